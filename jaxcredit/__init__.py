@@ -1,0 +1,50 @@
+"""Portfolio credit risk in JAX. The names in `__all__` are public; all submodules are private."""
+
+import os
+
+import jax
+
+# A local `enable_x64` block would silently lose precision under a caller's `jit` or `grad`.
+if "JAX_ENABLE_X64" not in os.environ:
+    jax.config.update("jax_enable_x64", True)
+
+from jaxcredit.auto.method import Auto
+from jaxcredit.estimate import AccuracyWarning, Estimate, LossDistribution, Status
+from jaxcredit.io.portfolio import read_portfolio
+from jaxcredit.measures.contributions import es_contributions, std_contributions, var_contributions
+from jaxcredit.measures.risk import (
+    expected_loss,
+    expected_shortfall,
+    loss_distribution,
+    standard_deviation,
+    tail_mean,
+    tail_probability,
+    value_at_risk,
+)
+from jaxcredit.models.gaussian import Gaussian
+from jaxcredit.models.student_t import StudentT
+from jaxcredit.portfolio import Portfolio
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "Auto",
+    "Estimate",
+    "Gaussian",
+    "LossDistribution",
+    "Portfolio",
+    "Status",
+    "StudentT",
+    "es_contributions",
+    "expected_loss",
+    "expected_shortfall",
+    "loss_distribution",
+    "read_portfolio",
+    "standard_deviation",
+    "std_contributions",
+    "tail_mean",
+    "tail_probability",
+    "value_at_risk",
+    "var_contributions",
+]

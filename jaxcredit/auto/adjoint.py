@@ -1,0 +1,71 @@
+"""The gradient of a node sum, by a second pass over the nodes that keeps nothing from the first."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcredit.auto.budget import BATCH, REPLICATES
+from jaxcredit.integrators.mixture import Mixture
+from jaxcredit.laws.cumulants import Cumulants, Pulled
+from jaxcredit.models.base import Economy, Loans, Problem
+from jaxcredit.numerics.blocks import add, is_float, zeros_like
+from jaxcredit.numerics.sobol import scrambles
+
+# (replicate, economy, weights, cumulants, totals) -> the totals with the integrand's own use of
+# the rows added, its derivative in the cumulants, and its value at each node
+Integrand = Callable[[Array, Economy, Array, Array, Pulled], tuple[Pulled, Array, Array]]
+
+
+def view_for(exposures_only: bool) -> Callable[[Loans, Economy], tuple[Loans, Economy]]:
+    """What differentiated code sees its inputs through, so that unwanted work compiles away."""
+    if exposures_only:
+        return lambda loans, economy: (loans.exposures_only(), lax.stop_gradient(economy))
+    return lambda loans, economy: (loans, economy)
+
+
+def pull_nodes(
+    problem: Problem,
+    rest: Cumulants,
+    mixture: Mixture,
+    key: Array,
+    batches: Array,
+    integrand: Integrand,
+    exposures_only: bool,
+) -> tuple[Problem, Array]:
+    """The gradient of the integrand's weighted mean, and each replicate's part in `loans.loss`."""
+    view = view_for(exposures_only)
+    words = scrambles(key, REPLICATES + 1, problem.factors.dimension)
+    draws = jnp.maximum(batches, 1).astype(float) * BATCH
+
+    def replicate(total: Problem, r: Array) -> tuple[Problem, tuple[Array, Any]]:
+        def batch(i: Array, carry: tuple[Problem, Any]) -> tuple[Problem, Any]:
+            (by_loans, by_factors), by_table = carry
+            nodes = mixture.nodes(problem.factors, words[r], i * BATCH + jnp.arange(BATCH))
+            (economy, weights), pull_states = jax.vjp(nodes.states, problem.factors)
+            cumulants = rest.at(problem, economy, BATCH)
+            totals = Pulled(by_loans, zeros_like(economy), by_table)
+            totals, by_cumulants, values = integrand(r, economy, weights / draws, cumulants, totals)
+            totals = rest.pull(problem, economy, by_cumulants, totals, view)
+            if not exposures_only:
+                by_factors = add(by_factors, pull_states((totals.economy, values / draws))[0])
+            return Problem(totals.loans, by_factors), totals.table
+
+        own, by_table = lax.fori_loop(0, batches, batch, zeros_like((problem, rest.table)))
+        return add(total, own), (own.loans.loss, by_table)
+
+    total, (by_loss, by_table) = lax.scan(replicate, zeros_like(problem), jnp.arange(REPLICATES))
+    total = scaled(total, 1 / REPLICATES)
+    if rest.table is None:
+        return total, by_loss
+    by_loans, deviations = rest.pull_table(problem.loans, by_table, view)
+    return total._replace(loans=add(total.loans, by_loans)), by_loss + by_loans.loss[
+        None
+    ] + deviations
+
+
+def scaled(gradient: Problem, factor: Array | float) -> Problem:
+    """A gradient times a number."""
+    return jax.tree.map(lambda x: x * factor if is_float(x) else x, gradient)

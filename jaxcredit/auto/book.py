@@ -1,0 +1,114 @@
+"""A book in the form that `Auto` works on: sorted, padded to a shared size, and rescaled."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcredit.laws.cumulants import BLOCK
+from jaxcredit.method import Gradient
+from jaxcredit.models.base import Loans, Problem
+from jaxcredit.numerics.blocks import is_float, take
+
+# A loss above this many thresholds is in the tail whatever else happens, so its excess adds to
+# the stop-loss exactly and need not be integrated.
+_CAP = 2.5
+_LATTICE_SLACK = 1e-10
+
+
+class SortedBook(NamedTuple):
+    """The rows by falling loss, in units of the largest, then padding that loses nothing.
+
+    Attributes:
+        rows: The number of real rows.
+        currency: The largest loss, in currency.
+    """
+
+    problem: Problem
+    rows: Array
+    currency: Array
+
+    def in_units(self, unit: Array) -> Problem:
+        """The problem with losses divided by `unit`, and capped."""
+        loans = self.problem.loans
+        return self.problem._replace(
+            loans=loans._replace(loss=jnp.minimum(loans.loss / unit, _CAP))
+        )
+
+    def excess(self, unit: Array) -> Array:
+        """The expected loss that `in_units` cuts off, in its units."""
+        loans = self.problem.loans
+        return jnp.sum(loans.number * loans.pd * jnp.maximum(loans.loss / unit - _CAP, 0.0))
+
+    def pull_units(self, unit: Array, by_loans: Loans, by_excess: Array) -> Loans:
+        """Turn derivatives in `in_units` and `excess` into derivatives in the sorted rows."""
+        loans = self.problem.loans
+        over = jnp.maximum(loans.loss / unit - _CAP, 0.0)
+        by_loss = jnp.where(over > 0, by_excess * loans.number * loans.pd, by_loans.loss)
+        return by_loans._replace(loss=by_loss / unit, pd=by_excess * loans.number * over)
+
+    @property
+    def smallest_loss(self) -> Array:
+        """The smallest loss above zero that can occur."""
+        loans = self.problem.loans
+        return jnp.min(jnp.where(loans.at_risk, loans.loss, 1.0))
+
+    @property
+    def lattice_step(self) -> Array:
+        """The largest step of which every loss is a multiple, or 0, by Euclid's algorithm."""
+        loans, smallest = self.problem.loans, self.smallest_loss
+        loss = jnp.where(loans.at_risk, loans.loss, 0.0)
+
+        def reduce(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            step = state[0]
+            remainder = jnp.abs(loss - step * jnp.round(loss / step))
+            least = jnp.min(jnp.where(remainder > _LATTICE_SLACK * loss, remainder, jnp.inf))
+            found = least == jnp.inf
+            # The step divides the smallest loss, which keeps rounding errors from growing.
+            finer = smallest / jnp.ceil(smallest / least * (1 - 1e-7))
+            return jnp.where(found, step, finer), found
+
+        def searching(state: tuple[Array, Array]) -> Array:
+            return ~state[1] & (state[0] > 1e-6 * loss.max())
+
+        step, found = lax.while_loop(searching, reduce, (smallest, jnp.array(False)))
+        return jnp.where(found, step, 0.0)
+
+
+def _padded_length(rows: int) -> int:
+    """Loops stop at the last real row, so padding is cheap, and similar books compile once."""
+    step = max(2 * BLOCK, min(2 ** (rows - 1).bit_length(), 16384))
+    return -(-rows // step) * step
+
+
+@jax.jit
+def sort_book(problem: Problem) -> tuple[SortedBook, Array]:
+    """The sorted book, and the file position of each of its real rows."""
+    loans = problem.loans
+    rows = len(loans.loss)
+    order = jnp.argsort(-loans.loss, stable=True)
+    largest = loans.loss[order[0]]
+    currency = jnp.where(largest > 0, largest, 1.0)
+    padding = _padded_length(rows) - rows
+
+    def pad(x: Array, value: int = 0) -> Array:
+        return jnp.pad(x, [(0, padding)] + [(0, 0)] * (x.ndim - 1), constant_values=value)
+
+    ordered = take(loans._replace(loss=loans.loss / currency), order)
+    padded = jax.tree.map(pad, ordered)
+    if ordered.count is not None:
+        padded = padded._replace(count=pad(ordered.count, 1))
+    return SortedBook(problem._replace(loans=padded), jnp.array(rows), currency), order
+
+
+@jax.jit
+def unsort_gradients(gradients: Gradient, order: Array) -> Gradient:
+    """A vector of gradients in the sorted rows, in file order and without the padding."""
+
+    def restore(x: Array) -> Any:
+        real = x[:, : len(order)]
+        return jnp.zeros_like(real).at[:, order].set(real) if is_float(x) else real
+
+    loans, loss_error = jax.tree.map(restore, (gradients.problem.loans, gradients.loss_error))
+    return Gradient(gradients.problem._replace(loans=loans), loss_error)

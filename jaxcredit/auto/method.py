@@ -1,0 +1,75 @@
+"""The `Auto` method."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcredit.auto.book import sort_book, unsort_gradients
+from jaxcredit.auto.budget import ROUND, Budget
+from jaxcredit.auto.spread import differentiate_spread, solve_spread
+from jaxcredit.auto.tail import solve_tail
+from jaxcredit.auto.tail_gradient import differentiate_tail
+from jaxcredit.checks import Rule, as_scalar, is_traced, settings_pytree, whole_number
+from jaxcredit.method import Gradient, Method, Query, Solution, Spread
+from jaxcredit.models.base import Problem
+from jaxcredit.numerics.batching import for_each, one_at_a_time
+
+_RTOL = Rule("rtol", lambda x: (x > 0) & (x < 1), "give a fraction between 0 and 1 (0.2% is 0.002)")
+
+_SOLVERS = {Query: one_at_a_time(solve_tail), Spread: one_at_a_time(solve_spread)}
+_ADJOINTS = {
+    (kind, only): one_at_a_time(function, exposures_only=only)
+    for kind, function in ((Query, differentiate_tail), (Spread, differentiate_spread))
+    for only in (False, True)
+}
+
+
+@settings_pytree
+@dataclasses.dataclass(frozen=True)
+class Auto(Method):
+    """The default method: it adapts to the book, and works until the error is below `rtol`.
+
+    It averages the loss's conditional Laplace transform over Sobol factor draws, shifted toward
+    each cause of loss, and inverts it. `Estimate.method` tells what it chose.
+
+    Args:
+        rtol: The largest standard error to accept, as a fraction of the measure.
+        max_evaluations: The most factor draws behind one number. By default, as many as take
+            about a minute of one core.
+    """
+
+    rtol: float | Array = 0.002
+    max_evaluations: int | None = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rtol", as_scalar(_RTOL, self.rtol))
+        if self.max_evaluations is not None:
+            as_scalar(whole_number("max_evaluations", ROUND), self.max_evaluations)
+
+    def _solve(self, problem: Problem, queries: Query | Spread, key: Array) -> Solution:
+        if not jax.config.read("jax_enable_x64"):
+            raise ValueError(
+                "Auto needs float64, which is turned off: unset JAX_ENABLE_X64, or set it to 1"
+            )
+        book, _ = sort_book(problem)
+        most = math.inf if self.max_evaluations is None else self.max_evaluations
+        budget = Budget(jnp.asarray(self.rtol, dtype=float), jnp.asarray(most, dtype=float))
+        solve = _SOLVERS[type(queries)]
+        return for_each(lambda query: solve(book, query, budget, key), queries, is_traced(book))
+
+    def _differentiate(
+        self,
+        problem: Problem,
+        queries: Query | Spread,
+        key: Array,
+        solution: Solution,
+        exposures_only: bool,
+    ) -> Gradient:
+        book, order = sort_book(problem)
+        adjoint = _ADJOINTS[type(queries), exposures_only]
+        solved = queries, solution.state
+        gradients = for_each(lambda item: adjoint(book, *item, key), solved, is_traced(book))
+        return unsort_gradients(gradients, order)

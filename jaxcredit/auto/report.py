@@ -1,0 +1,34 @@
+"""What `Auto` chose."""
+
+from typing import Any, NamedTuple
+
+
+class AutoReport(NamedTuple):
+    """The choices behind one number. No draws means a closed form; no frequencies, moments."""
+
+    draws: Any
+    shifts: Any
+    frequencies: Any
+    sharp: Any
+    exact_rows: Any
+    other_rows: Any
+    tabulated: Any
+    lattice_step: Any
+
+    def describe(self) -> str:
+        if not self.draws:
+            return "closed form"
+        route = "tabulated by sector" if self.tabulated else "summed directly"
+        law = f"conditional moments {route}"
+        if self.frequencies:
+            filter_ = "sharp" if self.sharp else "smooth"
+            parts = [f"transform inversion ({self.frequencies} frequencies, {filter_} filter)"]
+            if self.lattice_step:
+                parts.append(f"a loss lattice of step {self.lattice_step:.6g}")
+            if self.exact_rows:
+                parts.append(f"{self.exact_rows:,} rows exact")
+            if self.other_rows:
+                parts.append(f"{self.other_rows:,} rows by cumulants {route}")
+            law = ", ".join(parts)
+        shifts = f"{self.shifts} mean shift{'s' * (self.shifts != 1)}"
+        return f"Auto: {law}; {self.draws:,} Sobol factor draws around {shifts}"

@@ -1,0 +1,102 @@
+"""What every measure returns."""
+
+import dataclasses
+import enum
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcredit.checks import is_traced
+
+
+class AccuracyWarning(UserWarning):
+    """A result is less accurate than was asked for, or has no value."""
+
+
+class Status(enum.IntEnum):
+    """The codes of `Estimate.status`."""
+
+    OK = 0
+    TOLERANCE_NOT_REACHED = 1
+    TOO_FEW_SAMPLES = 2
+    UNDEFINED = 3
+    INVALID_INPUT = 4
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy, in one line."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "ok",
+    Status.TOLERANCE_NOT_REACHED: (
+        "the error is still above rtol: raise max_evaluations, loosen rtol, "
+        "or check with MonteCarlo"
+    ),
+    Status.TOO_FEW_SAMPLES: (
+        "too few scenarios reached the tail to trust the value or its error: "
+        "raise samples, or use Auto"
+    ),
+    Status.UNDEFINED: (
+        "the measure conditions on losses that were never reached: ask for another loss"
+    ),
+    Status.INVALID_INPUT: "an input is out of range: repeat the call outside jit to see which",
+}
+
+
+class Report(Protocol):
+    """A method's record of what it chose: a pytree with one entry for each level or loss."""
+
+    def describe(self) -> str:
+        """One entry, in words."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """A risk number with its error. It is a pytree, so it passes through `jit` and `vmap`.
+
+    Attributes:
+        value: Has the shape of the level or loss; contributions add an axis of rows.
+        error: One standard error of each value. Under `Auto` it covers the method's bias too.
+        status: A `Status` code for each level or loss.
+    """
+
+    value: Array
+    error: Array
+    status: Array
+    _report: Any
+
+    @property
+    def ok(self) -> Array:
+        """Whether every status is `Status.OK`."""
+        return (self.status == int(Status.OK)).all()
+
+    @property
+    def method(self) -> str:
+        """What the method chose, with one line for each distinct choice. Not for use in `jit`."""
+        columns, structure = jax.tree.flatten(self._report)
+        rows = zip(*(np.ravel(column).tolist() for column in columns), strict=True)
+        return "\n".join(dict.fromkeys(structure.unflatten(row).describe() for row in rows))
+
+    def __repr__(self) -> str:
+        name = type(self).__name__
+        if is_traced(self) or not hasattr(self.value, "shape"):
+            return f"{name}(value={self.value}, error={self.error}, status={self.status})"
+        value = np.array2string(np.asarray(self.value), precision=6, threshold=8)
+        error = np.array2string(
+            np.asarray(self.error), formatter={"float": "{:.2g}".format}, threshold=8
+        )
+        worst = Status(int(np.max(np.asarray(self.status))))
+        return f"{name}(value={value}, error={error}, status={worst.name})"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class LossDistribution(Estimate):
+    """The tail curve: `value[i]` is P(L > `loss[i]`)."""
+
+    loss: Array

@@ -1,0 +1,1 @@
+"""Integrators: nodes and weights over the common factors."""

@@ -1,0 +1,131 @@
+"""Sobol nodes from a mixture of mean shifts, one for each cause of loss.
+
+A component is standard normal across its direction and logistic along it. The logistic law can be
+narrow, which puts the nodes where the conditional tail steps from 0 to 1, and its tails are still
+heavier than the normal's, which keeps every weight bounded.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcredit.models.base import Economy, Factors
+from jaxcredit.numerics.sobol import sobol_points
+
+# The logistic scale that comes closest to a standard normal.
+NORMAL_SCALE = 0.58
+# Any narrower, and weights far along the direction grow before they fall.
+_LEAST_SCALE = 0.28
+# The last component is not shifted. It bounds the weights wherever the others miss.
+_UNSHIFTED_SHARE = 1 / 64
+
+
+class Nodes(NamedTuple):
+    """Standard normal coordinates, draws by dimensions, and their log likelihood ratios."""
+
+    normals: Array
+    log_ratio: Array
+
+    def states(self, factors: Factors) -> tuple[Economy, Array]:
+        """The states of the factors and their weights, both differentiable in the model."""
+        economy, log_weight = factors.from_normals(self.normals)
+        return economy, jnp.exp(log_weight + self.log_ratio)
+
+
+class Mixture(NamedTuple):
+    """The proposal. Components with no share are unused places in fixed-size arrays.
+
+    Attributes:
+        least_share: What a component keeps even if a pilot sample sees nothing there.
+        mirrored: Whether nodes come in pairs that cancel the loadings' first-order effect. That
+            is what makes the derivative in `rho` right in a book whose `rho` is 0.
+    """
+
+    direction: Array
+    location: Array
+    scale: Array
+    share: Array
+    least_share: Array
+    mirrored: Array
+
+    @classmethod
+    def around(
+        cls, direction: Array, location: Array, share: Array, least_share: Array, mirrored: Array
+    ) -> "Mixture":
+        """Components as wide as the normal at the given shifts, and the unshifted one."""
+        return cls(
+            jnp.concatenate([direction, direction[jnp.argmax(share)][None]]),
+            jnp.append(location, 0.0),
+            jnp.full(len(share) + 1, NORMAL_SCALE),
+            _with_unshifted(share),
+            jnp.append(least_share, 0.0),
+            mirrored,
+        )
+
+    @property
+    def shifts(self) -> Array:
+        """The number of shifted components in use."""
+        return jnp.sum(self.share[:-1] > 0)
+
+    def nodes(self, factors: Factors, scramble: Array, index: Array) -> Nodes:
+        """The nodes with the given indices in one scrambled Sobol sequence."""
+        u = sobol_points(scramble, jnp.where(self.mirrored, index // 2, index))
+        # One coordinate picks the component and the place along it, so both are stratified.
+        edges = jnp.cumsum(self.share)
+        j = jnp.sum(u[:, :1] >= edges[None, :-1], axis=1)
+        v = jnp.clip((u[:, 0] - edges[j]) / self.share[j] + 1, 1e-12, 1 - 1e-12)
+        along = self.location[j] + self.scale[j] * jnp.log(v / (1 - v))
+        across = math.sqrt(2) * lax.erf_inv(2 * u[:, 1:] - 1)
+        z = _reflect(along, across, self.direction[j])
+        log_ratio = -jax.nn.logsumexp(self._log_terms(z @ self.direction.T), axis=1)
+        flip = self.mirrored & (index % 2 == 1)
+        return Nodes(jnp.where(flip[:, None], factors.mirror(z), z), log_ratio)
+
+    def refit(self, nodes: Nodes, mass: Array) -> "Mixture":
+        """Fit shares, locations and scales to nodes weighted by the integrand, by EM."""
+        along = nodes.normals @ self.direction.T
+        total = mass.sum()
+        mass = jnp.where(total > 0, mass / total, 0.0)
+        # A component that few nodes speak for stays near where it was.
+        prior = 2 * jnp.sum(mass**2) + 1e-12
+        shifted = jnp.arange(len(self.share)) < len(self.share) - 1
+
+        def improve(_: Array, fit: Mixture) -> Mixture:
+            owned = mass[:, None] * jax.nn.softmax(fit._log_terms(along), axis=1)
+            share = owned.sum(0)
+            pull = jnp.where(shifted, 1 / (share + prior), 0.0)
+            location = self.location + pull * jnp.sum(owned * (along - self.location[None]), 0)
+            squares = 0.4 * (along - location[None]) ** 2 - self.scale[None] ** 2
+            scale = jnp.sqrt(self.scale**2 + pull * jnp.sum(owned * squares, 0))
+            return fit._replace(
+                location=location,
+                scale=jnp.maximum(scale, _LEAST_SCALE),
+                share=_with_unshifted((share + 1e-12 * self.share)[:-1]),
+            )
+
+        fit = lax.fori_loop(0, 4, improve, self)
+        # Sobol errors fall faster than 1 / √n, so small causes earn more than their mass.
+        kept = jnp.where(fit.share > 0.1 * jnp.minimum(fit.share.max(), 0.1), fit.share, 0.0)
+        kept = jnp.where(self.least_share > 0, fit.share, kept) ** 0.75
+        return fit._replace(share=_with_unshifted(jnp.maximum(kept, self.least_share)[:-1]))
+
+    def _log_terms(self, along: Array) -> Array:
+        """Each component's share times its density over the normal's, draws by components."""
+        t = jnp.abs(along - self.location[None]) / self.scale[None]
+        constant = jnp.log(self.share * math.sqrt(2 * math.pi) / self.scale)
+        return constant[None] + along**2 / 2 - t - 2 * jnp.log1p(jnp.exp(-t))
+
+
+def _with_unshifted(share: Array) -> Array:
+    return jnp.append((1 - _UNSHIFTED_SHARE) * share / share.sum(), _UNSHIFTED_SHARE)
+
+
+def _reflect(along: Array, across: Array, direction: Array) -> Array:
+    """Turn the first axis onto each draw's direction, and move the other axes least."""
+    sign = jnp.where(direction[:, 0] > 0.5, -1.0, 1.0)
+    z = jnp.column_stack([sign * along, across])
+    normal = (-sign[:, None] * direction).at[:, 0].add(1.0)
+    return z - normal * (jnp.sum(z * normal, axis=1) / normal[:, 0])[:, None]

@@ -1,0 +1,1 @@
+"""Conditional laws: the loss of independent obligors, given the factors."""

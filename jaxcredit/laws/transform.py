@@ -1,0 +1,138 @@
+"""The conditional Laplace transform E[exp(-sL) | factors] at s = DAMPING + iπk, and its adjoint.
+
+Rows come sorted by loss, largest first, and losses are in units of the threshold of interest. A
+row with |s| · loss above 3 at the highest frequency enters by its exact factor. The rest enter by
+six cumulants, whose series cannot grow below that bound.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcredit.laws.cumulants import ORDER, Cumulants, Pulled
+from jaxcredit.models.base import Economy, Loans, Problem
+from jaxcredit.numerics.blocks import Span, block_of, pull_blocks, take
+
+# Inversion wraps the tail beyond three units back onto the threshold, damped by exp(-2 DAMPING).
+DAMPING = 6.0
+# Frequencies and exact rows are taken this many at a time.
+BAND = 48
+_ROWS = 16
+_SERIES_BOUND = 3.0
+
+
+def frequencies(k: Array | np.ndarray) -> Array:
+    """The arguments s of the transform."""
+    return lax.complex(jnp.full(k.shape, DAMPING), math.pi * jnp.asarray(k, dtype=float))
+
+
+def exact_rows(loss: Array, size: Array) -> Array:
+    """How many of the sorted rows are too large for cumulants, up to frequency `size`."""
+    large = jnp.sum(loss * (math.pi * size) > _SERIES_BOUND)
+    return -(-large // _ROWS) * _ROWS
+
+
+class Transform(NamedTuple):
+    """A book, split for one range of frequencies.
+
+    Attributes:
+        pools: The positions of rows whose count is not 1, in order, padded past the end.
+    """
+
+    problem: Problem
+    rest: Cumulants
+    pools: Array | None
+
+    @classmethod
+    def of(cls, problem: Problem, rows: Array, size: Array) -> "Transform":
+        """Split the first `rows` rows for frequencies below `size`."""
+        loans = problem.loans
+        pools = None
+        if loans.count is not None:
+            length = len(loans.count)
+            pools = jnp.nonzero(loans.count != 1, size=length, fill_value=length)[0]
+        rest = Cumulants.of(problem, jnp.minimum(exact_rows(loans.loss, size), rows), rows)
+        return cls(problem, rest, pools)
+
+    @property
+    def exact(self) -> Array:
+        """The number of rows that enter exactly."""
+        return self.rest.start
+
+    def band(self, economy: Economy, cumulants: Array, s: Array) -> tuple[Array, Array]:
+        """The transform (frequencies by draws) and the mean, given the rest's cumulants."""
+        loans = self.problem.loans
+        series = _series(s)
+        transform = jnp.exp(lax.complex(series.real @ cumulants, series.imag @ cumulants))
+
+        def times_rows(offset: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            transform, mean = carry
+            block = block_of(loans, offset, _ROWS)
+            p = block.obligors.probability(economy)
+            mean += (block.number * block.loss) @ p
+            jump = _jump(jnp.where(block.number == 1, block.loss, 0.0), s)
+            # Unrolled, the product stays in registers.
+            for i in range(_ROWS):
+                transform *= _factor(p[i], jump[i])
+            return transform, mean
+
+        transform, mean = Span(0, self.exact, _ROWS).fold(times_rows, (transform, cumulants[0]))
+        if (pools := self.pools) is None:
+            return transform, mean
+
+        def times_pool(i: Array, transform: Array) -> Array:
+            pool = take(loans, pools[i][None])
+            factor = _factor(pool.obligors.probability(economy)[0], _jump(pool.loss, s)[0])
+            log = jnp.log(factor)
+            return transform * jnp.exp(
+                lax.complex(*(pool.number[0] * x for x in (log.real, log.imag)))
+            )
+
+        return lax.fori_loop(0, jnp.sum(pools < self.exact), times_pool, transform), mean
+
+    def pull_band(
+        self, economy: Economy, s: Array, by_log: Array, by_mean: Array, totals: Pulled, view: Any
+    ) -> tuple[Pulled, Array]:
+        """Differentiate Re Σ by_log · log(transform) + Σ by_mean · mean.
+
+        Returns `totals` with the exact rows' part added, and the derivative in the cumulants.
+        """
+
+        def term(_: Array, block: Loans, economy: Economy) -> Array:
+            block, economy = view(block, economy)
+            p, jump = block.obligors.probability(economy), _jump(block.loss, s)
+            # d log(1 + p · jump) = d(p · jump) / factor, so the sum is linear in p and in jump.
+            factor = lax.stop_gradient(jax.vmap(_factor)(p, jump))
+            a, b, size = factor.real, factor.imag, factor.real**2 + factor.imag**2 + 1e-300
+            real = (by_log.real[None] * a + by_log.imag[None] * b) / size
+            imag = (by_log.imag[None] * a - by_log.real[None] * b) / size
+            by_jump = jnp.einsum("ikb,ib->ik", real, p), jnp.einsum("ikb,ib->ik", imag, p)
+            change = jnp.sum(by_jump[0] * jump.real - by_jump[1] * jump.imag, axis=1)
+            return block.number @ (change + block.loss * (p @ by_mean))
+
+        span = Span(0, self.exact, _ROWS)
+        by_loans, by_economy = pull_blocks(
+            term, span, self.problem.loans, economy, 1.0, (totals.loans, totals.economy)
+        )
+        series = _series(s)
+        by_cumulants = series.real.T @ by_log.real - series.imag.T @ by_log.imag
+        return Pulled(by_loans, by_economy, totals.table), by_cumulants.at[0].add(by_mean)
+
+
+def _series(s: Array) -> Array:
+    """(-s)^j / j!, frequencies by orders."""
+    return jnp.stack([(-s) ** j / math.factorial(j) for j in range(1, ORDER + 1)], axis=1)
+
+
+def _jump(loss: Array, s: Array) -> Array:
+    """exp(-s · loss) - 1, rows by frequencies."""
+    return jnp.exp(-loss.astype(complex)[:, None] * s[None]) - 1
+
+
+def _factor(p: Array, jump: Array) -> Array:
+    """One obligor's transform, frequencies by draws."""
+    return lax.complex(1 + jump.real[:, None] * p[None], jump.imag[:, None] * p[None])

@@ -1,0 +1,166 @@
+"""The path that every measure takes: check, bind the model, solve, and report."""
+
+import functools
+import os
+import sys
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcredit.checks import Rule, as_floats, concrete
+from jaxcredit.estimate import AccuracyWarning, Estimate, Status
+from jaxcredit.measures.closed_forms import closed_contributions, closed_form
+from jaxcredit.measures.derivatives import solve, solve_with_gradient
+from jaxcredit.method import Kind, Method, Query, Solution, Spread
+from jaxcredit.models.base import Model, Problem
+from jaxcredit.portfolio import RULES, Arrays, Portfolio, arrays_of
+
+LEVEL = Rule(
+    "level", lambda x: (x > 0) & (x < 1), "give a fraction between 0 and 1 (99.9% is 0.999)"
+)
+LOSS = Rule("loss", lambda x: abs(x) < np.inf, "give a finite amount, in the currency of ead")
+
+
+class Request(NamedTuple):
+    """Queries, flattened, and the shape that the caller gave them."""
+
+    queries: Query | Spread
+    shape: tuple[int, ...]
+
+
+def request(
+    kind: Kind, argument: Any, *, inclusive: bool = False, allocate: bool = False
+) -> Request:
+    """Check a level or loss, and make a query of each of its entries."""
+    rule = LEVEL if kind >= Kind.VALUE_AT_RISK else LOSS
+    values = as_floats(rule.name, argument)
+    if not values.size:
+        raise ValueError(f"{rule.name} is empty: give at least one")
+    rule.enforce(values)
+    fields: list[Any] = [np.full(values.size, x) for x in (int(kind), inclusive, allocate, True)]
+    return Request(Query(fields[0], values.reshape(-1), *fields[1:]), values.shape)
+
+
+def spread_request() -> Request:
+    """The request for the standard deviation."""
+    return Request(Spread(np.ones(1, bool)), ())  # type: ignore[arg-type]
+
+
+def bind(book: Portfolio, model: Model) -> tuple[Problem, Array]:
+    """The book under the model, and whether its traced numbers are valid. Known ones must be."""
+    if not isinstance(book, Portfolio):
+        raise ValueError(
+            f"book is a {type(book).__name__}: build one with Portfolio or read_portfolio"
+        )
+    if not isinstance(model, Model):
+        raise ValueError(f"model is {model!r}: give one such as Gaussian() or StudentT(df=6)")
+    model._check(book)
+    return _bind(arrays_of(book), model)
+
+
+def check_method(method: Method, key: Array | None) -> Array:
+    """Check the two, and return the key as a typed one."""
+    if not isinstance(method, Method):
+        raise ValueError(f"method is {method!r}: give one such as Auto() or MonteCarlo()")
+    if key is None:
+        return jax.random.key(0)
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    if shape != () or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        raise ValueError("key is not a single JAX random key: make one with jax.random.key(seed)")
+    return key
+
+
+def evaluate(
+    book: Portfolio,
+    request: Request,
+    model: Model,
+    method: Method,
+    key: Array | None,
+    *,
+    by_row: bool = False,
+) -> Estimate:
+    """The requested measure, or with `by_row` its contributions."""
+    problem, valid = bind(book, model)
+    key = check_method(method, key)
+    queries, valid = _screen(problem, request.queries, valid)
+    if by_row:
+        solution, gradient = solve_with_gradient(problem, queries, method, key, True)
+        parts = gradient.problem.loans.loss, gradient.loss_error
+    else:
+        solution, parts = solve(problem, queries, method, key), None
+    estimate = _assemble(
+        problem, queries, valid, solution._replace(state=None), parts, request.shape
+    )
+    _warn(estimate)
+    return estimate
+
+
+def poison(valid: Array) -> Array:
+    """The factor that makes a value and its derivatives NaN where the input was not valid."""
+    return jnp.where(valid, 1.0, jnp.nan)
+
+
+@jax.jit
+def _bind(book: Arrays, model: Model) -> tuple[Problem, Array]:
+    problem, valid = model._bind(book)
+    for rule in RULES:
+        if (values := getattr(book, rule.name)) is not None:
+            valid &= rule.flag(values)
+    return problem, valid
+
+
+@jax.jit
+def _screen(
+    problem: Problem, queries: Query | Spread, valid: Array
+) -> tuple[Query | Spread, Array]:
+    """Switch off the queries that are invalid or have a closed form."""
+    valid = valid[None]
+    if isinstance(queries, Query):
+        valid &= jnp.where(
+            queries.at_level, LEVEL.holds(queries.argument), LOSS.holds(queries.argument)
+        )
+    return queries._replace(active=valid & ~closed_form(problem.loans, queries).applies), valid
+
+
+@functools.partial(jax.jit, static_argnums=5)
+def _assemble(
+    problem: Problem,
+    queries: Query | Spread,
+    valid: Array,
+    solution: Solution,
+    parts: tuple[Array, Array] | None,
+    shape: tuple[int, ...],
+) -> Estimate:
+    loans, active = problem.loans, queries.active
+    known = closed_form(loans, queries)
+    status = jnp.where(known.undefined, int(Status.UNDEFINED), int(Status.OK))
+    status = jnp.where(valid, jnp.where(active, solution.status, status), int(Status.INVALID_INPUT))
+    factor = poison(status < int(Status.UNDEFINED))
+    value, error, exact = solution.value, solution.error, known.value
+    if parts is not None:
+        value, error = (loans.loss[None] * x for x in parts)
+        exact = closed_contributions(loans, queries, known.value)
+        active, factor = active[:, None], factor[:, None]
+    value = jnp.where(active, value, exact) * factor
+    error = jax.lax.stop_gradient(jnp.where(active, error, 0.0) * factor)
+    estimate = Estimate(
+        value, error, status.astype(jnp.int32), jax.lax.stop_gradient(solution.report)
+    )
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), estimate)
+
+
+def _warn(estimate: Estimate) -> None:
+    if (status := concrete(estimate.status)) is None:
+        return
+    # Point at the caller's line, so that Python's filter shows one warning for each.
+    package, frame, depth = os.path.dirname(os.path.dirname(__file__)), sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package + os.sep):
+        frame, depth = frame.f_back, depth + 1
+    for code in np.unique(status[status != Status.OK]):
+        warnings.warn(Status(code).message, AccuracyWarning, stacklevel=depth)

@@ -1,0 +1,178 @@
+"""The contract between measures and methods: each measure's formula, written once.
+
+Every tail measure is a function of three numbers: a threshold x, P(L > x) and E[(L - x)⁺]. A
+method finds them. The kind of measure is traced, so all kinds share one compiled program.
+"""
+
+import abc
+import enum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcredit.models.base import Problem
+
+
+class Kind(enum.IntEnum):
+    """The tail measures. The last two take a level, the others a loss."""
+
+    TAIL_PROBABILITY = 0
+    # A tail probability that is held to the tolerance of the quantile at the same point.
+    TAIL_CURVE = 1
+    TAIL_MEAN = 2
+    VALUE_AT_RISK = 3
+    EXPECTED_SHORTFALL = 4
+
+
+class Point(NamedTuple):
+    """The loss law at one threshold. With `inclusive`, `tail` counts a loss equal to it."""
+
+    threshold: Array
+    tail: Array
+    stop_loss: Array
+    density: Array
+
+
+class Query(NamedTuple):
+    """One tail measure at one level or loss, or a vector of them.
+
+    Attributes:
+        allocate: Whether contributions at a given loss are wanted. They split that loss
+            (`TAIL_PROBABILITY`) or the mean beyond it (`TAIL_MEAN`).
+        active: False where the input is invalid or the answer is known, so no work is needed.
+    """
+
+    kind: Array
+    argument: Array
+    inclusive: Array
+    allocate: Array
+    active: Array
+
+    @property
+    def at_level(self) -> Array:
+        """Whether the threshold is the quantile at `argument`, and not `argument` itself."""
+        return self.kind >= int(Kind.VALUE_AT_RISK)
+
+    def asks(self, kind: Kind) -> Array:
+        """Whether the query is for this measure."""
+        return self.kind == int(kind)
+
+    def select(self, *, probability: Any, mean: Any, var: Any, es: Any) -> Array:
+        """The option for this query's measure."""
+        at_loss = jnp.where(self.asks(Kind.TAIL_MEAN), mean, probability)
+        return jnp.where(self.at_level, jnp.where(self.asks(Kind.VALUE_AT_RISK), var, es), at_loss)
+
+    def value(self, point: Point) -> Array:
+        """The measure."""
+        return self.select(
+            probability=point.tail,
+            mean=point.threshold + ratio(point.stop_loss, point.tail),
+            var=point.threshold,
+            es=point.threshold + ratio(point.stop_loss, 1 - self.argument),
+        )
+
+    def slope(self, point: Point) -> Array:
+        """The derivative of the measure in its level or loss."""
+        return self.select(
+            probability=-point.density,
+            mean=ratio(point.stop_loss * point.density, point.tail**2),
+            var=ratio(1.0, point.density),
+            es=ratio(point.stop_loss, (1 - self.argument) ** 2),
+        )
+
+    def weights(self, point: Point) -> tuple[Array, Array]:
+        """The measure's derivatives in the tail probability and in the stop-loss at the threshold.
+
+        They include the move of a quantile, which is how they give its error and its gradient.
+        """
+        by_tail = self.select(
+            probability=1.0,
+            mean=-ratio(point.stop_loss, point.tail**2),
+            var=ratio(1.0, point.density),
+            es=0.0,
+        )
+        by_stop_loss = self.select(
+            probability=0.0, mean=ratio(1.0, point.tail), var=0.0, es=ratio(1.0, 1 - self.argument)
+        )
+        return by_tail, by_stop_loss
+
+    @property
+    def splits_mean(self) -> Array:
+        """Whether contributions are means over the tail, and not at its edge."""
+        return self.asks(Kind.TAIL_MEAN) | self.asks(Kind.EXPECTED_SHORTFALL)
+
+    @property
+    def is_allocated(self) -> Array:
+        """Whether the gradient in the exposures must add up to `total` (Euler's theorem)."""
+        return self.at_level | self.allocate
+
+    def total(self, value: Array) -> Array:
+        """What the contributions add up to."""
+        return jnp.where(self.at_level | self.splits_mean, value, self.argument)
+
+
+class Spread(NamedTuple):
+    """The query for the standard deviation."""
+
+    active: Array
+
+
+class Solution(NamedTuple):
+    """A method's answer, with a first axis of queries.
+
+    Attributes:
+        slope: The derivative in the level or loss.
+        report: What the method chose; see `jaxcredit.estimate.Report`.
+        state: Whatever the method needs again for the gradient.
+    """
+
+    value: Array
+    error: Array
+    status: Array
+    slope: Array
+    report: Any
+    state: Any
+
+
+class Gradient(NamedTuple):
+    """The derivative of each solution in the problem, and the error of its part `loans.loss`."""
+
+    problem: Problem
+    loss_error: Array
+
+
+class Method(abc.ABC):
+    """A way to compute risk measures. Subclasses are pytrees of their settings."""
+
+    @abc.abstractmethod
+    def _solve(self, problem: Problem, queries: Query | Spread, key: Array) -> Solution:
+        """Answer a vector of queries."""
+
+    @abc.abstractmethod
+    def _differentiate(
+        self,
+        problem: Problem,
+        queries: Query | Spread,
+        key: Array,
+        solution: Solution,
+        exposures_only: bool,
+    ) -> Gradient:
+        """Differentiate a solution, in `loans.loss` alone if `exposures_only`."""
+
+
+def ratio(numerator: Any, denominator: Array) -> Array:
+    """The quotient, or 0 where the denominator is not positive."""
+    positive = denominator > 0
+    return jnp.where(positive, numerator / jnp.where(positive, denominator, 1.0), 0.0)
+
+
+def allocate(gradients: Array, totals: Array, loss: Array) -> tuple[Array, Array]:
+    """Scale replicates of a gradient in `loss` so that contributions add up to their totals.
+
+    Returns the gradient, and its replicates to first order, from which its error follows.
+    """
+    mean, sums = gradients.mean(0), gradients @ loss
+    scale = ratio(totals.mean(), sums.mean())
+    share = ratio(mean, sums.mean())
+    return scale * mean, scale * gradients + (totals - scale * sums)[:, None] * share[None]

@@ -1,0 +1,1 @@
+"""Models: the law of the common factors, and default probabilities given them."""

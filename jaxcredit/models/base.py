@@ -1,0 +1,110 @@
+"""What a model gives the methods."""
+
+import abc
+from typing import Any, NamedTuple, Protocol, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcredit.portfolio import Arrays, Portfolio
+
+# A batch of states of the common factors: a pytree that only the model reads.
+Economy = Any
+
+
+class Factors(Protocol):
+    """The law of the common factors: a pytree of the parameters that all rows share."""
+
+    @property
+    def dimension(self) -> int:
+        """The number of standard normals that make one state."""
+
+    def from_normals(self, z: Array) -> tuple[Economy, Array]:
+        """The states for `z` (draws by `dimension`), and log weights that make their law exact."""
+
+    def draw(self, key: Array, size: int) -> Economy:
+        """Independent states, without weights."""
+
+    def directions(self, obligors: Any) -> Array:
+        """For each row, the direction in the normals along which its default gets likelier."""
+
+    def mirror(self, z: Array) -> Array:
+        """Normals of the same law as `z` under which every loading acts with the other sign."""
+
+    @property
+    def sector_count(self) -> int | None:
+        """The number of sectors, if each has one standard normal factor and nothing else acts."""
+
+    def sector_values(self, economy: Economy) -> Array:
+        """Sectors by draws. Only where there is a `sector_count`."""
+
+
+class Obligors(Protocol):
+    """Each row's response to the factors: a pytree whose leaves have a first axis of rows."""
+
+    @property
+    def sector(self) -> Array | None:
+        """The one factor that each row follows, or None if rows follow several."""
+
+    @property
+    def steepness(self) -> Array:
+        """How many of the row's own standard deviations a unit move of the factors is worth."""
+
+    def probability(self, economy: Economy) -> Array:
+        """Default probabilities, rows by draws."""
+
+    def probability_at(self, values: Array) -> Array:
+        """The same for values of the row's own sector. Only where there is a `sector_count`."""
+
+
+class Loans(NamedTuple):
+    """The rows of a book under a model. `count` is None where every row is one obligor."""
+
+    loss: Array
+    pd: Array
+    count: Array | None
+    obligors: Obligors
+
+    @property
+    def number(self) -> Array:
+        """The obligors in each row."""
+        return jnp.ones_like(self.loss) if self.count is None else self.count
+
+    @property
+    def expected_losses(self) -> Array:
+        """Each row's expected loss."""
+        return self.number * self.pd * self.loss
+
+    @property
+    def at_risk(self) -> Array:
+        """Whether a row can lose anything."""
+        return (self.loss > 0) & (self.pd > 0) & (self.number > 0)
+
+    @property
+    def largest_loss(self) -> Array:
+        """The loss when all who can default do."""
+        return jnp.sum(jnp.where(self.at_risk, self.number * self.loss, 0.0))
+
+    def exposures_only(self) -> Self:
+        """The same rows, with derivatives cut off from everything but `loss`."""
+        return jax.lax.stop_gradient(self)._replace(loss=self.loss)
+
+
+class Problem(NamedTuple):
+    """A book under a model: all that a method sees, and what it differentiates."""
+
+    loans: Loans
+    factors: Factors
+
+
+class Model(abc.ABC):
+    """A law of joint defaults. Subclasses are pytrees of their parameters."""
+
+    @abc.abstractmethod
+    def _check(self, book: Portfolio) -> None:
+        """Raise if the book's known numbers do not suit the model."""
+
+    @abc.abstractmethod
+    def _bind(self, book: Arrays) -> tuple[Problem, Array]:
+        """The problem to solve, and whether `_check` would have passed."""

@@ -1,0 +1,166 @@
+"""Threshold models: an obligor defaults when aᵀZ + √(1 - aᵀCa) ε falls below its threshold."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcredit.checks import Rule, concrete
+from jaxcredit.correlation import correlation_root
+from jaxcredit.models.base import Loans, Problem
+from jaxcredit.numerics.special import gamma_from_normal, normal_cdf, normal_quantile, t_quantile
+from jaxcredit.portfolio import Arrays, Portfolio, row_name
+
+_PD = Rule("pd", lambda x: x <= 1, "give a probability between 0 and 1 (1.5% is 0.015)")
+_VARIANCE = Rule(
+    "the systematic variance of the loadings",
+    lambda x: x <= 1 + 1e-9,
+    "scale the row's loadings down until it is at most 1",
+)
+# Thresholds and square roots have no finite slope at the ends of their range. Inputs there are
+# moved this far inside, and keep the one-sided derivative.
+_PD_MARGIN = 1e-15
+_VARIANCE_MARGIN = 1e-12
+# With less variance of its own, a row's default is a step in the factors that no node lands on.
+_LEAST_DIFFERENTIABLE = 1e-4
+
+
+class State(NamedTuple):
+    """Factors by draws, and under the t copula each draw's multiplier of the thresholds."""
+
+    factors: Array
+    scale: Array | None
+
+
+class CopulaObligors(NamedTuple):
+    """Thresholds and loadings, both in units of the row's own standard deviation.
+
+    With `sector`, `loadings` is one column: a sector book is never widened to rows by factors.
+    """
+
+    threshold: Array
+    loadings: Array
+    sector: Array | None
+
+    @property
+    def steepness(self) -> Array:
+        return jnp.linalg.norm(self.loadings, axis=1)
+
+    def probability(self, economy: State) -> Array:
+        if self.sector is None:
+            systematic = self.loadings @ economy.factors
+        else:
+            systematic = self.loadings * economy.factors[self.sector]
+        scale = 1.0 if economy.scale is None else economy.scale[None]
+        return normal_cdf(self.threshold[:, None] * scale - systematic)
+
+    def probability_at(self, values: Array) -> Array:
+        return normal_cdf(self.threshold[:, None] - self.loadings * values[None])
+
+
+class CopulaFactors(NamedTuple):
+    """Normal factors with correlation `root rootᵀ`; with `df`, also the scale √(χ² / df)."""
+
+    root: Array
+    df: Array | None
+
+    @property
+    def dimension(self) -> int:
+        return len(self.root) + (self.df is not None)
+
+    def from_normals(self, z: Array) -> tuple[State, Array]:
+        factors = self.root @ z[:, -len(self.root) :].T
+        if self.df is None:
+            return State(factors, None), jnp.zeros(len(z))
+        log_ratio, log_weight = gamma_from_normal(z[:, 0], self.df / 2)
+        return State(factors, jnp.exp(log_ratio / 2)), log_weight
+
+    def draw(self, key: Array, size: int) -> State:
+        normal_key, gamma_key = jax.random.split(key)
+        factors = self.root @ jax.random.normal(normal_key, (len(self.root), size))
+        if self.df is None:
+            return State(factors, None)
+        log_ratio = jax.random.loggamma(gamma_key, self.df / 2, (size,)) - jnp.log(self.df / 2)
+        return State(factors, jnp.exp(log_ratio / 2))
+
+    def directions(self, obligors: CopulaObligors) -> Array:
+        if obligors.sector is None:
+            slopes = obligors.loadings @ self.root
+        else:
+            slopes = obligors.loadings * self.root[obligors.sector]
+        if self.df is None:
+            return -slopes
+        return jnp.column_stack([obligors.threshold / jnp.sqrt(2 * self.df), -slopes])
+
+    def mirror(self, z: Array) -> Array:
+        return z.at[:, -len(self.root) :].multiply(-1)
+
+    @property
+    def sector_count(self) -> int | None:
+        return len(self.root) if self.df is None else None
+
+    def sector_values(self, economy: State) -> Array:
+        return economy.factors
+
+
+def check_copula(book: Portfolio) -> None:
+    """Raise if a PD or a systematic variance is above 1."""
+    locate = functools.partial(row_name, book)
+    _PD.enforce(book.pd, locate)
+    if book.loadings is None or (loadings := concrete(book.loadings)) is None:
+        return
+    if book.correlation is None:
+        _VARIANCE.enforce(_systematic_variance(loadings, None), locate)
+    elif (correlation := concrete(book.correlation)) is not None:
+        _VARIANCE.enforce(_systematic_variance(loadings, correlation), locate)
+
+
+def bind_copula(book: Arrays, df: Array | None) -> tuple[Problem, Array]:
+    """The book under the Gaussian copula, or under the t copula if there is a `df`."""
+    if book.rho is not None:
+        variance = book.rho
+        loadings = jnp.sqrt(_moved(variance, jnp.maximum(variance, _VARIANCE_MARGIN)))[:, None]
+    else:
+        assert book.loadings is not None
+        variance, loadings = _systematic_variance(book.loadings, book.correlation), book.loadings
+    sector = book.sector
+    if sector is None and loadings.shape[1] == 1:
+        sector = jnp.zeros(len(loadings), jnp.int32)
+    if book.correlation is None:
+        root, valid = jnp.eye(loadings.shape[1]), jnp.array(True)
+    else:
+        root, valid = correlation_root(book.correlation)
+
+    inside = jnp.where(book.pd > 0, jnp.clip(book.pd, _PD_MARGIN**2, 1 - _PD_MARGIN), _PD_MARGIN)
+    pd = _moved(book.pd, inside)
+    threshold = normal_quantile(pd) if df is None else t_quantile(pd, df)
+    own = jnp.sqrt(jnp.maximum(1 - variance, _VARIANCE_MARGIN))
+    steep = 1 - variance < _LEAST_DIFFERENTIABLE
+    obligors = CopulaObligors(
+        _refuse_slope(threshold / own, steep),
+        _refuse_slope(loadings / own[:, None], steep[:, None]),
+        sector,
+    )
+    loans = Loans(book.ead * book.lgd, book.pd, book.count, obligors)
+    valid &= _PD.flag(book.pd) & _VARIANCE.flag(variance)
+    return Problem(loans, CopulaFactors(root, df)), valid
+
+
+def _systematic_variance(loadings: Any, correlation: Any) -> Any:
+    return (loadings * (loadings if correlation is None else loadings @ correlation)).sum(1)
+
+
+def _moved(x: Array, to: Array) -> Array:
+    """The value `to`, with the derivative of `x`."""
+    return jax.lax.stop_gradient(to) + (x - jax.lax.stop_gradient(x))
+
+
+@jax.custom_jvp
+def _refuse_slope(x: Array, where: Array) -> Array:
+    """`x`, with a NaN derivative in the marked entries."""
+    return x
+
+
+_refuse_slope.defjvps(lambda dx, _, x, where: dx * jnp.where(where, jnp.nan, 1.0), None)

@@ -1,0 +1,46 @@
+"""The t copula."""
+
+import dataclasses
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcredit.checks import Rule, as_scalar, settings_pytree
+from jaxcredit.models.base import Model, Problem
+from jaxcredit.models.copula import bind_copula, check_copula
+from jaxcredit.portfolio import Arrays, Portfolio
+
+# Further down, the thresholds of small PDs overflow.
+_DF = Rule(
+    "df",
+    lambda x: (x >= 0.25) & (x < math.inf),
+    "give finite degrees of freedom, 0.25 or more (the limit of large df is the Gaussian model)",
+)
+
+
+@settings_pytree
+@dataclasses.dataclass(frozen=True)
+class StudentT(Model):
+    """The t copula on any number of factors (Sak, 2010, eq. 2.4, with the factors' sign reversed).
+
+    All obligors share one more factor, V ~ χ²(df). Given Z and V, an obligor defaults with
+    probability Φ((√(V / df) t⁻¹(pd) - aᵀZ) / √(1 - aᵀCa)).
+
+    Args:
+        df: The degrees of freedom. They need not be whole, and may be traced.
+    """
+
+    df: float | Array
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "df", as_scalar(_DF, self.df))
+
+    def _check(self, book: Portfolio) -> None:
+        _DF.enforce(self.df)
+        check_copula(book)
+
+    def _bind(self, book: Arrays) -> tuple[Problem, Array]:
+        df = jnp.asarray(self.df, dtype=float)
+        problem, valid = bind_copula(book, df)
+        return problem, valid & _DF.flag(df)

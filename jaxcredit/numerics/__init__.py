@@ -1,0 +1,1 @@
+"""Special functions, point sets and loops that know nothing of credit."""

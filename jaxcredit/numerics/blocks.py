@@ -1,0 +1,82 @@
+"""Loops over blocks of rows, with traced bounds and memory that does not grow with them.
+
+JAX cannot differentiate such a loop in reverse, so `pull_blocks` is the adjoint of `sum_blocks`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+# (the indices of a block, its rows, the shared inputs) -> that block's term
+Term = Callable[[Array, Any, Any], Any]
+
+
+class Span(NamedTuple):
+    """The blocks of `size` rows that cover rows `start` to `stop`. Terms mask the overhang."""
+
+    start: Array | int
+    stop: Array | int
+    size: int
+
+    def fold(self, step: Callable[[Array, T], T], initial: T) -> T:
+        """Apply `step(first row, carry)` to each block in turn."""
+        first = self.start // self.size
+        last = jnp.where(self.stop > self.start, -(-self.stop // self.size), first)
+        return lax.fori_loop(first, last, lambda i, carry: step(i * self.size, carry), initial)
+
+
+def block_of(rows: T, offset: Array, size: int) -> T:
+    """Rows `offset` to `offset + size` of every leaf."""
+    return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, offset, size), rows)
+
+
+def take(rows: T, index: Any) -> T:
+    """The indexed rows of every leaf."""
+    return jax.tree.map(lambda x: x[index], rows)
+
+
+def zeros_like(tree: T) -> T:
+    """A pytree of zeros."""
+    return jax.tree.map(jnp.zeros_like, tree)
+
+
+def add(total: T, term: T) -> T:
+    """The sum of two pytrees. Integer leaves, which have no derivative, stay as in `total`."""
+    return jax.tree.map(lambda a, b: a + b if is_float(a) else a, total, term)
+
+
+def is_float(x: Any) -> bool:
+    """Whether an array can have a derivative."""
+    return jnp.issubdtype(x.dtype, jnp.inexact)
+
+
+def sum_blocks(term: Term, span: Span, rows: Any, shared: Any, total: T) -> T:
+    """`total` plus the term of each block."""
+
+    def step(offset: Array, total: T) -> T:
+        index = offset + jnp.arange(span.size)
+        return add(total, term(index, block_of(rows, offset, span.size), shared))
+
+    return span.fold(step, total)
+
+
+def pull_blocks(
+    term: Term, span: Span, rows: Any, shared: Any, cotangent: Any, totals: tuple[Any, Any]
+) -> tuple[Any, Any]:
+    """`totals` plus the derivatives of `sum_blocks` in `rows` and in `shared`."""
+
+    def step(offset: Array, totals: tuple[Any, Any]) -> tuple[Any, Any]:
+        index = offset + jnp.arange(span.size)
+        block = block_of(rows, offset, span.size)
+        by_row, by_shared = jax.vjp(lambda r, s: term(index, r, s), block, shared)[1](cotangent)
+        block = add(block_of(totals[0], offset, span.size), by_row)
+        updated = jax.tree.map(
+            lambda x, new: lax.dynamic_update_slice_in_dim(x, new, offset, 0), totals[0], block
+        )
+        return updated, add(totals[1], by_shared)
+
+    return span.fold(step, totals)

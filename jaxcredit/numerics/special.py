@@ -1,0 +1,113 @@
+"""Distribution functions that JAX lacks, or has in a slow or undifferentiable form."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import betainc, ndtri
+
+_LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+# Above this, Fisher's expansion of the t quantile is more accurate than `betainc`.
+_LARGE_DF = 2e4
+
+
+def normal_cdf(x: Array) -> Array:
+    """Φ(x), at a fraction of the cost of `ndtr`."""
+    return 0.5 * lax.erfc(-x * math.sqrt(0.5))
+
+
+@jax.custom_jvp
+def normal_quantile(p: Array) -> Array:
+    """Φ⁻¹(p)."""
+    return ndtri(p)
+
+
+@normal_quantile.defjvp
+def _normal_quantile_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    x = normal_quantile(primals[0])
+    return x, tangents[0] * jnp.exp(0.5 * x * x + _LOG_SQRT_2PI)
+
+
+def _log_stirling_ratio(a: Array) -> Array:
+    """log Γ(a) less Stirling's approximation of it."""
+    direct = lax.lgamma(a) - (a - 0.5) * jnp.log(a) + a - _LOG_SQRT_2PI
+    return jnp.where(a < 100, direct, (1 - 1 / (30 * a * a)) / (12 * a))
+
+
+def _t_log_density(t: Array, df: Array) -> Array:
+    ratio = _log_stirling_ratio((df + 1) / 2) - _log_stirling_ratio(df / 2)
+    constant = ratio + df / 2 * jnp.log1p(1 / df) - 0.5 - _LOG_SQRT_2PI
+    return constant - (df + 1) / 2 * jnp.log1p(t * t / df)
+
+
+def _t_log_tail(t: Array, df: Array) -> Array:
+    """log P(T > t) for t ≥ 0, from whichever side of the beta law keeps its digits."""
+    near = t * t < jnp.minimum(df, 1.0)
+    a, b = jnp.where(near, 0.5, df / 2), jnp.where(near, df / 2, 0.5)
+    part = betainc(a, b, jnp.where(near, t * t, df) / (df + t * t))
+    return jnp.log(0.5 * jnp.where(near, 1 - part, part))
+
+
+def _fisher_quantile(z: Array, df: Array) -> Array:
+    """Abramowitz and Stegun (1964), eq. 26.7.5."""
+    q = z * z
+    terms = (q + 1) / 4, (5 * q * q + 16 * q + 3) / 96, (((3 * q + 19) * q + 17) * q - 15) / 384
+    return z * (1 + (terms[0] + (terms[1] + terms[2] / df) / df) / df)
+
+
+@jax.custom_jvp
+def _t_root(p: Array, df: Array) -> Array:
+    """The t ≥ 0 with P(T > t) = p, by Newton's method on log p against asinh t."""
+
+    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        step, u, _ = state
+        t = jnp.sinh(u)
+        log_tail = _t_log_tail(t, df)
+        move = (log_tail - jnp.log(p)) * jnp.exp(log_tail - _t_log_density(t, df)) / jnp.cosh(u)
+        return step + 1, jnp.maximum(u + move, 0.0), jnp.abs(move).max()
+
+    start = jnp.array(0), jnp.arcsinh(-ndtri(p)), jnp.array(1.0)
+    return jnp.sinh(lax.while_loop(lambda s: (s[0] < 40) & (s[2] > 1e-8), improve, start)[1])
+
+
+@_t_root.defjvp
+def _t_root_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    p, df = primals
+    t = _t_root(p, df)
+    # `betainc` has no derivative in its shapes, so this one is a central difference.
+    step = 1e-4
+    low, high = jax.vmap(lambda v: _t_log_tail(t, v))(df * jnp.array([1 - step, 1 + step]))
+    drift = p * (high - low) / (2 * step * df)
+    return t, (drift * tangents[1] - tangents[0]) * jnp.exp(-_t_log_density(t, df))
+
+
+def t_quantile(p: Array, df: Array) -> Array:
+    """Student's t quantile for 0 < p < 1, differentiable in both arguments."""
+    lower = p <= 0.5
+    root = _t_root(jnp.where(lower, p, 1 - p), jnp.minimum(df, _LARGE_DF))
+    expansion = _fisher_quantile(normal_quantile(p), df)
+    return jnp.where(df < _LARGE_DF, jnp.where(lower, -root, root), expansion)
+
+
+def gamma_from_normal(z: Array, shape: Array) -> tuple[Array, Array]:
+    """Map a standard normal to log(G / shape), and give the log weight that makes G gamma.
+
+    The gamma quantile is slow. This solves λ - 1 - log λ = z² / (2 shape) instead (Temme, 1979),
+    which leaves a smooth likelihood ratio close to 1.
+    """
+    eta = z / jnp.sqrt(shape)
+    small = jnp.abs(eta) < 1e-3
+    safe = jnp.where(small, 1.0, eta)
+    half = safe * safe / 2
+
+    def newton(u: Array, half: Array) -> Array:
+        return u - (jnp.expm1(u) - u - half) / jnp.expm1(u)
+
+    guess = lax.stop_gradient(jnp.where(safe > 0, jnp.log1p(jnp.abs(safe) + half), safe - half))
+    fixed = lax.stop_gradient(half)
+    # The last step, from the converged root, carries the derivative.
+    u = newton(lax.fori_loop(0, 6, lambda _, u: newton(u, fixed), guess), half)
+    log_ratio = jnp.where(small, eta * (1 - eta / 6 + eta * eta / 36), u)
+    log_jacobian = jnp.where(small, eta * (eta / 36 - 1 / 3), jnp.log(safe / jnp.expm1(u)))
+    return log_ratio, log_jacobian - _log_stirling_ratio(shape)

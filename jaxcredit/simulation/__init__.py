@@ -1,0 +1,1 @@
+"""Samplers that simulate every default."""
