@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.models.base import Problem
+from jaxcredit.models.base import Loans, Problem
 
 
 class Kind(enum.IntEnum):
@@ -167,12 +167,13 @@ def ratio(numerator: Any, denominator: Array) -> Array:
     return jnp.where(positive, numerator / jnp.where(positive, denominator, 1.0), 0.0)
 
 
-def allocate(gradients: Array, totals: Array, loss: Array) -> tuple[Array, Array]:
+def allocate(gradients: Array, totals: Array, loans: Loans) -> tuple[Array, Array]:
     """Scale replicates of a gradient in `loss` so that contributions add up to their totals.
 
     Returns the gradient, and its replicates to first order, from which its error follows.
     """
-    mean, sums = gradients.mean(0), gradients @ loss
+    gradients = jnp.where(loans.pd[None] > 0, gradients, 0.0)
+    mean, sums = gradients.mean(0), gradients @ loans.loss
     scale = ratio(totals.mean(), sums.mean())
     share = ratio(mean, sums.mean())
     return scale * mean, scale * gradients + (totals - scale * sums)[:, None] * share[None]

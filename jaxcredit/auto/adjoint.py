@@ -12,7 +12,6 @@ from jaxcredit.integrators.mixture import Mixture
 from jaxcredit.laws.cumulants import Cumulants, Pulled
 from jaxcredit.models.base import Economy, Loans, Problem
 from jaxcredit.numerics.blocks import add, is_float, zeros_like
-from jaxcredit.numerics.sobol import scrambles
 
 # (replicate, economy, weights, cumulants, totals) -> the totals with the integrand's own use of
 # the rows added, its derivative in the cumulants, and its value at each node
@@ -30,20 +29,19 @@ def pull_nodes(
     problem: Problem,
     rest: Cumulants,
     mixture: Mixture,
-    key: Array,
+    scrambles: Array,
     batches: Array,
     integrand: Integrand,
     exposures_only: bool,
 ) -> tuple[Problem, Array]:
     """The gradient of the integrand's weighted mean, and each replicate's part in `loans.loss`."""
     view = view_for(exposures_only)
-    words = scrambles(key, REPLICATES + 1, problem.factors.dimension)
     draws = jnp.maximum(batches, 1).astype(float) * BATCH
 
     def replicate(total: Problem, r: Array) -> tuple[Problem, tuple[Array, Any]]:
         def batch(i: Array, carry: tuple[Problem, Any]) -> tuple[Problem, Any]:
             (by_loans, by_factors), by_table = carry
-            nodes = mixture.nodes(problem.factors, words[r], i * BATCH + jnp.arange(BATCH))
+            nodes = mixture.nodes(problem.factors, scrambles[r], i * BATCH + jnp.arange(BATCH))
             (economy, weights), pull_states = jax.vjp(nodes.states, problem.factors)
             cumulants = rest.at(problem, economy, BATCH)
             totals = Pulled(by_loans, zeros_like(economy), by_table)

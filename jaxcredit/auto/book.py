@@ -8,8 +8,9 @@ from jax import Array, lax
 
 from jaxcredit.laws.cumulants import BLOCK
 from jaxcredit.method import Gradient
-from jaxcredit.models.base import Loans, Problem
+from jaxcredit.models.base import Problem
 from jaxcredit.numerics.blocks import is_float, take
+from jaxcredit.runtime.stage import hot_stage, stage
 
 # A loss above this many thresholds is in the tail whatever else happens, so its excess adds to
 # the stop-loss exactly and need not be integrated.
@@ -41,12 +42,12 @@ class SortedBook(NamedTuple):
         loans = self.problem.loans
         return jnp.sum(loans.number * loans.pd * jnp.maximum(loans.loss / unit - _CAP, 0.0))
 
-    def pull_units(self, unit: Array, by_loans: Loans, by_excess: Array) -> Loans:
-        """Turn derivatives in `in_units` and `excess` into derivatives in the sorted rows."""
+    def pull_units(self, unit: Array, by_loss: Array, by_excess: Array) -> tuple[Array, Array]:
+        """From replicates of a derivative in `in_units`, and one in `excess`, those in loss and PD."""
         loans = self.problem.loans
         over = jnp.maximum(loans.loss / unit - _CAP, 0.0)
-        by_loss = jnp.where(over > 0, by_excess * loans.number * loans.pd, by_loans.loss)
-        return by_loans._replace(loss=by_loss / unit, pd=by_excess * loans.number * over)
+        by_loss = jnp.where(over[None] > 0, (by_excess * loans.number * loans.pd)[None], by_loss)
+        return by_loss / unit, by_excess * loans.number * over
 
     @property
     def smallest_loss(self) -> Array:
@@ -82,7 +83,7 @@ def _padded_length(rows: int) -> int:
     return -(-rows // step) * step
 
 
-@jax.jit
+@hot_stage
 def sort_book(problem: Problem) -> tuple[SortedBook, Array]:
     """The sorted book, and the file position of each of its real rows."""
     loans = problem.loans
@@ -102,7 +103,7 @@ def sort_book(problem: Problem) -> tuple[SortedBook, Array]:
     return SortedBook(problem._replace(loans=padded), jnp.array(rows), currency), order
 
 
-@jax.jit
+@stage
 def unsort_gradients(gradients: Gradient, order: Array) -> Gradient:
     """A vector of gradients in the sorted rows, in file order and without the padding."""
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcredit.laws.cumulants import Cumulants
+from jaxcredit.laws.transform import BAND
 from jaxcredit.numerics.sobol import MAX_POINTS
 
 # Independent scrambles of the Sobol nodes, whose spread gives the error.
@@ -13,6 +14,8 @@ REPLICATES = 16
 # Nodes of one replicate that are evaluated together.
 BATCH = 128
 ROUND = REPLICATES * BATCH
+PILOT_BATCHES = 8
+MOST_FREQUENCIES = 128 * BAND
 
 # Work is counted, never timed, so that results repeat. A unit is about a nanosecond of one core.
 _CHEAP, _FAIR, _LIMIT = 1e8, 3e9, 4e10
@@ -21,8 +24,8 @@ _CHEAP, _FAIR, _LIMIT = 1e8, 3e9, 4e10
 class Budget(NamedTuple):
     """The user's tolerance, and their cap on factor draws: infinite where they gave none."""
 
-    rtol: Array
-    max_evaluations: Array
+    rtol: Array | float
+    max_evaluations: Array | float
 
     def affords(self, batches: Array | int, cost: Array) -> Array:
         """Whether so many batches of each replicate are allowed, at this cost for each draw."""
@@ -47,7 +50,7 @@ class Budget(NamedTuple):
         return (relative_noise > goal * self.rtol) & self.affords(2 * batches, cost)
 
 
-def node_cost(rest: Cumulants, dimension: int, components: int) -> Array:
+def node_cost(rest: Cumulants, components: int, dimension: int) -> Array:
     """The work to draw one node and find the cumulants there."""
     sectors = 0 if rest.table is None else len(rest.table)
     direct = jnp.where(rest.tabulated, 0, rest.stop - rest.start)

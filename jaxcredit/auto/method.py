@@ -4,7 +4,6 @@ import dataclasses
 import math
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxcredit.auto.book import sort_book, unsort_gradients
@@ -12,19 +11,12 @@ from jaxcredit.auto.budget import ROUND, Budget
 from jaxcredit.auto.spread import differentiate_spread, solve_spread
 from jaxcredit.auto.tail import solve_tail
 from jaxcredit.auto.tail_gradient import differentiate_tail
-from jaxcredit.checks import Rule, as_scalar, is_traced, settings_pytree, whole_number
+from jaxcredit.checks import Rule, as_scalar, settings_pytree, whole_number
 from jaxcredit.method import Gradient, Method, Query, Solution, Spread
 from jaxcredit.models.base import Problem
-from jaxcredit.numerics.batching import for_each, one_at_a_time
+from jaxcredit.runtime.control import for_each
 
 _RTOL = Rule("rtol", lambda x: (x > 0) & (x < 1), "give a fraction between 0 and 1 (0.2% is 0.002)")
-
-_SOLVERS = {Query: one_at_a_time(solve_tail), Spread: one_at_a_time(solve_spread)}
-_ADJOINTS = {
-    (kind, only): one_at_a_time(function, exposures_only=only)
-    for kind, function in ((Query, differentiate_tail), (Spread, differentiate_spread))
-    for only in (False, True)
-}
 
 
 @settings_pytree
@@ -55,10 +47,10 @@ class Auto(Method):
                 "Auto needs float64, which is turned off: unset JAX_ENABLE_X64, or set it to 1"
             )
         book, _ = sort_book(problem)
-        most = math.inf if self.max_evaluations is None else self.max_evaluations
-        budget = Budget(jnp.asarray(self.rtol, dtype=float), jnp.asarray(most, dtype=float))
-        solve = _SOLVERS[type(queries)]
-        return for_each(lambda query: solve(book, query, budget, key), queries, is_traced(book))
+        most = self.max_evaluations
+        budget = Budget(self.rtol, math.inf if most is None else 1.0 * most)
+        solve = solve_spread if isinstance(queries, Spread) else solve_tail
+        return for_each(solve, queries, book, budget, key)
 
     def _differentiate(
         self,
@@ -69,7 +61,7 @@ class Auto(Method):
         exposures_only: bool,
     ) -> Gradient:
         book, order = sort_book(problem)
-        adjoint = _ADJOINTS[type(queries), exposures_only]
+        adjoint = differentiate_spread if isinstance(queries, Spread) else differentiate_tail
         solved = queries, solution.state
-        gradients = for_each(lambda item: adjoint(book, *item, key), solved, is_traced(book))
+        gradients = for_each(adjoint, solved, book, exposures_only=exposures_only)
         return unsort_gradients(gradients, order)

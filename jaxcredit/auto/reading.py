@@ -41,7 +41,7 @@ class Reading(NamedTuple):
 
     Attributes:
         place: Where the filtered law was read; close to the threshold, but not always at it.
-        replicates: The measure in each replicate, to first order.
+        deviations: Each replicate's value less the pooled one, to first order.
         moves: Each replicate's `place` less the pooled one, to first order.
         misplaced: The part of the tail that the filter may have put on the wrong side.
         unsteady: The part of the density that the filter may have taken from other losses.
@@ -52,10 +52,16 @@ class Reading(NamedTuple):
     value: Array
     noise: Array
     bias: Array
-    replicates: Array
+    deviations: Array
     moves: Array
     misplaced: Array
     unsteady: Array
+
+    @classmethod
+    def blank(cls, replicates: int) -> "Reading":
+        """Placeholders of the right shapes."""
+        zero, zeros = jnp.zeros(()), jnp.zeros(replicates)
+        return cls(Point(zero, zero, zero, zero), zero + 1, zero, zero, zero, zeros, zeros, zero, zero)
 
 
 def read(query: Query, spectra: Spectrum, setting: Setting) -> Reading:
@@ -122,7 +128,7 @@ def read(query: Query, spectra: Spectrum, setting: Setting) -> Reading:
     rippled = query.at_level & ~filter_.sharp & ((misplaced > 0.05) | (mean.density <= 0))
     bias = jnp.where(rippled, jnp.maximum(bias, 4 / filter_.size), bias)
     unsteady = jnp.minimum(ratio(density_bias, mean.density), 1.0)
-    return Reading(point, place, value, noise, bias, value + deviations, moves, misplaced, unsteady)
+    return Reading(point, place, value, noise, bias, deviations, moves, misplaced, unsteady)
 
 
 def _settle(

@@ -15,6 +15,7 @@ from jaxcredit.models.base import Problem
 
 _SIDE = 80
 _CAUSES = 4
+NO_STAIRS = np.zeros(_SIDE**2)
 
 
 def stair_heights(sample: Problem, mixture: Mixture, unit: Array, step: Array) -> Array:
@@ -40,7 +41,10 @@ def stair_heights(sample: Problem, mixture: Mixture, unit: Array, step: Array) -
     exponent = intensity.sum(1)[:, None] - cosines.reshape(len(main), -1)
 
     k = np.arange(1.0, _SIDE**2 + 1)
-    revived = (exponent < 0.4 * lax.cummax(exponent, axis=1)) & (k * step <= 1.01 * unit)[None]
+    octave = np.log2(k).astype(int)
+    lower = np.arange(octave[-1] + 1)[:, None] > octave[None]
+    peak_below = jnp.where(lower[None], exponent[:, None], 0.0).max(axis=2)[:, octave]
+    revived = (exponent < 0.4 * peak_below) & (k * step <= 1.01 * unit)[None]
     # A staircase of period 2 / k is off its smooth version by 0.58 / k in root mean square.
     return share @ jnp.where(revived, jnp.exp(-exponent / 2), 0.0) * 0.58 / k
 

@@ -7,41 +7,63 @@ from jax import Array, lax
 
 from jaxcredit.auto.adjoint import pull_nodes, scaled, view_for
 from jaxcredit.auto.book import SortedBook
+from jaxcredit.auto.budget import MOST_FREQUENCIES, REPLICATES
 from jaxcredit.auto.inversion import Spectrum
-from jaxcredit.auto.tail import MOST_FREQUENCIES, Attempt, TailState, query_in, value_unit
+from jaxcredit.auto.job import query_in, value_unit
+from jaxcredit.auto.tail import TailState
 from jaxcredit.laws.cumulants import Pulled
 from jaxcredit.laws.transform import BAND, Transform, frequencies
-from jaxcredit.method import Gradient, Kind, Query, allocate, ratio
-from jaxcredit.models.base import Economy, Loans
+from jaxcredit.method import Gradient, Query, allocate, ratio
+from jaxcredit.models.base import Economy, Loans, Problem
 from jaxcredit.numerics.blocks import Span
 from jaxcredit.numerics.errors import replicate_error
+from jaxcredit.runtime.stage import hot_stage, stage
 
 
 def differentiate_tail(
-    book: SortedBook, query: Query, state: TailState, key: Array, exposures_only: bool
+    solved: tuple[Query, TailState], book: SortedBook, *, exposures_only: bool
 ) -> Gradient:
     """Differentiate one solved query on the nodes that solved it."""
-    attempt = state.attempt
-    unit, size = attempt.unit, attempt.filter.size
-    query = query_in(query, unit * book.currency)
-    transform = Transform.of(book.in_units(unit), book.rows, size)
-    kernel, drift, by_excess = _kernels(query, attempt)
-    view = view_for(exposures_only)
+    query, state = solved
+    pulled = _pull(book, state, _kernel(book, query, state), exposures_only=exposures_only)
+    return _finish(book, query, state, *pulled)
+
+
+@stage
+def _kernel(book: SortedBook, query: Query, state: TailState) -> Spectrum:
+    """The measure's derivative in the spectrum."""
+    query, reading = query_in(query, state.order.unit * book.currency), state.reading
+    by_tail, by_stop_loss = query.weights(reading.point)
+    by_tail += jnp.where(query.at_level, 0.0, by_stop_loss * (reading.place - query.argument))
+    # Contributions at a loss are conditional means: of the tail alone, or of the stop-loss alone.
+    at_edge = jnp.where(query.splits_mean, 0.0, ratio(1.0, reading.point.density))
+    by_tail = jnp.where(query.allocate, at_edge, by_tail)
+    is_zero = query.at_level & (reading.point.threshold == 0)
+    by_tail = jnp.where(is_zero, by_stop_loss * reading.place, by_tail)
+    kernels = state.filter.series(MOST_FREQUENCIES).kernels(reading.place)
+    return jax.tree.map(
+        lambda a, b: by_tail.astype(a.dtype) * a + by_stop_loss.astype(b.dtype) * b, *kernels
+    )
+
+
+@hot_stage
+def _pull(
+    book: SortedBook, state: TailState, kernel: Spectrum, *, exposures_only: bool
+) -> tuple[Problem, Array]:
+    order, view = state.order, view_for(exposures_only)
+    transform = Transform.of(book.in_units(order.unit), state.rest)
 
     def integrand(
         replicate: Array, economy: Economy, weights: Array, cumulants: Array, totals: Pulled
     ) -> tuple[Pulled, Array, Array]:
         # Each replicate is read at its own quantile, so that its spread covers the quantile's.
-        move = attempt.reading.moves[replicate]
+        move = state.reading.moves[replicate].astype(complex)
 
         def band(k: Array, carry: tuple[Pulled, Array, Array]) -> tuple[Pulled, Array, Array]:
             totals, by_cumulants, values = carry
             s = frequencies(k + np.arange(BAND))
             conditional, mean = transform.band(economy, cumulants, s)
-            fixed, moving = (
-                lax.dynamic_slice_in_dim(x, k, BAND) for x in (kernel.transform, drift)
-            )
-            terms = (fixed + move.astype(complex) * moving)[:, None]
+            terms = (lax.dynamic_slice_in_dim(kernel.transform, k, BAND) * (1 + move * s))[:, None]
             by_mean = jnp.where(k == 0, kernel.mean, 0.0)
             by_log = -terms * conditional * weights.astype(complex)[None]
             totals, more = transform.pull_band(economy, s, by_log, by_mean * weights, totals, view)
@@ -49,72 +71,45 @@ def differentiate_tail(
             return totals, by_cumulants + more, values
 
         start = totals, jnp.zeros_like(cumulants), jnp.zeros_like(weights)
-        return Span(0, size.astype(int), BAND).fold(band, start)
+        return Span(0, order.size.astype(int), BAND).fold(band, start)
 
-    gradient, by_loss = pull_nodes(
-        transform.problem,
-        transform.rest,
-        state.mixture,
-        key,
-        attempt.batches,
-        integrand,
-        exposures_only,
-    )
-    loans = book.problem.loans
-    by_loss = jax.vmap(
-        lambda x: book.pull_units(unit, gradient.loans._replace(loss=x), by_excess).loss
-    )(by_loss)
-    by_loans = book.pull_units(unit, gradient.loans, by_excess)
+    nodes = order.mixture, state.scrambles, order.stop // REPLICATES
+    return pull_nodes(transform.problem, state.rest, *nodes, integrand, exposures_only)
 
+
+@stage
+def _finish(
+    book: SortedBook, query: Query, state: TailState, gradient: Problem, by_loss: Array
+) -> Gradient:
+    """Undo the change of units."""
+    unit = state.order.unit
+    query = query_in(query, unit * book.currency)
+    by_loss, by_pd = book.pull_units(unit, by_loss, query.weights(state.reading.point)[1])
     scale = value_unit(query, unit * book.currency)
-    to_currency = jnp.where(query.is_allocated, unit, scale / book.currency)
-    mean, error = _exposure_part(query, attempt, loans, by_loss * to_currency)
-    gradient = scaled(gradient._replace(loans=by_loans), scale)
-    return Gradient(gradient._replace(loans=gradient.loans._replace(loss=mean)), error)
-
-
-def _kernels(query: Query, attempt: Attempt) -> tuple[Spectrum, Array, Array]:
-    """The measure's derivative in the spectrum, its drift with the threshold, and in the excess."""
-    reading = attempt.reading
-    by_tail, by_stop_loss = query.weights(reading.point)
-    by_tail += jnp.where(query.at_level, 0.0, by_stop_loss * (reading.place - query.argument))
-    # Contributions at a loss are conditional means: of the tail alone, or of the stop-loss alone.
-    edge = jnp.where(query.splits_mean, 0.0, ratio(1.0, reading.point.density))
-    by_tail = jnp.where(query.allocate, edge, by_tail)
-    is_zero = query.at_level & (reading.point.threshold == 0)
-    by_tail = jnp.where(is_zero, by_stop_loss * reading.place, by_tail)
-
-    series = attempt.filter.series(MOST_FREQUENCIES)
-    tail, stop_loss = series.kernels(reading.place)
-    terms = (
-        by_tail.astype(complex) * tail.transform
-        + by_stop_loss.astype(complex) * stop_loss.transform
-    )
-    return Spectrum(terms, by_stop_loss * stop_loss.mean), terms * series.s, by_stop_loss
+    by_loss *= jnp.where(query.is_allocated, unit, scale / book.currency)
+    by_loss, error = _exposure_part(query, state, book.problem.loans, by_loss)
+    gradient = scaled(gradient, scale)
+    loans = gradient.loans._replace(loss=by_loss, pd=by_pd * scale)
+    return Gradient(gradient._replace(loans=loans), error)
 
 
 def _exposure_part(
-    query: Query, attempt: Attempt, loans: Loans, by_loss: Array
+    query: Query, state: TailState, loans: Loans, by_loss: Array
 ) -> tuple[Array, Array]:
     """The gradient in the losses and its error, from its replicates."""
-    reading = attempt.reading
+    reading = state.reading
     # A quantile's linear replicates overstate its noise inside an atom and understate it between.
-    deviations = reading.replicates - reading.value
-    deviations *= ratio(reading.noise, replicate_error(deviations))
-    totals = query.total(reading.value + deviations) * attempt.unit
+    deviations = reading.deviations * ratio(reading.noise, replicate_error(reading.deviations))
+    totals = query.total(reading.value + deviations) * state.order.unit
     # The filter can take a conditional default probability a little outside [0, 1].
     mean = by_loss.mean(0)
-    by_loss += jnp.where(query.is_allocated, jnp.clip(mean, 0.0, loans.number) - mean, 0.0)[None]
-    by_loss = jnp.where(query.is_allocated & (loans.pd == 0)[None], 0.0, by_loss)
-    allocated, replicates = allocate(by_loss, totals, loans.loss)
+    by_loss += (jnp.clip(mean, 0.0, loans.number) - mean)[None]
+    allocated, replicates = allocate(by_loss, totals, loans)
 
     # Outcomes taken from the wrong side of the threshold differ in who defaults in them.
     defaults = jnp.clip(ratio(allocated, loans.number), 0.0, 1.0)
-    wrong = jnp.where(query.splits_mean, reading.misplaced, reading.unsteady)
-    bias = jnp.minimum(wrong, 1.0) * jnp.sqrt(loans.number * defaults * (1 - defaults))
-    is_probability = ~query.splits_mean & ~query.asks(Kind.VALUE_AT_RISK)
-    bias = jnp.hypot(
-        bias, allocated * jnp.where(is_probability, 0.0, ratio(reading.bias, reading.value))
-    )
-    error = jnp.hypot(replicate_error(replicates), bias)
+    wrong = jnp.minimum(jnp.where(query.splits_mean, reading.misplaced, reading.unsteady), 1.0)
+    bias = wrong * jnp.sqrt(loans.number * defaults * (1 - defaults))
+    shared = ratio(reading.bias, reading.value) * jnp.where(query.at_level | query.splits_mean, allocated, 0)
+    error = jnp.sqrt(replicate_error(replicates) ** 2 + bias**2 + shared**2)
     return jnp.where(query.is_allocated, allocated, mean), error

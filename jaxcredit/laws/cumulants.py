@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxcredit.models.base import Economy, Factors, Loans, Problem
-from jaxcredit.numerics.blocks import Span, pull_blocks, sum_blocks, zeros_like
+from jaxcredit.numerics.blocks import Span, block_of, choose, pull_blocks, sum_blocks, zeros_like
 
 ORDER = 6
 BLOCK = 256
@@ -23,6 +23,8 @@ _STENCIL = 6
 # Up to this steepness (rho of 0.6) interpolation errs by less than 1e-4 of a conditional PD
 # above 0.1%.
 _STEEPEST = 1.25
+# A bound on what that does to a sum over the factors, relative to it.
+TABLE_ERROR = 1e-5
 
 
 class Cumulants(NamedTuple):
@@ -39,20 +41,36 @@ class Cumulants(NamedTuple):
     table: Array | None
 
     @classmethod
-    def of(cls, problem: Problem, start: Array, stop: Array) -> "Cumulants":
-        """Choose the route for these rows, and fill the table if it is the one."""
-        loans, sectors = problem.loans, problem.factors.sector_count
-        if sectors is None or loans.obligors.sector is None:
-            return cls(start, stop, jnp.array(False), None)
+    def empty(cls, problem: Problem) -> "Cumulants":
+        """No rows."""
+        sectors, table = problem.factors.sector_count, None
+        if sectors is not None and problem.loans.obligors.sector is not None:
+            table = jnp.zeros((sectors, len(_GRID), ORDER))
+        return cls(jnp.array(0), jnp.array(0), jnp.array(False), table)
+
+    @classmethod
+    def of(
+        cls, problem: Problem, start: Array, stop: Array, reuse: "tuple[Array, Cumulants] | None" = None
+    ) -> "Cumulants":
+        """Choose the route for these rows, and fill the table if it is the one.
+
+        `reuse` is a flag and an earlier result, whose table still holds if the flag is set.
+        """
+        loans, plan = problem.loans, cls.empty(problem)._replace(start=start, stop=stop)
+        if (zeros := plan.table) is None:
+            return plan
         index = jnp.arange(len(loans.loss))
         steep = (index >= start) & (index < stop) & (loans.obligors.steepness > _STEEPEST)
-        plan = cls(start, stop, ~steep.any() & (stop - start > 8 * sectors), None)
-        empty = jnp.zeros((sectors, len(_GRID), ORDER))
+        plan = plan._replace(tabulated=~steep.any() & (stop - start > 8 * len(zeros)))
+        holds, earlier = reuse or (jnp.array(False), plan)
 
-        def term(index: Array, block: Loans, _: None) -> Array:
-            return empty.at[block.obligors.sector].add(plan._table_rows(index, block))
+        def fill(offset: Array, table: Array) -> Array:
+            block = block_of(loans, offset, BLOCK)
+            rows = plan._table_rows(offset + np.arange(BLOCK), block)
+            return table.at[block.obligors.sector].add(rows)
 
-        return plan._replace(table=sum_blocks(term, plan._span(plan.tabulated), loans, None, empty))
+        table = choose(holds, earlier.table, zeros)
+        return plan._replace(table=plan._span(plan.tabulated & ~holds).fold(fill, table))
 
     def at(self, problem: Problem, economy: Economy, draws: int) -> Array:
         """Orders by draws."""

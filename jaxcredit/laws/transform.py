@@ -30,12 +30,6 @@ def frequencies(k: Array | np.ndarray) -> Array:
     return lax.complex(jnp.full(k.shape, DAMPING), math.pi * jnp.asarray(k, dtype=float))
 
 
-def exact_rows(loss: Array, size: Array) -> Array:
-    """How many of the sorted rows are too large for cumulants, up to frequency `size`."""
-    large = jnp.sum(loss * (math.pi * size) > _SERIES_BOUND)
-    return -(-large // _ROWS) * _ROWS
-
-
 class Transform(NamedTuple):
     """A book, split for one range of frequencies.
 
@@ -47,16 +41,18 @@ class Transform(NamedTuple):
     rest: Cumulants
     pools: Array | None
 
+    @staticmethod
+    def exact_rows(loss: Array, rows: Array, size: Array) -> Array:
+        """How many of the `rows` sorted rows are too large for cumulants, up to frequency `size`."""
+        large = jnp.sum(loss * (math.pi * size) > _SERIES_BOUND)
+        return jnp.minimum(-(-large // _ROWS) * _ROWS, rows)
+
     @classmethod
-    def of(cls, problem: Problem, rows: Array, size: Array) -> "Transform":
-        """Split the first `rows` rows for frequencies below `size`."""
-        loans = problem.loans
-        pools = None
-        if loans.count is not None:
-            length = len(loans.count)
-            pools = jnp.nonzero(loans.count != 1, size=length, fill_value=length)[0]
-        rest = Cumulants.of(problem, jnp.minimum(exact_rows(loans.loss, size), rows), rows)
-        return cls(problem, rest, pools)
+    def of(cls, problem: Problem, rest: Cumulants) -> "Transform":
+        """The transform in which every row before `rest` is exact."""
+        if (count := problem.loans.count) is None:
+            return cls(problem, rest, None)
+        return cls(problem, rest, jnp.nonzero(count != 1, size=len(count), fill_value=len(count))[0])
 
     @property
     def exact(self) -> Array:

@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxcredit.method import Gradient, Method, Query, Solution, Spread
 from jaxcredit.models.base import Problem
 from jaxcredit.numerics.blocks import is_float
+from jaxcredit.runtime.stage import stage
 
 
 @jax.custom_jvp
@@ -59,7 +60,7 @@ def _refuse(*_: Any) -> NoReturn:
     )
 
 
-@jax.jit
+@stage
 def _along(slope: Array, move: Array, active: Array) -> Array:
     return jnp.where(active[:, None], slope.reshape(len(active), -1), 0.0) @ move.reshape(-1)
 

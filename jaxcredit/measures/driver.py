@@ -1,6 +1,5 @@
 """The path that every measure takes: check, bind the model, solve, and report."""
 
-import functools
 import os
 import sys
 import warnings
@@ -18,6 +17,7 @@ from jaxcredit.measures.derivatives import solve, solve_with_gradient
 from jaxcredit.method import Kind, Method, Query, Solution, Spread
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.portfolio import RULES, Arrays, Portfolio, arrays_of
+from jaxcredit.runtime.stage import stage
 
 LEVEL = Rule(
     "level", lambda x: (x > 0) & (x < 1), "give a fraction between 0 and 1 (99.9% is 0.999)"
@@ -95,7 +95,7 @@ def evaluate(
     else:
         solution, parts = solve(problem, queries, method, key), None
     estimate = _assemble(
-        problem, queries, valid, solution._replace(state=None), parts, request.shape
+        problem, queries, valid, solution._replace(state=None), parts, shape=request.shape
     )
     _warn(estimate)
     return estimate
@@ -106,7 +106,7 @@ def poison(valid: Array) -> Array:
     return jnp.where(valid, 1.0, jnp.nan)
 
 
-@jax.jit
+@stage
 def _bind(book: Arrays, model: Model) -> tuple[Problem, Array]:
     problem, valid = model._bind(book)
     for rule in RULES:
@@ -115,7 +115,7 @@ def _bind(book: Arrays, model: Model) -> tuple[Problem, Array]:
     return problem, valid
 
 
-@jax.jit
+@stage
 def _screen(
     problem: Problem, queries: Query | Spread, valid: Array
 ) -> tuple[Query | Spread, Array]:
@@ -128,13 +128,14 @@ def _screen(
     return queries._replace(active=valid & ~closed_form(problem.loans, queries).applies), valid
 
 
-@functools.partial(jax.jit, static_argnums=5)
+@stage
 def _assemble(
     problem: Problem,
     queries: Query | Spread,
     valid: Array,
     solution: Solution,
     parts: tuple[Array, Array] | None,
+    *,
     shape: tuple[int, ...],
 ) -> Estimate:
     loans, active = problem.loans, queries.active

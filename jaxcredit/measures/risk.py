@@ -18,6 +18,7 @@ from jaxcredit.method import Kind, Method
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.models.gaussian import Gaussian
 from jaxcredit.portfolio import Portfolio
+from jaxcredit.runtime.stage import stage
 
 GAUSSIAN = Gaussian()
 AUTO = Auto()
@@ -141,14 +142,14 @@ class _ClosedForm(NamedTuple):
         return "closed form"
 
 
-@jax.jit
+@stage
 def _expected_loss(problem: Problem, valid: Array) -> Estimate:
     status = jnp.where(valid, int(Status.OK), int(Status.INVALID_INPUT)).astype(jnp.int32)
     value = problem.loans.expected_losses.sum() * poison(valid)
     return Estimate(value, 0 * poison(valid), status, _ClosedForm(valid))
 
 
-@jax.jit
+@stage
 def _never_rising(tail: Array, grid: Array) -> Array:
     """Level the rises that noise makes where the true curve is flat."""
     order = jnp.argsort(grid)

@@ -39,6 +39,11 @@ def take(rows: T, index: Any) -> T:
     return jax.tree.map(lambda x: x[index], rows)
 
 
+def choose(test: Array, then: Any, otherwise: T) -> T:
+    """One pytree or the other."""
+    return jax.tree.map(lambda a, b: jnp.where(test, a, b), then, otherwise)
+
+
 def zeros_like(tree: T) -> T:
     """A pytree of zeros."""
     return jax.tree.map(jnp.zeros_like, tree)

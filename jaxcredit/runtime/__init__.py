@@ -1,0 +1,1 @@
+"""How solvers are compiled and driven, inside and outside a caller's `jit`."""

@@ -1,0 +1,104 @@
+"""A compilation cache on disk, which the command turns on.
+
+JAX's own cache is keyed by the lowered program, so a hit still pays for tracing and lowering.
+This one is keyed by the source code and the arguments' shapes, and pays for neither.
+"""
+
+import contextlib
+import contextvars
+import functools
+import hashlib
+import importlib.metadata
+import os
+import pickle
+import platform
+import sys
+import tempfile
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.experimental import serialize_executable
+
+_MOST_FILES = 200
+_folder: contextvars.ContextVar[Path | None] = contextvars.ContextVar("folder", default=None)
+_loaded: dict[Path, Any] = {}
+
+
+@contextlib.contextmanager
+def compilation_cache(folder: Path) -> Iterator[None]:
+    """Keep compiled stages in `folder`. One that cannot be used safely is done without."""
+    token = _folder.set(folder if _is_private(folder) else None)
+    try:
+        yield
+    finally:
+        _folder.reset(token)
+
+
+def call(name: str, build: Callable[[], Any], arguments: tuple[Any, ...]) -> Any:
+    """Call the jitted function that `build` returns, or the stored program of the same name."""
+    if (folder := _folder.get()) is None:
+        return build()(*arguments)
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = [repr(jax.typeof(leaf)) for leaf in leaves]
+    digest = hashlib.sha256(repr((_environment(), name, structure, shapes)).encode()).hexdigest()
+    path = folder / f"{digest[:40]}.stage"
+    if path not in _loaded:
+        _loaded[path] = _load(path) or _compile_and_store(build().lower(*arguments), path)
+    return _loaded[path](*arguments)
+
+
+def _is_private(folder: Path) -> bool:
+    """The files are programs, so nobody else may be able to put them there."""
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+    except OSError:
+        return False
+    return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
+
+
+def _load(path: Path) -> Any:
+    # Whatever is wrong with a stored program, compiling it again is the remedy.
+    with contextlib.suppress(Exception):
+        stored = pickle.loads(zlib.decompress(path.read_bytes()))
+        return serialize_executable.deserialize_and_load(*stored, execution_devices=jax.devices()[:1])
+    return None
+
+
+def _compile_and_store(lowered: Any, path: Path) -> Any:
+    compiled = lowered.compile()
+    # LAPACK is linked in while lowering, so a program that needs it cannot skip that step.
+    if "lapack_" in lowered.as_text():
+        return compiled
+    with contextlib.suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+        content = zlib.compress(pickle.dumps(serialize_executable.serialize(compiled)), 1)
+        with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".stage", delete=False) as file:
+            file.write(content)
+        os.replace(file.name, path)
+        stored = sorted(path.parent.glob("*.stage"), key=os.path.getmtime)
+        for old in stored[:-_MOST_FILES]:
+            old.unlink()
+    return compiled
+
+
+@functools.cache
+def _environment() -> str:
+    """Everything but its arguments that decides what a stage compiles to."""
+    digest = hashlib.sha256()
+    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(source.read_bytes())
+    versions = [importlib.metadata.version(name) for name in ("jax", "jaxlib", "optax")]
+    settings = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
+    device = jax.devices()[0]
+    hardware = device.device_kind, device.client.platform_version, os.cpu_count(), _processor()
+    return repr((digest.hexdigest(), versions, sys.version, settings, hardware))
+
+
+def _processor() -> str:
+    """The instruction sets, since one home folder may serve several machines."""
+    with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
+        return next(line for line in lines if line.startswith(("flags", "Features")))
+    return platform.node() + platform.machine()

@@ -1,0 +1,79 @@
+"""A solver's outer control flow: `lax` inside `jit`, and plain Python outside it.
+
+Outside `jit` only the stages in use are compiled, each once, and a long run can report its
+progress and be interrupted. A step must do all its array work in stages.
+"""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+
+from jaxcredit.runtime.stage import is_eager
+
+T = TypeVar("T")
+
+_listener: contextvars.ContextVar[Callable[[float], None] | None] = contextvars.ContextVar(
+    "listener", default=None
+)
+
+
+def repeat(more: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+    """Apply `step` while `more` holds."""
+    if not is_eager(state):
+        return lax.while_loop(more, step, state)
+    while more(state):
+        state = step(state)
+    return state
+
+
+def branch(test: Array, then: Callable[..., T], otherwise: Callable[..., T], *arguments: Any) -> T:
+    """One function or the other of the arguments."""
+    if not is_eager((test, arguments)):
+        return lax.cond(test, then, otherwise, *arguments)
+    return (then if test else otherwise)(*arguments)
+
+
+def for_each(function: Callable[..., T], items: Any, *shared: Any, **static: Any) -> T:
+    """Stack `function(item, *shared, **static)` over the first axis of `items`."""
+    if not is_eager((items, shared)):
+        return _mapped(function, tuple(static.items()))(items, shared)
+    columns, structure = jax.tree.flatten(jax.device_get(items))
+    results = []
+    for row in zip(*columns, strict=True):
+        results.append(function(structure.unflatten(row), *shared, **static))
+        report_progress(len(results) / len(columns[0]))
+    return jax.tree.map(lambda *x: np.stack(x), *results)
+
+
+@functools.cache
+def _mapped(function: Callable[..., Any], static: tuple[Any, ...]) -> Callable[..., Any]:
+    # A caller's `vmap` becomes a loop too. Batched, every adaptive loop would run for as long as
+    # its slowest member, and memory would grow with the batch.
+    @sequential_vmap
+    def mapped(items: Any, shared: tuple[Any, ...]) -> Any:
+        return lax.map(lambda item: function(item, *shared, **dict(static)), items)
+
+    return jax.jit(mapped)
+
+
+@contextlib.contextmanager
+def watching_progress(listener: Callable[[float], None]) -> Iterator[None]:
+    """Tell `listener` what fraction of the current pass over the work is done."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+def report_progress(fraction: Any) -> None:
+    """Pass a fraction to the listener, if there is one and the work is not being traced."""
+    if (listener := _listener.get()) is not None and is_eager(fraction):
+        listener(float(fraction))

@@ -1,0 +1,82 @@
+"""Functions that are compiled one by one outside `jit`, and inlined inside it.
+
+Compile time is what a user waits for, and on a CPU it grows with the number of kernels, however
+small. So a solver is cut into a few hot stages, which are optimised, and bookkeeping stages, which
+are not. The results are the same either way.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Generic, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+from jaxcredit.checks import is_traced
+from jaxcredit.runtime import cache
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# With an input this large, even bookkeeping runs for longer than it takes to optimise.
+_LARGE = 2**17
+
+
+def is_eager(tree: Any = None) -> bool:
+    """Whether no transformation is tracing `tree`, and no `jit` is tracing the caller."""
+    return not is_traced(tree) and not is_traced(jax.device_put(np.zeros(())))
+
+
+class Stage(Generic[P, R]):
+    """A jitted function of pytrees. Keyword arguments are static."""
+
+    def __init__(self, function: Callable[P, R], hot: bool) -> None:
+        self._function, self._hot = function, hot
+        functools.update_wrapper(self, function)
+
+    def __call__(self, *arguments: P.args, **static: P.kwargs) -> R:
+        options = tuple(sorted(static.items()))
+        if not is_eager(arguments):
+            return _jitted(self._function, options, None)(*arguments)
+        hot = self._hot or any(np.size(leaf) > _LARGE for leaf in jax.tree.leaves(arguments))
+        name = f"{self._function.__module__}.{self._function.__qualname__}{options}"
+        return cache.call(name, lambda: _jitted(self._function, options, hot), arguments)
+
+
+def hot_stage(function: Callable[P, R]) -> Stage[P, R]:
+    """Mark a function in which the time goes."""
+    return Stage(function, hot=True)
+
+
+def stage(function: Callable[P, R]) -> Stage[P, R]:
+    """Mark a function that takes longer to optimise than to run."""
+    return Stage(function, hot=False)
+
+
+@functools.cache
+def _jitted(function: Callable[..., Any], static: tuple[Any, ...], hot: bool | None) -> Any:
+    def run(*arguments: Any) -> Any:
+        # A weakly typed result would make the stage that takes it compile a second time.
+        return jax.tree.map(_strongly_typed, function(*arguments, **dict(static)))
+
+    run.__name__ = function.__name__
+    if hot is None or jax.default_backend() != "cpu":
+        return jax.jit(run)
+    wanted = [("xla_cpu_use_fusion_emitters", False)]
+    wanted += [] if hot else [("xla_backend_optimization_level", 0)]
+    return jax.jit(run, compiler_options=dict(filter(_is_known, wanted)))
+
+
+def _strongly_typed(x: Any) -> Any:
+    x = jax.numpy.asarray(x)
+    return x.astype(x.dtype) if x.weak_type else x
+
+
+@functools.cache
+def _is_known(option: tuple[str, Any]) -> bool:
+    """XLA's options come and go between releases."""
+    try:
+        jax.jit(lambda: None).lower().compile(dict([option]))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
