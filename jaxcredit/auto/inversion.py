@@ -10,8 +10,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcredit.laws.transform import DAMPING, frequencies
 from jaxcredit.method import ratio
@@ -56,22 +55,41 @@ class Filter(NamedTuple):
         """The standard deviation of the sharp filter's error; 0 for the smooth filter."""
         return jnp.where(self.sharp, _REACH / (math.pi * self.size), 0.0)
 
-    def series(self, length: int, coarse: bool = False) -> "Series":
-        """The series on arrays of this length. The coarse one shows the fine one's bias."""
-        k = np.arange(length)
-        s = frequencies(k)
+    @property
+    def _passband(self) -> tuple[Array, Array, Array]:
+        """The smooth filter's cut-off, the coarse one's, and the width of their normal edges.
+
+        The width keeps the bulk of the law, one unit away, from leaking in. The margins at either
+        end keep the filters flat at 0 and nil at `size`.
+        """
         width = jnp.maximum(3.2, self.size / 28)
         cutoff = self.size - width * jnp.minimum(7 + (self.size - 48) / 32, 8.5)
-        smooth = normal_cdf((cutoff * (0.6 if coarse else 1.0) - k) / width)
+        return cutoff, jnp.maximum(0.6 * cutoff, 6.8 * width), width
+
+    @property
+    def band_gain(self) -> Array:
+        """What scales the gap between the fine and coarse smooth filters to a size of bias.
+
+        An atom at the threshold then shows as a fifth of its mass, and smooth laws as more than
+        their bias.
+        """
+        fine, coarse, _ = self._passband
+        return 0.2 * math.pi / jnp.log(fine / coarse)
+
+    def series(self, length: int, coarse: bool = False) -> "Series":
+        """The series on arrays of this length. The coarse one shows the fine one's bias."""
+        k = jnp.arange(float(length))
+        s = frequencies(k)
+        *cutoffs, width = self._passband
+        smooth = normal_cdf((cutoffs[coarse] - k) / width)
         sharp = jnp.exp((_complex(self.blur * (1.5 if coarse else 1.0)) * s) ** 2 / 2)
         weights = jnp.where(self.sharp, sharp, _complex(smooth))
-        weights = jnp.where(k < self.size, weights, 0) * np.where(k == 0, 0.5 + 0j, 1)
+        weights = jnp.where(k < self.size, weights, 0) * jnp.where(k == 0, 0.5 + 0j, 1)
         # On a lattice, sums replace integrals, and the smooth filter is then exact at its points.
         discrete = ~self.sharp & (self.step > 1e-5)
         half = _complex(jnp.where(discrete, self.step / 2, 1.0))
-        return Series(
-            s, weights, jnp.where(discrete, half / jnp.sinh(s * half), 1 / s), k < self.size
-        )
+        integrate = jnp.where(discrete & (k < self.size), half / jnp.sinh(s * half), 1 / s)
+        return Series(s, weights, integrate)
 
     def window(self, least: Array) -> tuple[Array, Array]:
         """The range in which the series holds, down to no less than `least`."""
@@ -97,38 +115,27 @@ class Series(NamedTuple):
     s: Array
     weights: Array
     integrate: Array
-    used: Array
 
     def kernels(self, y: Array) -> tuple[Spectrum, Spectrum]:
         """What to multiply a spectrum by, and sum, for the tail and for the stop-loss at `y`."""
-        integrate = jnp.where(self.used, self.integrate, 0)
         wave = self.weights * jnp.exp(self.s * _complex(y))
-        tail = wave * integrate
-        return Spectrum(tail, jnp.zeros(())), Spectrum(
-            -tail * integrate, jnp.sum(wave / self.s).real
-        )
+        tail = wave * self.integrate
+        return Spectrum(tail, jnp.zeros((), complex)), Spectrum(-tail * self.integrate, wave @ (1 / self.s))
 
     def at(self, spectrum: Spectrum, y: Array) -> Local:
         """The law at `y`, for each leading index of the spectrum."""
-        tail, stop_loss = self.kernels(y)
-        derivatives = [-tail.transform * self.s**order for order in (1, 2, 3)]
-        sums = spectrum.transform @ jnp.stack(
-            [tail.transform, stop_loss.transform, *derivatives], 1
-        )
-        local = Local(*jnp.moveaxis(sums, -1, 0))
-        # The mean's own series belongs in the sum as a complex number, to keep the envelope true.
-        wave = self.weights * jnp.exp(self.s * _complex(y))
-        return local._replace(
-            stop_loss=local.stop_loss + _complex(spectrum.mean) * jnp.sum(wave / self.s)
-        )
+        (tail, _), stop_loss = self.kernels(y)
+        slopes = (spectrum.transform @ (-tail * self.s**order) for order in (1, 2, 3))
+        beyond = spectrum.transform @ stop_loss.transform + _complex(spectrum.mean) * stop_loss.mean
+        return Local(spectrum.transform @ tail, beyond, *slopes)
 
     def curve(self, spectrum: Spectrum) -> "Curve":
         """The law on a fine grid over the whole period."""
         points = _GRID_PER_FREQUENCY * len(self.s)
-        tail = jnp.where(self.used, self.integrate, 0) * self.weights * spectrum.transform
+        tail = self.integrate * self.weights * spectrum.transform
         terms = jnp.stack([tail, -tail * self.s, -tail * self.s**2]).at[:, 0].multiply(2)
-        y = np.arange(points) * (2 / points)
-        return Curve(*(jnp.fft.irfft(terms, points) * (points / 2 * np.exp(DAMPING * y))[None]))
+        y = jnp.arange(float(points)) * (2 / points)
+        return Curve(*(jnp.fft.irfft(terms, points) * (points / 2 * jnp.exp(DAMPING * y))[None]))
 
 
 class Curve(NamedTuple):
@@ -142,15 +149,19 @@ class Curve(NamedTuple):
         """Where the tail has each value, or the window's end; and the density and its slope there."""
         points = len(self.tail)
         low, high = (jnp.ceil(end * points / 2).astype(int) for end in window)
-        index = jnp.arange(points)
-        # Counting the points above the value is safe where the tail ripples.
-        above = (self.tail[None] > tails[:, None]) & ((index >= low) & (index <= high))[None]
-        count = jnp.sum(above, axis=1)
-        left = jnp.clip(low + count - 1, low, high - 1)
+
+        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) // 2
+            above = self.tail[middle] > tails
+            return jnp.where(above, middle, ends[0]), jnp.where(above, ends[1], middle)
+
+        ends = jnp.full(tails.shape, low), jnp.full(tails.shape, high)
+        left = lax.fori_loop(0, points.bit_length(), halve, ends)[0]
         part = ratio(self.tail[left] - tails, self.tail[left] - self.tail[left + 1])
-        part = jnp.where(count == 0, 0.0, jnp.clip(part, 0.0, 1.0))
+        below = self.tail[low] <= tails
+        left, part = jnp.where(below, low, left), jnp.where(below, 0.0, jnp.clip(part, 0.0, 1.0))
         density, slope = (x[left] + part * (x[left + 1] - x[left]) for x in self[1:])
-        return jnp.where(count == 0, window[0], (left + part) * (2 / points)), density, slope
+        return jnp.where(below, window[0], (left + part) * (2 / points)), density, slope
 
 
 def _complex(x: Array) -> Array:

@@ -48,7 +48,9 @@ def refit(
     local = series.at(spectra, jnp.where(query.at_level, root, edge / order.unit))
     # What filtering leaves of the bulk of the law must not steer the proposal.
     tail, stop_loss = (weights * jnp.maximum(x.real - 1e-11, 0.0) for x in local[:2])
-    mass = ratio(tail, tail.sum()) + jnp.where(query.splits_mean, ratio(stop_loss, stop_loss.sum()), 0)
+    mass = ratio(tail, tail.sum()) + jnp.where(
+        query.splits_mean, ratio(stop_loss, stop_loss.sum()), 0
+    )
     return order.mixture.refit(nodes, mass), unit, ratio(mass.sum() ** 2, jnp.sum(mass**2))
 
 

@@ -61,7 +61,9 @@ class Reading(NamedTuple):
     def blank(cls, replicates: int) -> "Reading":
         """Placeholders of the right shapes."""
         zero, zeros = jnp.zeros(()), jnp.zeros(replicates)
-        return cls(Point(zero, zero, zero, zero), zero + 1, zero, zero, zero, zeros, zeros, zero, zero)
+        return cls(
+            Point(zero, zero, zero, zero), zero + 1, zero, zero, zero, zeros, zeros, zero, zero
+        )
 
 
 def read(query: Query, spectra: Spectrum, setting: Setting) -> Reading:
@@ -166,7 +168,7 @@ def _filter_bias(
         # A band that holds only sampling noise says nothing about bias.
         return jnp.sqrt(jnp.maximum(jnp.abs(x.mean()) ** 2 - 6 * replicate_error(x) ** 2, 0.0))
 
-    smooth = envelope(band.tail), envelope(band.stop_loss), envelope(band.density)
+    smooth = [filter_.band_gain * envelope(x) for x in band[:3]]
 
     blur, density = filter_.blur, envelope(band.density.real)
     # An atom right at the point is cut in half by both filters, but it shows in their densities.

@@ -45,7 +45,9 @@ def _propose(book: SortedBook, key: Array) -> tuple[Mixture, Array]:
 
     starts = mean_shift.starting_directions(sample)
     radii, heights = mean_shift.best_radii(sample, starts, score)
-    causes = mean_shift.find_causes(problem, sample, starts, jnp.maximum(radii[heights.argmax()], 2))
+    causes = mean_shift.find_causes(
+        problem, sample, starts, jnp.maximum(radii[heights.argmax()], 2)
+    )
     words = scrambles(key, REPLICATES + 1, problem.factors.dimension)
 
     def refit(_: Array, mixture: Mixture) -> Mixture:
@@ -53,7 +55,9 @@ def _propose(book: SortedBook, key: Array) -> tuple[Mixture, Array]:
         moments = mean_shift.conditional_moments(sample, nodes.normals)
         return mixture.refit(nodes, nodes.states(problem.factors)[1] * _square(sample, *moments))
 
-    return lax.fori_loop(0, 2, refit, mean_shift.first_mixture(problem, sample, causes, score)), words
+    return lax.fori_loop(
+        0, 2, refit, mean_shift.first_mixture(problem, sample, causes, score)
+    ), words
 
 
 @hot_stage
@@ -89,7 +93,9 @@ def _integrate(
         error=error * book.currency,
         status=jnp.where(reached, int(Status.OK), int(Status.TOLERANCE_NOT_REACHED)),
         slope=jnp.zeros(()),
-        report=AutoReport(batches * ROUND, mixture.shifts, none, none, none, book.rows, rest.tabulated, none),
+        report=AutoReport(
+            batches * ROUND, mixture.shifts, none, none, none, book.rows, rest.tabulated, none
+        ),
         state=SpreadState(mixture, words, rest, batches, variances),
     )
 

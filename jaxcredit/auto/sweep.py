@@ -82,7 +82,9 @@ def sweep(book: SortedBook, scrambles: Array, order: Order, tally: Tally) -> Tal
             values, mean = transform.band(economy, cumulants, frequencies(k + np.arange(BAND)))
             term = jnp.sum((1 - values) * weights.astype(complex)[None], axis=1)
             total = lax.dynamic_slice(carry[0], (replicate, k), (1, BAND)) + term[None]
-            return lax.dynamic_update_slice(carry[0], total, (replicate, k)), Spectrum(1 - values, mean)
+            return lax.dynamic_update_slice(carry[0], total, (replicate, k)), Spectrum(
+                1 - values, mean
+            )
 
         start = sums.transform, Spectrum(jnp.zeros((BAND, BATCH), complex), weights)
         totals, last = Span(0, order.size.astype(int), BAND).fold(add_band, start)

@@ -70,7 +70,9 @@ def solve_tail(query: Query, book: SortedBook, budget: Budget, key: Array) -> So
 
 
 @stage
-def _begin(book: SortedBook, query: Query, budget: Budget, key: Array) -> tuple[Job, Progress, Tally]:
+def _begin(
+    book: SortedBook, query: Query, budget: Budget, key: Array
+) -> tuple[Job, Progress, Tally]:
     job = Job(
         query_in(query, book.currency),
         budget,
@@ -79,11 +81,15 @@ def _begin(book: SortedBook, query: Query, budget: Budget, key: Array) -> tuple[
         book.lattice_step,
         book.smallest_loss,
     )
-    mixture, unit = pilot.first_guess(book, job.sample, job.query, jnp.maximum(job.edge, job.smallest))
+    mixture, unit = pilot.first_guess(
+        book, job.sample, job.query, jnp.maximum(job.edge, job.smallest)
+    )
     size, zero, yes = jnp.array(float(BAND)), jnp.array(0), jnp.array(True)
     order = Order(mixture, unit, size, zero, jnp.array(PILOT_BATCHES), yes)
     filter_ = Filter(size, yes, job.step)
-    progress = Progress(query.active, order, filter_, zero, roughness.NO_STAIRS, Reading.blank(REPLICATES))
+    progress = Progress(
+        query.active, order, filter_, zero, roughness.NO_STAIRS, Reading.blank(REPLICATES)
+    )
     return job, progress, Tally.empty(book)
 
 
@@ -121,7 +127,9 @@ def _after_round(book: SortedBook, job: Job, progress: Progress, tally: Tally) -
     # Ripples, or a gap in the law, can lead the smooth filter's root astray again and again.
     refine = ~lost | (progress.restarts > 0) & ~filter_.sharp
     refine &= job.budget.affords(1, cost(book, new_unit, finer(filter_.size)))
-    new_filter = job.filter_for(book, new_unit, jnp.where(refine, finer(filter_.size), filter_.size))
+    new_filter = job.filter_for(
+        book, new_unit, jnp.where(refine, finer(filter_.size), filter_.size)
+    )
 
     work = cost(book, unit, filter_.size) + node_cost(tally.rest, *order.mixture.direction.shape)
     among_atoms = job.query.asks(Kind.VALUE_AT_RISK) & (filter_.sharp | (filter_.step > 1e-4))
@@ -142,7 +150,9 @@ def _finish(book: SortedBook, job: Job, progress: Progress, tally: Tally) -> Sol
     query, unit = query_in(job.query, order.unit), order.unit * book.currency
     error = jnp.hypot(reading.noise, reading.bias)
     # A quantile that never came into the window is not known at all.
-    error = jnp.where(job.off_centre(order.unit, filter_, reading.place), jnp.maximum(error, 1), error)
+    error = jnp.where(
+        job.off_centre(order.unit, filter_, reading.place), jnp.maximum(error, 1), error
+    )
     reached = error <= job.budget.rtol * job.yardstick(reading)
     status = jnp.where(reached, int(Status.OK), int(Status.TOLERANCE_NOT_REACHED))
     given = jnp.where(query.splits_mean, reading.point.tail, reading.point.density * 1e-3)

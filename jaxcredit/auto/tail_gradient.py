@@ -64,7 +64,7 @@ def _pull(
             s = frequencies(k + np.arange(BAND))
             conditional, mean = transform.band(economy, cumulants, s)
             terms = (lax.dynamic_slice_in_dim(kernel.transform, k, BAND) * (1 + move * s))[:, None]
-            by_mean = jnp.where(k == 0, kernel.mean, 0.0)
+            by_mean = jnp.where(k == 0, kernel.mean.real, 0.0)
             by_log = -terms * conditional * weights.astype(complex)[None]
             totals, more = transform.pull_band(economy, s, by_log, by_mean * weights, totals, view)
             values += jnp.sum((terms * (1 - conditional)).real, axis=0) + by_mean * mean
@@ -110,6 +110,8 @@ def _exposure_part(
     defaults = jnp.clip(ratio(allocated, loans.number), 0.0, 1.0)
     wrong = jnp.minimum(jnp.where(query.splits_mean, reading.misplaced, reading.unsteady), 1.0)
     bias = wrong * jnp.sqrt(loans.number * defaults * (1 - defaults))
-    shared = ratio(reading.bias, reading.value) * jnp.where(query.at_level | query.splits_mean, allocated, 0)
+    shared = ratio(reading.bias, reading.value) * jnp.where(
+        query.at_level | query.splits_mean, allocated, 0
+    )
     error = jnp.sqrt(replicate_error(replicates) ** 2 + bias**2 + shared**2)
     return jnp.where(query.is_allocated, allocated, mean), error

@@ -50,7 +50,11 @@ class Cumulants(NamedTuple):
 
     @classmethod
     def of(
-        cls, problem: Problem, start: Array, stop: Array, reuse: "tuple[Array, Cumulants] | None" = None
+        cls,
+        problem: Problem,
+        start: Array,
+        stop: Array,
+        reuse: "tuple[Array, Cumulants] | None" = None,
     ) -> "Cumulants":
         """Choose the route for these rows, and fill the table if it is the one.
 
@@ -65,9 +69,7 @@ class Cumulants(NamedTuple):
         holds, earlier = reuse or (jnp.array(False), plan)
 
         def fill(offset: Array, table: Array) -> Array:
-            block = block_of(loans, offset, BLOCK)
-            rows = plan._table_rows(offset + np.arange(BLOCK), block)
-            return table.at[block.obligors.sector].add(rows)
+            return table + plan._table_term(offset + np.arange(BLOCK), block_of(loans, offset, BLOCK))
 
         table = choose(holds, earlier.table, zeros)
         return plan._replace(table=plan._span(plan.tabulated & ~holds).fold(fill, table))
@@ -116,7 +118,7 @@ class Cumulants(NamedTuple):
             fixed = jax.lax.stop_gradient(block)
             p = self._weights(index, fixed)[0][:, None] * fixed.obligors.probability_at(_GRID)
             spread = jnp.einsum("irg,ig->ir", deviation[sector], p)
-            return jnp.sum(mean[sector] * self._table_rows(index, block)) + jnp.sum(probe * spread)
+            return jnp.sum(mean * self._table_term(index, block)) + jnp.sum(probe * spread)
 
         rows = loans, jnp.zeros((len(loans.loss), len(by_table)))
         span = self._span(self.tabulated)
@@ -138,10 +140,12 @@ class Cumulants(NamedTuple):
         weights = self._weights(index, block)[1:]
         return jnp.stack([w @ k for w, k in zip(weights, orders, strict=True)])
 
-    def _table_rows(self, index: Array, block: Loans) -> Array:
+    def _table_term(self, index: Array, block: Loans) -> Array:
+        assert self.table is not None
+        member = np.arange(len(self.table))[:, None] == block.obligors.sector[None]
         orders = _bernoulli_cumulants(block.obligors.probability_at(_GRID))
-        weights = self._weights(index, block)[1:]
-        return jnp.stack([w[:, None] * k for w, k in zip(weights, orders, strict=True)], axis=-1)
+        weights = (jnp.where(member, w[None], 0.0) for w in self._weights(index, block)[1:])
+        return jnp.stack([w @ k for w, k in zip(weights, orders, strict=True)], axis=-1)
 
 
 class Pulled(NamedTuple):
@@ -168,4 +172,4 @@ def _interpolate(table: Array, factors: Factors, economy: Economy) -> Array:
         others = [j for j in range(_STENCIL) if j != i]
         basis = math.prod(t - j for j in others) / math.prod(i - j for j in others)
         total += jnp.asarray(basis)[..., None] * table[sector, first + i]
-    return total.sum(0).T
+    return jnp.tensordot(jnp.ones(len(table)), total, 1).T

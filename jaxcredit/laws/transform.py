@@ -52,7 +52,9 @@ class Transform(NamedTuple):
         """The transform in which every row before `rest` is exact."""
         if (count := problem.loans.count) is None:
             return cls(problem, rest, None)
-        return cls(problem, rest, jnp.nonzero(count != 1, size=len(count), fill_value=len(count))[0])
+        return cls(
+            problem, rest, jnp.nonzero(count != 1, size=len(count), fill_value=len(count))[0]
+        )
 
     @property
     def exact(self) -> Array:
@@ -100,15 +102,22 @@ class Transform(NamedTuple):
 
         def term(_: Array, block: Loans, economy: Economy) -> Array:
             block, economy = view(block, economy)
-            p, jump = block.obligors.probability(economy), _jump(block.loss, s)
-            # d log(1 + p · jump) = d(p · jump) / factor, so the sum is linear in p and in jump.
-            factor = lax.stop_gradient(jax.vmap(_factor)(p, jump))
-            a, b, size = factor.real, factor.imag, factor.real**2 + factor.imag**2 + 1e-300
-            real = (by_log.real[None] * a + by_log.imag[None] * b) / size
-            imag = (by_log.imag[None] * a - by_log.real[None] * b) / size
-            by_jump = jnp.einsum("ikb,ib->ik", real, p), jnp.einsum("ikb,ib->ik", imag, p)
-            change = jnp.sum(by_jump[0] * jump.real - by_jump[1] * jump.imag, axis=1)
-            return block.number @ (change + block.loss * (p @ by_mean))
+            p = block.obligors.probability(economy)
+            fixed_p, jump = lax.stop_gradient((p, _jump(block.loss, s)))
+
+            a, b = (part[:, :, None] * fixed_p[:, None] for part in (jump.real, jump.imag))
+            c, d = by_log.real[None], by_log.imag[None]
+
+            def pulled(change: Array) -> Array:
+                """Re by_log · change / (1 + a + ib): rows by frequencies by draws."""
+                e, f = change.real[:, :, None], change.imag[:, :, None]
+                top = (c * e - d * f) * (1 + a) + (c * f + d * e) * b
+                return top / ((1 + a) ** 2 + b**2 + 1e-300)
+
+            # A function with the gradient of the logarithm, whose value nobody needs.
+            by_p = jnp.einsum("ik,ikb->ib", jnp.ones(jump.shape), pulled(jump))
+            by_loss = jnp.einsum("ikb,ib->ik", pulled(-s[None] * (jump + 1)), fixed_p).sum(1)
+            return block.number @ (jnp.sum(p * by_p, 1) + block.loss * (by_loss + p @ by_mean))
 
         span = Span(0, self.exact, _ROWS)
         by_loans, by_economy = pull_blocks(
@@ -126,7 +135,11 @@ def _series(s: Array) -> Array:
 
 def _jump(loss: Array, s: Array) -> Array:
     """exp(-s · loss) - 1, rows by frequencies."""
-    return jnp.exp(-loss.astype(complex)[:, None] * s[None]) - 1
+    # The band is evenly spaced, so its 48 exponentials are products of 6 and 8 others.
+    exponents = jnp.concatenate([s[::8], s[:8] - s[0]])
+    powers = jnp.exp(-loss.astype(complex)[:, None] * exponents[None])
+    k = np.arange(BAND)
+    return powers[:, k // 8] * powers[:, BAND // 8 + k % 8] - 1
 
 
 def _factor(p: Array, jump: Array) -> Array:

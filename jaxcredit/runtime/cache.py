@@ -57,14 +57,18 @@ def _is_private(folder: Path) -> bool:
         status = folder.stat()
     except OSError:
         return False
-    return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
+    return not hasattr(os, "getuid") or (
+        status.st_uid == os.getuid() and not status.st_mode & 0o022
+    )
 
 
 def _load(path: Path) -> Any:
     # Whatever is wrong with a stored program, compiling it again is the remedy.
     with contextlib.suppress(Exception):
         stored = pickle.loads(zlib.decompress(path.read_bytes()))
-        return serialize_executable.deserialize_and_load(*stored, execution_devices=jax.devices()[:1])
+        return serialize_executable.deserialize_and_load(
+            *stored, execution_devices=jax.devices()[:1]
+        )
     return None
 
 

@@ -20,6 +20,7 @@ R = TypeVar("R")
 
 # With an input this large, even bookkeeping runs for longer than it takes to optimise.
 _LARGE = 2**17
+_QUICK = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
 
 
 def is_eager(tree: Any = None) -> bool:
@@ -60,11 +61,9 @@ def _jitted(function: Callable[..., Any], static: tuple[Any, ...], hot: bool | N
         return jax.tree.map(_strongly_typed, function(*arguments, **dict(static)))
 
     run.__name__ = function.__name__
-    if hot is None or jax.default_backend() != "cpu":
+    if hot is not False or jax.default_backend() != "cpu":
         return jax.jit(run)
-    wanted = [("xla_cpu_use_fusion_emitters", False)]
-    wanted += [] if hot else [("xla_backend_optimization_level", 0)]
-    return jax.jit(run, compiler_options=dict(filter(_is_known, wanted)))
+    return jax.jit(run, compiler_options=dict(filter(_is_known, _QUICK)))
 
 
 def _strongly_typed(x: Any) -> Any:
