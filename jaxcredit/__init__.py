@@ -9,7 +9,8 @@ if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
 from jaxcredit.auto.method import Auto
-from jaxcredit.estimate import AccuracyWarning, Estimate, LossDistribution, Status
+from jaxcredit.estimate import AccuracyWarning, Contributions, Estimate, LossDistribution, Status
+from jaxcredit.io.examples import read_example
 from jaxcredit.io.portfolio import read_portfolio
 from jaxcredit.measures.contributions import es_contributions, std_contributions, var_contributions
 from jaxcredit.measures.risk import (
@@ -24,15 +25,18 @@ from jaxcredit.measures.risk import (
 from jaxcredit.models.gaussian import Gaussian
 from jaxcredit.models.student_t import StudentT
 from jaxcredit.portfolio import Portfolio
+from jaxcredit.simulation.monte_carlo import MonteCarlo
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyWarning",
     "Auto",
+    "Contributions",
     "Estimate",
     "Gaussian",
     "LossDistribution",
+    "MonteCarlo",
     "Portfolio",
     "Status",
     "StudentT",
@@ -40,6 +44,7 @@ __all__ = [
     "expected_loss",
     "expected_shortfall",
     "loss_distribution",
+    "read_example",
     "read_portfolio",
     "standard_deviation",
     "std_contributions",

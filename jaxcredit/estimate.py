@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import jax
@@ -92,6 +93,38 @@ class Estimate:
         )
         worst = Status(int(np.max(np.asarray(self.status))))
         return f"{name}(value={value}, error={error}, status={worst.name})"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Contributions(Estimate):
+    """An `Estimate` for each row of a book, which knows how the rows' errors move together."""
+
+    _deviations: Array
+    _own_error: Array
+
+    def by(self, labels: Sequence[Any]) -> dict[Any, Estimate]:
+        """Sums over the rows of each label, with their errors, in order of first appearance.
+
+        Args:
+            labels: One for each row, such as `book.labels["sector"]`.
+        """
+        if isinstance(labels, str) or len(labels) != self.value.shape[-1]:
+            raise ValueError(
+                f"labels must have {self.value.shape[-1]} entries, one for each row: "
+                'give a column such as book.labels["sector"]'
+            )
+        groups: dict[Any, list[int]] = {}
+        for row, label in enumerate(np.asarray(labels, dtype=object).tolist()):
+            groups.setdefault(label, []).append(row)
+        parts = self.value, self._deviations, self._own_error
+        value, deviations, own = parts if is_traced(parts) else jax.device_get(parts)
+
+        def total(rows: np.ndarray) -> Estimate:
+            variance = (deviations[..., rows].sum(-1) ** 2).sum(-1) + (own[..., rows] ** 2).sum(-1)
+            return Estimate(value[..., rows].sum(-1), variance**0.5, self.status, self._report)
+
+        return {label: total(np.array(rows)) for label, rows in groups.items()}
 
 
 @jax.tree_util.register_dataclass

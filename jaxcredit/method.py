@@ -136,10 +136,16 @@ class Solution(NamedTuple):
 
 
 class Gradient(NamedTuple):
-    """The derivative of each solution in the problem, and the error of its part `loans.loss`."""
+    """The derivative of each solution in the problem, and the error of its part `loans.loss`.
+
+    Attributes:
+        deviations: Independent sources of error that move several rows at once, by rows.
+        own_error: The error of each row that is independent of the other rows'.
+    """
 
     problem: Problem
-    loss_error: Array
+    deviations: Array
+    own_error: Array
 
 
 class Method(abc.ABC):

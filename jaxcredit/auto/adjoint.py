@@ -11,7 +11,7 @@ from jaxcredit.auto.budget import BATCH, REPLICATES
 from jaxcredit.integrators.mixture import Mixture
 from jaxcredit.laws.cumulants import Cumulants, Pulled
 from jaxcredit.models.base import Economy, Loans, Problem
-from jaxcredit.numerics.blocks import add, is_float, zeros_like
+from jaxcredit.numerics.blocks import add, scaled, zeros_like
 
 # (replicate, economy, weights, cumulants, totals) -> the totals with the integrand's own use of
 # the rows added, its derivative in the cumulants, and its value at each node
@@ -62,8 +62,3 @@ def pull_nodes(
     return total._replace(loans=add(total.loans, by_loans)), by_loss + by_loans.loss[
         None
     ] + deviations
-
-
-def scaled(gradient: Problem, factor: Array | float) -> Problem:
-    """A gradient times a number."""
-    return jax.tree.map(lambda x: x * factor if is_float(x) else x, gradient)

@@ -1,6 +1,6 @@
 """A book in the form that `Auto` works on: sorted, padded to a shared size, and rescaled."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,8 @@ from jax import Array, lax
 from jaxcredit.laws.cumulants import BLOCK
 from jaxcredit.method import Gradient
 from jaxcredit.models.base import Problem
-from jaxcredit.numerics.blocks import is_float, take
-from jaxcredit.runtime.stage import hot_stage, stage
+from jaxcredit.numerics.blocks import take
+from jaxcredit.runtime.stage import hot_stage
 
 # A loss above this many thresholds is in the tail whatever else happens, so its excess adds to
 # the stop-loss exactly and need not be integrated.
@@ -103,13 +103,13 @@ def sort_book(problem: Problem) -> tuple[SortedBook, Array]:
     return SortedBook(problem._replace(loans=padded), jnp.array(rows), currency), order
 
 
-@stage
+@hot_stage
 def unsort_gradients(gradients: Gradient, order: Array) -> Gradient:
     """A vector of gradients in the sorted rows, in file order and without the padding."""
 
-    def restore(x: Array) -> Any:
-        real = x[:, : len(order)]
-        return jnp.zeros_like(real).at[:, order].set(real) if is_float(x) else real
+    def restore(x: Array, axis: int = 1) -> Array:
+        return jnp.take(x, place, axis, mode="clip")
 
-    loans, loss_error = jax.tree.map(restore, (gradients.problem.loans, gradients.loss_error))
-    return Gradient(gradients.problem._replace(loans=loans), loss_error)
+    place = jnp.argsort(order)
+    problem = gradients.problem._replace(loans=jax.tree.map(restore, gradients.problem.loans))
+    return Gradient(problem, restore(gradients.deviations, 2), restore(gradients.own_error))

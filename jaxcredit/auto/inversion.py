@@ -120,7 +120,9 @@ class Series(NamedTuple):
         """What to multiply a spectrum by, and sum, for the tail and for the stop-loss at `y`."""
         wave = self.weights * jnp.exp(self.s * _complex(y))
         tail = wave * self.integrate
-        return Spectrum(tail, jnp.zeros((), complex)), Spectrum(-tail * self.integrate, wave @ (1 / self.s))
+        return Spectrum(tail, jnp.zeros((), complex)), Spectrum(
+            -tail * self.integrate, wave @ (1 / self.s)
+        )
 
     def at(self, spectrum: Spectrum, y: Array) -> Local:
         """The law at `y`, for each leading index of the spectrum."""

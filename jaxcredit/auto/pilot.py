@@ -14,6 +14,10 @@ from jaxcredit.method import Query, ratio
 from jaxcredit.models.base import Problem
 from jaxcredit.numerics.special import normal_quantile
 
+# How the proposal weighs the tail, the stop-loss and the density at the threshold. Sobol nodes are
+# needed where the integrand changes, more than where it is large.
+_FOR_MEANS, _FOR_PROBABILITIES = (1.0, 1.0, 1.0), (0.25, 0.0, 1.0)
+
 
 def first_guess(
     book: SortedBook, sample: Problem, query: Query, loss: Array
@@ -47,10 +51,9 @@ def refit(
 
     local = series.at(spectra, jnp.where(query.at_level, root, edge / order.unit))
     # What filtering leaves of the bulk of the law must not steer the proposal.
-    tail, stop_loss = (weights * jnp.maximum(x.real - 1e-11, 0.0) for x in local[:2])
-    mass = ratio(tail, tail.sum()) + jnp.where(
-        query.splits_mean, ratio(stop_loss, stop_loss.sum()), 0
-    )
+    parts = jnp.maximum(jnp.stack(local[:3]).real - 1e-10, 0.0) * weights[None]
+    emphasis = jnp.where(query.splits_mean, jnp.array(_FOR_MEANS), jnp.array(_FOR_PROBABILITIES))
+    mass = ratio(emphasis, parts.sum(axis=1)) @ parts
     return order.mixture.refit(nodes, mass), unit, ratio(mass.sum() ** 2, jnp.sum(mass**2))
 
 

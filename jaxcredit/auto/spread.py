@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.auto.adjoint import pull_nodes, scaled
+from jaxcredit.auto.adjoint import pull_nodes
 from jaxcredit.auto.book import SortedBook
 from jaxcredit.auto.budget import BATCH, PILOT_BATCHES, REPLICATES, ROUND, Budget, node_cost
 from jaxcredit.auto.report import AutoReport
@@ -15,7 +15,8 @@ from jaxcredit.integrators.mixture import Mixture
 from jaxcredit.laws.cumulants import TABLE_ERROR, Cumulants, Pulled
 from jaxcredit.method import Gradient, Solution, Spread, allocate, ratio
 from jaxcredit.models.base import Economy, Problem
-from jaxcredit.numerics.errors import replicate_error
+from jaxcredit.numerics.blocks import scaled
+from jaxcredit.numerics.errors import deviations_of, replicate_error
 from jaxcredit.numerics.sobol import scrambles
 from jaxcredit.runtime.stage import hot_stage, stage
 
@@ -123,7 +124,9 @@ def differentiate_spread(
     by_loss, replicates = allocate(slope * by_loss, totals, problem.loans)
     gradient = scaled(gradient, slope * book.currency)
     loans = gradient.loans._replace(loss=by_loss)
-    return Gradient(gradient._replace(loans=loans), replicate_error(replicates))
+    return Gradient(
+        gradient._replace(loans=loans), deviations_of(replicates), jnp.zeros_like(by_loss)
+    )
 
 
 def _square(problem: Problem, mean: Array, variance: Array) -> Array:

@@ -60,6 +60,9 @@ class TailState(NamedTuple):
 def solve_tail(query: Query, book: SortedBook, budget: Budget, key: Array) -> Solution:
     """Answer one query."""
     job, progress, tally = _begin(book, query, budget, key)
+    sweep.expect(book, job.scrambles, progress.order, tally)
+    for later in (_after_pilot, _after_round, _finish):
+        later.expect(book, job, progress, tally)
 
     def turn(state: tuple[Progress, Tally]) -> tuple[Progress, Tally]:
         progress, order = state[0], state[0].order
@@ -99,7 +102,7 @@ def _after_pilot(book: SortedBook, job: Job, progress: Progress, tally: Tally) -
     order, pilots = progress.order, progress.restarts + 1
     mixture, unit, effective = pilot.refit(order, tally.recent, job.query, job.edge, job.smallest)
     near = (unit > 0.6 * order.unit) & (unit < 1.5 * order.unit)
-    settled = near & ((effective > 200) | (pilots >= 3)) | (pilots >= _MOST_PILOTS)
+    settled = near & ((effective > 100) | (pilots >= 3)) | (pilots >= _MOST_PILOTS)
     filter_ = job.filter_for(book, unit, order.size)
     size, stop = choose(settled, (filter_.size, REPLICATES), (order.size, order.stop))
     return progress._replace(

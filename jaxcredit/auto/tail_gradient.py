@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.auto.adjoint import pull_nodes, scaled, view_for
+from jaxcredit.auto.adjoint import pull_nodes, view_for
 from jaxcredit.auto.book import SortedBook
 from jaxcredit.auto.budget import MOST_FREQUENCIES, REPLICATES
 from jaxcredit.auto.inversion import Spectrum
@@ -15,8 +15,8 @@ from jaxcredit.laws.cumulants import Pulled
 from jaxcredit.laws.transform import BAND, Transform, frequencies
 from jaxcredit.method import Gradient, Query, allocate, ratio
 from jaxcredit.models.base import Economy, Loans, Problem
-from jaxcredit.numerics.blocks import Span
-from jaxcredit.numerics.errors import replicate_error
+from jaxcredit.numerics.blocks import Span, scaled
+from jaxcredit.numerics.errors import deviations_of, replicate_error
 from jaxcredit.runtime.stage import hot_stage, stage
 
 
@@ -87,16 +87,16 @@ def _finish(
     by_loss, by_pd = book.pull_units(unit, by_loss, query.weights(state.reading.point)[1])
     scale = value_unit(query, unit * book.currency)
     by_loss *= jnp.where(query.is_allocated, unit, scale / book.currency)
-    by_loss, error = _exposure_part(query, state, book.problem.loans, by_loss)
+    by_loss, *errors = _exposure_part(query, state, book.problem.loans, by_loss)
     gradient = scaled(gradient, scale)
     loans = gradient.loans._replace(loss=by_loss, pd=by_pd * scale)
-    return Gradient(gradient._replace(loans=loans), error)
+    return Gradient(gradient._replace(loans=loans), *errors)
 
 
 def _exposure_part(
     query: Query, state: TailState, loans: Loans, by_loss: Array
-) -> tuple[Array, Array]:
-    """The gradient in the losses and its error, from its replicates."""
+) -> tuple[Array, Array, Array]:
+    """The gradient in the losses and its errors, from its replicates."""
     reading = state.reading
     # A quantile's linear replicates overstate its noise inside an atom and understate it between.
     deviations = reading.deviations * ratio(reading.noise, replicate_error(reading.deviations))
@@ -113,5 +113,5 @@ def _exposure_part(
     shared = ratio(reading.bias, reading.value) * jnp.where(
         query.at_level | query.splits_mean, allocated, 0
     )
-    error = jnp.sqrt(replicate_error(replicates) ** 2 + bias**2 + shared**2)
-    return jnp.where(query.is_allocated, allocated, mean), error
+    deviations = jnp.concatenate([deviations_of(replicates), shared[None]])
+    return jnp.where(query.is_allocated, allocated, mean), deviations, bias

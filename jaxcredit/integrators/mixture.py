@@ -1,8 +1,8 @@
 """Sobol nodes from a mixture of mean shifts, one for each cause of loss.
 
-A component is standard normal across its direction and logistic along it. The logistic law can be
-narrow, which puts the nodes where the conditional tail steps from 0 to 1, and its tails are still
-heavier than the normal's, which keeps every weight bounded.
+A component is standard normal across its direction, and Student's t with two degrees of freedom
+along it. That law can be very narrow, which puts the nodes where the conditional tail steps from 0
+to 1, and its heavy tails still keep every weight bounded.
 """
 
 import math
@@ -15,10 +15,9 @@ from jax import Array, lax
 from jaxcredit.models.base import Economy, Factors
 from jaxcredit.numerics.sobol import sobol_points
 
-# The logistic scale that comes closest to a standard normal.
-NORMAL_SCALE = 0.58
-# Any narrower, and weights far along the direction grow before they fall.
-_LEAST_SCALE = 0.28
+# The scale that comes closest to a standard normal.
+_NORMAL_SCALE = 0.85
+_LEAST_SCALE = 0.1
 # The last component is not shifted. It bounds the weights wherever the others miss.
 _UNSHIFTED_SHARE = 1 / 64
 
@@ -59,7 +58,7 @@ class Mixture(NamedTuple):
         return cls(
             jnp.concatenate([direction, direction[jnp.argmax(share)][None]]),
             jnp.append(location, 0.0),
-            jnp.full(len(share) + 1, NORMAL_SCALE),
+            jnp.full(len(share) + 1, _NORMAL_SCALE),
             _with_unshifted(share),
             jnp.append(least_share, 0.0),
             mirrored,
@@ -77,7 +76,7 @@ class Mixture(NamedTuple):
         edges = jnp.cumsum(self.share)
         j = jnp.sum(u[:, :1] >= edges[None, :-1], axis=1)
         v = jnp.clip((u[:, 0] - edges[j]) / self.share[j] + 1, 1e-12, 1 - 1e-12)
-        along = self.location[j] + self.scale[j] * jnp.log(v / (1 - v))
+        along = self.location[j] + self.scale[j] * (2 * v - 1) / jnp.sqrt(2 * v * (1 - v))
         across = math.sqrt(2) * lax.erf_inv(2 * u[:, 1:] - 1)
         z = _reflect(along, across, self.direction[j])
         log_ratio = -jax.nn.logsumexp(self._log_terms(z @ self.direction.T), axis=1)
@@ -96,17 +95,19 @@ class Mixture(NamedTuple):
         def improve(_: Array, fit: Mixture) -> Mixture:
             owned = mass[:, None] * jax.nn.softmax(fit._log_terms(along), axis=1)
             share = owned.sum(0)
-            pull = jnp.where(shifted, 1 / (share + prior), 0.0)
+            owned *= 3 / (2 + ((along - fit.location[None]) / fit.scale[None]) ** 2)
+            pull = jnp.where(shifted, 1 / (owned.sum(0) + prior), 0.0)
             location = self.location + pull * jnp.sum(owned * (along - self.location[None]), 0)
-            squares = 0.4 * (along - location[None]) ** 2 - self.scale[None] ** 2
-            scale = jnp.sqrt(self.scale**2 + pull * jnp.sum(owned * squares, 0))
+            squares = jnp.sum(owned * (along - location[None]) ** 2, 0)
+            scale = jnp.sqrt((squares + prior * self.scale**2) / (share + prior))
+            scale = jnp.where(shifted, scale, self.scale)
             return fit._replace(
                 location=location,
                 scale=jnp.maximum(scale, _LEAST_SCALE),
                 share=_with_unshifted((share + 1e-12 * self.share)[:-1]),
             )
 
-        fit = lax.fori_loop(0, 4, improve, self)
+        fit = lax.fori_loop(0, 6, improve, self)
         # Sobol errors fall faster than 1 / √n, so small causes earn more than their mass.
         kept = jnp.where(fit.share > 0.1 * jnp.minimum(fit.share.max(), 0.1), fit.share, 0.0)
         kept = jnp.where(self.least_share > 0, fit.share, kept) ** 0.75
@@ -114,9 +115,9 @@ class Mixture(NamedTuple):
 
     def _log_terms(self, along: Array) -> Array:
         """Each component's share times its density over the normal's, draws by components."""
-        t = jnp.abs(along - self.location[None]) / self.scale[None]
+        t = (along - self.location[None]) / self.scale[None]
         constant = jnp.log(self.share * math.sqrt(2 * math.pi) / self.scale)
-        return constant[None] + along**2 / 2 - t - 2 * jnp.log1p(jnp.exp(-t))
+        return constant[None] + along**2 / 2 - 1.5 * jnp.log(2 + t * t)
 
 
 def _with_unshifted(share: Array) -> Array:

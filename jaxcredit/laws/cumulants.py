@@ -69,7 +69,9 @@ class Cumulants(NamedTuple):
         holds, earlier = reuse or (jnp.array(False), plan)
 
         def fill(offset: Array, table: Array) -> Array:
-            return table + plan._table_term(offset + np.arange(BLOCK), block_of(loans, offset, BLOCK))
+            return table + plan._table_term(
+                offset + np.arange(BLOCK), block_of(loans, offset, BLOCK)
+            )
 
         table = choose(holds, earlier.table, zeros)
         return plan._replace(table=plan._span(plan.tabulated & ~holds).fold(fill, table))

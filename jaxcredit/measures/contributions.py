@@ -8,7 +8,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxcredit.estimate import Estimate
+from jaxcredit.estimate import Contributions
 from jaxcredit.measures.driver import Request, evaluate, request, spread_request
 from jaxcredit.measures.risk import AUTO, GAUSSIAN
 from jaxcredit.method import Kind, Method
@@ -24,7 +24,7 @@ def var_contributions(
     model: Model = GAUSSIAN,
     method: Method = AUTO,
     key: Array | None = None,
-) -> Estimate:
+) -> Contributions:
     """E[Lᵢ | L = x], where x is the VaR at `level`, or the given `loss`. They add up to x."""
     asked = _at(level, Kind.VALUE_AT_RISK, loss, Kind.TAIL_PROBABILITY, inclusive=True)
     return evaluate(book, asked, model, method, key, by_row=True)
@@ -39,7 +39,7 @@ def es_contributions(
     model: Model = GAUSSIAN,
     method: Method = AUTO,
     key: Array | None = None,
-) -> Estimate:
+) -> Contributions:
     """Each row's share of the expected shortfall at `level`, or of the tail mean beyond `loss`.
 
     At a loss they are E[Lᵢ | L > loss], or E[Lᵢ | L ≥ loss] with `inclusive`.
@@ -52,7 +52,7 @@ def es_contributions(
 
 def std_contributions(
     book: Portfolio, *, model: Model = GAUSSIAN, method: Method = AUTO, key: Array | None = None
-) -> Estimate:
+) -> Contributions:
     """Cov(Lᵢ, L) over the standard deviation of L."""
     return evaluate(book, spread_request(), model, method, key, by_row=True)
 

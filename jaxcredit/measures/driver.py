@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array
 
 from jaxcredit.checks import Rule, as_floats, concrete
-from jaxcredit.estimate import AccuracyWarning, Estimate, Status
+from jaxcredit.estimate import AccuracyWarning, Contributions, Estimate, Status
 from jaxcredit.measures.closed_forms import closed_contributions, closed_form
 from jaxcredit.measures.derivatives import solve, solve_with_gradient
 from jaxcredit.method import Kind, Method, Query, Solution, Spread
 from jaxcredit.models.base import Model, Problem
+from jaxcredit.numerics.blocks import choose, zeros_like
 from jaxcredit.portfolio import RULES, Arrays, Portfolio, arrays_of
 from jaxcredit.runtime.stage import stage
 
@@ -84,14 +85,14 @@ def evaluate(
     key: Array | None,
     *,
     by_row: bool = False,
-) -> Estimate:
+) -> Any:
     """The requested measure, or with `by_row` its contributions."""
     problem, valid = bind(book, model)
     key = check_method(method, key)
     queries, valid = _screen(problem, request.queries, valid)
     if by_row:
         solution, gradient = solve_with_gradient(problem, queries, method, key, True)
-        parts = gradient.problem.loans.loss, gradient.loss_error
+        parts = gradient.problem.loans.loss, gradient.deviations, gradient.own_error
     else:
         solution, parts = solve(problem, queries, method, key), None
     estimate = _assemble(
@@ -134,7 +135,7 @@ def _assemble(
     queries: Query | Spread,
     valid: Array,
     solution: Solution,
-    parts: tuple[Array, Array] | None,
+    parts: tuple[Array, Array, Array] | None,
     *,
     shape: tuple[int, ...],
 ) -> Estimate:
@@ -143,16 +144,19 @@ def _assemble(
     status = jnp.where(known.undefined, int(Status.UNDEFINED), int(Status.OK))
     status = jnp.where(valid, jnp.where(active, solution.status, status), int(Status.INVALID_INPUT))
     factor = poison(status < int(Status.UNDEFINED))
-    value, error, exact = solution.value, solution.error, known.value
-    if parts is not None:
-        value, error = (loans.loss[None] * x for x in parts)
+    common = status.astype(jnp.int32), jax.lax.stop_gradient(solution.report)
+    if parts is None:
+        value = jnp.where(active, solution.value, known.value) * factor
+        error = jax.lax.stop_gradient(jnp.where(active, solution.error, 0.0) * factor)
+        estimate = Estimate(value, error, *common)
+    else:
         exact = closed_contributions(loans, queries, known.value)
-        active, factor = active[:, None], factor[:, None]
-    value = jnp.where(active, value, exact) * factor
-    error = jax.lax.stop_gradient(jnp.where(active, error, 0.0) * factor)
-    estimate = Estimate(
-        value, error, status.astype(jnp.int32), jax.lax.stop_gradient(solution.report)
-    )
+        slope, deviations, own = jax.vmap(choose)(active, parts, zeros_like(parts))
+        scale = factor[:, None] * loans.loss[None]
+        value = scale * slope + jnp.where(active[:, None], 0.0, exact)
+        deviations, own = scale[:, None] * deviations, scale * own
+        error = jnp.sqrt(jnp.sum(deviations**2, axis=1) + own**2)
+        estimate = Contributions(value, error, *common, deviations, own)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), estimate)
 
 

@@ -54,6 +54,11 @@ def add(total: T, term: T) -> T:
     return jax.tree.map(lambda a, b: a + b if is_float(a) else a, total, term)
 
 
+def scaled(tree: T, factor: Array | float) -> T:
+    """A pytree times a number, integer leaves apart."""
+    return jax.tree.map(lambda x: x * factor if is_float(x) else x, tree)
+
+
 def is_float(x: Any) -> bool:
     """Whether an array can have a derivative."""
     return jnp.issubdtype(x.dtype, jnp.inexact)

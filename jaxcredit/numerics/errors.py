@@ -11,13 +11,18 @@ _SCORES = np.linspace(-4.0, 4.0, 41)
 _WEIGHTS = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
 
 
-def replicate_error(replicates: Array) -> Array:
-    """The standard error of the mean along the first axis.
+def deviations_of(replicates: Array) -> Array:
+    """Deviations from the mean along the first axis, whose root sum of squares is its error.
 
-    It is widened to the standard deviation of Student's t, because it is itself estimated.
+    That error is widened to the standard deviation of Student's t, since it is itself estimated.
     """
     count = len(replicates)
-    return jnp.std(replicates, axis=0) / math.sqrt(count - 3)
+    return (replicates - replicates.mean(0, keepdims=True)) / math.sqrt(count * (count - 3))
+
+
+def replicate_error(replicates: Array) -> Array:
+    """The standard error of the mean along the first axis."""
+    return jnp.linalg.norm(deviations_of(replicates), axis=0)
 
 
 def quantile_error(quantile: Callable[[Array], Array], tail: Array, tail_error: Array) -> Array:

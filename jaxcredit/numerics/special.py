@@ -1,20 +1,61 @@
 """Distribution functions that JAX lacks, or has in a slow or undifferentiable form."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import betainc, ndtri
+from numpy.polynomial import chebyshev
 
 _LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 # Above this, Fisher's expansion of the t quantile is more accurate than `betainc`.
 _LARGE_DF = 2e4
 
 
+def _mills_coefficients() -> list[float]:
+    """Φ(-a) exp(a² / 2) (4 + a) on 0 ≤ a ≤ 12, as a polynomial in (12 - 5a) / (12 + 3a)."""
+
+    def scaled(t: float) -> float:
+        a = 12 * (1 - t) / (5 + 3 * t)
+        return math.erfc(a * math.sqrt(0.5)) / 2 * math.exp(a * a / 2) * (4 + a)
+
+    return list(chebyshev.cheb2poly(chebyshev.chebinterpolate(np.vectorize(scaled), 17)))
+
+
+_MILLS = _mills_coefficients()
+_EXPONENTIAL = [1 / math.factorial(j) for j in range(12)]
+
+
+def _polynomial(coefficients: list[Any], x: Array) -> Array:
+    """Estrin's scheme, whose products do not wait for each other as Horner's do."""
+    while len(coefficients) > 1:
+        pairs = zip(coefficients[::2], coefficients[1::2], strict=False)
+        odd = coefficients[-1:] * (len(coefficients) % 2)
+        coefficients, x = [a + b * x for a, b in pairs] + odd, x * x
+    return coefficients[0]
+
+
+@jax.custom_jvp
+@jax.jit
 def normal_cdf(x: Array) -> Array:
-    """Φ(x), at a fraction of the cost of `ndtr`."""
-    return 0.5 * lax.erfc(-x * math.sqrt(0.5))
+    """Φ(x) to 12 digits above -12, and 0 below, where it is under 2e-33.
+
+    Most of the library's time goes here. With no branch and no call to `exp`, this takes about
+    half as long as `lax.erfc`.
+    """
+    a = jnp.minimum(jnp.abs(x), 12.0)
+    bell = _polynomial(_EXPONENTIAL, a * a * (-0.5 / 256))
+    for _ in range(8):
+        bell *= bell
+    inverse = 1 / (4 + a)
+    tail = jnp.where(a == 12, 0.0, bell * inverse * _polynomial(_MILLS, (32 * inverse - 5) / 3))
+    return jnp.where(x < 0, tail, 1 - tail)
+
+
+normal_cdf.defjvps(lambda dx, _, x: dx * jnp.exp(-0.5 * x * x - _LOG_SQRT_2PI))
 
 
 @jax.custom_jvp

@@ -16,38 +16,65 @@ import sys
 import tempfile
 import zlib
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax.experimental import serialize_executable
 
 _MOST_FILES = 200
-_folder: contextvars.ContextVar[Path | None] = contextvars.ContextVar("folder", default=None)
-_loaded: dict[Path, Any] = {}
+
+
+class Program(NamedTuple):
+    """A name that is the same in every run, and a way to get the jitted function."""
+
+    name: str
+    build: Callable[[], Any]
+
+
+class _Cache(NamedTuple):
+    folder: Path | None
+    compiler: ThreadPoolExecutor
+    programs: dict[str, Future[Any]]
+
+
+_current: contextvars.ContextVar[_Cache | None] = contextvars.ContextVar("cache", default=None)
 
 
 @contextlib.contextmanager
 def compilation_cache(folder: Path) -> Iterator[None]:
     """Keep compiled stages in `folder`. One that cannot be used safely is done without."""
-    token = _folder.set(folder if _is_private(folder) else None)
-    try:
-        yield
-    finally:
-        _folder.reset(token)
+    with ThreadPoolExecutor(2) as compiler:
+        token = _current.set(_Cache(folder if _is_private(folder) else None, compiler, {}))
+        try:
+            yield
+        finally:
+            _current.reset(token)
 
 
-def call(name: str, build: Callable[[], Any], arguments: tuple[Any, ...]) -> Any:
-    """Call the jitted function that `build` returns, or the stored program of the same name."""
-    if (folder := _folder.get()) is None:
-        return build()(*arguments)
+def call(program: Program, arguments: tuple[Any, ...]) -> Any:
+    """Run a program, through the cache if there is one."""
+    compiled = prepare(program, arguments)
+    return (program.build() if compiled is None else compiled.result())(*arguments)
+
+
+def prepare(program: Program, arguments: tuple[Any, ...]) -> Future[Any] | None:
+    """If there is a cache, load a program from it, or start to compile it in the background."""
+    if (cache := _current.get()) is None:
+        return None
     leaves, structure = jax.tree.flatten(arguments)
-    shapes = [repr(jax.typeof(leaf)) for leaf in leaves]
-    digest = hashlib.sha256(repr((_environment(), name, structure, shapes)).encode()).hexdigest()
-    path = folder / f"{digest[:40]}.stage"
-    if path not in _loaded:
-        _loaded[path] = _load(path) or _compile_and_store(build().lower(*arguments), path)
-    return _loaded[path](*arguments)
+    signature = _environment(), program.name, structure, [jax.typeof(leaf) for leaf in leaves]
+    name = hashlib.sha256(repr(signature).encode()).hexdigest()[:40]
+    if name not in cache.programs:
+        path = cache.folder and cache.folder / f"{name}.stage"
+        if path and (stored := _load(path)):
+            cache.programs[name] = Future()
+            cache.programs[name].set_result(stored)
+        else:
+            lowered = program.build().lower(*arguments)
+            cache.programs[name] = cache.compiler.submit(_compile_and_store, lowered, path)
+    return cache.programs[name]
 
 
 def _is_private(folder: Path) -> bool:
@@ -72,10 +99,10 @@ def _load(path: Path) -> Any:
     return None
 
 
-def _compile_and_store(lowered: Any, path: Path) -> Any:
+def _compile_and_store(lowered: Any, path: Path | None) -> Any:
     compiled = lowered.compile()
     # LAPACK is linked in while lowering, so a program that needs it cannot skip that step.
-    if "lapack_" in lowered.as_text():
+    if path is None or "lapack_" in lowered.as_text():
         return compiled
     with contextlib.suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
         content = zlib.compress(pickle.dumps(serialize_executable.serialize(compiled)), 1)

@@ -20,6 +20,8 @@ R = TypeVar("R")
 
 # With an input this large, even bookkeeping runs for longer than it takes to optimise.
 _LARGE = 2**17
+# Kernels last tens of microseconds: splitting them over threads burns CPU time and gains nothing.
+_SERIAL = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
 _QUICK = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
 
 
@@ -36,12 +38,19 @@ class Stage(Generic[P, R]):
         functools.update_wrapper(self, function)
 
     def __call__(self, *arguments: P.args, **static: P.kwargs) -> R:
-        options = tuple(sorted(static.items()))
         if not is_eager(arguments):
-            return _jitted(self._function, options, None)(*arguments)
+            return _jitted(self._function, tuple(static.items()), None)(*arguments)
+        return cache.call(self._program(arguments, static), arguments)
+
+    def expect(self, *arguments: P.args, **static: P.kwargs) -> None:
+        """Announce a call with arguments of these shapes, so that it can compile meanwhile."""
+        if is_eager(arguments):
+            cache.prepare(self._program(arguments, static), arguments)
+
+    def _program(self, arguments: Any, static: dict[str, Any]) -> cache.Program:
         hot = self._hot or any(np.size(leaf) > _LARGE for leaf in jax.tree.leaves(arguments))
-        name = f"{self._function.__module__}.{self._function.__qualname__}{options}"
-        return cache.call(name, lambda: _jitted(self._function, options, hot), arguments)
+        name = f"{self._function.__module__}.{self._function.__qualname__}{static}"
+        return cache.Program(name, lambda: _jitted(self._function, tuple(static.items()), hot))
 
 
 def hot_stage(function: Callable[P, R]) -> Stage[P, R]:
@@ -61,9 +70,11 @@ def _jitted(function: Callable[..., Any], static: tuple[Any, ...], hot: bool | N
         return jax.tree.map(_strongly_typed, function(*arguments, **dict(static)))
 
     run.__name__ = function.__name__
-    if hot is not False or jax.default_backend() != "cpu":
+    if hot is None or jax.default_backend() != "cpu":
         return jax.jit(run)
-    return jax.jit(run, compiler_options=dict(filter(_is_known, _QUICK)))
+    return jax.jit(
+        run, compiler_options=dict(filter(_is_known, _SERIAL if hot else _SERIAL + _QUICK))
+    )
 
 
 def _strongly_typed(x: Any) -> Any:

@@ -1,0 +1,165 @@
+"""`jaxcredit risk`: VaR, expected shortfall and their contributions."""
+
+import argparse
+import json
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxcredit as jc
+from jaxcredit.cli.progress import progress_bar
+from jaxcredit.cli.settings import add_settings, chosen, chosen_book
+from jaxcredit.io.output import check_output, write_csv
+from jaxcredit.measures.driver import LEVEL
+from jaxcredit.portfolio import factor_count
+
+_MEASURES = {
+    "var": ("VaR", jc.value_at_risk, jc.var_contributions),
+    "es": ("ES", jc.expected_shortfall, jc.es_contributions),
+}
+_COLUMNS = ("id", "level", "var_contribution", "var_error", "es_contribution", "es_error")
+
+
+def add_command(commands: Any) -> None:
+    """Add the subcommand to argparse's subparsers."""
+    summary = "VaR, expected shortfall and each loan's share of them, with standard errors"
+    parser = commands.add_parser("risk", help=summary, description=summary, allow_abbrev=False)
+    add_settings(parser)
+    group = parser.add_argument_group("the results")
+    group.add_argument(
+        "--level", nargs="+", action="extend", help="one or more confidence levels (default 0.999)"
+    )
+    group.add_argument("--by", metavar="LABEL", help="add up the contributions by this column")
+    group.add_argument(
+        "--contributions", type=Path, metavar="FILE", help="write each row's contributions as CSV"
+    )
+    group.add_argument("--json", action="store_true", help="print one JSON object, not tables")
+    parser.set_defaults(run=run)
+
+
+def run(options: argparse.Namespace) -> None:
+    """Check everything that can be checked, compute, and then print and write."""
+    levels = _levels(options)
+    if not 0 <= options.seed < 2**63:
+        raise ValueError(f"--seed is {options.seed}: give a whole number from 0 to 2^63 - 1")
+    settings = {family: chosen(options, family) for family in ("model", "method")}
+    book = chosen_book(options)
+    if options.by is not None and options.by not in book.labels:
+        remedy = f"use one of {', '.join(book.labels)}" if book.labels else "add such a column"
+        raise ValueError(f"--by {options.by!r} is not a label column of the book: {remedy}")
+    if options.contributions:
+        check_output(options.contributions, [options.book, options.correlation])
+
+    settings["key"] = jax.random.key(options.seed)
+    expected_loss = float(jc.expected_loss(book, **settings).value)
+    totals, shares = _compute(book, levels, settings, bool(options.by or options.contributions))
+    result = {
+        "version": jc.__version__,
+        "rows": len(book),
+        "factors": factor_count(book),
+        "exposure": float(book.count @ np.asarray(book.ead)),
+        "model": options.model,
+        "df": options.df,
+        "seed": options.seed,
+        "expected_loss": expected_loss,
+        "levels": [
+            _level_result(level, totals[level], shares[level], book, options.by) for level in levels
+        ],
+    }
+    if options.json:
+        print(json.dumps(result, indent=2))
+    else:
+        from jaxcredit.cli.tables import print_result
+
+        print_result(result)
+    if "sector" in book.labels and book.rho is not None and book.correlation is None:
+        _warn("all sectors share one factor: give --correlation to tell them apart")
+    for level in levels:
+        for name, estimate in totals[level].items():
+            if status := jc.Status(int(estimate.status)):
+                _warn(f"{_MEASURES[name][0]} at {level:g}: {_in_flags(status.message)}")
+    if options.contributions:
+        write_csv(options.contributions, _COLUMNS, _contribution_rows(book, shares))
+
+
+def _levels(options: argparse.Namespace) -> list[float]:
+    levels = []
+    for word in options.level or ["0.999"]:
+        try:
+            levels += [float(part) for part in word.split(",")]
+        except ValueError:
+            # `--level` takes every word after it, and so perhaps the book's name.
+            if options.book is not None or options.example is not None or not levels:
+                raise ValueError(f"--level is {word!r}: {LEVEL.remedy}") from None
+            options.book = word
+    LEVEL.enforce(levels)
+    return list(dict.fromkeys(levels))
+
+
+def _compute(
+    book: jc.Portfolio, levels: list[float], settings: dict[str, Any], by_row: bool
+) -> tuple[dict[float, dict[str, Any]], dict[float, dict[str, Any]]]:
+    """For each level and measure: the total, and with `by_row` the contributions."""
+    totals: dict[float, dict[str, Any]] = {level: {} for level in levels}
+    shares: dict[float, dict[str, Any]] = {level: {} for level in levels}
+    steps = len(levels) * len(_MEASURES) * (1 + by_row)
+    with progress_bar(steps) as begin, warnings.catch_warnings():
+        warnings.simplefilter("ignore", jc.AccuracyWarning)
+        for level in levels:
+            for name, (title, measure, contributions) in _MEASURES.items():
+                begin(f"{title} at {level:g}")
+                totals[level][name] = jax.device_get(measure(book, level, **settings))
+                if by_row:
+                    begin(f"{title} contributions at {level:g}")
+                    shares[level][name] = jax.device_get(contributions(book, level, **settings))
+    return totals, shares
+
+
+def _level_result(
+    level: float, totals: dict[str, Any], shares: dict[str, Any], book: jc.Portfolio, by: str | None
+) -> dict[str, Any]:
+    def pair(estimate: jc.Estimate) -> dict[str, Any]:
+        return {"value": float(estimate.value), "error": float(estimate.error)}
+
+    result: dict[str, Any] = {"level": level}
+    for name, total in totals.items():
+        status = jc.Status(int(total.status)).name.lower()
+        result[name] = pair(total) | {"status": status, "method": total.method}
+    if by is not None:
+        groups = {name: share.by(book.labels[by]) for name, share in shares.items()}
+        rows = {
+            label: {name: pair(groups[name][label]) for name in groups} for label in groups["es"]
+        }
+        result["by"] = {by: rows}
+    return result
+
+
+def _contribution_rows(
+    book: jc.Portfolio, shares: dict[float, dict[str, Any]]
+) -> Iterator[tuple[Any, ...]]:
+    ids = book.ids or range(1, len(book) + 1)
+    for level, share in shares.items():
+        columns = [x.tolist() for name in _MEASURES for x in (share[name].value, share[name].error)]
+        yield from zip(ids, [level] * len(book), *columns, strict=True)
+
+
+def _in_flags(message: str) -> str:
+    """A status message in the command's own words."""
+    for python, flag in (
+        ("max_evaluations", "--max-evaluations"),
+        ("rtol", "--rtol"),
+        ("samples", "--samples"),
+        ("MonteCarlo", "--method monte-carlo"),
+        ("Auto", "--method auto"),
+    ):
+        message = message.replace(python, flag)
+    return message
+
+
+def _warn(message: str) -> None:
+    print("jaxcredit: warning:", message, file=sys.stderr)
