@@ -81,7 +81,9 @@ class Estimate:
         """What the method chose, with one line for each distinct choice. Not for use in `jit`."""
         columns, structure = jax.tree.flatten(self._report)
         rows = zip(*(np.ravel(column).tolist() for column in columns), strict=True)
-        return "\n".join(dict.fromkeys(structure.unflatten(row).describe() for row in rows))
+        return "\n".join(
+            dict.fromkeys(jax.tree.unflatten(structure, row).describe() for row in rows)
+        )
 
     def __repr__(self) -> str:
         name = type(self).__name__

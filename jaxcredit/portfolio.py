@@ -182,7 +182,11 @@ class Portfolio:
     def replace(self, **changes: Any) -> "Portfolio":
         """A copy with some of the constructor's arguments changed. New numbers may be traced."""
         numbers = {name: getattr(self, name) for name in _NUMBERS}
-        fixed = {"count": self.count, "sector": self.sector, "factors": self.factors}
+        fixed: dict[str, Any] = {
+            "count": self.count,
+            "sector": self.sector,
+            "factors": self.factors,
+        }
         text = {"ids": self.ids, "labels": self.labels}
         arguments: dict[str, Any] = numbers | fixed | text
         if unknown := sorted(changes.keys() - arguments.keys()):

@@ -54,6 +54,8 @@ def pull_nodes(
         own, by_table = lax.fori_loop(0, batches, batch, zeros_like((problem, rest.table)))
         return add(total, own), (own.loans.loss, by_table)
 
+    by_loss: Array
+    by_table: Any
     total, (by_loss, by_table) = lax.scan(replicate, zeros_like(problem), jnp.arange(REPLICATES))
     total = scaled(total, 1 / REPLICATES)
     if rest.table is None:

@@ -43,7 +43,7 @@ class SortedBook(NamedTuple):
         return jnp.sum(loans.number * loans.pd * jnp.maximum(loans.loss / unit - _CAP, 0.0))
 
     def pull_units(self, unit: Array, by_loss: Array, by_excess: Array) -> tuple[Array, Array]:
-        """From replicates of a derivative in `in_units`, and one in `excess`, those in loss and PD."""
+        """Derivatives in loss (by replicate) and PD, from those in `in_units` and `excess`."""
         loans = self.problem.loans
         over = jnp.maximum(loans.loss / unit - _CAP, 0.0)
         by_loss = jnp.where(over[None] > 0, (by_excess * loans.number * loans.pd)[None], by_loss)
@@ -98,8 +98,8 @@ def sort_book(problem: Problem) -> tuple[SortedBook, Array]:
 
     ordered = take(loans._replace(loss=loans.loss / currency), order)
     padded = jax.tree.map(pad, ordered)
-    if ordered.count is not None:
-        padded = padded._replace(count=pad(ordered.count, 1))
+    if ordered.counts is not None:
+        padded = padded._replace(counts=pad(ordered.counts, 1))
     return SortedBook(problem._replace(loans=padded), jnp.array(rows), currency), order
 
 

@@ -59,4 +59,4 @@ def node_cost(rest: Cumulants, components: int, dimension: int) -> Array:
 
 def spectrum_cost(exact: Array, pools: Array, size: Array) -> Array:
     """The work to find the transform at one node."""
-    return size * (40.0 + exact + 50.0 * pools)
+    return size * (40.0 + exact + 25.0 * pools)

@@ -148,7 +148,7 @@ class Curve(NamedTuple):
     density_slope: Array
 
     def roots(self, tails: Array, window: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-        """Where the tail has each value, or the window's end; and the density and its slope there."""
+        """Where the tail has each value, or the window ends; and the density and slope there."""
         points = len(self.tail)
         low, high = (jnp.ceil(end * points / 2).astype(int) for end in window)
 

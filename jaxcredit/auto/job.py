@@ -71,7 +71,7 @@ class Job(NamedTuple):
         rtol = self.budget.rtol
         tolerance = rtol * self.yardstick(reading)
         harmless = jnp.clip(0.7 * reading.noise, tolerance / 15, tolerance / 3)
-        # The mean over the tail forgives doubt about where the tail begins. Its contributions don't.
+        # A mean over the tail forgives doubt about where the tail begins. Its parts do not.
         biased = (reading.bias > harmless) | self.query.splits_mean & (reading.misplaced > 2 * rtol)
         affordable = self.budget.affords(1, cost(book, unit, finer(size)))
         return biased & (size < MOST_FREQUENCIES) & affordable

@@ -22,7 +22,7 @@ _FOR_MEANS, _FOR_PROBABILITIES = (1.0, 1.0, 1.0), (0.25, 0.0, 1.0)
 def first_guess(
     book: SortedBook, sample: Problem, query: Query, loss: Array
 ) -> tuple[Mixture, Array]:
-    """A broad proposal around the causes of loss, and the threshold: `loss`, or a rough quantile."""
+    """A broad proposal around the causes of loss, and `loss` or else a rough quantile."""
     starts = mean_shift.starting_directions(sample)
     radii, heights = mean_shift.best_radii(sample, starts, _poisson_tail(loss))
     level = jnp.where(query.at_level, query.argument, 0.5)

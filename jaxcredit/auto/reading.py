@@ -16,6 +16,8 @@ from jaxcredit.numerics.errors import quantile_error, replicate_error
 
 # Rounding, and the filters' cut-off, leave about this much in a probability.
 _FLOOR = 2e-13
+# An atom stands alone if the doubt about its place is below this part of the blur.
+_ISOLATED = 0.01
 _ROOT_2PI = math.sqrt(2 * math.pi)
 
 
@@ -125,7 +127,8 @@ def read(query: Query, spectra: Spectrum, setting: Setting) -> Reading:
         is_var, jnp.where(is_zero, 0.0, jnp.where(filter_.step > 0, steps, shift)), bias
     )
 
-    misplaced = ratio(tail_bias, tail)
+    # No filter lowers the floor, so it must not call for a finer one.
+    misplaced = jnp.minimum((tail_bias - _FLOOR) / jnp.maximum(tail, 1000 * _FLOOR), 1.0)
     # Ripples as high as that can put a root anywhere in the filter's width.
     rippled = query.at_level & ~filter_.sharp & ((misplaced > 0.05) | (mean.density <= 0))
     bias = jnp.where(rippled, jnp.maximum(bias, 4 / filter_.size), bias)
@@ -148,7 +151,7 @@ def _settle(
     atom, doubt = filter_.unblur(y, local.density, local.density_slope), filter_.doubt(local)
     distance = jnp.abs(atom - y)
     is_at = distance < 1e-7
-    hops = ~query.at_level & (doubt < 0.01 * filter_.blur) & (is_at | (distance > 3 * doubt))
+    hops = ~query.at_level & (doubt < _ISOLATED * filter_.blur) & (is_at | (distance > 3 * doubt))
     hops &= (distance < 5 * filter_.blur) & (local.density > 0)
     side = jnp.where(jnp.where(is_at, query.inclusive, atom > y), -1.0, 1.0)
     landing = atom + side * 6.5 * filter_.blur
@@ -176,7 +179,11 @@ def _filter_bias(
     # At a level the cut is wanted, and only telling one atom from the next can go wrong.
     tail = jnp.where(query.at_level, jnp.minimum(at_loss, doubt * jnp.abs(mean.density)), at_loss)
     stop_loss = jnp.where(query.at_level, doubt, blur) ** 2 * jnp.abs(mean.density) / 2
-    sharp = tail, stop_loss, jnp.minimum(3 * density, ratio(doubt, blur) * jnp.abs(mean.density))
+    sharp = (
+        tail,
+        stop_loss,
+        jnp.minimum(3 * density, ratio(doubt, _ISOLATED * blur) * jnp.abs(mean.density)),
+    )
     return tuple(jnp.where(filter_.sharp, a, b) for a, b in zip(sharp, smooth, strict=True))  # type: ignore[return-value]
 
 

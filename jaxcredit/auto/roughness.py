@@ -15,7 +15,7 @@ from jaxcredit.models.base import Problem
 
 _SIDE = 80
 _CAUSES = 4
-NO_STAIRS = np.zeros(_SIDE**2)
+FREQUENCIES = _SIDE**2
 
 
 def stair_heights(sample: Problem, mixture: Mixture, unit: Array, step: Array) -> Array:
@@ -40,7 +40,7 @@ def stair_heights(sample: Problem, mixture: Mixture, unit: Array, step: Array) -
     cosines -= jnp.einsum("ci,ai,bi->cab", intensity, jnp.sin(coarse), jnp.sin(fine))
     exponent = intensity.sum(1)[:, None] - cosines.reshape(len(main), -1)
 
-    k = np.arange(1.0, _SIDE**2 + 1)
+    k = np.arange(1.0, FREQUENCIES + 1)
     octave = np.log2(k).astype(int)
     lower = np.arange(octave[-1] + 1)[:, None] > octave[None]
     peak_below = jnp.where(lower[None], exponent[:, None], 0.0).max(axis=2)[:, octave]

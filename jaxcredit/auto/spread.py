@@ -1,4 +1,4 @@
-"""`Auto` for the standard deviation: Var L = E[Var(L | Z) + (E[L | Z] - E L)²], on shifted nodes."""
+"""`Auto` for the standard deviation: Var L = E[Var(L | Z) + (E[L | Z] - E L)²]."""
 
 from typing import NamedTuple
 

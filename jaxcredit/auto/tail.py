@@ -91,7 +91,12 @@ def _begin(
     order = Order(mixture, unit, size, zero, jnp.array(PILOT_BATCHES), yes)
     filter_ = Filter(size, yes, job.step)
     progress = Progress(
-        query.active, order, filter_, zero, roughness.NO_STAIRS, Reading.blank(REPLICATES)
+        query.active,
+        order,
+        filter_,
+        zero,
+        jnp.zeros(roughness.FREQUENCIES),
+        Reading.blank(REPLICATES),
     )
     return job, progress, Tally.empty(book)
 
@@ -140,7 +145,9 @@ def _after_round(book: SortedBook, job: Job, progress: Progress, tally: Tally) -
     more = job.budget.wants_more(noise, batches, work, among_atoms)
     more &= (reading.noise > reading.bias / 3) & ~lost
 
-    anew = order._replace(unit=new_unit, size=new_filter.size, start=0, stop=REPLICATES)
+    anew = order._replace(
+        unit=new_unit, size=new_filter.size, start=jnp.array(0), stop=jnp.array(REPLICATES)
+    )
     further = order._replace(start=order.stop, stop=jnp.where(more, 2, 1) * order.stop)
     order, filter_ = choose(restart, (anew, new_filter), (further, filter_))
     restarts = jnp.where(restart, progress.restarts + 1, progress.restarts)

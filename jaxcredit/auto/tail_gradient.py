@@ -108,7 +108,7 @@ def _exposure_part(
 
     # Outcomes taken from the wrong side of the threshold differ in who defaults in them.
     defaults = jnp.clip(ratio(allocated, loans.number), 0.0, 1.0)
-    wrong = jnp.minimum(jnp.where(query.splits_mean, reading.misplaced, reading.unsteady), 1.0)
+    wrong = jnp.where(query.splits_mean, reading.misplaced, reading.unsteady)
     bias = wrong * jnp.sqrt(loans.number * defaults * (1 - defaults))
     shared = ratio(reading.bias, reading.value) * jnp.where(
         query.at_level | query.splits_mean, allocated, 0

@@ -75,7 +75,8 @@ def chosen(options: argparse.Namespace, family: str) -> Any:
                 continue
             if setting not in choice.optional + choice.required:
                 raise ValueError(
-                    f"{flag} does nothing under --{family} {name}: drop it, or add --{family} {owner}"
+                    f"{flag} does nothing under --{family} {name}: "
+                    f"drop it, or add --{family} {owner}"
                 )
             given[setting] = value
     return choice.build(**given)

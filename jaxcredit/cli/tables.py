@@ -27,7 +27,8 @@ def print_result(result: dict[str, Any]) -> None:
     )
     console.print(f"{rows}, {factors}, {model}, seed {result['seed']}")
     console.print(
-        f"Exposure {result['exposure']:,.{places}f}, expected loss {result['expected_loss']:,.{places}f}"
+        f"Exposure {result['exposure']:,.{places}f}, "
+        f"expected loss {result['expected_loss']:,.{places}f}"
     )
 
     table = _table("Level", "VaR", "± error", "ES", "± error")

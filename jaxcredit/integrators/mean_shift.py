@@ -45,7 +45,7 @@ def representative_rows(problem: Problem) -> Problem:
     marks = (jnp.arange(_SAMPLE_ROWS) + 0.5) / _SAMPLE_ROWS * edges[-1]
     index = jnp.searchsorted(edges, marks)
     count = loans.number[index] / size[index] * edges[-1] / _SAMPLE_ROWS
-    return problem._replace(loans=take(loans, index)._replace(count=count))
+    return problem._replace(loans=take(loans, index)._replace(counts=count))
 
 
 def conditional_moments(problem: Problem, z: Array) -> tuple[Array, Array]:

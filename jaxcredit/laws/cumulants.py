@@ -143,7 +143,7 @@ class Cumulants(NamedTuple):
         return jnp.stack([w @ k for w, k in zip(weights, orders, strict=True)])
 
     def _table_term(self, index: Array, block: Loans) -> Array:
-        assert self.table is not None
+        assert self.table is not None and block.obligors.sector is not None
         member = np.arange(len(self.table))[:, None] == block.obligors.sector[None]
         orders = _bernoulli_cumulants(block.obligors.probability_at(_GRID))
         weights = (jnp.where(member, w[None], 0.0) for w in self._weights(index, block)[1:])

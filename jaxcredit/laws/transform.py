@@ -8,7 +8,6 @@ six cumulants, whose series cannot grow below that bound.
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -43,14 +42,14 @@ class Transform(NamedTuple):
 
     @staticmethod
     def exact_rows(loss: Array, rows: Array, size: Array) -> Array:
-        """How many of the `rows` sorted rows are too large for cumulants, up to frequency `size`."""
+        """How many of the sorted rows are too large for cumulants, up to frequency `size`."""
         large = jnp.sum(loss * (math.pi * size) > _SERIES_BOUND)
         return jnp.minimum(-(-large // _ROWS) * _ROWS, rows)
 
     @classmethod
     def of(cls, problem: Problem, rest: Cumulants) -> "Transform":
         """The transform in which every row before `rest` is exact."""
-        if (count := problem.loans.count) is None:
+        if (count := problem.loans.counts) is None:
             return cls(problem, rest, None)
         return cls(
             problem, rest, jnp.nonzero(count != 1, size=len(count), fill_value=len(count))[0]
@@ -65,7 +64,11 @@ class Transform(NamedTuple):
         """The transform (frequencies by draws) and the mean, given the rest's cumulants."""
         loans = self.problem.loans
         series = _series(s)
-        transform = jnp.exp(lax.complex(series.real @ cumulants, series.imag @ cumulants))
+        transform = lax.cond(
+            self.rest.stop > self.rest.start,
+            lambda: jnp.exp(lax.complex(series.real @ cumulants, series.imag @ cumulants)),
+            lambda: jnp.ones((len(s), cumulants.shape[1]), complex),
+        )
 
         def times_rows(offset: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             transform, mean = carry
@@ -85,10 +88,7 @@ class Transform(NamedTuple):
         def times_pool(i: Array, transform: Array) -> Array:
             pool = take(loans, pools[i][None])
             factor = _factor(pool.obligors.probability(economy)[0], _jump(pool.loss, s)[0])
-            log = jnp.log(factor)
-            return transform * jnp.exp(
-                lax.complex(*(pool.number[0] * x for x in (log.real, log.imag)))
-            )
+            return _times_power(transform, factor, pool.number[0].astype(int))
 
         return lax.fori_loop(0, jnp.sum(pools < self.exact), times_pool, transform), mean
 
@@ -126,6 +126,16 @@ class Transform(NamedTuple):
         series = _series(s)
         by_cumulants = series.real.T @ by_log.real - series.imag.T @ by_log.imag
         return Pulled(by_loans, by_economy, totals.table), by_cumulants.at[0].add(by_mean)
+
+
+def _times_power(product: Array, base: Array, exponent: Array) -> Array:
+    """product · base^exponent by squaring, which is several times as fast as a complex log."""
+
+    def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        product, base, exponent = state
+        return jnp.where(exponent & 1 == 1, product * base, product), base * base, exponent >> 1
+
+    return lax.while_loop(lambda state: state[2] > 0, halve, (product, base, exponent))[0]
 
 
 def _series(s: Array) -> Array:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcredit.portfolio import Arrays, Portfolio
@@ -54,22 +55,22 @@ class Obligors(Protocol):
     def probability(self, economy: Economy) -> Array:
         """Default probabilities, rows by draws."""
 
-    def probability_at(self, values: Array) -> Array:
+    def probability_at(self, values: np.ndarray) -> Array:
         """The same for values of the row's own sector. Only where there is a `sector_count`."""
 
 
 class Loans(NamedTuple):
-    """The rows of a book under a model. `count` is None where every row is one obligor."""
+    """The rows of a book under a model. `counts` is None where every row is one obligor."""
 
     loss: Array
     pd: Array
-    count: Array | None
+    counts: Array | None
     obligors: Obligors
 
     @property
     def number(self) -> Array:
         """The obligors in each row."""
-        return jnp.ones_like(self.loss) if self.count is None else self.count
+        return jnp.ones_like(self.loss) if self.counts is None else self.counts
 
     @property
     def expected_losses(self) -> Array:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcredit.checks import Rule, concrete
@@ -56,7 +57,7 @@ class CopulaObligors(NamedTuple):
         scale = 1.0 if economy.scale is None else economy.scale[None]
         return normal_cdf(self.threshold[:, None] * scale - systematic)
 
-    def probability_at(self, values: Array) -> Array:
+    def probability_at(self, values: np.ndarray) -> Array:
         return normal_cdf(self.threshold[:, None] - self.loadings * values[None])
 
 

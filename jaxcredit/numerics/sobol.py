@@ -15,7 +15,7 @@ MAX_POINTS = 2**BITS
 
 @functools.cache
 def direction_numbers(dimension: int) -> np.ndarray:
-    """Joe and Kuo's (2008) numbers, bits by dimensions, with the leading digit in the lowest bit."""
+    """Joe and Kuo's (2008) numbers, bits by dimensions, with their digits reversed."""
     try:
         numbers = _from_scipy_table(dimension)
     except (OSError, KeyError):
@@ -42,7 +42,7 @@ def _from_scipy_table(dimension: int) -> np.ndarray:
 
 
 def _from_scipy_sampler(dimension: int) -> np.ndarray:
-    """The same numbers by SciPy's public interface: in Gray order, point 2^(j+1) - 1 is number j."""
+    """The same by SciPy's public interface: in Gray order, point 2^(j+1) - 1 is number j."""
     from scipy.stats import qmc
 
     sampler = qmc.Sobol(dimension, scramble=False, bits=BITS)

@@ -92,9 +92,9 @@ def _is_private(folder: Path) -> bool:
 def _load(path: Path) -> Any:
     # Whatever is wrong with a stored program, compiling it again is the remedy.
     with contextlib.suppress(Exception):
-        stored = pickle.loads(zlib.decompress(path.read_bytes()))
+        program, inputs, outputs = pickle.loads(zlib.decompress(path.read_bytes()))
         return serialize_executable.deserialize_and_load(
-            *stored, execution_devices=jax.devices()[:1]
+            program, inputs, outputs, execution_devices=jax.devices()[:1]
         )
     return None
 

@@ -47,7 +47,7 @@ def for_each(function: Callable[..., T], items: Any, *shared: Any, **static: Any
     columns, structure = jax.tree.flatten(jax.device_get(items))
     results = []
     for row in zip(*columns, strict=True):
-        results.append(function(structure.unflatten(row), *shared, **static))
+        results.append(function(jax.tree.unflatten(structure, row), *shared, **static))
         report_progress(len(results) / len(columns[0]))
     return jax.tree.map(lambda *x: np.stack(x), *results)
 

@@ -18,7 +18,7 @@ class Histogram(NamedTuple):
     A bin that holds one value gives it back exactly, so atoms stay atoms.
     """
 
-    count: Array
+    counts: Array
     total: Array
     low: Array
     high: Array
@@ -35,9 +35,9 @@ class Histogram(NamedTuple):
         place = ratio(jnp.log(losses / smallest), jnp.log(loans.largest_loss / smallest))
         index = jnp.where(losses > 0, 1 + jnp.clip(place, 0, 1) * _BINS, 0).astype(int)
         index += jnp.sum(losses[:, None] > cuts[None], axis=1)
-        index = jnp.where(used, index, len(self.count))
+        index = jnp.where(used, index, len(self.counts))
         return Histogram(
-            self.count.at[index].add(1.0, mode="drop"),
+            self.counts.at[index].add(1.0, mode="drop"),
             self.total.at[index].add(losses, mode="drop"),
             self.low.at[index].min(losses, mode="drop"),
             self.high.at[index].max(losses, mode="drop"),
@@ -46,19 +46,19 @@ class Histogram(NamedTuple):
     @property
     def centre(self) -> Array:
         """The mean loss in each bin; 0 in an empty one."""
-        return jnp.minimum(jnp.maximum(ratio(self.total, self.count), self.low), self.high)
+        return jnp.minimum(jnp.maximum(ratio(self.total, self.counts), self.low), self.high)
 
     def mean(self, values: Array) -> Array:
         """The sample mean of a value for each bin."""
-        return ratio(self.count @ values.astype(float), self.count.sum())
+        return ratio(self.counts @ values.astype(float), self.counts.sum())
 
     def error(self, values: Array) -> Array:
         """The standard error of that mean."""
-        return jnp.sqrt(ratio(self.mean((values - self.mean(values)) ** 2), self.count.sum()))
+        return jnp.sqrt(ratio(self.mean((values - self.mean(values)) ** 2), self.counts.sum()))
 
     def quantile_bins(self, tails: Array) -> Array:
         """The first bin with at most each of these fractions of the sample above it."""
-        below = jnp.cumsum(self.count)
+        below = jnp.cumsum(self.counts)
         # 1 - level is rounded, and must not turn exactly ten scenarios into nine.
         rank = jnp.clip(below[-1] - jnp.floor(below[-1] * tails * (1 + 1e-9)), 1, below[-1])
         return jnp.searchsorted(below, rank)

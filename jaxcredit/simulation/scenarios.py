@@ -13,7 +13,7 @@ GROUPS = 16
 
 
 class Block(NamedTuple):
-    """Rows by scenarios: default probabilities and numbers of defaults; and each scenario's loss."""
+    """Default probabilities and numbers of defaults, rows by scenarios; and the losses."""
 
     probability: Array
     defaults: Array
@@ -31,8 +31,8 @@ def simulate(problem: Problem, key: Array, index: Array) -> Block:
     factor_key, default_key = jax.random.split(jax.random.fold_in(key, index))
     p = loans.obligors.probability(problem.factors.draw(factor_key, block_size(problem)))
     fixed = jnp.where(loans.pd[:, None] > 0, jax.lax.stop_gradient(p), 0.0)
-    if loans.count is None:
+    if loans.counts is None:
         defaults = (jax.random.uniform(default_key, p.shape) < fixed).astype(float)
     else:
-        defaults = jax.random.binomial(default_key, loans.count[:, None], fixed)
+        defaults = jax.random.binomial(default_key, loans.counts[:, None], fixed)
     return Block(p, defaults, jax.lax.stop_gradient(loans.loss) @ defaults)

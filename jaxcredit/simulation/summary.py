@@ -49,7 +49,7 @@ def cut(query: Query) -> Array:
 
 def summarize_tail(query: Query, sample: Histogram) -> Solution:
     """One tail measure."""
-    size, loss, wanted = sample.count.sum(), sample.centre, 1 - query.argument
+    size, loss, wanted = sample.counts.sum(), sample.centre, 1 - query.argument
     own = sample.quantile_bins(wanted)
     threshold = jnp.where(query.at_level, loss[own], query.argument)
     ends = jnp.where(query.at_level, jnp.stack([sample.low[own], sample.high[own]]), threshold)
@@ -94,12 +94,12 @@ def summarize_spread(_: Spread, sample: Histogram, mean: Array) -> Solution:
     """The standard deviation, about the exact mean."""
     squares = (sample.centre - mean) ** 2
     value = jnp.sqrt(sample.mean(squares))
-    few = sample.count @ (sample.centre > 0).astype(float) < _FEW
+    few = sample.counts @ (sample.centre > 0).astype(float) < _FEW
     return Solution(
         value=value,
         error=ratio(sample.error(squares), 2 * value),
         status=jnp.where(few, int(Status.TOO_FEW_SAMPLES), int(Status.OK)),
         slope=jnp.zeros(()),
-        report=SampleReport(sample.count.sum().astype(int)),
+        report=SampleReport(sample.counts.sum().astype(int)),
         state=value,
     )

@@ -1,0 +1,42 @@
+"""Auto with default settings against every reference: python -m experiments.accuracy [case ...]
+
+VaR and ES may miss by 0.5% or one lattice step, and an ES contribution by 3% of itself or 0.2% of
+ES, whichever is larger. Three of the reference's standard errors come on top.
+"""
+
+import sys
+
+import jaxcredit as jc
+from experiments.cases import MEASURES, NAMES, load
+
+
+def misses(case, level):
+    """Each figure's miss, as a fraction of what it is allowed."""
+    known, result = case.levels[level], {}
+    for name, measure in MEASURES.items():
+        value, error = known[name]
+        found = float(measure(case.book, level, model=case.model).value)
+        result[name] = abs(found - value) / (max(0.005 * value, case.step) + 3 * error)
+    if "es_by_sector" in known:
+        shares = jc.es_contributions(case.book, level, model=case.model)
+        found = shares.by(case.book.labels["sector"]) | shares.by(case.book.ids)
+        result["contributions"] = max(
+            abs(found[name].value - value) / (max(0.03 * value, 0.002 * known["es"][0]) + 3 * error)
+            for name, (value, error) in (known["es_by_sector"] | known["es_by_id"]).items()
+        )
+    return result
+
+
+def main(names):
+    worst = {}
+    for name in names:
+        for level in load(name).levels:
+            result = misses(load(name), level)
+            print(f"{name:20}{level:<8}", *(f"{k} {v:.2f}" for k, v in result.items()), flush=True)
+            worst |= {k: max(v, worst.get(k, 0)) for k, v in result.items()}
+    print("Worst miss over its allowance:", *(f"{k} {v:.2f}" for k, v in worst.items()))
+    return max(worst.values()) > 1
+
+
+if __name__ == "__main__":
+    sys.exit(int(main(sys.argv[1:] or NAMES)))

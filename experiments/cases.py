@@ -1,0 +1,43 @@
+"""The reference books and their known values. `data/README.md` says where each comes from."""
+
+import functools
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+import jaxcredit as jc
+
+DATA = Path(__file__).parent / "data"
+MEASURES = {"var": jc.value_at_risk, "es": jc.expected_shortfall}
+
+
+class Case(NamedTuple):
+    """A book under a model. Each known value is a pair: the value and its standard error."""
+
+    book: jc.Portfolio
+    df: float | None
+    step: float
+    levels: dict
+    tails: dict
+
+    @property
+    def model(self):
+        return jc.Gaussian() if self.df is None else jc.StudentT(self.df)
+
+
+_REFERENCES = json.loads((DATA / "references.json").read_text())
+NAMES = tuple(_REFERENCES)
+
+
+@functools.cache
+def load(name):
+    known = _REFERENCES[name]
+    sectors = DATA / f"{known['book']}_sectors.csv"
+    if known["book"] == "bank":
+        book = jc.read_example("bank")
+    else:
+        correlation = sectors if sectors.exists() else None
+        book = jc.read_portfolio(DATA / f"{known['book']}.csv", correlation=correlation)
+    levels = {float(level): values for level, values in known["levels"].items()}
+    tails = {float(loss): pair for loss, pair in known.get("tails", {}).items()}
+    return Case(book, known["df"], known["step"], levels, tails)

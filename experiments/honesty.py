@@ -1,0 +1,60 @@
+"""Are Auto's errors honest? python -m experiments.honesty [case ...]
+
+Over 50 keys, the truth must lie within three errors (combined with the reference's) 95% of the
+time on each book. The reported error must not exceed three times the real one, unless it is below
+a tenth of rtol. The real error is the root mean square miss, less the reference's own variance,
+and at least the spread between keys.
+"""
+
+import sys
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import jaxcredit as jc
+from experiments.cases import MEASURES, NAMES, load
+
+
+class Score(NamedTuple):
+    """The share of keys that cover the truth, and the two errors as fractions of the value."""
+
+    coverage: float
+    reported: float
+    real: float
+
+    @property
+    def padded(self):
+        return self.reported > max(3 * self.real, jc.Auto().rtol / 10)
+
+
+def score(measure, case, argument, truth, keys):
+    runs = [measure(case.book, argument, model=case.model, key=jax.random.key(k)) for k in keys]
+    values, errors = np.array([[run.value, run.error] for run in runs]).T
+    value, error = truth
+    # The references are printed to ten digits, or to a tenth of a unit.
+    covered = np.abs(values - value) <= 3 * np.hypot(errors, error) + 1e-7 * value
+    real = np.sqrt(max(np.mean((values - value) ** 2) - error**2, values.var(ddof=1)))
+    return Score(covered.mean(), np.sqrt(np.mean(errors**2)) / value, real / value)
+
+
+def main(names):
+    failed = False
+    for name in names:
+        case, scores = load(name), []
+        for level, known in case.levels.items():
+            for title, measure in MEASURES.items():
+                scores.append(found := score(measure, case, level, known[title], range(50)))
+                print(
+                    f"{name:20}{level:<8}{title:4}covered {found.coverage:4.0%}  reported "
+                    f"{found.reported:.3%}  real {found.real:.3%}{'  PADDED' * int(found.padded)}",
+                    flush=True,
+                )
+        coverage = np.mean([found.coverage for found in scores])
+        print(f"{name:20}all: covered {coverage:.1%}", flush=True)
+        failed |= coverage < 0.95 or any(found.padded for found in scores)
+    return failed
+
+
+if __name__ == "__main__":
+    sys.exit(int(main(sys.argv[1:] or NAMES)))

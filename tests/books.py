@@ -1,0 +1,40 @@
+"""Small books that several test files share, so that each shape compiles once in a process."""
+
+import numpy as np
+
+import jaxcredit as jc
+
+EAD = np.array([13.7, 2.9, 41.3, 7.7, 19.1, 5.3, 29.9, 11.3]) ** 1.01
+PD = np.array([0.02, 0.08, 0.004, 0.05, 0.01, 0.1, 0.007, 0.03])
+LGD = np.array([0.45, 0.6, 0.35, 0.8, 0.5, 0.25, 0.65, 0.4])
+RHO = np.array([0.2, 0.1, 0.35, 0.15, 0.3, 0.05, 0.25, 0.4])
+
+
+def lumpy(**changes):
+    """Eight names on one factor, off any lattice."""
+    return jc.Portfolio(**{"ead": EAD, "pd": PD, "lgd": LGD, "rho": RHO} | changes)
+
+
+def pools():
+    """Three pools on two correlated factors, with loadings of both signs and a smooth law."""
+    return jc.Portfolio(
+        ead=np.sqrt([1.0, 3.1, 5.3]),
+        pd=[0.06, 0.04, 0.03],
+        lgd=[0.7, 0.5, 0.6],
+        loadings=[[0.5, 0.1], [0.2, 0.45], [-0.2, 0.5]],
+        correlation=[[1.0, 0.3], [0.3, 1.0]],
+        count=[30, 24, 16],
+    )
+
+
+def assert_covers(estimate, truth, *, rtol=None, floor=1e-7):
+    """The truth is within five reported errors, and those are no larger than `rtol` of its sum."""
+    scale = np.abs(truth).sum(axis=-1, keepdims=True) if np.ndim(truth) else abs(truth)
+    assert estimate.ok
+    assert np.all(
+        np.abs(estimate.value - truth) <= 5 * np.asarray(estimate.error) + floor * scale
+    ), (
+        estimate,
+        truth,
+    )
+    assert rtol is None or np.all(np.asarray(estimate.error) <= rtol * scale)

@@ -1,0 +1,111 @@
+import csv
+import json
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcredit as jc
+from jaxcredit.cli.main import main
+from jaxcredit.runtime import cache
+from jaxcredit.runtime.stage import stage
+from tests.books import EAD, LGD, PD, RHO, lumpy
+from tests.truth import enumerate_law
+
+SIMULATED = ["--method", "monte-carlo", "--samples", "5e4"]
+
+
+@pytest.fixture
+def book(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rows = zip("abcdefgh", EAD, PD, LGD, RHO, ["[red]x", "y"] * 4, strict=True)
+    with open("book.csv", "w", newline="") as file:
+        csv.writer(file).writerows([("id", "ead", "pd", "lgd", "rho", "desk"), *rows])
+    return "book.csv"
+
+
+def test_json_and_contributions_are_right_and_repeat_from_the_cache(book, capsys):
+    arguments = ["risk", "--level", "0.95", "0.99", book, "--json", "--by", "desk"]
+    assert main([*arguments, "--contributions", "out.csv"]) == 0
+    printed = capsys.readouterr()
+    assert printed.err == ""
+    result, law = json.loads(printed.out), enumerate_law(lumpy())
+    assert result["expected_loss"] == pytest.approx(law.mass @ law.loss)
+    with open("out.csv") as file:
+        rows = list(csv.DictReader(file))
+    assert [row["id"] for row in rows] == list("abcdefgh") * 2
+    for found, part in zip(result["levels"], (rows[:8], rows[8:]), strict=True):
+        level, shares = found["level"], [float(row["es_contribution"]) for row in part]
+        assert found["var"]["value"] == pytest.approx(law.var(level), rel=0.005)
+        np.testing.assert_allclose(shares, law.es_contributions(level), rtol=0.03)
+        assert sum(shares) == pytest.approx(found["es"]["value"], rel=1e-12)
+        assert sum(shares[1::2]) == pytest.approx(found["by"]["desk"]["y"]["es"]["value"])
+
+    # Another process gets the same answer, and never needs what only tracing imports.
+    code = "import sys, jaxcredit.cli.main as m; m.main(); assert 'optax' not in sys.modules"
+    again = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True)
+    assert (again.returncode, again.stdout, again.stderr) == (0, printed.out, "")
+
+
+def test_table_seed_and_a_cache_that_cannot_be_written(book, capsys, monkeypatch):
+    monkeypatch.setenv("JAXCREDIT_CACHE_DIR", os.path.join(book, "cache"))
+    monkeypatch.setenv("COLUMNS", "30")
+    model = ["--model", "t", "--df", "4"]
+    assert main(["risk", book, *SIMULATED, *model, "--seed", "3", "--by", "desk"]) == 0
+    settings = {"model": jc.StudentT(4), "method": jc.MonteCarlo(50_000), "key": jax.random.key(3)}
+    printed = capsys.readouterr().out
+    assert f"{jc.expected_shortfall(lumpy(), 0.999, **settings).value:.4f}" in printed
+    assert "[red]x" in printed
+
+
+def test_a_terminal_gets_a_progress_bar_and_a_thin_tail_a_warning(book, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setenv("TERM", "xterm")
+    assert main(["risk", book, *SIMULATED, "--level", "0.9999", "--json"]) == 0
+    printed = capsys.readouterr()
+    assert json.loads(printed.out)["levels"][0]["es"]["status"] == "too_few_samples"
+    assert "━" in printed.err and "raise --samples" in printed.err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("", "give one book"),
+        ("missing.csv", "missing.csv: No such file"),
+        ("book.csv --example bank", "give one book"),
+        ("book.csv --level 99.9", "level is 99.9"),
+        ("book.csv --level high", "--level is 'high'"),
+        ("book.csv --by region", "use one of desk"),
+        ("book.csv --model t", "needs --df"),
+        ("book.csv --df 5", "add --model t"),
+        ("book.csv --samples 10", "add --method monte-carlo"),
+        ("book.csv --rtol 0", "rtol is 0"),
+        ("book.csv --seed -1", "--seed is -1"),
+        ("book.csv --contributions ./book.csv", "is an input file"),
+        ("book.csv --contributions nowhere/out.csv", "cannot be written"),
+        ("book.csv --fast", "unrecognized"),
+    ],
+)
+def test_bad_input_is_one_line_on_standard_error(book, capsys, arguments, words):
+    assert main(["risk", *arguments.split()]) == 2
+    printed = capsys.readouterr()
+    assert printed.out == "" and printed.err.count("\n") == 1 and words in printed.err
+
+
+def test_the_cache_replaces_damaged_files_and_shuns_shared_folders(tmp_path):
+    double = stage(lambda x: 2 * x)
+    for _ in range(2):
+        with cache.compilation_cache(tmp_path / "own"):
+            assert double(np.float64(3)) == 6
+        (stored,) = (tmp_path / "own").iterdir()
+        assert stored.stat().st_size > 100
+        stored.write_bytes(b"damaged")
+    shared = tmp_path / "shared"
+    shared.mkdir()
+    shared.chmod(0o777)
+    with cache.compilation_cache(shared):
+        assert double(np.float64(3)) == 6
+    assert not list(shared.iterdir())

@@ -1,0 +1,146 @@
+"""Gradients against finite differences of exact values."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcredit as jc
+from tests.books import assert_covers, lumpy, pools
+from tests.truth import enumerate_law
+
+DF, LEVEL, LOSS = 5.0, 0.99, 18.0
+MEASURES = {
+    "var": (functools.partial(jc.value_at_risk, level=LEVEL), lambda law: law.var(LEVEL)),
+    "es": (functools.partial(jc.expected_shortfall, level=LEVEL), lambda law: law.es(LEVEL)),
+    "tail": (functools.partial(jc.tail_probability, loss=LOSS), lambda law: law.tail(LOSS)),
+    "mean": (
+        functools.partial(jc.tail_mean, loss=LOSS),
+        lambda law: law.tail_contributions(LOSS).sum(),
+    ),
+    "std": (jc.standard_deviation, lambda law: law.std_contributions().sum()),
+}
+# Each moves the book or the model in one direction, by a step wide enough to span many atoms.
+MOVES = {
+    "pd": np.array([0.012, -0.002, 0.006]),
+    "lgd": np.array([0.05, 0.06, -0.01]),
+    "loadings": np.array([[0.04, 0.01], [-0.01, 0.04], [0.05, 0.01]]),
+    "correlation": np.array([[0, 0.15], [0.15, 0]]),
+    "df": 0.6,
+}
+
+
+@functools.cache
+def moved_law(name, sign):
+    book = pools()
+    if name == "df":
+        return enumerate_law(book, DF + sign * MOVES[name])
+    return enumerate_law(book.replace(**{name: getattr(book, name) + sign * MOVES[name]}), DF)
+
+
+@pytest.mark.parametrize(
+    ("method", "tolerance"),
+    [(jc.Auto(), 0.04), (jc.MonteCarlo(600_000), 0.1)],
+    ids=["auto", "monte-carlo"],
+)
+@pytest.mark.parametrize("name", MEASURES)
+def test_derivatives_in_every_input_of_a_t_copula(name, method, tolerance):
+    measure, exact = MEASURES[name]
+
+    def value(book, model):
+        return measure(book, model=model, method=method).value
+
+    found, (by_book, by_model) = jax.value_and_grad(value, (0, 1))(pools(), jc.StudentT(DF))
+    for moved, step in MOVES.items():
+        slope = by_model.df if moved == "df" else getattr(by_book, moved)
+        high, low = (exact(moved_law(moved, sign)) for sign in (1, -1))
+        np.testing.assert_allclose(found, (high + low) / 2, rtol=tolerance)
+        change = np.sum(slope * step)
+        np.testing.assert_allclose(
+            change, (high - low) / 2, tolerance, 0.02 * tolerance * found, err_msg=moved
+        )
+
+
+def test_pools_under_a_t_copula():
+    book, model, law = pools(), jc.StudentT(DF), moved_law("df", 0)
+    assert_covers(jc.value_at_risk(book, LEVEL, model=model), law.var(LEVEL), rtol=0.002)
+    assert_covers(
+        jc.es_contributions(book, LEVEL, model=model), law.es_contributions(LEVEL), rtol=0.005
+    )
+
+
+def sector_book():
+    random = np.random.default_rng(1)
+    return jc.Portfolio(
+        ead=random.lognormal(0, 0.7, 500),
+        pd=10 ** random.uniform(-2.3, -1.2, 500),
+        lgd=random.uniform(0.3, 0.7, 500),
+        rho=random.uniform(0.15, 0.4, 500),
+        sector=random.integers(0, 2, 500),
+        correlation=[[1, 0.5], [0.5, 1]],
+    )
+
+
+@pytest.mark.parametrize(
+    ("measure", "contributions", "arguments"),
+    [
+        (jc.value_at_risk, jc.var_contributions, (0.999,)),
+        (jc.expected_shortfall, jc.es_contributions, (0.999,)),
+        (jc.standard_deviation, jc.std_contributions, ()),
+    ],
+)
+def test_a_tabulated_book_obeys_euler_and_its_own_finite_differences(
+    measure, contributions, arguments
+):
+    book = sector_book()
+
+    def value(book):
+        return measure(book, *arguments).value
+
+    total, slopes = jax.value_and_grad(value)(book)
+    shares = contributions(book, *arguments)
+    assert "tabulated" in shares.method
+    np.testing.assert_allclose(book.ead * slopes.ead, shares.value, rtol=1e-9)
+    np.testing.assert_allclose(shares.value.sum(), total, rtol=1e-12)
+
+    weights = np.random.default_rng(2).uniform(-0.01, 0.03, 500)
+    steps = {name: getattr(book, name) * weights for name in ("ead", "pd", "lgd", "rho")}
+    for name, step in (steps | {"correlation": np.array([[0, 0.02], [0.02, 0]])}).items():
+        high, low = (value(book.replace(**{name: getattr(book, name) + s * step})) for s in (1, -1))
+        change = np.sum(getattr(slopes, name) * step)
+        np.testing.assert_allclose(change, (high - low) / 2, rtol=0.02, err_msg=name)
+
+
+def test_derivatives_in_the_level_and_the_loss():
+    book = sector_book()
+    for measure, at, step in [
+        (jc.value_at_risk, 0.99, 5e-4),
+        (jc.expected_shortfall, 0.99, 5e-4),
+        (jc.tail_probability, 40.0, 1.0),
+        (jc.tail_mean, 40.0, 1.0),
+    ]:
+        slope = jax.jvp(lambda x, f=measure: f(book, x).value, (at,), (1.0,))[1]
+        low, high = measure(book, [at - step, at + step]).value
+        np.testing.assert_allclose(slope, (high - low) / (2 * step), rtol=0.02)
+
+
+def test_the_derivative_in_rho_is_right_at_independence():
+    def exact(rho):
+        return enumerate_law(lumpy(rho=rho)).es(0.99)
+
+    slope = jax.grad(lambda rho: jc.expected_shortfall(lumpy(rho=rho), 0.99).value)(0.0)
+    np.testing.assert_allclose(slope, (exact(1e-5) - exact(0.0)) / 1e-5, rtol=0.03)
+
+
+def test_derivatives_that_would_be_wrong_are_refused():
+    def shortfall(book):
+        return jc.expected_shortfall(book, 0.99).value
+
+    slopes = jax.grad(shortfall)(lumpy(rho=1.0))
+    assert np.isnan(slopes.pd).all() and np.isfinite(slopes.ead).all()
+    book = lumpy()
+    with pytest.raises(NotImplementedError, match="second derivatives"):
+        jax.grad(lambda book: jc.es_contributions(book, 0.99).value[0])(book)
+    with pytest.raises(NotImplementedError, match="second derivatives"):
+        jax.grad(lambda s: jax.grad(lambda w: shortfall(book.replace(ead=w)))(s * book.ead)[0])(1.0)

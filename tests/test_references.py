@@ -1,0 +1,75 @@
+"""Auto against the reference books. `experiments/` has the same checks at full size."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcredit as jc
+from experiments import accuracy, honesty
+from experiments.cases import MEASURES, NAMES, load
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_default_settings_meet_the_references(name):
+    case = load(name)
+    for level in case.levels:
+        assert max(accuracy.misses(case, level).values()) <= 1, level
+
+
+@pytest.mark.parametrize("name", ["huang5", "huang-B100-pd00332"])
+def test_tail_probabilities_on_a_lattice(name):
+    case = load(name)
+    found = jc.tail_probability(case.book, list(case.tails))
+    exact = np.array([value for value, _ in case.tails.values()])
+    assert np.all(np.abs(found.value - exact) <= 5 * found.error)
+    assert np.all(found.error <= 0.002 * exact)
+
+
+def test_contributions_at_a_loss_match_huang_and_oosterlee_table_1():
+    found = jc.var_contributions(load("huang5").book, loss=300.0)
+    exact = 200 * np.array([0.4331985108, 0.4515887733, 0.3461737745, 0.201206393, 0.06783254843])
+    np.testing.assert_allclose(found.value, exact, rtol=0.01)
+    assert np.all(np.abs(found.value - exact) <= 5 * found.error)
+
+
+@pytest.mark.parametrize(("name", "measure"), [("huang5", "es"), ("islands", "var")])
+def test_errors_cover_and_are_not_padded(name, measure):
+    case = load(name)
+    truth = case.levels[0.999][measure]
+    score = honesty.score(MEASURES[measure], case, 0.999, truth, range(20))
+    assert score.coverage >= 0.95
+    assert score.real / 2 < score.reported < 2 * score.real
+
+
+def test_errors_of_contributions_and_their_sums_match_their_spread():
+    book = load("opposed").book
+    runs = [jc.es_contributions(book, 0.999, key=jax.random.key(k)) for k in range(10)]
+    for estimates in (runs, [run.by(book.labels["sector"])["S01"] for run in runs]):
+        spread = np.std([e.value for e in estimates], axis=0, ddof=1)
+        assert 0.5 < np.median(np.mean([e.error for e in estimates], axis=0) / spread) < 2
+
+
+def test_the_result_says_what_was_chosen():
+    def chosen(name):
+        return jc.value_at_risk(load(name).book, 0.99).method
+
+    assert "tabulated by sector" in chosen("bank")
+    assert "2 mean shifts" in chosen("opposed")
+    assert "sharp filter" in chosen("sovereign")
+    assert "lattice of step 1," in chosen("huang5")
+
+
+def test_a_missed_tolerance_warns_and_keeps_an_honest_error():
+    case = load("huang5")
+    with pytest.warns(jc.AccuracyWarning, match="max_evaluations") as caught:
+        found = jc.expected_shortfall(case.book, 0.999, method=jc.Auto(1e-6, max_evaluations=4096))
+    assert caught[0].filename == __file__
+    assert found.status == jc.Status.TOLERANCE_NOT_REACHED
+    assert "4,096 Sobol" in found.method
+    assert abs(found.value - case.levels[0.999]["es"][0]) < 5 * found.error
+
+
+def test_a_tighter_tolerance_is_reached():
+    case = load("huang5")
+    found = jc.expected_shortfall(case.book, 0.999, method=jc.Auto(rtol=1e-4))
+    assert abs(found.value - case.levels[0.999]["es"][0]) < 5 * found.error < 5e-4 * found.value
