@@ -2,8 +2,8 @@
 
 Over 50 keys, the truth must lie within three errors (combined with the reference's) 95% of the
 time on each book. The reported error must not exceed three times the real one, unless it is below
-a tenth of rtol. The real error is the root mean square miss, less the reference's own variance,
-and at least the spread between keys.
+a tenth of rtol. The real error is the spread between keys, with whatever bias stands out by more
+than twice the reference's own error.
 """
 
 import sys
@@ -34,7 +34,7 @@ def score(measure, case, argument, truth, keys):
     value, error = truth
     # The references are printed to ten digits, or to a tenth of a unit.
     covered = np.abs(values - value) <= 3 * np.hypot(errors, error) + 1e-7 * value
-    real = np.sqrt(max(np.mean((values - value) ** 2) - error**2, values.var(ddof=1)))
+    real = np.hypot(values.std(ddof=1), max(abs(values.mean() - value) - 2 * error, 0))
     return Score(covered.mean(), np.sqrt(np.mean(errors**2)) / value, real / value)
 
 

@@ -72,7 +72,8 @@ def compare(case, name):
     variance = np.var(values, ddof=1)
     error = variance + max((np.mean(values) - truth) ** 2 - doubt**2 - variance / KEYS, 0)
     plain_cost = scenario_variance(case, name, np.concatenate(losses)) * per_scenario
-    return np.sqrt(error) / truth, alone, per_scenario, plain_cost / (error * alone), shared / alone
+    efficiency = plain_cost / (error * alone)
+    return np.sqrt(error) / truth, alone, per_scenario, efficiency, shared / alone
 
 
 def main():

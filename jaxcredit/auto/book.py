@@ -79,7 +79,7 @@ class SortedBook(NamedTuple):
 
 def _padded_length(rows: int) -> int:
     """Loops stop at the last real row, so padding is cheap, and similar books compile once."""
-    step = max(2 * BLOCK, min(2 ** (rows - 1).bit_length(), 16384))
+    step = max(8 * BLOCK, min(2 ** (rows - 1).bit_length(), 16384))
     return -(-rows // step) * step
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.laws.cumulants import Cumulants
+from jaxcredit.laws.cumulants import BLOCK, Cumulants
 from jaxcredit.laws.transform import BAND
 from jaxcredit.numerics.sobol import MAX_POINTS
 
@@ -53,8 +53,8 @@ class Budget(NamedTuple):
 def node_cost(rest: Cumulants, components: int, dimension: int) -> Array:
     """The work to draw one node and find the cumulants there."""
     sectors = 0 if rest.table is None else len(rest.table)
-    direct = jnp.where(rest.tabulated, 0, rest.stop - rest.start)
-    return 40.0 * (dimension + components + sectors) + direct * (14 + dimension / 10)
+    direct = jnp.where(rest.tabulated, 0, rest.stop - rest.start + BLOCK)
+    return 40.0 * (dimension + components + sectors) + direct * (10 + dimension / 10)
 
 
 def spectrum_cost(exact: Array, pools: Array, size: Array) -> Array:

@@ -21,16 +21,18 @@ _MOST_STARTS = 64
 _POLISHED = 4
 _RADII = np.arange(0.0, 8.6, 0.25)
 _TINY = 1e-150
-# Distances between shifts: closer ones are one cause, and a start further from every cause is
-# left for the pilot sample to judge.
-_SAME, _APART = 1.0, 2.2
+# Shifts closer than this are one cause.
+_SAME = 1.0
 
 # (conditional mean, conditional variance) -> roughly the log of the integrand
 Score = Callable[[Array, Array], Array]
 
 
 class Causes(NamedTuple):
-    """Unit directions, and which are distinct maxima or distinct starts far from any."""
+    """Unit directions, best first, and which are distinct maxima or distinct starts.
+
+    A ridge of losses has no maximum of its own, so the starts are kept as spares to cover one.
+    """
 
     direction: Array
     is_maximum: Array
@@ -90,7 +92,7 @@ def find_causes(problem: Problem, sample: Problem, starts: Array, radius: Array)
     is_maximum = ~_repeats(found, radius)
     best = jnp.argsort(~is_maximum, stable=True)[:_POLISHED]
     found = found.at[best].set(_climb(problem, found[best], radius, steps=4)[0])
-    covered = jnp.any((_distances(starts, found, radius) < _APART) & is_maximum[None], axis=1)
+    covered = jnp.any((_distances(starts, found, radius) < _SAME) & is_maximum[None], axis=1)
     is_spare = ~is_maximum & ~covered & ~_repeats(starts, radius)
     return Causes(jnp.where(is_maximum[:, None], found, starts), is_maximum, is_spare)
 
@@ -100,8 +102,11 @@ def first_mixture(problem: Problem, sample: Problem, causes: Causes, score: Scor
     location, height = best_radii(sample, causes.direction, score)
     height = jnp.where(causes.is_maximum | causes.is_spare, height, -jnp.inf)
     height = height - height.max()
-    likely = height > -14
-    share = jnp.where(likely, jnp.exp(height / 2) + jnp.where(causes.is_maximum, 0.1, 0.02), 0.0)
+    likely = (height > -14) | (jnp.arange(len(height)) == 0)
+    share = jnp.where(likely, jnp.exp(height / 2) + 0.1, 0.0)
+    # The maxima share one half, and the spares the other.
+    maxima, spares = (jnp.where(kind, share, 0.0) for kind in causes[1:])
+    share = maxima / (maxima.sum() + _TINY) + spares / (spares.sum() + 1)
     least_share = jnp.where(likely & causes.is_maximum, 0.01, 0.0)
     independent = jnp.all(problem.loans.obligors.steepness < 1e-3)
     return Mixture.around(causes.direction, location, share, least_share, independent)

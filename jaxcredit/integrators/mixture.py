@@ -13,13 +13,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcredit.models.base import Economy, Factors
+from jaxcredit.numerics.blocks import take
 from jaxcredit.numerics.sobol import sobol_points
 
 # The scale that comes closest to a standard normal.
 _NORMAL_SCALE = 0.85
-_LEAST_SCALE = 0.1
+_LEAST_SCALE = 0.18
 # The last component is not shifted. It bounds the weights wherever the others miss.
 _UNSHIFTED_SHARE = 1 / 64
+_SMALLEST_SHARE = 0.005
+_WORTH_SPLITTING = 1.3
 
 
 class Nodes(NamedTuple):
@@ -84,34 +87,51 @@ class Mixture(NamedTuple):
         return Nodes(jnp.where(flip[:, None], factors.mirror(z), z), log_ratio)
 
     def refit(self, nodes: Nodes, mass: Array) -> "Mixture":
-        """Fit shares, locations and scales to nodes weighted by the integrand, by EM."""
+        """Fit shares, locations and scales to a pilot sample weighted by the integrand.
+
+        Every component breaks up the Sobol nets, so those with no `least_share` are all dropped
+        unless together they cut the weights' second moment by a good part.
+        """
         along = nodes.normals @ self.direction.T
-        total = mass.sum()
-        mass = jnp.where(total > 0, mass / total, 0.0)
+        mass = jnp.where(mass.sum() > 0, mass / mass.sum(), 0.0)
+        choices = jnp.stack([jnp.where(self.least_share > 0, self.share, 0.0), self.share])
+        fits, moments = jax.vmap(lambda share: self._fit(share, along, nodes.log_ratio, mass))(
+            choices
+        )
+        return take(fits, (moments[0] > _WORTH_SPLITTING * moments[1]).astype(int))
+
+    def _fit(
+        self, share: Array, along: Array, log_ratio: Array, mass: Array
+    ) -> tuple["Mixture", Array]:
+        """EM from these shares; and the second moment of the weighted integrand under the fit."""
+        shifted = jnp.arange(len(share)) < len(share) - 1
         # A component that few nodes speak for stays near where it was.
         prior = 2 * jnp.sum(mass**2) + 1e-12
-        shifted = jnp.arange(len(self.share)) < len(self.share) - 1
 
-        def improve(_: Array, fit: Mixture) -> Mixture:
-            owned = mass[:, None] * jax.nn.softmax(fit._log_terms(along), axis=1)
+        def improve(step: Array, state: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
+            fit = state[0]
+            terms = fit._log_terms(along)
+            log_density = jax.nn.logsumexp(terms, axis=1)
+            weighted = jnp.where(mass > 0, mass * jnp.exp(-log_density - log_ratio), 0.0)
+            # Plain EM would neglect the rare nodes whose large weights make the variance.
+            stress = mass * jnp.sqrt(weighted)
+            owned = (stress / (stress.sum() + 1e-300))[:, None] * jnp.exp(
+                terms - log_density[:, None]
+            )
             share = owned.sum(0)
             owned *= 3 / (2 + ((along - fit.location[None]) / fit.scale[None]) ** 2)
             pull = jnp.where(shifted, 1 / (owned.sum(0) + prior), 0.0)
             location = self.location + pull * jnp.sum(owned * (along - self.location[None]), 0)
             squares = jnp.sum(owned * (along - location[None]) ** 2, 0)
             scale = jnp.sqrt((squares + prior * self.scale**2) / (share + prior))
-            scale = jnp.where(shifted, scale, self.scale)
-            return fit._replace(
-                location=location,
-                scale=jnp.maximum(scale, _LEAST_SCALE),
-                share=_with_unshifted((share + 1e-12 * self.share)[:-1]),
-            )
+            scale = jnp.where(shifted, jnp.maximum(scale, _LEAST_SCALE), self.scale)
+            share = jnp.maximum(share + 1e-12 * fit.share, self.least_share)
+            share = jnp.where((step < 3) | (share > _SMALLEST_SHARE), share, self.least_share)
+            fit = fit._replace(location=location, scale=scale, share=_with_unshifted(share[:-1]))
+            return fit, mass @ weighted
 
-        fit = lax.fori_loop(0, 6, improve, self)
-        # Sobol errors fall faster than 1 / √n, so small causes earn more than their mass.
-        kept = jnp.where(fit.share > 0.1 * jnp.minimum(fit.share.max(), 0.1), fit.share, 0.0)
-        kept = jnp.where(self.least_share > 0, fit.share, kept) ** 0.75
-        return fit._replace(share=_with_unshifted(jnp.maximum(kept, self.least_share)[:-1]))
+        start = self._replace(share=_with_unshifted(share[:-1])), jnp.zeros(())
+        return lax.fori_loop(0, 8, improve, start)
 
     def _log_terms(self, along: Array) -> Array:
         """Each component's share times its density over the normal's, draws by components."""

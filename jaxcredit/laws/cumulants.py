@@ -16,7 +16,7 @@ from jaxcredit.models.base import Economy, Factors, Loans, Problem
 from jaxcredit.numerics.blocks import Span, block_of, choose, pull_blocks, sum_blocks, zeros_like
 
 ORDER = 6
-BLOCK = 256
+BLOCK = 64
 _GRID = np.linspace(-9.0, 9.0, 64)
 _STEP = _GRID[1] - _GRID[0]
 _STENCIL = 6
