@@ -24,6 +24,10 @@ RULES = (
 _NUMBERS = ("ead", "pd", "lgd", "rho", "loadings", "correlation")
 
 
+class _Text(tuple[str, ...]):
+    """A column that is known to be text, so that copies of a book need not read it again."""
+
+
 class Arrays(NamedTuple):
     """A book without its text: all that compiled code sees of it."""
 
@@ -123,7 +127,7 @@ class Portfolio:
             **{f"label {k!r}": v for k, v in (labels or {}).items()},
         }
         shapes = {name: values.shape for name, values in numbers.items()}
-        rows = _row_count(shapes | {k: np.shape(v) for k, v in text.items() if v is not None})
+        rows = _row_count(shapes | {k: _shape(v) for k, v in text.items() if v is not None})
         numbers = {name: _broadcast(name, values, rows) for name, values in numbers.items()}
 
         row_ids = None if ids is None else _as_text(ids, rows)
@@ -145,8 +149,9 @@ class Portfolio:
         if rho is not None and correlation is not None:
             positions = _sector_positions(sector, names, len(numbers["correlation"]), rows, locate)
         if sector is not None:
-            named = positions is not None and names is not None
-            columns["sector"] = _as_text(np.array(names)[positions] if named else sector, rows)
+            if names and positions is not None and not isinstance(sector, _Text):
+                sector = np.array(names)[positions]
+            columns["sector"] = _as_text(sector, rows)
 
         counts = numbers.pop("count").astype(np.int64)
         counts.flags.writeable = False
@@ -181,23 +186,19 @@ class Portfolio:
 
     def replace(self, **changes: Any) -> "Portfolio":
         """A copy with some of the constructor's arguments changed. New numbers may be traced."""
-        numbers = {name: getattr(self, name) for name in _NUMBERS}
-        fixed: dict[str, Any] = {
-            "count": self.count,
-            "sector": self.sector,
-            "factors": self.factors,
-        }
-        text = {"ids": self.ids, "labels": self.labels}
-        arguments: dict[str, Any] = numbers | fixed | text
+        arguments: dict[str, Any] = {name: getattr(self, name) for name in _NUMBERS}
+        arguments |= {"count": self.count, "factors": self.factors, "ids": self.ids}
+        named = self.sector is None or self.factors is not None
+        labels = dict(self.labels)
+        sector = labels.pop("sector", None)
+        arguments |= {"sector": sector if named else self.sector, "labels": labels}
         if unknown := sorted(changes.keys() - arguments.keys()):
             raise ValueError(f"a book has no {unknown[0]!r}: use one of {', '.join(arguments)}")
-        if not changes.keys() <= numbers.keys():
-            return Portfolio(**(arguments | changes))
-        # Text is neither read nor copied again when only numbers change.
-        book = Portfolio(**(numbers | fixed | changes), ids=self.ids)
-        if len(book) != len(self) or (book.sector is None) != (self.sector is None):
-            return Portfolio(**(arguments | changes))
-        return self.tree_unflatten(self._structure, book.tree_flatten()[0])
+        # A new matrix that has names of its own, or none at all, replaces the sectors' names.
+        matrix = changes.get("correlation", ())
+        if self.rho is not None and (matrix is None or hasattr(matrix, "columns")):
+            arguments["factors"] = None
+        return Portfolio(**(arguments | changes))
 
     def __len__(self) -> int:
         return len(self.count)
@@ -247,6 +248,10 @@ def _row_name(ids: tuple[str, ...] | None, index: int) -> str:
     return f"row {index + 1} ({f'index {index}' if ids is None else f'id {ids[index]!r}'})"
 
 
+def _shape(column: Any) -> tuple[int, ...]:
+    return (len(column),) if isinstance(column, _Text) else np.shape(column)
+
+
 def _row_count(shapes: dict[str, tuple[int, ...]]) -> int:
     for name, shape in shapes.items():
         if len(shape) > (2 if name == "loadings" else 1):
@@ -277,7 +282,9 @@ def _on_device(values: Any) -> Array | None:
 
 
 def _as_text(values: Any, rows: int) -> tuple[str, ...]:
-    return tuple(map(str, np.broadcast_to(np.asarray(values, dtype=object), (rows,))))
+    if isinstance(values, _Text):
+        return values
+    return _Text(map(str, np.broadcast_to(np.asarray(values, dtype=object), (rows,))))
 
 
 def _factor_names(factors: Sequence[str] | None, correlation: Any) -> tuple[str, ...] | None:
@@ -310,6 +317,11 @@ def _sector_positions(
         raise ValueError("correlation with rho needs sector: say which factor each row follows")
     given = np.broadcast_to(np.asarray(sector), (rows,))
     if given.dtype.kind in "iuf":
+        if names and any(name.isdigit() and int(name) != i for i, name in enumerate(names)):
+            raise ValueError(
+                "sector holds numbers, which could be names or positions in correlation: "
+                "give the names as text"
+            )
         remedy = f"give a position in correlation, from 0 to {size - 1}, or a name as text"
         Rule("sector", lambda x: np.isin(x, np.arange(size)), remedy).enforce(given, locate)
         positions = given.astype(np.int32)

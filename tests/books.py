@@ -16,7 +16,7 @@ def lumpy(**changes):
 
 
 def pools():
-    """Three pools on two correlated factors, with loadings of both signs and a smooth law."""
+    """Three pools on two correlated factors, with loadings of both signs."""
     return jc.Portfolio(
         ead=np.sqrt([1.0, 3.1, 5.3]),
         pd=[0.06, 0.04, 0.03],

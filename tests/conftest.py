@@ -2,6 +2,7 @@ import jax
 import pytest
 from hypothesis import settings
 
+pytest.register_assert_rewrite("tests.books")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -22,6 +22,7 @@ MEASURES = {
     "std": (jc.standard_deviation, lambda law: law.std_contributions().sum()),
 }
 # Each moves the book or the model in one direction, by a step wide enough to span many atoms.
+# The loose tolerance of Auto makes it average over them too.
 MOVES = {
     "pd": np.array([0.012, -0.002, 0.006]),
     "lgd": np.array([0.05, 0.06, -0.01]),
@@ -41,7 +42,7 @@ def moved_law(name, sign):
 
 @pytest.mark.parametrize(
     ("method", "tolerance"),
-    [(jc.Auto(), 0.04), (jc.MonteCarlo(600_000), 0.1)],
+    [(jc.Auto(rtol=0.05), 0.04), (jc.MonteCarlo(300_000), 0.1)],
     ids=["auto", "monte-carlo"],
 )
 @pytest.mark.parametrize("name", MEASURES)

@@ -33,11 +33,12 @@ def test_every_measure_matches_enumeration(changes):
 
 def test_errors_match_the_spread_between_keys():
     book, method = lumpy(), jc.MonteCarlo(20_000)
-    for measure in (jc.expected_shortfall, jc.es_contributions):
+    # Contributions jump as the quantile hops between atoms, which a linear error only roughly sees.
+    for measure, factor in ((jc.expected_shortfall, 1.4), (jc.es_contributions, 2)):
         runs = [measure(book, 0.99, method=method, key=jax.random.key(k)) for k in range(40)]
         spread = np.std([run.value for run in runs], axis=0, ddof=1)
         quotient = np.mean([run.error for run in runs], axis=0) / spread
-        assert np.all((quotient > 0.6) & (quotient < 1.7)), quotient
+        assert np.all((quotient > 1 / factor) & (quotient < factor)), quotient
 
 
 def test_exactly_the_requested_scenarios_are_used():

@@ -38,6 +38,7 @@ CONTRADICTORY = [[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]]
         ({"sector": [0, -1, 1], "correlation": TWO}, "sector is -1 in row 2"),
         ({"sector": list("aab"), "correlation": TWO}, "pass factors="),
         ({"sector": list("abc"), "correlation": TWO, "factors": "ab"}, "sector 'c' in row 3"),
+        (SECTORS | {"correlation": TWO, "factors": ["1", "2"]}, "names or positions"),
         (SECTORS | {"correlation": [[1, 0.5], [0.4, 1]]}, "symmetric"),
         (SECTORS | {"correlation": [[0.9, 0.5], [0.5, 1]]}, "1 on the diagonal"),
         (SECTORS | {"correlation": [[1, 1.5], [1.5, 1]]}, "between -1 and 1"),

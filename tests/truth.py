@@ -59,17 +59,20 @@ def conditional_pds(book, df=None):
     loadings = np.asarray(loadings)
     own = np.sqrt(1 - (loadings**2).sum(1))
 
-    axis = np.arange(-9.0, 9.0, min(0.4, own.min() / 2, 1.5 * own.min() / book.count.sum() ** 0.5))
-    z = np.stack(np.meshgrid(*[axis] * loadings.shape[1]), -1).reshape(-1, loadings.shape[1])
+    # The trapezoid rule is exact to many digits once its step is below every feature's width.
+    width = np.min(own / np.sqrt(1.000001 - own**2)) / max(book.count.sum(), 4) ** 0.5
+    axes = [np.arange(-9.0, 9.0, min(0.4, width))] * loadings.shape[1]
+    axes += [] if df is None else [np.arange(-7.0, 7.0, 0.4)]
+    z = np.stack(np.meshgrid(*axes), -1).reshape(-1, len(axes))
+    z = z[(z**2).sum(1) < (81 if df is None else 40)]
     weights = np.exp(-(z**2).sum(1) / 2)
     if df is None:
-        thresholds = stats.norm.ppf(book.pd)[None]
+        thresholds = stats.norm.ppf(book.pd)
     else:
-        g = np.arange(-7.0, 7.0, 0.25)
-        scale = np.sqrt(stats.chi2.ppf(stats.norm.cdf(g), df) / df)
-        thresholds = scale[:, None] * stats.t.ppf(book.pd, df)
-        weights = np.outer(np.exp(-(g**2) / 2), weights).ravel()
-    p = special.ndtr((thresholds[:, None] - z @ loadings.T) / own).reshape(-1, len(book))
+        scores, node = np.unique(z[:, -1], return_inverse=True)
+        scale = np.sqrt(stats.chi2.ppf(stats.norm.cdf(scores), df) / df)
+        thresholds = scale[node, None] * stats.t.ppf(book.pd, df)
+    p = special.ndtr((thresholds - z[:, : loadings.shape[1]] @ loadings.T) / own)
     return weights / weights.sum(), p
 
 
@@ -81,11 +84,13 @@ def enumerate_law(book, df=None):
     def joint(rows):
         mass = np.ones((len(p), 1))
         for i in rows:
-            own = stats.binom.pmf(np.arange(counts[i] + 1), counts[i], p[:, i, None].clip(1e-200))
+            n, k, q = counts[i], np.arange(counts[i] + 1), p[:, i, None]
+            ways = special.gammaln(n + 1) - special.gammaln(k + 1) - special.gammaln(n - k + 1)
+            own = np.exp(ways + special.xlogy(k, q) + special.xlog1py(n - k, -q))
             mass = (mass[:, :, None] * own[:, None]).reshape(len(p), -1)
         return mass
 
-    half = len(book) // 2
+    half = (len(book) + 1) // 2
     mass = ((weights[:, None] * joint(range(half))).T @ joint(range(half, len(book)))).ravel()
     defaults = np.indices(counts + 1).reshape(len(book), -1).T
     by_row = defaults * np.asarray(book.ead) * np.asarray(book.lgd)

@@ -115,7 +115,9 @@ def read(query: Query, spectra: Spectrum, setting: Setting) -> Reading:
 
     doubt = filter_.doubt(mean)
     tail_bias, stop_loss_bias, density_bias = _filter_bias(query, filter_, mean, band, doubt)
-    tail_bias += skipped + _FLOOR + setting.stairs * jnp.abs(mean.density)
+    # An atom that stands alone has no unseen steps in it.
+    crowded = jnp.where(filter_.sharp, jnp.minimum(ratio(doubt, filter_.blur), 1.0) ** 2, 1.0)
+    tail_bias += skipped + _FLOOR + crowded * setting.stairs * jnp.abs(mean.density)
     bias = jnp.hypot(by_tail * tail_bias, by_stop_loss * (stop_loss_bias + _FLOOR))
     # A quantile on a lattice moves by whole steps or not at all.
     shift = jnp.where(

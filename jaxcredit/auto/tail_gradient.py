@@ -109,7 +109,8 @@ def _exposure_part(
     # Outcomes taken from the wrong side of the threshold differ in who defaults in them.
     defaults = jnp.clip(ratio(allocated, loans.number), 0.0, 1.0)
     wrong = jnp.where(query.splits_mean, reading.misplaced, reading.unsteady)
-    bias = wrong * jnp.sqrt(loans.number * defaults * (1 - defaults))
+    can_be_at_edge = loans.loss < 1.25 * state.order.unit
+    bias = jnp.where(can_be_at_edge, wrong * jnp.sqrt(loans.number * defaults * (1 - defaults)), 0)
     shared = ratio(reading.bias, reading.value) * jnp.where(
         query.at_level | query.splits_mean, allocated, 0
     )

@@ -62,16 +62,22 @@ def summarize_tail(query: Query, sample: Histogram) -> Solution:
     middle = jnp.where(query.at_level, wanted, above + atom / 2)
     width = jnp.minimum(middle, 1 - middle)
     width *= jnp.maximum(width * size, 16) ** -0.25
+    # For the ES, the edge of the tail matters only as far as noise can move it.
+    tail_error = jnp.sqrt(ratio(jnp.clip(wanted * (1 - wanted), 0, 1), size))
+    width = jnp.where(query.asks(Kind.EXPECTED_SHORTFALL), 1.5 * tail_error, width)
     sides = sample.quantile_bins(middle + jnp.array([1.0, -1.0]) * width)
     density = ratio(2 * width, loss[sides[1]] - loss[sides[0]])
     wide = sample.low[sides[0]] * (1 - SLACK), sample.high[sides[1]] * (1 + SLACK)
-    near = jnp.where(atom * size >= _ATOM, jnp.stack(at), jnp.stack(wide))
+    near = jnp.where(
+        (atom * size >= _ATOM) & ~query.asks(Kind.EXPECTED_SHORTFALL),
+        jnp.stack(at),
+        jnp.stack(wide),
+    )
 
     excess = jnp.maximum(loss - threshold, 0.0)
     point = Point(threshold, tail, sample.mean(excess), density)
     by_tail, by_stop_loss = query.weights(point)
     error = sample.error(by_tail * (loss > cut(query)) + by_stop_loss * excess)
-    tail_error = jnp.sqrt(ratio(jnp.clip(wanted * (1 - wanted), 0, 1), size))
     var_error = quantile_error(lambda p: loss[sample.quantile_bins(p)], wanted, tail_error)
     var_error = jnp.hypot(var_error, (ends[1] - ends[0]) / 2)
     # An event that was never seen may still have a chance of about one in the sample's size.
