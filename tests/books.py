@@ -16,9 +16,12 @@ def lumpy(**changes):
 
 
 def pools():
-    """Three pools on two correlated factors, with loadings of both signs."""
+    """Three pools on two correlated factors, with loadings of both signs.
+
+    Their losses are in the ratios 1 : 1.3247 : 1.7549, which keep the law furthest from any lattice.
+    """
     return jc.Portfolio(
-        ead=np.sqrt([1.0, 3.1, 5.3]),
+        ead=[1.0, 1.8546, 2.0474],
         pd=[0.06, 0.04, 0.03],
         lgd=[0.7, 0.5, 0.6],
         loadings=[[0.5, 0.1], [0.2, 0.45], [-0.2, 0.5]],

@@ -110,7 +110,9 @@ def _exposure_part(
     defaults = jnp.clip(ratio(allocated, loans.number), 0.0, 1.0)
     wrong = jnp.where(query.splits_mean, reading.misplaced, reading.unsteady)
     can_be_at_edge = loans.loss < 1.25 * state.order.unit
-    bias = jnp.where(can_be_at_edge, wrong * jnp.sqrt(loans.number * defaults * (1 - defaults)), 0)
+    bias = jnp.where(
+        can_be_at_edge, wrong * jnp.sqrt(loans.number * defaults * (1 - defaults / 2)), 0
+    )
     shared = ratio(reading.bias, reading.value) * jnp.where(
         query.at_level | query.splits_mean, allocated, 0
     )
