@@ -42,14 +42,19 @@ def main(names):
     failed = False
     for name in names:
         case, scores = load(name), []
-        for level, known in case.levels.items():
-            for title, measure in MEASURES.items():
-                scores.append(found := score(measure, case, level, known[title], range(50)))
-                print(
-                    f"{name:20}{level:<8}{title:4}covered {found.coverage:4.0%}  reported "
-                    f"{found.reported:.3%}  real {found.real:.3%}{'  PADDED' * int(found.padded)}",
-                    flush=True,
-                )
+        figures = [
+            (title, measure, level, known[title])
+            for level, known in case.levels.items()
+            for title, measure in MEASURES.items()
+        ]
+        figures += [("P", jc.tail_probability, loss, known) for loss, known in case.tails.items()]
+        for title, measure, argument, known in figures:
+            scores.append(found := score(measure, case, argument, known, range(50)))
+            print(
+                f"{name:20}{argument:<8g}{title:4}covered {found.coverage:4.0%}  reported "
+                f"{found.reported:.3%}  real {found.real:.3%}{'  PADDED' * int(found.padded)}",
+                flush=True,
+            )
         coverage = np.mean([found.coverage for found in scores])
         print(f"{name:20}all: covered {coverage:.1%}", flush=True)
         failed |= coverage < 0.95 or any(found.padded for found in scores)

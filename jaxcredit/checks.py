@@ -23,13 +23,16 @@ class Rule(NamedTuple):
     remedy: str
 
     def enforce(self, values: Any, locate: Callable[[int], str] | None = None) -> None:
-        """Raise on the first entry that breaks the rule, if the values are known."""
+        """Raise on the first entry that breaks the rule, if the values are known.
+
+        `locate` names a position along the first axis.
+        """
         known = concrete(values)
         if known is None:
             return
         broken = np.flatnonzero(~self.holds(known))
         if broken.size:
-            where = f" in {locate(int(broken[0]))}" if locate else ""
+            where = f" in {locate(int(broken[0]) * len(known) // known.size)}" if locate else ""
             others = f" (and {broken.size - 1} more)" if broken.size > 1 else ""
             found = known.flat[broken[0]]
             raise ValueError(f"{self.name} is {found:.12g}{where}{others}: {self.remedy}")

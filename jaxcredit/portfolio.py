@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcredit import columns
 from jaxcredit.checks import Rule, as_floats, is_traced, whole_number
-from jaxcredit.correlation import check_correlation
 
 # What holds under every model. Each model adds its own rules for PDs and loadings.
 RULES = (
@@ -22,10 +22,6 @@ RULES = (
     Rule("loadings", lambda x: abs(x) < np.inf, "give finite loadings"),
 )
 _NUMBERS = ("ead", "pd", "lgd", "rho", "loadings", "correlation")
-
-
-class _Text(tuple[str, ...]):
-    """A column that is known to be text, so that copies of a book need not read it again."""
 
 
 class Arrays(NamedTuple):
@@ -127,37 +123,42 @@ class Portfolio:
             **{f"label {k!r}": v for k, v in (labels or {}).items()},
         }
         shapes = {name: values.shape for name, values in numbers.items()}
-        rows = _row_count(shapes | {k: _shape(v) for k, v in text.items() if v is not None})
-        numbers = {name: _broadcast(name, values, rows) for name, values in numbers.items()}
+        rows = columns.row_count(
+            shapes | {k: columns.text_shape(v) for k, v in text.items() if v is not None}
+        )
+        numbers = {name: columns.broadcast(name, values, rows) for name, values in numbers.items()}
 
-        row_ids = None if ids is None else _as_text(ids, rows)
-        locate = functools.partial(_row_name, row_ids)
+        row_ids = None if ids is None else columns.as_text(ids, rows)
+        locate = functools.partial(columns.name_row, row_ids)
         for rule in (*RULES, whole_number("count", 0)):
             if rule.name in numbers:
-                width = numbers[rule.name].size // rows
-                rule.enforce(numbers[rule.name], lambda i, width=width: locate(i // width))  # type: ignore[misc]
+                rule.enforce(numbers[rule.name], locate)
 
-        names = _factor_names(factors, correlation)
+        names = columns.factor_names(factors, correlation)
         width = numbers["loadings"].shape[1] if rho is None else None
         if correlation is not None:
-            numbers["correlation"] = _as_correlation(correlation, names, width)
+            numbers["correlation"] = columns.as_correlation(correlation, names, width)
         elif names is not None and len(names) != (width or 1):
             raise ValueError(f"factors has {len(names)} names: give {width or 1}, one per factor")
 
-        columns = {str(name): _as_text(values, rows) for name, values in (labels or {}).items()}
+        labelled = {
+            str(name): columns.as_text(values, rows) for name, values in (labels or {}).items()
+        }
         positions = None
         if rho is not None and correlation is not None:
-            positions = _sector_positions(sector, names, len(numbers["correlation"]), rows, locate)
+            positions = columns.sector_positions(
+                sector, names, len(numbers["correlation"]), rows, locate
+            )
         if sector is not None:
-            if names and positions is not None and not isinstance(sector, _Text):
+            if names and positions is not None and not isinstance(sector, columns.Text):
                 sector = np.array(names)[positions]
-            columns["sector"] = _as_text(sector, rows)
+            labelled["sector"] = columns.as_text(sector, rows)
 
         counts = numbers.pop("count").astype(np.int64)
         counts.flags.writeable = False
         with jax.ensure_compile_time_eval():
-            leaves = [_on_device(numbers.get(name)) for name in _NUMBERS]
-        self._fill(_Structure(counts, positions, names, row_ids, columns), leaves)
+            leaves = [columns.on_device(numbers.get(name)) for name in _NUMBERS]
+        self._fill(_Structure(counts, positions, names, row_ids, labelled), leaves)
 
     @property
     def count(self) -> np.ndarray:
@@ -241,103 +242,4 @@ def factor_count(book: Portfolio) -> int:
 
 def row_name(book: Portfolio, index: int) -> str:
     """A row as error messages name it."""
-    return _row_name(book.ids, index)
-
-
-def _row_name(ids: tuple[str, ...] | None, index: int) -> str:
-    return f"row {index + 1} ({f'index {index}' if ids is None else f'id {ids[index]!r}'})"
-
-
-def _shape(column: Any) -> tuple[int, ...]:
-    return (len(column),) if isinstance(column, _Text) else np.shape(column)
-
-
-def _row_count(shapes: dict[str, tuple[int, ...]]) -> int:
-    for name, shape in shapes.items():
-        if len(shape) > (2 if name == "loadings" else 1):
-            wanted = "a matrix of rows by factors" if name == "loadings" else "one value per row"
-            raise ValueError(f"{name} has shape {shape}: give {wanted}")
-        if 0 in shape:
-            raise ValueError(f"{name} is empty: a book needs at least one loan and one factor")
-    lengths = {name: shape[0] for name, shape in shapes.items() if shape}
-    first, rows = next(iter(lengths.items()), ("", 1))
-    for name, length in lengths.items():
-        if length != rows:
-            raise ValueError(
-                f"{name} has length {length} but {first} has length {rows}: "
-                "give one entry per row, or a scalar"
-            )
-    return rows
-
-
-def _broadcast(name: str, values: Any, rows: int) -> Any:
-    xp = values.__array_namespace__()
-    if name != "loadings":
-        return xp.broadcast_to(values, (rows,))
-    return values if values.ndim == 2 else xp.broadcast_to(values, (rows,))[:, None]
-
-
-def _on_device(values: Any) -> Array | None:
-    return values if values is None or is_traced(values) else jax.device_put(values)
-
-
-def _as_text(values: Any, rows: int) -> tuple[str, ...]:
-    if isinstance(values, _Text):
-        return values
-    return _Text(map(str, np.broadcast_to(np.asarray(values, dtype=object), (rows,))))
-
-
-def _factor_names(factors: Sequence[str] | None, correlation: Any) -> tuple[str, ...] | None:
-    columns = getattr(correlation, "columns", None)
-    framed = None if columns is None else tuple(map(str, columns))
-    names = framed if factors is None else tuple(map(str, factors))
-    if framed is not None and framed != names:
-        raise ValueError("correlation's columns differ from factors: give both in one order")
-    if names is not None and len(set(names)) < len(names):
-        raise ValueError("factors repeats a name: give each factor its own")
-    return names
-
-
-def _as_correlation(correlation: Any, names: tuple[str, ...] | None, width: int | None) -> Any:
-    matrix = as_floats("correlation", correlation)
-    size = width or (len(names) if names else len(matrix) if matrix.ndim else 1)
-    if matrix.shape != (size, size) or not size or (names and len(names) != size):
-        raise ValueError(
-            f"correlation has shape {matrix.shape}: give a square matrix with a row "
-            "and a column for each factor"
-        )
-    check_correlation(matrix, names or [str(i) for i in range(size)])
-    return matrix
-
-
-def _sector_positions(
-    sector: Any, names: tuple[str, ...] | None, size: int, rows: int, locate: Any
-) -> np.ndarray:
-    if sector is None:
-        raise ValueError("correlation with rho needs sector: say which factor each row follows")
-    given = np.broadcast_to(np.asarray(sector), (rows,))
-    if given.dtype.kind in "iuf":
-        if names and any(name.isdigit() and int(name) != i for i, name in enumerate(names)):
-            raise ValueError(
-                "sector holds numbers, which could be names or positions in correlation: "
-                "give the names as text"
-            )
-        remedy = f"give a position in correlation, from 0 to {size - 1}, or a name as text"
-        Rule("sector", lambda x: np.isin(x, np.arange(size)), remedy).enforce(given, locate)
-        positions = given.astype(np.int32)
-    elif names is None:
-        raise ValueError(
-            "sector holds names but correlation has none: pass factors=[...] in the "
-            "matrix's order, or give sector as positions"
-        )
-    else:
-        position = {name: i for i, name in enumerate(names)}
-        positions = np.array([position.get(str(s), -1) for s in given], dtype=np.int32)
-        if (positions < 0).any():
-            row = int(np.argmax(positions < 0))
-            raise ValueError(
-                f"sector {str(given[row])!r} in {locate(row)} is not in the correlation matrix: "
-                f"add it there, or use one of {', '.join(names[:6])}{', ...' * (size > 6)}"
-            )
-    positions.flags.writeable = False
-    return positions
+    return columns.name_row(book.ids, index)

@@ -18,7 +18,7 @@ def lumpy(**changes):
 def pools():
     """Three pools on two correlated factors, with loadings of both signs.
 
-    Their losses are in the ratios 1 : 1.3247 : 1.7549, which keep the law furthest from any lattice.
+    Their losses are in the ratios 1 : 1.3247 : 1.7549, which are furthest from any lattice.
     """
     return jc.Portfolio(
         ead=[1.0, 1.8546, 2.0474],

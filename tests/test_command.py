@@ -27,12 +27,17 @@ def book(tmp_path, monkeypatch):
     return "book.csv"
 
 
-def test_json_and_contributions_are_right_and_repeat_from_the_cache(book, capsys):
+def run_afresh(arguments, check="pass"):
+    code = f"import sys, jaxcredit.cli.main as m; assert m.main() == 0; {check}"
+    run = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True)
+    assert (run.returncode, run.stderr) == (0, "")
+    return run.stdout
+
+
+def test_json_and_contributions_are_right_and_repeat_from_the_cache(book):
     arguments = ["risk", "--level", "0.95", "0.99", book, "--json", "--by", "desk"]
-    assert main([*arguments, "--contributions", "out.csv"]) == 0
-    printed = capsys.readouterr()
-    assert printed.err == ""
-    result, law = json.loads(printed.out), enumerate_law(lumpy())
+    printed = run_afresh([*arguments, "--contributions", "out.csv"])
+    result, law = json.loads(printed), enumerate_law(lumpy())
     assert result["expected_loss"] == pytest.approx(law.mass @ law.loss)
     with open("out.csv") as file:
         rows = list(csv.DictReader(file))
@@ -45,9 +50,7 @@ def test_json_and_contributions_are_right_and_repeat_from_the_cache(book, capsys
         assert sum(shares[1::2]) == pytest.approx(found["by"]["desk"]["y"]["es"]["value"])
 
     # Another process gets the same answer, and never needs what only tracing imports.
-    code = "import sys, jaxcredit.cli.main as m; m.main(); assert 'optax' not in sys.modules"
-    again = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True)
-    assert (again.returncode, again.stdout, again.stderr) == (0, printed.out, "")
+    assert run_afresh(arguments, "assert 'optax' not in sys.modules") == printed
 
 
 def test_table_seed_and_a_cache_that_cannot_be_written(book, capsys, monkeypatch):

@@ -55,7 +55,10 @@ def test_derivatives_in_every_input_of_a_t_copula(name, kind):
     measure, exact = MEASURES[name]
 
     def value(book, model):
-        return measure(book, model=model, method=method).value
+        # One key's gradient is noisier than its value: by 3% in the correlation.
+        keys = [jax.random.key(k) for k in range(4 if kind == "auto" else 1)]
+        runs = [measure(book, model=model, method=method, key=key).value for key in keys]
+        return sum(runs) / len(runs)
 
     found, (by_book, by_model) = jax.value_and_grad(value, (0, 1))(pools(), jc.StudentT(DF))
     for moved, step in MOVES.items():

@@ -66,6 +66,20 @@ def test_a_thin_tail_warns():
     assert (unseen.value, unseen.error) == (0, 0.001)
 
 
+def test_grad_outside_jit_and_vmap():
+    book, scales = lumpy(), np.array([1.0, 2.0])
+
+    @jax.jit
+    def shortfall(ead, scale):
+        return jc.expected_shortfall(
+            book.replace(ead=ead, pd=scale * book.pd), 0.99, method=METHOD
+        ).value
+
+    slope = jax.grad(lambda ead: jax.vmap(shortfall, (None, 0))(ead, scales).sum())(book.ead)
+    shares = [jc.es_contributions(lumpy(pd=s * book.pd), 0.99, method=METHOD).value for s in scales]
+    np.testing.assert_allclose(book.ead * slope, sum(shares), rtol=1e-9)
+
+
 def test_euler_under_jit():
     book = lumpy()
 

@@ -70,6 +70,7 @@ def test_bad_books_get_one_line_with_the_place_and_a_remedy(changes, words):
         (lambda book: book.replace(exposure=1), "no 'exposure'"),
         (lambda book: book.replace(ead=[1.0, 2.0]), "length"),
         (lambda book: jax.grad(lambda w: book.replace(ead=w).ead.sum())(-book.ead), "ead is -1"),
+        (lambda book: jc.expected_loss(jax.tree.map(lambda x: x - 1.5, book)), "ead is -0.5"),
         (lambda _: jc.StudentT(0), "df is 0"),
         (lambda _: jc.StudentT([3, 4]), "single number"),
         (lambda _: jc.Auto(rtol=2), "rtol is 2"),
@@ -81,6 +82,11 @@ def test_bad_books_get_one_line_with_the_place_and_a_remedy(changes, words):
 def test_bad_arguments_are_named(call, words):
     with pytest.raises(ValueError, match=words):
         call(jc.Portfolio(**GOOD))
+
+
+def test_single_precision_is_refused():
+    with jax.enable_x64(False), pytest.raises(ValueError, match="float64"):
+        jc.value_at_risk(jc.Portfolio(**GOOD), 0.99)
 
 
 def test_scalars_broadcast_and_inputs_are_copied():

@@ -83,7 +83,8 @@ def main():
         case = load(book)
         error, seconds, per_scenario, ratio, shares = compare(case, name)
         print(
-            f"{book:14}{name:6}{error:8.3%}{seconds:8.2f}{1e9 * per_scenario / len(case.book):13.1f}"
+            f"{book:14}{name:6}{error:8.3%}{seconds:8.2f}"
+            f"{1e9 * per_scenario / len(case.book):13.1f}"
             f"{ratio:13,.0f}{target:9,}{shares:15.1f}",
             flush=True,
         )

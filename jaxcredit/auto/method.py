@@ -3,7 +3,6 @@
 import dataclasses
 import math
 
-import jax
 from jax import Array
 
 from jaxcredit.auto.book import sort_book, unsort_gradients
@@ -42,10 +41,6 @@ class Auto(Method):
             as_scalar(whole_number("max_evaluations", ROUND), self.max_evaluations)
 
     def _solve(self, problem: Problem, queries: Query | Spread, key: Array) -> Solution:
-        if not jax.config.read("jax_enable_x64"):
-            raise ValueError(
-                "Auto needs float64, which is turned off: unset JAX_ENABLE_X64, or set it to 1"
-            )
         book, _ = sort_book(problem)
         most = self.max_evaluations
         budget = Budget(self.rtol, math.inf if most is None else 1.0 * most)

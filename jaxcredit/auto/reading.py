@@ -10,15 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcredit.auto.bias import ISOLATED, filter_bias
 from jaxcredit.auto.inversion import Filter, Local, Series, Spectrum
 from jaxcredit.method import Kind, Point, Query, ratio
 from jaxcredit.numerics.errors import quantile_error, replicate_error
 
 # Rounding, and the filters' cut-off, leave about this much in a probability.
 _FLOOR = 2e-13
-# An atom stands alone if the doubt about its place is below this part of the blur.
-_ISOLATED = 0.01
-_ROOT_2PI = math.sqrt(2 * math.pi)
 
 
 class Setting(NamedTuple):
@@ -36,6 +34,25 @@ class Setting(NamedTuple):
     least: Array
     excess: Array
     stairs: Array
+
+    def loss_at(self, y: Array, density: Array, density_slope: Array) -> Array:
+        """The quantile of the true law that a quantile `y` of the filtered one stands for."""
+        loss, step = self.filter.unblur(y, density, density_slope), self.filter.step
+        loss = jnp.where(step > 0, jnp.round(ratio(loss, step)) * step, loss)
+        return jnp.where(y <= self.least, 0.0, loss)
+
+    def move_of_loss(self, y: Array, mean: Local, shift: Array) -> Array:
+        """What a bias of `shift` in `y` does to that quantile. On a lattice: a step, or nothing."""
+        moved = self.loss_at(
+            y + jnp.array([0.0, -2.0, 2.0]) * shift, mean.density, mean.density_slope
+        )
+        return jnp.where(self.filter.step > 0, jnp.abs(moved - moved[0]).max() / 2, shift)
+
+    def stop_loss(self, local: Local, gap: Array) -> Array:
+        """The stop-loss without the filter's own spread, `gap` away from a lattice point."""
+        between = jnp.where(self.filter.step > 0, gap**2 / 2, 0.0)
+        spread = jnp.where(self.filter.sharp, self.filter.blur**2, -between)
+        return local.stop_loss.real + self.excess - spread * local.density.real
 
 
 class Reading(NamedTuple):
@@ -77,69 +94,52 @@ def read(query: Query, spectra: Spectrum, setting: Setting) -> Reading:
     wanted = 1 - query.argument
 
     start = jnp.where(query.at_level, curve.roots(wanted[None], window)[0][0], setting.edge)
-    is_zero = query.at_level & (start <= setting.least)
-    place, skipped = _settle(query, fine, pooled, setting, start, is_zero)
+    # A quantile of 0 is no root: it is read like a given loss.
+    is_root = query.at_level & (start > setting.least)
+    place, skipped = _settle(query, fine, pooled, setting, start, is_root)
     local = fine.at(spectra, place)
-    band = jax.tree.map(jnp.subtract, local, coarse.at(spectra, place))
     mean = Local(*(x.mean().real for x in local))
-
-    def snapped(y: Array, density: Array, density_slope: Array) -> Array:
-        loss = filter_.unblur(y, density, density_slope)
-        on_lattice = jnp.round(ratio(loss, filter_.step)) * filter_.step
-        return jnp.where(y <= setting.least, 0.0, jnp.where(filter_.step > 0, on_lattice, loss))
-
-    quantile = snapped(place, mean.density, mean.density_slope)
+    quantile = setting.loss_at(place, mean.density, mean.density_slope)
     threshold = jnp.where(query.at_level, quantile, query.argument)
-    # E[L; L > place] is exact at atoms, once the filter's own spread is taken out of it.
-    gap = jnp.where(query.at_level & ~is_zero, quantile - place, filter_.step / 2)
-    spread = jnp.where(filter_.sharp, filter_.blur**2, -jnp.where(filter_.step > 0, gap**2 / 2, 0))
-    tails = local.tail.real
-    beyond = local.stop_loss.real + setting.excess - spread * local.density.real
-    lever = place - threshold
-    tail = jnp.where(query.at_level & ~is_zero, wanted, jnp.clip(mean.tail, 0.0, 1.0))
-    point = Point(threshold, tail, jnp.maximum(beyond.mean() + lever * tail, 0.0), mean.density)
-    value = query.value(point)
 
+    gap = jnp.where(is_root, quantile - place, filter_.step / 2)
+    tails, stop_losses = local.tail.real, setting.stop_loss(local, gap)
+    tail = jnp.where(is_root, wanted, jnp.clip(mean.tail, 0.0, 1.0))
+    lever = place - threshold
+    point = Point(threshold, tail, jnp.maximum(stop_losses.mean() + lever * tail, 0), mean.density)
     by_tail, by_stop_loss = query.weights(point)
-    by_tail += jnp.where(query.at_level & ~is_zero, 0.0, by_stop_loss * lever)
-    moves = jnp.where(query.at_level & ~is_zero, ratio(tails - mean.tail, mean.density), 0.0)
-    limit = jnp.where(filter_.sharp, filter_.blur, 0.5 / filter_.size)
-    moves *= jnp.minimum(1.0, ratio(limit, jnp.abs(moves).max()))
+    by_tail += jnp.where(is_root, 0.0, by_stop_loss * lever)
+
     is_var = query.asks(Kind.VALUE_AT_RISK)
-    deviations = by_tail * (tails - mean.tail) + by_stop_loss * (beyond - beyond.mean())
-    deviations = jnp.where(is_var & is_zero, 0.0, deviations)
+    deviations = by_tail * (tails - mean.tail) + by_stop_loss * (stop_losses - stop_losses.mean())
+    deviations = jnp.where(is_var & ~is_root, 0.0, deviations)
     var_noise = quantile_error(
-        lambda p: snapped(*curve.roots(p, window)), wanted, replicate_error(tails)
+        lambda p: setting.loss_at(*curve.roots(p, window)), wanted, replicate_error(tails)
     )
     noise = jnp.where(is_var, var_noise, replicate_error(deviations))
+    moves = jnp.where(is_root, ratio(tails - mean.tail, mean.density), 0.0)
+    # Beyond the filter's width, a first-order move means nothing.
+    limit = jnp.where(filter_.sharp, filter_.blur, 0.5 / filter_.size)
+    moves *= jnp.minimum(1.0, ratio(limit, jnp.abs(moves).max()))
 
-    doubt = filter_.doubt(mean)
-    tail_bias, stop_loss_bias, density_bias = _filter_bias(query, filter_, mean, band, doubt)
-    # An atom that stands alone has no unseen steps in it.
-    crowded = jnp.where(filter_.sharp, jnp.minimum(ratio(doubt, filter_.blur), 1.0) ** 2, 1.0)
-    tail_bias += skipped + _FLOOR + crowded * setting.stairs * jnp.abs(mean.density)
-    bias = jnp.hypot(by_tail * tail_bias, by_stop_loss * (stop_loss_bias + _FLOOR))
-    # A quantile on a lattice moves by whole steps or not at all.
-    shift = jnp.where(
-        filter_.sharp, _quantile_bias(filter_, mean, band, doubt), by_tail * tail_bias
-    )
-    moved = snapped(place + jnp.array([-2.0, 2.0]) * shift, mean.density, mean.density_slope)
-    steps = jnp.abs(moved - quantile).max() / 2
-    bias = jnp.where(
-        is_var, jnp.where(is_zero, 0.0, jnp.where(filter_.step > 0, steps, shift)), bias
-    )
-
-    # No filter lowers the floor, so it must not call for a finer one.
-    misplaced = jnp.minimum((tail_bias - _FLOOR) / jnp.maximum(tail, 1000 * _FLOOR), 1.0)
+    band = jax.tree.map(jnp.subtract, local, coarse.at(spectra, place))
+    blurred = filter_bias(filter_, query.at_level, mean, band, setting.stairs)
+    tail_bias = blurred.tail + skipped
+    bias = jnp.hypot(by_tail * (tail_bias + _FLOOR), by_stop_loss * (blurred.stop_loss + _FLOOR))
+    shift = jnp.where(filter_.sharp, blurred.quantile, bias)
+    var_bias = jnp.where(is_root, setting.move_of_loss(place, mean, shift), 0.0)
+    bias = jnp.where(is_var, var_bias, bias)
+    misplaced = jnp.minimum(tail_bias / jnp.maximum(tail, 1000 * _FLOOR), 1.0)
     # Ripples as high as that can put a root anywhere in the filter's width.
     rippled = query.at_level & ~filter_.sharp & ((misplaced > 0.05) | (mean.density <= 0))
     bias = jnp.where(rippled, jnp.maximum(bias, 4 / filter_.size), bias)
-    unsteady = jnp.minimum(ratio(density_bias, mean.density), 1.0)
+    unsteady = jnp.minimum(ratio(blurred.density, mean.density), 1.0)
+    value = query.value(point)
     return Reading(point, place, value, noise, bias, deviations, moves, misplaced, unsteady)
 
 
 def _settle(
-    query: Query, series: Series, pooled: Spectrum, setting: Setting, y: Array, is_zero: Array
+    query: Query, series: Series, pooled: Spectrum, setting: Setting, y: Array, is_root: Array
 ) -> tuple[Array, Array]:
     """Polish a root, or move a given loss off an isolated atom, to the side that it is on.
 
@@ -153,43 +153,12 @@ def _settle(
     atom, doubt = filter_.unblur(y, local.density, local.density_slope), filter_.doubt(local)
     distance = jnp.abs(atom - y)
     is_at = distance < 1e-7
-    hops = ~query.at_level & (doubt < _ISOLATED * filter_.blur) & (is_at | (distance > 3 * doubt))
+    hops = ~query.at_level & (doubt < ISOLATED * filter_.blur) & (is_at | (distance > 3 * doubt))
     hops &= (distance < 5 * filter_.blur) & (local.density > 0)
     side = jnp.where(jnp.where(is_at, query.inclusive, atom > y), -1.0, 1.0)
     landing = atom + side * 6.5 * filter_.blur
     tails = jax.vmap(lambda x: series.at(pooled, x))(jnp.stack([atom, landing]))
-    half = tails.density[0].real * filter_.blur * _ROOT_2PI / 2
+    half = tails.density[0].real * filter_.blur * math.sqrt(2 * math.pi) / 2
     skipped = jnp.abs(tails.tail[1].real - tails.tail[0].real + side * half)
-    place = jnp.where(query.at_level & ~is_zero, y + newton, jnp.where(hops, landing, y))
+    place = jnp.where(is_root, y + newton, jnp.where(hops, landing, y))
     return place, jnp.where(hops, skipped, 0.0)
-
-
-def _filter_bias(
-    query: Query, filter_: Filter, mean: Local, band: Local, doubt: Array
-) -> tuple[Array, Array, Array]:
-    """The bias of the tail, the stop-loss and the density, from the fine less the coarse filter."""
-
-    def envelope(x: Array) -> Array:
-        # A band that holds only sampling noise says nothing about bias.
-        return jnp.sqrt(jnp.maximum(jnp.abs(x.mean()) ** 2 - 6 * replicate_error(x) ** 2, 0.0))
-
-    smooth = [filter_.band_gain * envelope(x) for x in band[:3]]
-
-    blur, density = filter_.blur, envelope(band.density.real)
-    # An atom right at the point is cut in half by both filters, but it shows in their densities.
-    at_loss = jnp.hypot(envelope(band.tail.real), 1.5 * _ROOT_2PI * blur * density)
-    # At a level the cut is wanted, and only telling one atom from the next can go wrong.
-    tail = jnp.where(query.at_level, jnp.minimum(at_loss, doubt * jnp.abs(mean.density)), at_loss)
-    stop_loss = jnp.where(query.at_level, doubt, blur) ** 2 * jnp.abs(mean.density) / 2
-    sharp = (
-        tail,
-        stop_loss,
-        jnp.minimum(3 * density, ratio(doubt, _ISOLATED * blur) * jnp.abs(mean.density)),
-    )
-    return tuple(jnp.where(filter_.sharp, a, b) for a, b in zip(sharp, smooth, strict=True))  # type: ignore[return-value]
-
-
-def _quantile_bias(filter_: Filter, mean: Local, band: Local, doubt: Array) -> Array:
-    """Under the sharp filter: half the doubt, and more on the flank of a narrow peak."""
-    flank = filter_.blur * jnp.abs(ratio(mean.density_slope, mean.density))
-    return doubt * jnp.clip(flank / 2, 0.5, 2.0)

@@ -60,7 +60,11 @@ def bind(book: Portfolio, model: Model) -> tuple[Problem, Array]:
     if not isinstance(model, Model):
         raise ValueError(f"model is {model!r}: give one such as Gaussian() or StudentT(df=6)")
     model._check(book)
-    return _bind(arrays_of(book), model)
+    problem, valid = _bind(arrays_of(book), model)
+    if (known := concrete(valid)) is not None and not known:
+        # The book came from a pytree operation, past its constructor. Let that name the fault.
+        book.replace()
+    return problem, valid
 
 
 def check_method(method: Method, key: Array | None) -> Array:
@@ -87,6 +91,10 @@ def evaluate(
     by_row: bool = False,
 ) -> Any:
     """The requested measure, or with `by_row` its contributions."""
+    if not jax.config.read("jax_enable_x64"):
+        raise ValueError(
+            "risk measures need float64, which is off: unset JAX_ENABLE_X64, or set it to 1"
+        )
     problem, valid = bind(book, model)
     key = check_method(method, key)
     queries, valid = _screen(problem, request.queries, valid)
