@@ -10,6 +10,9 @@ if "JAX_ENABLE_X64" not in os.environ:
 
 from jaxcredit.auto.method import Auto
 from jaxcredit.estimate import AccuracyWarning, Contributions, Estimate, LossDistribution, Status
+from jaxcredit.integration.methods import Exact, LargePool, Normal, Saddlepoint
+from jaxcredit.integrators.gauss_legendre import GaussLegendre
+from jaxcredit.integrators.sampled import Random, Sobol
 from jaxcredit.io.examples import read_example
 from jaxcredit.io.portfolio import read_portfolio
 from jaxcredit.measures.contributions import es_contributions, std_contributions, var_contributions
@@ -18,6 +21,7 @@ from jaxcredit.measures.risk import (
     expected_shortfall,
     loss_distribution,
     standard_deviation,
+    stop_loss,
     tail_mean,
     tail_probability,
     value_at_risk,
@@ -25,6 +29,7 @@ from jaxcredit.measures.risk import (
 from jaxcredit.models.gaussian import Gaussian
 from jaxcredit.models.student_t import StudentT
 from jaxcredit.portfolio import Portfolio
+from jaxcredit.saddlepoint_law import SaddlepointLaw
 from jaxcredit.simulation.monte_carlo import MonteCarlo
 
 __version__ = "0.1.0"
@@ -34,10 +39,18 @@ __all__ = [
     "Auto",
     "Contributions",
     "Estimate",
+    "Exact",
+    "GaussLegendre",
     "Gaussian",
+    "LargePool",
     "LossDistribution",
     "MonteCarlo",
+    "Normal",
     "Portfolio",
+    "Random",
+    "Saddlepoint",
+    "SaddlepointLaw",
+    "Sobol",
     "Status",
     "StudentT",
     "es_contributions",
@@ -48,6 +61,7 @@ __all__ = [
     "read_portfolio",
     "standard_deviation",
     "std_contributions",
+    "stop_loss",
     "tail_mean",
     "tail_probability",
     "value_at_risk",

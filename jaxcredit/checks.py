@@ -42,6 +42,9 @@ class Rule(NamedTuple):
         return jnp.all(self.holds(values))
 
 
+RTOL = Rule("rtol", lambda x: (x > 0) & (x < 1), "give a fraction between 0 and 1 (0.2% is 0.002)")
+
+
 def concrete(values: Any) -> np.ndarray | None:
     """The numbers behind an array, or None under `jit` or `vmap`. A bare `grad` has them."""
     if isinstance(values, jax.core.Tracer):
@@ -86,19 +89,43 @@ def whole_number(name: str, least: int) -> Rule:
     )
 
 
+def choice(name: str, value: T, options: tuple[Any, ...]) -> T:
+    """`value`, which must be one of the options."""
+    if not isinstance(value, str | int | np.integer) or value not in options:
+        raise ValueError(f"{name} is {value!r}: give one of {', '.join(map(repr, options))}")
+    return value
+
+
+def require_float64() -> None:
+    """Raise if JAX would compute in single precision."""
+    if not jax.config.read("jax_enable_x64"):
+        raise ValueError(
+            "risk measures need float64, which is off: unset JAX_ENABLE_X64, or set it to 1"
+        )
+
+
+def static_field(default: Any) -> Any:
+    """A keyword-only setting that picks code or shapes, and so is never traced."""
+    return dataclasses.field(default=default, kw_only=True, metadata={"static": True})
+
+
 def settings_pytree(cls: type[T]) -> type[T]:
     """Register a dataclass as a pytree of its fields, checked only when a user builds it.
 
     JAX rebuilds pytrees around gradients and placeholders, which no check should see.
     """
-    names = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    names = [field.name for field in fields if field.name not in fixed]
 
-    def rebuild(_: None, leaves: Sequence[Any]) -> T:
+    def flatten(instance: T) -> tuple[list[Any], tuple[Any, ...]]:
+        values = vars(instance)
+        return [values[name] for name in names], tuple(values[name] for name in fixed)
+
+    def rebuild(static: tuple[Any, ...], leaves: Sequence[Any]) -> T:
         instance = object.__new__(cls)
-        vars(instance).update(zip(names, leaves, strict=True))
+        vars(instance).update(zip(names + fixed, (*leaves, *static), strict=True))
         return instance
 
-    jax.tree_util.register_pytree_node(
-        cls, lambda instance: ([getattr(instance, name) for name in names], None), rebuild
-    )
+    jax.tree_util.register_pytree_node(cls, flatten, rebuild)
     return cls

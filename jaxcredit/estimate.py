@@ -2,6 +2,9 @@
 
 import dataclasses
 import enum
+import os
+import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any, Protocol
 
@@ -9,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcredit.checks import is_traced
+from jaxcredit.checks import concrete, is_traced
 
 
 class AccuracyWarning(UserWarning):
@@ -22,8 +25,10 @@ class Status(enum.IntEnum):
     OK = 0
     TOLERANCE_NOT_REACHED = 1
     TOO_FEW_SAMPLES = 2
-    UNDEFINED = 3
-    INVALID_INPUT = 4
+    LATTICE_TOO_COARSE = 3
+    APPROXIMATION_FAILED = 4
+    UNDEFINED = 5
+    INVALID_INPUT = 6
 
     @property
     def message(self) -> str:
@@ -35,11 +40,19 @@ _MESSAGES = {
     Status.OK: "ok",
     Status.TOLERANCE_NOT_REACHED: (
         "the error is still above rtol: raise max_evaluations, loosen rtol, "
-        "or check with MonteCarlo"
+        "or check with another method"
     ),
     Status.TOO_FEW_SAMPLES: (
         "too few scenarios reached the tail to trust the value or its error: "
         "raise samples, or use Auto"
+    ),
+    Status.LATTICE_TOO_COARSE: (
+        "rounding, of losses to the lattice or in the transform, leaves an error above 0.2%: "
+        "raise points, or read the error"
+    ),
+    Status.APPROXIMATION_FAILED: (
+        "the approximation breaks down here, and the value may be far off or clipped: "
+        "use Exact or Auto"
     ),
     Status.UNDEFINED: (
         "the measure conditions on losses that were never reached: ask for another loss"
@@ -53,6 +66,18 @@ class Report(Protocol):
 
     def describe(self) -> str:
         """One entry, in words."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Label:
+    """The report of a method that chose nothing. `entries` gives it the result's shape."""
+
+    words: str = dataclasses.field(metadata={"static": True})
+    entries: Array
+
+    def describe(self) -> str:
+        return self.words
 
 
 @jax.tree_util.register_dataclass
@@ -135,3 +160,15 @@ class LossDistribution(Estimate):
     """The tail curve: `value[i]` is P(L > `loss[i]`)."""
 
     loss: Array
+
+
+def warn_of(estimate: Estimate) -> None:
+    """Warn once of each status that is not `OK`, if the statuses are known."""
+    if (status := concrete(estimate.status)) is None:
+        return
+    # Point at the caller's line, so that Python's filter shows one warning for each.
+    package, frame, depth = os.path.dirname(__file__), sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package + os.sep):
+        frame, depth = frame.f_back, depth + 1
+    for code in np.unique(status[status != Status.OK]):
+        warnings.warn(Status(code).message, AccuracyWarning, stacklevel=depth)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcredit.estimate import Estimate
 from jaxcredit.models.base import Loans, Problem
 
 
@@ -21,8 +22,9 @@ class Kind(enum.IntEnum):
     # A tail probability that is held to the tolerance of the quantile at the same point.
     TAIL_CURVE = 1
     TAIL_MEAN = 2
-    VALUE_AT_RISK = 3
-    EXPECTED_SHORTFALL = 4
+    STOP_LOSS = 3
+    VALUE_AT_RISK = 4
+    EXPECTED_SHORTFALL = 5
 
 
 class Point(NamedTuple):
@@ -58,9 +60,10 @@ class Query(NamedTuple):
         """Whether the query is for this measure."""
         return self.kind == int(kind)
 
-    def select(self, *, probability: Any, mean: Any, var: Any, es: Any) -> Array:
+    def select(self, *, probability: Any, mean: Any, stop_loss: Any, var: Any, es: Any) -> Array:
         """The option for this query's measure."""
         at_loss = jnp.where(self.asks(Kind.TAIL_MEAN), mean, probability)
+        at_loss = jnp.where(self.asks(Kind.STOP_LOSS), stop_loss, at_loss)
         return jnp.where(self.at_level, jnp.where(self.asks(Kind.VALUE_AT_RISK), var, es), at_loss)
 
     def value(self, point: Point) -> Array:
@@ -68,6 +71,7 @@ class Query(NamedTuple):
         return self.select(
             probability=point.tail,
             mean=point.threshold + ratio(point.stop_loss, point.tail),
+            stop_loss=point.stop_loss,
             var=point.threshold,
             es=point.threshold + ratio(point.stop_loss, 1 - self.argument),
         )
@@ -77,6 +81,7 @@ class Query(NamedTuple):
         return self.select(
             probability=-point.density,
             mean=ratio(point.stop_loss * point.density, point.tail**2),
+            stop_loss=-point.tail,
             var=ratio(1.0, point.density),
             es=ratio(point.stop_loss, (1 - self.argument) ** 2),
         )
@@ -89,11 +94,16 @@ class Query(NamedTuple):
         by_tail = self.select(
             probability=1.0,
             mean=-ratio(point.stop_loss, point.tail**2),
+            stop_loss=0.0,
             var=ratio(1.0, point.density),
             es=0.0,
         )
         by_stop_loss = self.select(
-            probability=0.0, mean=ratio(1.0, point.tail), var=0.0, es=ratio(1.0, 1 - self.argument)
+            probability=0.0,
+            mean=ratio(1.0, point.tail),
+            stop_loss=1.0,
+            var=0.0,
+            es=ratio(1.0, 1 - self.argument),
         )
         return by_tail, by_stop_loss
 
@@ -106,6 +116,14 @@ class Query(NamedTuple):
     def is_allocated(self) -> Array:
         """Whether the gradient in the exposures must add up to `total` (Euler's theorem)."""
         return self.at_level | self.allocate
+
+    def in_units(self, unit: Array) -> "Query":
+        """The query with its loss, if it has one, divided by `unit`."""
+        return self._replace(argument=self.argument / jnp.where(self.at_level, 1.0, unit))
+
+    def value_unit(self, unit: Array) -> Array:
+        """What turns the measure of a loss in `unit`s back into currency."""
+        return jnp.where(self.kind >= int(Kind.TAIL_MEAN), unit, 1.0)
 
     def total(self, value: Array) -> Array:
         """What the contributions add up to."""
@@ -165,6 +183,16 @@ class Method(abc.ABC):
         exposures_only: bool,
     ) -> Gradient:
         """Differentiate a solution, in `loans.loss` alone if `exposures_only`."""
+
+    def _allocate(
+        self, problem: Problem, queries: Query | Spread, key: Array, solution: Solution
+    ) -> tuple[Solution, Gradient]:
+        """Contributions for each unit of loss, and the solution with their status."""
+        return solution, self._differentiate(problem, queries, key, solution, True)
+
+    def _stop_loss_covariance(self, low: Estimate, high: Estimate, width: Array) -> Array:
+        """The covariance of the errors of two stop-losses from one call, `width` apart."""
+        return jnp.zeros_like(low.error)
 
 
 def ratio(numerator: Any, denominator: Array) -> Array:

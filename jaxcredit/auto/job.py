@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.auto.book import SortedBook
 from jaxcredit.auto.budget import MOST_FREQUENCIES, Budget, spectrum_cost
 from jaxcredit.auto.inversion import Filter
 from jaxcredit.auto.reading import Reading
 from jaxcredit.laws.transform import BAND, Transform
 from jaxcredit.method import Kind, Query, ratio
 from jaxcredit.models.base import Problem
+from jaxcredit.sorted_book import SortedBook
 
 _SHARP_FROM = 32 * BAND
 # A loss this close to a lattice point or to the smallest loss is taken to be on it.
@@ -88,13 +88,3 @@ def cost(book: SortedBook, unit: Array, size: Array) -> Array:
     exact = Transform.exact_rows(loans.loss / unit, book.rows, size)
     pools = jnp.sum((loans.number != 1) & (jnp.arange(len(loans.loss)) < exact))
     return spectrum_cost(exact, pools, size)
-
-
-def query_in(query: Query, unit: Array) -> Query:
-    """The query with its loss, if it has one, divided by `unit`."""
-    return query._replace(argument=query.argument / jnp.where(query.at_level, 1.0, unit))
-
-
-def value_unit(query: Query, unit: Array) -> Array:
-    """What turns the measure of a loss in `unit`s back into currency."""
-    return query.select(probability=1.0, mean=unit, var=unit, es=unit)

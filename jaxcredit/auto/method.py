@@ -5,17 +5,16 @@ import math
 
 from jax import Array
 
-from jaxcredit.auto.book import sort_book, unsort_gradients
 from jaxcredit.auto.budget import ROUND, Budget
 from jaxcredit.auto.spread import differentiate_spread, solve_spread
 from jaxcredit.auto.tail import solve_tail
 from jaxcredit.auto.tail_gradient import differentiate_tail
-from jaxcredit.checks import Rule, as_scalar, settings_pytree, whole_number
+from jaxcredit.checks import RTOL, as_scalar, settings_pytree, whole_number
+from jaxcredit.laws.cumulants import BLOCK
 from jaxcredit.method import Gradient, Method, Query, Solution, Spread
 from jaxcredit.models.base import Problem
 from jaxcredit.runtime.control import for_each
-
-_RTOL = Rule("rtol", lambda x: (x > 0) & (x < 1), "give a fraction between 0 and 1 (0.2% is 0.002)")
+from jaxcredit.sorted_book import SortedBook, sort_book, unsort_gradients
 
 
 @settings_pytree
@@ -36,12 +35,12 @@ class Auto(Method):
     max_evaluations: int | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "rtol", as_scalar(_RTOL, self.rtol))
+        object.__setattr__(self, "rtol", as_scalar(RTOL, self.rtol))
         if self.max_evaluations is not None:
             as_scalar(whole_number("max_evaluations", ROUND), self.max_evaluations)
 
     def _solve(self, problem: Problem, queries: Query | Spread, key: Array) -> Solution:
-        book, _ = sort_book(problem)
+        book, _ = _sorted(problem)
         most = self.max_evaluations
         budget = Budget(self.rtol, math.inf if most is None else 1.0 * most)
         solve = solve_spread if isinstance(queries, Spread) else solve_tail
@@ -55,8 +54,15 @@ class Auto(Method):
         solution: Solution,
         exposures_only: bool,
     ) -> Gradient:
-        book, order = sort_book(problem)
+        book, order = _sorted(problem)
         adjoint = differentiate_spread if isinstance(queries, Spread) else differentiate_tail
         solved = queries, solution.state
         gradients = for_each(adjoint, solved, book, exposures_only=exposures_only)
         return unsort_gradients(gradients, order)
+
+
+def _sorted(problem: Problem) -> tuple[SortedBook, Array]:
+    """Loops stop at the last real row, so padding is cheap, and similar books compile once."""
+    rows = len(problem.loans.loss)
+    step = max(8 * BLOCK, min(2 ** (rows - 1).bit_length(), 16384))
+    return sort_book(problem, length=-(-rows // step) * step)

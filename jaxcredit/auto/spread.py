@@ -6,19 +6,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcredit.auto.adjoint import pull_nodes
-from jaxcredit.auto.book import SortedBook
-from jaxcredit.auto.budget import BATCH, PILOT_BATCHES, REPLICATES, ROUND, Budget, node_cost
+from jaxcredit.auto.budget import BATCH, REPLICATES, ROUND, Budget, node_cost
 from jaxcredit.auto.report import AutoReport
 from jaxcredit.estimate import Status
-from jaxcredit.integrators import mean_shift
 from jaxcredit.integrators.mixture import Mixture
+from jaxcredit.integrators.proposals import for_variance, square_deviation
 from jaxcredit.laws.cumulants import TABLE_ERROR, Cumulants, Pulled
 from jaxcredit.method import Gradient, Solution, Spread, allocate, ratio
-from jaxcredit.models.base import Economy, Problem
+from jaxcredit.models.base import Economy
 from jaxcredit.numerics.blocks import scaled
 from jaxcredit.numerics.errors import deviations_of, replicate_error
 from jaxcredit.numerics.sobol import scrambles
 from jaxcredit.runtime.stage import hot_stage, stage
+from jaxcredit.sorted_book import SortedBook
 
 
 class SpreadState(NamedTuple):
@@ -38,27 +38,8 @@ def solve_spread(query: Spread, book: SortedBook, budget: Budget, key: Array) ->
 
 @stage
 def _propose(book: SortedBook, key: Array) -> tuple[Mixture, Array]:
-    problem = book.problem
-    sample = mean_shift.representative_rows(problem)
-
-    def score(mean: Array, variance: Array) -> Array:
-        return jnp.log(_square(sample, mean, variance))
-
-    starts = mean_shift.starting_directions(sample)
-    radii, heights = mean_shift.best_radii(sample, starts, score)
-    causes = mean_shift.find_causes(
-        problem, sample, starts, jnp.maximum(radii[heights.argmax()], 2)
-    )
-    words = scrambles(key, REPLICATES + 1, problem.factors.dimension)
-
-    def refit(_: Array, mixture: Mixture) -> Mixture:
-        nodes = mixture.nodes(problem.factors, words[-1], jnp.arange(PILOT_BATCHES * BATCH))
-        moments = mean_shift.conditional_moments(sample, nodes.normals)
-        return mixture.refit(nodes, nodes.states(problem.factors)[1] * _square(sample, *moments))
-
-    return lax.fori_loop(
-        0, 2, refit, mean_shift.first_mixture(problem, sample, causes, score)
-    ), words
+    words = scrambles(key, REPLICATES + 1, book.problem.factors.dimension)
+    return for_variance(book.problem, words[-1]), words
 
 
 @hot_stage
@@ -73,7 +54,9 @@ def _integrate(
         batch, r = jnp.divmod(i, REPLICATES)
         nodes = mixture.nodes(problem.factors, words[r], batch * BATCH + jnp.arange(BATCH))
         economy, weights = nodes.states(problem.factors)
-        return sums.at[r].add(weights @ _square(problem, *rest.at(problem, economy, BATCH)[:2]))
+        return sums.at[r].add(
+            weights @ square_deviation(problem, *rest.at(problem, economy, BATCH)[:2])
+        )
 
     def double(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         batches = jnp.maximum(2 * state[0], 1)
@@ -115,7 +98,7 @@ def differentiate_spread(
     ) -> tuple[Pulled, Array, Array]:
         by_moments = jnp.stack([2 * (cumulants[0] - mean) * weights, weights])
         by_cumulants = jnp.zeros_like(cumulants).at[:2].set(by_moments)
-        return totals, by_cumulants, _square(problem, cumulants[0], cumulants[1])
+        return totals, by_cumulants, square_deviation(problem, cumulants[0], cumulants[1])
 
     nodes = state.mixture, state.scrambles, state.batches
     gradient, by_loss = pull_nodes(problem, state.rest, *nodes, integrand, exposures_only)
@@ -127,8 +110,3 @@ def differentiate_spread(
     return Gradient(
         gradient._replace(loans=loans), deviations_of(replicates), jnp.zeros_like(by_loss)
     )
-
-
-def _square(problem: Problem, mean: Array, variance: Array) -> Array:
-    """E[(L - E L)² | Z], from the conditional mean and variance."""
-    return variance + (mean - problem.loans.expected_losses.sum()) ** 2

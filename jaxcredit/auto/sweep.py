@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.auto.book import SortedBook
 from jaxcredit.auto.budget import BATCH, MOST_FREQUENCIES, PILOT_BATCHES, REPLICATES
 from jaxcredit.auto.inversion import Spectrum
+from jaxcredit.auto.units import in_units
 from jaxcredit.integrators.mixture import Mixture, Nodes
 from jaxcredit.laws.cumulants import Cumulants
 from jaxcredit.laws.transform import BAND, Transform, frequencies
 from jaxcredit.numerics.blocks import Span
 from jaxcredit.runtime.stage import hot_stage
+from jaxcredit.sorted_book import SortedBook
 
 
 class Order(NamedTuple):
@@ -64,7 +65,7 @@ class Tally(NamedTuple):
 @hot_stage
 def sweep(book: SortedBook, scrambles: Array, order: Order, tally: Tally) -> Tally:
     """Add the ordered batches to the tally."""
-    problem, fresh = book.in_units(order.unit), order.start == 0
+    problem, fresh = in_units(book, order.unit), order.start == 0
     exact = Transform.exact_rows(problem.loans.loss, book.rows, order.size)
     rest = Cumulants.of(problem, exact, book.rows, reuse=(~fresh, tally.rest))
     transform = Transform.of(problem, rest)

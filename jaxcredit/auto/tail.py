@@ -10,15 +10,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcredit.auto import pilot, roughness
-from jaxcredit.auto.book import SortedBook
 from jaxcredit.auto.budget import BATCH, PILOT_BATCHES, REPLICATES, Budget, node_cost
 from jaxcredit.auto.inversion import Filter
-from jaxcredit.auto.job import Job, cost, finer, query_in, value_unit
+from jaxcredit.auto.job import Job, cost, finer
 from jaxcredit.auto.reading import Reading, Setting, read
 from jaxcredit.auto.report import AutoReport
 from jaxcredit.auto.sweep import Order, Tally, sweep
+from jaxcredit.auto.units import excess
 from jaxcredit.estimate import Status
 from jaxcredit.integrators.mean_shift import representative_rows
+from jaxcredit.integrators.proposals import first_guess
 from jaxcredit.laws.cumulants import Cumulants
 from jaxcredit.laws.transform import BAND
 from jaxcredit.method import Kind, Query, Solution
@@ -26,6 +27,7 @@ from jaxcredit.numerics.blocks import choose
 from jaxcredit.numerics.sobol import scrambles
 from jaxcredit.runtime.control import branch, repeat
 from jaxcredit.runtime.stage import stage
+from jaxcredit.sorted_book import SortedBook
 
 _MOST_PILOTS = 24
 _MOST_RESTARTS = 16
@@ -77,16 +79,14 @@ def _begin(
     book: SortedBook, query: Query, budget: Budget, key: Array
 ) -> tuple[Job, Progress, Tally]:
     job = Job(
-        query_in(query, book.currency),
+        query.in_units(book.currency),
         budget,
         scrambles(key, REPLICATES + 1, book.problem.factors.dimension),
         representative_rows(book.problem),
         book.lattice_step,
         book.smallest_loss,
     )
-    mixture, unit = pilot.first_guess(
-        book, job.sample, job.query, jnp.maximum(job.edge, job.smallest)
-    )
+    mixture, unit = first_guess(book, job.sample, job.query, jnp.maximum(job.edge, job.smallest))
     size, zero, yes = jnp.array(float(BAND)), jnp.array(0), jnp.array(True)
     order = Order(mixture, unit, size, zero, jnp.array(PILOT_BATCHES), yes)
     filter_ = Filter(size, yes, job.step)
@@ -125,8 +125,8 @@ def _after_round(book: SortedBook, job: Job, progress: Progress, tally: Tally) -
     batches = order.stop // REPLICATES
     spectra = jax.tree.map(lambda x: x * (1 / (batches * BATCH)).astype(x.dtype), tally.sums)
     stairs = roughness.unresolved(progress.stairs, filter_.size)
-    setting = Setting(filter_, job.edge / unit, job.smallest / unit / 2, book.excess(unit), stairs)
-    reading = read(query_in(job.query, unit), spectra, setting)
+    setting = Setting(filter_, job.edge / unit, job.smallest / unit / 2, excess(book, unit), stairs)
+    reading = read(job.query.in_units(unit), spectra, setting)
 
     lost = job.off_centre(unit, filter_, reading.place)
     restart = lost | job.wants_finer(book, unit, filter_.size, reading)
@@ -157,7 +157,7 @@ def _after_round(book: SortedBook, job: Job, progress: Progress, tally: Tally) -
 @stage
 def _finish(book: SortedBook, job: Job, progress: Progress, tally: Tally) -> Solution:
     order, filter_, reading = progress.order, progress.filter, progress.reading
-    query, unit = query_in(job.query, order.unit), order.unit * book.currency
+    query, unit = job.query.in_units(order.unit), order.unit * book.currency
     error = jnp.hypot(reading.noise, reading.bias)
     # A quantile that never came into the window is not known at all.
     error = jnp.where(
@@ -179,7 +179,7 @@ def _finish(book: SortedBook, job: Job, progress: Progress, tally: Tally) -> Sol
         tabulated=tally.rest.tabulated,
         lattice_step=job.step * book.currency,
     )
-    scale = value_unit(query, unit)
+    scale = query.value_unit(unit)
     return Solution(
         value=reading.value * scale,
         error=error * scale,

@@ -6,11 +6,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcredit.auto.adjoint import pull_nodes, view_for
-from jaxcredit.auto.book import SortedBook
 from jaxcredit.auto.budget import MOST_FREQUENCIES, REPLICATES
 from jaxcredit.auto.inversion import Spectrum
-from jaxcredit.auto.job import query_in, value_unit
 from jaxcredit.auto.tail import TailState
+from jaxcredit.auto.units import in_units, pull_units
 from jaxcredit.laws.cumulants import Pulled
 from jaxcredit.laws.transform import BAND, Transform, frequencies
 from jaxcredit.method import Gradient, Query, allocate, ratio
@@ -18,6 +17,7 @@ from jaxcredit.models.base import Economy, Loans, Problem
 from jaxcredit.numerics.blocks import Span, scaled
 from jaxcredit.numerics.errors import deviations_of, replicate_error
 from jaxcredit.runtime.stage import hot_stage, stage
+from jaxcredit.sorted_book import SortedBook
 
 
 def differentiate_tail(
@@ -32,7 +32,7 @@ def differentiate_tail(
 @stage
 def _kernel(book: SortedBook, query: Query, state: TailState) -> Spectrum:
     """The measure's derivative in the spectrum."""
-    query, reading = query_in(query, state.order.unit * book.currency), state.reading
+    query, reading = query.in_units(state.order.unit * book.currency), state.reading
     by_tail, by_stop_loss = query.weights(reading.point)
     by_tail += jnp.where(query.at_level, 0.0, by_stop_loss * (reading.place - query.argument))
     # Contributions at a loss are conditional means: of the tail alone, or of the stop-loss alone.
@@ -51,7 +51,7 @@ def _pull(
     book: SortedBook, state: TailState, kernel: Spectrum, *, exposures_only: bool
 ) -> tuple[Problem, Array]:
     order, view = state.order, view_for(exposures_only)
-    transform = Transform.of(book.in_units(order.unit), state.rest)
+    transform = Transform.of(in_units(book, order.unit), state.rest)
 
     def integrand(
         replicate: Array, economy: Economy, weights: Array, cumulants: Array, totals: Pulled
@@ -83,9 +83,9 @@ def _finish(
 ) -> Gradient:
     """Undo the change of units."""
     unit = state.order.unit
-    query = query_in(query, unit * book.currency)
-    by_loss, by_pd = book.pull_units(unit, by_loss, query.weights(state.reading.point)[1])
-    scale = value_unit(query, unit * book.currency)
+    query = query.in_units(unit * book.currency)
+    by_loss, by_pd = pull_units(book, unit, by_loss, query.weights(state.reading.point)[1])
+    scale = query.value_unit(unit * book.currency)
     by_loss *= jnp.where(query.is_allocated, unit, scale / book.currency)
     by_loss, *errors = _exposure_part(query, state, book.problem.loans, by_loss)
     gradient = scaled(gradient, scale)

@@ -74,14 +74,21 @@ class Mixture(NamedTuple):
 
     def nodes(self, factors: Factors, scramble: Array, index: Array) -> Nodes:
         """The nodes with the given indices in one scrambled Sobol sequence."""
-        u = sobol_points(scramble, jnp.where(self.mirrored, index // 2, index))
+        return self.place(factors, sobol_points(scramble, self.paired(index)), index)
+
+    def paired(self, index: Array) -> Array:
+        """Which uniform point each node is made from."""
+        return jnp.where(self.mirrored, index // 2, index)
+
+    def place(self, factors: Factors, u: Array, index: Array) -> Nodes:
+        """The nodes with the given indices, from their points in the unit cube."""
         # One coordinate picks the component and the place along it, so both are stratified.
         edges = jnp.cumsum(self.share)
         j = jnp.sum(u[:, :1] >= edges[None, :-1], axis=1)
         v = jnp.clip((u[:, 0] - edges[j]) / self.share[j] + 1, 1e-12, 1 - 1e-12)
         along = self.location[j] + self.scale[j] * (2 * v - 1) / jnp.sqrt(2 * v * (1 - v))
         across = math.sqrt(2) * lax.erf_inv(2 * u[:, 1:] - 1)
-        z = _reflect(along, across, self.direction[j])
+        z = turn_onto(along, across, self.direction[j])
         log_ratio = -jax.nn.logsumexp(self._log_terms(z @ self.direction.T), axis=1)
         flip = self.mirrored & (index % 2 == 1)
         return Nodes(jnp.where(flip[:, None], factors.mirror(z), z), log_ratio)
@@ -144,7 +151,7 @@ def _with_unshifted(share: Array) -> Array:
     return jnp.append((1 - _UNSHIFTED_SHARE) * share / share.sum(), _UNSHIFTED_SHARE)
 
 
-def _reflect(along: Array, across: Array, direction: Array) -> Array:
+def turn_onto(along: Array, across: Array, direction: Array) -> Array:
     """Turn the first axis onto each draw's direction, and move the other axes least."""
     sign = jnp.where(direction[:, 0] > 0.5, -1.0, 1.0)
     z = jnp.column_stack([sign * along, across])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.method import Point, Query, Spread, ratio
+from jaxcredit.method import Kind, Point, Query, Spread, ratio
 from jaxcredit.models.base import Loans
 
 # A sum of losses is known no better than this, whatever order it is taken in.
@@ -26,7 +26,8 @@ def closed_form(loans: Loans, queries: Query | Spread) -> ClosedForm:
         certain = jnp.all(~loans.at_risk | (loans.pd == 1))[None]
         return ClosedForm(certain, jnp.zeros(1, bool), jnp.zeros(1))
     x, largest = queries.argument, loans.largest_loss
-    below = ~queries.at_level & jnp.where(queries.inclusive, x <= 0, x < 0)
+    is_stop_loss = queries.asks(Kind.STOP_LOSS)
+    below = ~queries.at_level & jnp.where(queries.inclusive | is_stop_loss, x <= 0, x < 0)
     beyond = jnp.where(
         queries.inclusive, x > largest * (1 + _ROUNDING), x >= largest * (1 - _ROUNDING)
     )
@@ -37,7 +38,9 @@ def closed_form(loans: Loans, queries: Query | Spread) -> ClosedForm:
     at_nothing = queries.allocate & ~queries.splits_mean & (x == 0)
 
     zero = jnp.zeros_like(x)
-    point = Point(zero, jnp.where(beyond, 0.0, zero + 1), zero + loans.expected_losses.sum(), zero)
+    threshold = jnp.where(is_stop_loss, x, 0.0)
+    stop_loss = jnp.where(beyond, 0.0, loans.expected_losses.sum() - threshold)
+    point = Point(threshold, jnp.where(beyond, 0.0, zero + 1), stop_loss, zero)
     undefined = (
         beyond & queries.splits_mean | (beyond | (x < 0)) & queries.allocate & ~queries.splits_mean
     )

@@ -5,6 +5,7 @@ silently wrong. Each supplies the gradient of its estimate instead. Derivatives 
 are refused.
 """
 
+import enum
 import functools
 from typing import Any, NoReturn
 
@@ -20,6 +21,14 @@ from jaxcredit.numerics.blocks import is_float
 from jaxcredit.runtime.stage import stage
 
 
+class Wanted(enum.Enum):
+    """What is asked of a method beside its solution."""
+
+    GRADIENT = enum.auto()
+    EXPOSURE_GRADIENT = enum.auto()
+    SHARES = enum.auto()
+
+
 @jax.custom_jvp
 def solve(problem: Problem, queries: Query | Spread, method: Method, key: Array) -> Solution:
     """The method's solution. Only its `value` has a derivative."""
@@ -30,8 +39,9 @@ def solve(problem: Problem, queries: Query | Spread, method: Method, key: Array)
 def _solve_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Solution]:
     moves, query_moves = tangents[:2]
     others = moves._replace(loans=moves.loans._replace(loss=None))
-    exposures_only = not any(map(_moves, jax.tree.leaves(others)))
-    solution, gradient = solve_with_gradient(*primals, exposures_only)
+    everything = any(map(_moves, jax.tree.leaves(others)))
+    wanted = Wanted.GRADIENT if everything else Wanted.EXPOSURE_GRADIENT
+    solution, gradient = solve_with_gradient(*primals, wanted)
 
     active = primals[1].active
     change = jnp.zeros_like(solution.value)
@@ -45,10 +55,13 @@ def _solve_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Sol
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(4,))
 def solve_with_gradient(
-    problem: Problem, queries: Query | Spread, method: Method, key: Array, exposures_only: bool
+    problem: Problem, queries: Query | Spread, method: Method, key: Array, wanted: Wanted
 ) -> tuple[Solution, Gradient]:
     """The method's solution and its gradient, neither of which has a derivative."""
     solution = method._solve(problem, queries, key)
+    if wanted is Wanted.SHARES:
+        return method._allocate(problem, queries, key, solution)
+    exposures_only = wanted is Wanted.EXPOSURE_GRADIENT
     return solution, method._differentiate(problem, queries, key, solution, exposures_only)
 
 

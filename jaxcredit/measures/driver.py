@@ -1,8 +1,5 @@
 """The path that every measure takes: check, bind the model, solve, and report."""
 
-import os
-import sys
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.checks import Rule, as_floats, concrete
-from jaxcredit.estimate import AccuracyWarning, Contributions, Estimate, Status
+from jaxcredit.checks import Rule, as_floats, concrete, require_float64
+from jaxcredit.estimate import Contributions, Estimate, Status, warn_of
 from jaxcredit.measures.closed_forms import closed_contributions, closed_form
-from jaxcredit.measures.derivatives import solve, solve_with_gradient
+from jaxcredit.measures.derivatives import Wanted, solve, solve_with_gradient
 from jaxcredit.method import Kind, Method, Query, Solution, Spread
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.numerics.blocks import choose, zeros_like
@@ -91,22 +88,19 @@ def evaluate(
     by_row: bool = False,
 ) -> Any:
     """The requested measure, or with `by_row` its contributions."""
-    if not jax.config.read("jax_enable_x64"):
-        raise ValueError(
-            "risk measures need float64, which is off: unset JAX_ENABLE_X64, or set it to 1"
-        )
+    require_float64()
     problem, valid = bind(book, model)
     key = check_method(method, key)
     queries, valid = _screen(problem, request.queries, valid)
     if by_row:
-        solution, gradient = solve_with_gradient(problem, queries, method, key, True)
+        solution, gradient = solve_with_gradient(problem, queries, method, key, Wanted.SHARES)
         parts = gradient.problem.loans.loss, gradient.deviations, gradient.own_error
     else:
         solution, parts = solve(problem, queries, method, key), None
     estimate = _assemble(
         problem, queries, valid, solution._replace(state=None), parts, shape=request.shape
     )
-    _warn(estimate)
+    warn_of(estimate)
     return estimate
 
 
@@ -166,14 +160,3 @@ def _assemble(
         error = jnp.sqrt(jnp.sum(deviations**2, axis=1) + own**2)
         estimate = Contributions(value, error, *common, deviations, own)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), estimate)
-
-
-def _warn(estimate: Estimate) -> None:
-    if (status := concrete(estimate.status)) is None:
-        return
-    # Point at the caller's line, so that Python's filter shows one warning for each.
-    package, frame, depth = os.path.dirname(os.path.dirname(__file__)), sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(package + os.sep):
-        frame, depth = frame.f_back, depth + 1
-    for code in np.unique(status[status != Status.OK]):
-        warnings.warn(Status(code).message, AccuracyWarning, stacklevel=depth)

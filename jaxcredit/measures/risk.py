@@ -4,7 +4,7 @@ Each takes a `model`, a `method` and a random `key`. No key means a fixed one, s
 level or loss may be an array, and the result then has its shape.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxcredit.auto.method import Auto
 from jaxcredit.checks import as_floats
-from jaxcredit.estimate import Estimate, LossDistribution, Status
+from jaxcredit.estimate import Estimate, Label, LossDistribution, Status
 from jaxcredit.measures.driver import bind, check_method, evaluate, poison, request, spread_request
 from jaxcredit.method import Kind, Method
 from jaxcredit.models.base import Model, Problem
@@ -87,6 +87,23 @@ def tail_mean(
     return evaluate(book, request(Kind.TAIL_MEAN, loss, inclusive=inclusive), model, method, key)
 
 
+def stop_loss(
+    book: Portfolio,
+    loss: Any,
+    *,
+    model: Model = GAUSSIAN,
+    method: Method = AUTO,
+    key: Array | None = None,
+) -> Estimate:
+    """E[(L - loss)⁺], in currency.
+
+    >>> coins = Portfolio(ead=10.0, pd=0.5, rho=0.0, count=2)
+    >>> round(float(stop_loss(coins, 12.0).value), 2)
+    2.0
+    """
+    return evaluate(book, request(Kind.STOP_LOSS, loss), model, method, key)
+
+
 def standard_deviation(
     book: Portfolio, *, model: Model = GAUSSIAN, method: Method = AUTO, key: Array | None = None
 ) -> Estimate:
@@ -135,18 +152,11 @@ def loss_distribution(
     )
 
 
-class _ClosedForm(NamedTuple):
-    valid: Array
-
-    def describe(self) -> str:
-        return "closed form"
-
-
 @stage
 def _expected_loss(problem: Problem, valid: Array) -> Estimate:
     status = jnp.where(valid, int(Status.OK), int(Status.INVALID_INPUT)).astype(jnp.int32)
     value = problem.loans.expected_losses.sum() * poison(valid)
-    return Estimate(value, 0 * poison(valid), status, _ClosedForm(valid))
+    return Estimate(value, 0 * poison(valid), status, Label("closed form", valid))
 
 
 @stage

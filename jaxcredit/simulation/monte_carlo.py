@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcredit.checks import as_scalar, settings_pytree, whole_number
+from jaxcredit.estimate import Estimate
 from jaxcredit.method import Gradient, Method, Query, Solution, Spread
 from jaxcredit.models.base import Problem
 from jaxcredit.runtime.control import for_each, repeat, report_progress
@@ -57,6 +58,10 @@ class MonteCarlo(Method):
         adjoint = differentiate_spread if isinstance(queries, Spread) else differentiate_tail
         solved = queries, solution.state, solution.report.samples
         return for_each(adjoint, solved, problem, key, exposures_only=exposures_only)
+
+    def _stop_loss_covariance(self, low: Estimate, high: Estimate, width: Array) -> Array:
+        # (L - a)⁺ (L - d)⁺ is (L - d)⁺ times the sum of itself and d - a.
+        return high.error**2 + high.value * (width + high.value - low.value) / self.samples
 
 
 class _Run(NamedTuple):

@@ -81,7 +81,8 @@ def summarize_tail(query: Query, sample: Histogram) -> Solution:
     var_error = quantile_error(lambda p: loss[sample.quantile_bins(p)], wanted, tail_error)
     var_error = jnp.hypot(var_error, (ends[1] - ends[0]) / 2)
     # An event that was never seen may still have a chance of about one in the sample's size.
-    error = jnp.where(query.splits_mean, error, jnp.maximum(error, ratio(1.0, size)))
+    unseen = query.select(probability=1.0, mean=0.0, stop_loss=sample.mean(loss), var=0.0, es=0.0)
+    error = jnp.maximum(error, ratio(unseen, size))
     error = jnp.where(query.asks(Kind.VALUE_AT_RISK), var_error, error)
 
     status = jnp.where(tail * size < _FEW - 1e-6, int(Status.TOO_FEW_SAMPLES), int(Status.OK))

@@ -1,4 +1,4 @@
-"""A book in the form that `Auto` works on: sorted, padded to a shared size, and rescaled."""
+"""A book in the form that the solvers work on: sorted, padded to a shared size, and rescaled."""
 
 from typing import NamedTuple
 
@@ -6,15 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.laws.cumulants import BLOCK
 from jaxcredit.method import Gradient
 from jaxcredit.models.base import Problem
 from jaxcredit.numerics.blocks import take
 from jaxcredit.runtime.stage import hot_stage
 
-# A loss above this many thresholds is in the tail whatever else happens, so its excess adds to
-# the stop-loss exactly and need not be integrated.
-_CAP = 2.5
 _LATTICE_SLACK = 1e-10
 
 
@@ -29,25 +25,6 @@ class SortedBook(NamedTuple):
     problem: Problem
     rows: Array
     currency: Array
-
-    def in_units(self, unit: Array) -> Problem:
-        """The problem with losses divided by `unit`, and capped."""
-        loans = self.problem.loans
-        return self.problem._replace(
-            loans=loans._replace(loss=jnp.minimum(loans.loss / unit, _CAP))
-        )
-
-    def excess(self, unit: Array) -> Array:
-        """The expected loss that `in_units` cuts off, in its units."""
-        loans = self.problem.loans
-        return jnp.sum(loans.number * loans.pd * jnp.maximum(loans.loss / unit - _CAP, 0.0))
-
-    def pull_units(self, unit: Array, by_loss: Array, by_excess: Array) -> tuple[Array, Array]:
-        """Derivatives in loss (by replicate) and PD, from those in `in_units` and `excess`."""
-        loans = self.problem.loans
-        over = jnp.maximum(loans.loss / unit - _CAP, 0.0)
-        by_loss = jnp.where(over[None] > 0, (by_excess * loans.number * loans.pd)[None], by_loss)
-        return by_loss / unit, by_excess * loans.number * over
 
     @property
     def smallest_loss(self) -> Array:
@@ -77,21 +54,18 @@ class SortedBook(NamedTuple):
         return jnp.where(found, step, 0.0)
 
 
-def _padded_length(rows: int) -> int:
-    """Loops stop at the last real row, so padding is cheap, and similar books compile once."""
-    step = max(8 * BLOCK, min(2 ** (rows - 1).bit_length(), 16384))
-    return -(-rows // step) * step
-
-
 @hot_stage
-def sort_book(problem: Problem) -> tuple[SortedBook, Array]:
-    """The sorted book, and the file position of each of its real rows."""
-    loans = problem.loans
+def sort_book(problem: Problem, *, length: int, counted: bool = False) -> tuple[SortedBook, Array]:
+    """The sorted book, padded to `length`, and the file position of each of its real rows.
+
+    With `counted`, it has counts even if all are 1.
+    """
+    loans = problem.loans._replace(counts=problem.loans.number) if counted else problem.loans
     rows = len(loans.loss)
     order = jnp.argsort(-loans.loss, stable=True)
     largest = loans.loss[order[0]]
     currency = jnp.where(largest > 0, largest, 1.0)
-    padding = _padded_length(rows) - rows
+    padding = length - rows
 
     def pad(x: Array, value: int = 0) -> Array:
         return jnp.pad(x, [(0, padding)] + [(0, 0)] * (x.ndim - 1), constant_values=value)

@@ -1,0 +1,33 @@
+"""A sorted book in units of the threshold, with the largest losses capped."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcredit.models.base import Problem
+from jaxcredit.sorted_book import SortedBook
+
+# A loss above this many thresholds is in the tail whatever else happens, so its excess adds to
+# the stop-loss exactly and need not be integrated.
+_CAP = 2.5
+
+
+def in_units(book: SortedBook, unit: Array) -> Problem:
+    """The problem with losses divided by `unit`, and capped."""
+    loans = book.problem.loans
+    return book.problem._replace(loans=loans._replace(loss=jnp.minimum(loans.loss / unit, _CAP)))
+
+
+def excess(book: SortedBook, unit: Array) -> Array:
+    """The expected loss that `in_units` cuts off, in its units."""
+    loans = book.problem.loans
+    return jnp.sum(loans.number * loans.pd * jnp.maximum(loans.loss / unit - _CAP, 0.0))
+
+
+def pull_units(
+    book: SortedBook, unit: Array, by_loss: Array, by_excess: Array
+) -> tuple[Array, Array]:
+    """Derivatives in loss (by replicate) and PD, from those in `in_units` and `excess`."""
+    loans = book.problem.loans
+    over = jnp.maximum(loans.loss / unit - _CAP, 0.0)
+    by_loss = jnp.where(over[None] > 0, (by_excess * loans.number * loans.pd)[None], by_loss)
+    return by_loss / unit, by_excess * loans.number * over

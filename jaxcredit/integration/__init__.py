@@ -1,0 +1,1 @@
+"""The methods that pair a conditional law with an integrator."""

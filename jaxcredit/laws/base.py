@@ -1,0 +1,200 @@
+"""What a conditional law gives the solver: its tail at one threshold, on a block of nodes."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcredit.estimate import Status
+from jaxcredit.integrators.mixture import Nodes
+from jaxcredit.laws.skipping import Chernoff
+from jaxcredit.method import Kind, Point, Query, ratio
+from jaxcredit.models.base import Problem
+from jaxcredit.numerics.blocks import choose
+from jaxcredit.sorted_book import SortedBook
+
+# An approximation has broken down if its next term would move a probability or a stop-loss by
+# the first of these fractions, or a quantile by the second.
+_DOUBTFUL = 0.25, 0.05
+
+
+class Local(NamedTuple):
+    """A law at a threshold: for each node, or summed over them.
+
+    Attributes:
+        density: How fast `tail` falls with the threshold.
+        descent: How fast `stop_loss` does. An approximation may set it apart from `tail`.
+        doubt: The size of what the law may have got wrong in `tail`.
+        stop_doubt: The same in `stop_loss`.
+    """
+
+    tail: Array
+    stop_loss: Array
+    density: Array
+    descent: Array
+    doubt: Array
+    stop_doubt: Array
+
+
+class Rows(NamedTuple):
+    """The book at a block of nodes. `loss` has one column, or one for each node as `p` has."""
+
+    loss: Array
+    number: Array
+    p: Array
+    weights: Array
+
+    @classmethod
+    def at(cls, problem: Problem, loss: Array, nodes: Nodes) -> "Rows":
+        """PDs of 0 and 1, which the model moved inside for their slopes' sake, are put back."""
+        economy, weights = nodes.states(problem.factors)
+        p, pd = problem.loans.obligors.probability(economy), problem.loans.pd[:, None]
+        p += lax.stop_gradient(jnp.where((pd == 0) | (pd == 1), pd - p, 0.0))
+        return cls(loss, problem.loans.number, p, weights)
+
+    @property
+    def mean(self) -> Array:
+        return self.number @ (self.loss * self.p)
+
+    @property
+    def variance(self) -> Array:
+        return self.number @ (self.loss**2 * self.p * (1 - self.p))
+
+
+class Finding(NamedTuple):
+    """What one sweep over the mesh says about a query.
+
+    Attributes:
+        aim: For the gradient: the law's aim, moved to the threshold that was found.
+        move: For a quantile: the step from this sweep's threshold to the next one's.
+        miss: How far the tail was from the one wanted, in log odds.
+        bias: The law's own error in the measure, where it can be known.
+        margin: On a lattice, the change in the tail that would move the quantile; otherwise 0.
+        step: The step of the lattice, or 0. It is negative if the losses were rounded to it.
+    """
+
+    aim: Any
+    point: Point
+    found: Array
+    move: Array
+    miss: Array
+    bias: Array
+    status: Array
+    margin: Array
+    step: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Law:
+    """A conditional law. Instances hold fixed settings only, and are static under `jit`.
+
+    For each sweep the solver takes an `aim`, which is small and is kept for the gradient, and a
+    `plan`, which may have arrays of rows. A law may also sum a `digest` of its own over the nodes.
+    """
+
+    # Whether the law is worth skipping; whether it is a formula that may break down.
+    costly: ClassVar[bool] = False
+    approximate: ClassVar[bool] = True
+    # The miss in log odds from which a linear step lands on a quantile.
+    close: ClassVar[float] = 3e-5
+
+    def aim(self, book: SortedBook, query: Query, x: Array, careful: Array) -> Any:
+        """Fix the threshold. `careful` says that the last sweep's doubt was too large."""
+        return x
+
+    def plan(self, aim: Any, book: SortedBook, query: Query) -> Any:
+        """What every block of one sweep needs."""
+        return aim
+
+    def blank(self) -> Any:
+        """An empty digest."""
+        return None
+
+    def conditional(self, plan: Any, rows: Rows, floor: Array, digest: Any) -> tuple[Local, Any]:
+        """The law at each node. Terms below `floor` in the weighted tail may be dropped."""
+        raise NotImplementedError
+
+    def sloped(self, plan: Any, rows: Rows, floor: Array) -> Local:
+        """The same, with `tail` and `stop_loss` differentiable in the rows."""
+        return self.conditional(plan, rows, floor, None)[0]
+
+    def beyond(self, digest: Any, weight: Array, mean: Array) -> Any:
+        """Add skipped nodes, whose whole law lies above the threshold, to the digest."""
+        return digest
+
+    def block(
+        self, plan: Any, bound: Chernoff, problem: Problem, loss: Array, nodes: Nodes, digest: Any
+    ) -> tuple[Local, Any, Array]:
+        """Weighted values, the digest, and whether the law was evaluated.
+
+        `digest` is `SLOPED` where the values are to be differentiated.
+        """
+        rows = Rows.at(problem, loss, nodes)
+
+        def evaluate(rows: Rows, digest: Any) -> tuple[Local, Any]:
+            if digest is SLOPED:
+                return self.sloped(plan, rows, bound.floor), digest
+            return self.conditional(plan, rows, bound.floor, digest)
+
+        if not self.costly:
+            local, digest = evaluate(rows, digest)
+            return Local(*(x * rows.weights for x in local)), digest, jnp.array(True)
+
+        needed, mean = bound.undecided(*lax.stop_gradient((rows.p, rows.weights))), rows.mean
+        above, zero = jnp.where(~needed & (mean > bound.x), 1.0, 0.0), jnp.zeros_like(mean)
+        limit = Local(above, above * (mean - bound.x), zero, above, zero, zero)
+        local, digest = lax.cond(
+            needed.any(), evaluate, lambda _, digest: (limit, digest), only(rows, needed), digest
+        )
+        if digest is not SLOPED:
+            digest = self.beyond(digest, above @ rows.weights, (above * mean) @ rows.weights)
+        local = choose(needed, local, limit)
+        return Local(*(x * rows.weights for x in local)), digest, needed.any()
+
+    def find(self, aim: Any, query: Query, total: Local, digest: Any) -> Finding:
+        """Read the measure, and take a Newton step in the log odds toward a quantile."""
+        x, wanted, tail = aim, 1 - query.argument, jnp.clip(total.tail, 0.0, 1.0)
+        odds = jnp.log(tail * query.argument) - jnp.log((1 - tail) * wanted)
+        is_zero = query.at_level & (x == 0) & (tail <= wanted * (1 + 1e-12))
+        move = jnp.where(total.density > 0, odds * tail * (1 - tail) / total.density, jnp.nan)
+        landed = query.at_level & (jnp.abs(odds) <= self.close) & (jnp.abs(move) <= self.close * x)
+        last = jnp.where(landed, move, 0.0)
+        point = Point(
+            x + last,
+            jnp.where(query.at_level & ~is_zero, wanted, tail),
+            jnp.maximum(total.stop_loss - last * total.descent, 0.0),
+            jnp.where(is_zero, 0.0, total.density),
+        )
+        found, zero = ~query.at_level | is_zero | landed, jnp.zeros(())
+        miss = jnp.where(found, 0.0, jnp.abs(odds))
+        bias, status = self.judge(query, point, total)
+        return Finding(point.threshold, point, found, move, miss, bias, status, zero, zero)
+
+    def judge(self, query: Query, point: Point, total: Local) -> tuple[Array, Array]:
+        """The bias and the status. An approximation's bias is unknown, but may be too large."""
+        sideways = _DOUBTFUL[1] * point.threshold * point.density
+        room = jnp.where(query.at_level, sideways, _DOUBTFUL[0] * point.tail)
+        room = jnp.where(query.at_level & (point.threshold == 0), _DOUBTFUL[0] * point.tail, room)
+        uses_stop_loss = query.splits_mean | query.asks(Kind.STOP_LOSS)
+        failed = (total.doubt > room) | (
+            total.density < -1e-12 * ratio(point.tail, point.threshold)
+        )
+        failed |= uses_stop_loss & (total.stop_doubt > 2 * _DOUBTFUL[0] * point.stop_loss)
+        return jnp.zeros(()), jnp.where(failed, int(Status.APPROXIMATION_FAILED), int(Status.OK))
+
+
+@jax.tree_util.register_static
+class _Sloped:
+    pass
+
+
+SLOPED = _Sloped()
+
+
+def only(rows: Rows, needed: Array) -> Rows:
+    """The rows with a needed node's PDs at every other node, where they then do no harm."""
+    stand_in = lax.stop_gradient(rows.p[:, jnp.argmax(needed)])[:, None]
+    p = jnp.where(needed[None], rows.p, stand_in)
+    return rows._replace(p=p, weights=jnp.where(needed, rows.weights, 0.0))

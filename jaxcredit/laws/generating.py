@@ -1,0 +1,137 @@
+"""The conditional generating function on a lattice, one band of frequencies at a time.
+
+It is carried as φ - 1, so that it keeps its digits when defaults are rare. A pool's factor is
+raised to its count, which is the binomial expansion of Huang (2009), appendix 2.A.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcredit.laws.lattice import BAND, Lattice
+from jaxcredit.numerics.blocks import Span, block_of
+from jaxcredit.sorted_book import SortedBook
+
+GROUP = 16
+# Below this many rows times points, finding the negligible frequencies costs more than it saves.
+_WORTH_PRUNING = 1e6
+
+# The real and the imaginary part, kept apart because XLA does not vectorise complex arrays well.
+Pair = tuple[Array, Array]
+
+
+class Jumps(NamedTuple):
+    """Each row's loss on the lattice, with tables from which z^loss follows by products.
+
+    Attributes:
+        fine: z^point at the first eight frequencies.
+        coarse: The turn from the first frequency to every eighth of a band.
+    """
+
+    point: Array
+    up: Array
+    fine: Array
+    coarse: Array
+
+    def powers(self, lattice: Lattice, first: Array) -> Array:
+        """z^point on the band from frequency `first`, rows by frequencies."""
+        coarse = self.coarse * lattice.turn(self.point * first)[:, None]
+        return (coarse[:, :, None] * self.fine[:, None]).reshape(len(coarse), BAND)
+
+    def change(self, powers: Array, gap: Array) -> Array:
+        """The generating function of a default's loss, less 1. `gap` is 1 - z."""
+        return powers * (1 - self.up[:, None] * gap[None]) - 1
+
+
+class Generator(NamedTuple):
+    """The book on a lattice. `pools` lists the rows with a count other than 1, before the rest."""
+
+    lattice: Lattice
+    jumps: Jumps
+    rows: Array
+    counts: Array
+    pools: Array
+    pool_count: Array
+
+    @classmethod
+    def of(cls, lattice: Lattice, book: SortedBook) -> "Generator":
+        loans, eight = book.problem.loans, np.arange(8)[None]
+        point, up = lattice.place(loans.loss)
+        fine = jnp.exp(-lattice.decay * point)[:, None] * lattice.turn(point[:, None] * eight)
+        jumps = Jumps(point, up, fine, lattice.turn(point[:, None] * 8 * eight))
+        counts = loans.number.astype(int)
+        pools = jnp.nonzero(counts > 1, size=len(counts))[0]
+        return cls(lattice, jumps, book.rows, counts, pools, jnp.sum(counts > 1))
+
+    def band(self, p: Array, singles: Array, first: Array) -> Pair:
+        """φ - 1, frequencies by nodes. `singles` is `p` in the rows of one obligor, and else 0."""
+        lattice = self.lattice
+        gap = lattice.circle(first + np.arange(BAND))[1]
+
+        def factors(jumps: Jumps, p: Array) -> list[Pair]:
+            change = jumps.change(jumps.powers(lattice, first), gap)
+            real, imag, p = lax.optimization_barrier((change.real, change.imag, p))
+            return [
+                (real[i][:, None] * p[i][None], imag[i][:, None] * p[i][None])
+                for i in range(len(p))
+            ]
+
+        def times_group(offset: Array, product: Pair) -> Pair:
+            terms = factors(*block_of((self.jumps, singles), offset, GROUP))
+            while len(terms) > 1:
+                terms = [_times(a, b) for a, b in zip(terms[::2], terms[1::2], strict=True)]
+            return _times(product, terms[0])
+
+        def times_pool(i: Array, product: Pair) -> Pair:
+            row = self.pools[i]
+            base = factors(*block_of((self.jumps, p), row, 1))[0]
+            return _times(product, _power(base, self.counts[row]))
+
+        zero = jnp.zeros((BAND, p.shape[1]))
+        span = Span(0, jnp.where(self.pool_count < self.rows, self.rows, 0), GROUP)
+        return lax.fori_loop(0, self.pool_count, times_pool, span.fold(times_group, (zero, zero)))
+
+    def live_bands(self, p: Array, weight: Array, floor: Array, points: int) -> Array:
+        """For each band, whether it can add `floor` to a result at nodes of this total weight.
+
+        |φ| ≤ exp(-f), where f is Σ n q(1 - q)(1 - cos ωw) for the tilted PDs q. One FFT gives f on
+        a fine grid, and its square root changes no faster than the standard deviation allows.
+        """
+        lattice, (point, up, _, _) = self.lattice, self.jumps
+        bands = points // (2 * BAND)
+        grown = p * jnp.exp(-lattice.decay * (point + up))[:, None]
+        spread = jnp.min(grown * (1 - p) / ((1 - p + grown) ** 2 + 1e-300), axis=1)
+        spread = jnp.where(2 * point < lattice.period, 0.98 * self.counts * spread, 0.0)
+        enough = jnp.log(1e4 * weight / floor) + lattice.decay * lattice.edge
+
+        def prune() -> Array:
+            shares = jnp.concatenate([spread * (1 - up), spread * up])
+            places = jnp.concatenate([point, point + 1])
+            cosines = jnp.fft.rfft(jnp.zeros(points).at[places].add(shares, mode="drop")).real
+            slack = np.pi / points * jnp.sqrt(shares @ (1.0 * places) ** 2 / 2)
+            nearest = jnp.round(np.arange(points // 2) * (points / lattice.period)).astype(int)
+            largest = cosines[jnp.minimum(nearest, points // 2)].reshape(bands, BAND).max(axis=1)
+            root = jnp.sqrt(jnp.maximum(spread.sum() - largest, 0.0))
+            return jnp.maximum(root - slack, 0.0) ** 2 < enough
+
+        work = (self.rows + 10 * self.pool_count) * lattice.period
+        pays = (work > _WORTH_PRUNING) & (spread.sum() > enough)
+        return lax.cond(pays, prune, lambda: jnp.ones(bands, bool))
+
+
+def _times(a: Pair, b: Pair) -> Pair:
+    """(1 + a)(1 + b) - 1."""
+    return a[0] + b[0] + a[0] * b[0] - a[1] * b[1], a[1] + b[1] + a[0] * b[1] + a[1] * b[0]
+
+
+def _power(base: Pair, exponent: Array) -> Pair:
+    """(1 + base)^exponent - 1 by squaring, which is several times as fast as a complex log."""
+    bits = 63 - lax.clz(exponent)
+
+    def step(i: Array, power: Pair) -> Pair:
+        bit = 1.0 * ((exponent >> (bits - 1 - i)) & 1)
+        return _times(_times(power, power), (bit * base[0], bit * base[1]))
+
+    return lax.fori_loop(0, bits, step, base)

@@ -1,0 +1,125 @@
+"""A loss lattice, and the inversion of a generating function on it.
+
+With φ(z) = E[z^L], the tail P(L > j) has the generating function (1 - φ) / (1 - z). Its values at
+`period` equal steps around a circle of radius r give every tail, with an alias of r^period times
+the tail one period on (Abate and Whitt, 1992). So the period need only be twice the threshold,
+however large the book is.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcredit.method import Query
+from jaxcredit.sorted_book import SortedBook
+
+BAND = 64
+# -log r^period: the alias is 2e-8, and rounding errors grow by at most 8,000 at the threshold.
+_DAMPING = 18.0
+# A loss this close to a lattice point or to the smallest loss is taken to be on it.
+_SLACK = 1e-11
+
+
+class Kernels(NamedTuple):
+    """The weights of φ - 1 at some frequencies, or the sums of those weights over all of them."""
+
+    tail: Array
+    stop_loss: Array
+    mass: Array
+
+
+class Lattice(NamedTuple):
+    """The lattice for one threshold `x`.
+
+    Attributes:
+        rounded: Whether losses lie off the lattice, and are split between its points.
+        period: Odd, so that no obligor's generating function is ever zero.
+        whole: Whether the period is longer than any loss, so that there is no alias.
+        edge: The point whose tail is that of `x`.
+        at: The point nearest to `x`.
+    """
+
+    x: Array
+    step: Array
+    rounded: Array
+    period: Array
+    whole: Array
+    edge: Array
+    at: Array
+
+    @classmethod
+    def around(
+        cls, book: SortedBook, query: Query, x: Array, points: int, careful: Array
+    ) -> "Lattice":
+        """The book's own lattice if `points` reach x on it; else one with x between two points."""
+        loans, own, smallest = book.problem.loans, book.lattice_step, book.smallest_loss
+        rounded = jnp.minimum(2 * x + 2 * own, loans.largest_loss + 2 * own) >= own * points
+        flat = x < smallest * jnp.where(query.inclusive, 1 + _SLACK, 1 - _SLACK)
+        step = jnp.where(rounded, jnp.where(flat, smallest / 2, x) / (points // 8 + 0.5), own)
+        steps = x / step
+        on_or_below = jnp.floor(steps * (1 + _SLACK))
+        edge = jnp.where(query.inclusive, jnp.ceil(steps * (1 - _SLACK)) - 1, on_or_below)
+        edge = jnp.where(rounded, points // 8, edge).astype(int)
+        at = jnp.where(rounded | query.at_level, edge, jnp.round(steps).astype(int))
+        top = loans.largest_loss / step + jnp.where(rounded, loans.number @ loans.at_risk, 0) + 1
+        wanted = jnp.minimum(jnp.where(careful, 8, 2) * (edge + 1), top)
+        period = jnp.ceil(jnp.minimum(wanted + 1, points) / (2 * BAND)).astype(int) * 2 * BAND - 1
+        return cls(x, step, rounded, period, period >= top, edge, at)
+
+    @property
+    def bands(self) -> Array:
+        """The number of bands of frequencies from 0 to half the period."""
+        return (self.period + 1) // (2 * BAND)
+
+    @property
+    def decay(self) -> Array:
+        """-log r."""
+        return jnp.where(self.whole, 1.0, _DAMPING) / self.period
+
+    @property
+    def alias(self) -> Array:
+        """A bound on the relative error from aliasing."""
+        return jnp.where(self.whole, 0.0, np.exp(-_DAMPING))
+
+    @property
+    def reach(self) -> Array:
+        """The last point at which rounding errors are still small."""
+        return jnp.where(self.whole, self.period - 1, 3 * self.period // 5)
+
+    def place(self, loss: Array) -> tuple[Array, Array]:
+        """Each loss's point, and the chance of the next one up that keeps its mean."""
+        steps = jnp.minimum(loss / self.step, 4.0 * self.period)
+        below = jnp.where(self.rounded, jnp.floor(steps), jnp.round(steps))
+        return below.astype(int), jnp.where(self.rounded, steps - below, 0.0)
+
+    def turn(self, product: Array) -> Array:
+        """The root of unity to a whole power."""
+        angle = 2 * np.pi * (product % self.period) / self.period
+        return lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+    def circle(self, frequency: Array) -> tuple[Array, Array]:
+        """z, and 1 - z to full precision."""
+        half = np.pi * frequency / self.period
+        sine, radius = jnp.sin(half), jnp.exp(-self.decay)
+        gap = lax.complex(
+            2 * radius * sine * sine - jnp.expm1(-self.decay), -radius * jnp.sin(2 * half)
+        )
+        return 1 - gap, gap
+
+    def kernels(self, frequency: Array, edge: Array, at: Array) -> Kernels:
+        """For the tail and the stop-loss at `edge`, and the mass at `at`. Real parts count."""
+        z, gap = self.circle(frequency)
+        share = jnp.where(frequency == 0, 1.0, 2.0) / self.period
+
+        def inverse(point: Array) -> Array:
+            return share * jnp.exp(self.decay * point) * self.turn(-frequency * point)
+
+        tail = -inverse(edge) / gap
+        return Kernels(tail, -tail * z / gap, inverse(at))
+
+    def kernel_sums(self, edge: Array, at: Array) -> Kernels:
+        """In closed form. The stop-loss also gains the mean times minus the first of these."""
+        gain = -1 / jnp.expm1(-self.decay * self.period)
+        return Kernels(-gain, gain * (edge + self.period * (gain - 1)), 1.0 * (at == 0))

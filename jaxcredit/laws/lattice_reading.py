@@ -1,0 +1,149 @@
+"""A measure, and the error of rounding losses, from the generating function pooled over nodes."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcredit.estimate import Status
+from jaxcredit.laws.base import Finding, Local
+from jaxcredit.laws.lattice import BAND, Kernels, Lattice
+from jaxcredit.method import Kind, Point, Query, ratio
+from jaxcredit.numerics.blocks import choose
+from jaxcredit.sorted_book import SortedBook
+
+_TRUSTED = 0.002
+
+
+class Aim(NamedTuple):
+    """A lattice, and in its steps, twice the standard deviation that rounding adds near `x`."""
+
+    lattice: Lattice
+    blur: Array
+    smallest: Array
+
+    @classmethod
+    def of(cls, book: SortedBook, lattice: Lattice) -> "Aim":
+        loans = book.problem.loans
+        point, up = lattice.place(loans.loss)
+        defaults = jnp.where(point <= lattice.edge + 1, loans.number * loans.pd, 0.0)
+        variance = ratio(defaults @ (up * (1 - up)), defaults @ (point + up)) * lattice.edge
+        blur = jnp.minimum(jnp.ceil(2 * jnp.sqrt(variance + 1)).astype(int), lattice.edge // 2)
+        return cls(lattice, jnp.where(lattice.rounded, blur, 0), book.smallest_loss)
+
+
+class Pooled(NamedTuple):
+    """Weighted sums over the nodes.
+
+    Attributes:
+        spectrum: The real and imaginary parts of φ - 1, or of φ at nodes of total weight `lifted`.
+        above: The weight of the skipped nodes that lie above the threshold.
+    """
+
+    spectrum: Array
+    lifted: Array
+    mean: Array
+    above: Array
+    above_mean: Array
+
+    def at(self, lattice: Lattice, point: Array) -> Kernels:
+        """The tail, the stop-loss in steps, and the mass, at a vector of points."""
+
+        def add(band: Array, sums: Array) -> Array:
+            frequency = band * BAND + np.arange(BAND)[None]
+            kernels = jnp.stack(lattice.kernels(frequency, point[:, None], point[:, None]))
+            real, imag = lax.dynamic_slice_in_dim(self.spectrum, band * BAND, BAND, 1)
+            return sums + kernels.real @ real - kernels.imag @ imag
+
+        whole = lattice.kernel_sums(point, point)
+        tail, excess, mass = lax.fori_loop(0, lattice.bands, add, jnp.zeros((3, len(point))))
+        excess += (self.above_mean - whole.tail * self.mean) / lattice.step - self.above * point
+        return Kernels(
+            tail + self.above - self.lifted * whole.tail,
+            excess - self.lifted * whole.stop_loss,
+            mass - self.lifted * whole.mass,
+        )
+
+    def quantile(self, lattice: Lattice, wanted: Array) -> Array:
+        """The first point with no more tail than this, or one past the lattice's reach."""
+
+        def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) // 2
+            above = self.at(lattice, middle[None]).tail[0] > wanted
+            return choose(above, (middle, ends[1]), (ends[0], middle))
+
+        ends = jnp.array(-1), jnp.where(wanted > 0, lattice.reach + 1, 0)
+        return lax.while_loop(lambda ends: ends[1] - ends[0] > 1, halve, ends)[1]
+
+
+def read(aim: Aim, query: Query, total: Local, pooled: Pooled) -> Finding:
+    """Nodes were skipped, and errors were measured, at `x`: a quantile must lie near it."""
+    lattice, blur, wanted = aim.lattice, aim.blur, 1 - query.argument
+    step, rounded = lattice.step, lattice.rounded
+    # A level that equals a probability of the law is not to fall on the wrong side by rounding.
+    lenient = wanted * (1 + 1e-12) + 3 * total.doubt
+    root = pooled.quantile(lattice, jnp.where(query.at_level, lenient, 0.0))
+    edge = jnp.where(query.at_level, root, lattice.edge)
+    around = pooled.at(lattice, jnp.maximum(edge + blur * np.arange(-2, 3), 0))
+    tail, excess, mass = (x[2] for x in around)
+
+    is_flat = lattice.x < aim.smallest * (1 - 1e-11)
+    is_zero = query.at_level & is_flat & (total.tail <= lenient)
+    inside = jnp.where(rounded, 0.5 - jnp.clip(ratio(wanted - tail, mass), 0.0, 1.0), 0.0)
+    at_root = Point((root + inside) * step, wanted, (excess - inside * wanted) * step, mass / step)
+    on_point = rounded | ~query.allocate | (jnp.abs(lattice.x / step - lattice.at) < 1e-6)
+    at_loss = Point(lattice.x, total.tail, total.stop_loss, jnp.where(on_point, total.density, 0.0))
+    at_zero = Point(0.0, total.tail, total.stop_loss + lattice.x * total.tail, 0.0)  # type: ignore[arg-type]
+    point = choose(is_zero, at_zero, choose(query.at_level, at_root, at_loss))
+    point = point._replace(
+        tail=jnp.clip(point.tail, 0.0, 1.0),
+        stop_loss=jnp.maximum(point.stop_loss, 0.0),
+        density=jnp.where(point.density * step > 30 * total.doubt, point.density, 0.0),
+    )
+
+    distance, miss = jnp.abs(root - lattice.edge), jnp.abs(jnp.log(total.tail / wanted))
+    near = (distance <= 2 * blur) | (distance < 0.08 * lattice.edge) & (miss < 0.5)
+    found = ~query.at_level | is_zero | near & (root <= lattice.reach)
+    onward = jnp.where(root > lattice.reach, 2.5 * root, root + jnp.where(rounded, 1.0, 0.5)) * step
+    bias = _bias(aim, query, point, total, around, is_zero)
+    status = jnp.where(
+        bias > _TRUSTED * query.value(point), int(Status.LATTICE_TOO_COARSE), int(Status.OK)
+    )
+    given = jnp.where(query.splits_mean, point.tail > 30 * total.doubt, point.density > 0)
+    undefined = ~query.at_level & (query.splits_mean | query.allocate) & ~given
+    moved = lattice._replace(x=point.threshold, edge=root, at=root)
+    return Finding(
+        aim=aim._replace(lattice=choose(query.at_level & ~is_zero, moved, lattice)),
+        point=point,
+        found=found,
+        move=onward - lattice.x,
+        miss=jnp.where(found, 0.0, 1.0),
+        bias=bias,
+        status=jnp.where(undefined, int(Status.UNDEFINED), status),
+        margin=jnp.where(rounded, 0.0, jnp.minimum(lenient - tail, tail + mass - lenient)),
+        step=jnp.where(rounded, -step, step),
+    )
+
+
+def _bias(
+    aim: Aim, query: Query, point: Point, total: Local, around: Kernels, is_zero: Array
+) -> Array:
+    """Rounding smooths the law, so it errs by about what a second smoothing would change.
+
+    That is a second difference. An atom right at the threshold is cut in half, and shows in the
+    third.
+    """
+    lattice, tails, excess = aim.lattice, around.tail, around.stop_loss
+    second = (tails[1] - 2 * tails[2] + tails[3]) / 4
+    third = (tails[4] - tails[0]) / 2 - tails[3] + tails[1]
+    in_tail = jnp.hypot(second, third)
+    in_stop_loss = lattice.step * jnp.abs(excess[1] - 2 * excess[2] + excess[3]) / 4
+    by_tail, by_stop_loss = query.weights(point)
+    bias = jnp.hypot(
+        by_tail * (in_tail + total.doubt + lattice.alias * point.tail),
+        by_stop_loss * (in_stop_loss + total.stop_doubt + lattice.alias * point.stop_loss),
+    )
+    moved = jnp.minimum(ratio(in_tail, point.density), aim.blur * lattice.step)
+    in_quantile = jnp.where(lattice.rounded & ~is_zero, jnp.hypot(moved, lattice.step / 4), 0.0)
+    return jnp.where(query.asks(Kind.VALUE_AT_RISK), in_quantile, bias)

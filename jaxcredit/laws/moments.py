@@ -1,0 +1,68 @@
+"""The conditional laws that need only a mean and a variance."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcredit.laws.base import Law, Local, Rows
+from jaxcredit.laws.rough import rough_score
+from jaxcredit.method import Query
+from jaxcredit.numerics.special import normal_cdf
+from jaxcredit.sorted_book import SortedBook
+
+
+@dataclasses.dataclass(frozen=True)
+class NormalLaw(Law):
+    """Huang (2009), eq. 3.2. Its doubt is the first term of Edgeworth's expansion."""
+
+    def conditional(self, plan: Any, rows: Rows, floor: Array, digest: Any) -> tuple[Local, Any]:
+        variance = rows.variance + 1e-100
+        sd, gap = jnp.sqrt(variance), rows.mean - plan
+        z = jnp.clip(gap / sd, -40.0, 40.0)
+        tail = lax.erfc(-z * math.sqrt(0.5)) / 2
+        bell = jnp.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+        third = rows.number @ (rows.loss**3 * rows.p * (1 - rows.p) * (1 - 2 * rows.p))
+        edgeworth = lax.stop_gradient(bell * third / variance / 6)
+        doubts = edgeworth * (z * z - 1) / sd, -edgeworth * z
+        return Local(tail, gap * tail + sd * bell, bell / sd, tail, *doubts), digest
+
+    def judge(self, query: Query, point: Any, total: Local) -> tuple[Array, Array]:
+        # The terms cancel between nodes just as the true errors do.
+        sized = total._replace(doubt=jnp.abs(total.doubt), stop_doubt=jnp.abs(total.stop_doubt))
+        return super().judge(query, point, sized)
+
+
+@dataclasses.dataclass(frozen=True)
+class PilotLaw(Law):
+    """The rough law, on which a mesh and a threshold are found before the real law is paid for."""
+
+    close = 0.03
+
+    def plan(self, aim: Any, book: SortedBook, query: Query) -> Any:
+        return jnp.maximum(aim, book.smallest_loss / 2)
+
+    def conditional(self, plan: Any, rows: Rows, floor: Array, digest: Any) -> tuple[Local, Any]:
+        mean, variance = rows.mean, rows.variance
+        tail, rise = jax.jvp(lambda x: normal_cdf(-rough_score(mean, variance, x)), (plan,), (1.0,))
+        return Local(tail, tail * plan, -rise, tail, 0 * tail, 0 * tail), digest
+
+
+@dataclasses.dataclass(frozen=True)
+class SquareLaw(Law):
+    """Puts E[(L - x)² | Z] in the stop-loss's place, which gives the variance at x = E L.
+
+    Attributes:
+        granular: Whether the conditional variance is left out, as in the large pool.
+    """
+
+    approximate = False
+    granular: bool
+
+    def conditional(self, plan: Any, rows: Rows, floor: Array, digest: Any) -> tuple[Local, Any]:
+        square = (rows.mean - plan) ** 2 + (0.0 if self.granular else rows.variance)
+        zero = jnp.zeros_like(square)
+        return Local(zero + 1, square, zero, zero + 1, zero, zero), digest

@@ -1,0 +1,89 @@
+"""The conditional saddlepoint law: Lugannani and Rice's tail, and C₄ for the stop-loss."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcredit.laws.base import Law, Local, Rows
+from jaxcredit.laws.bernoulli import Cumulants, solve
+from jaxcredit.laws.peeling import Peeling
+from jaxcredit.method import Query
+from jaxcredit.numerics.saddle import Saddle
+from jaxcredit.sorted_book import SortedBook
+
+
+class Core(NamedTuple):
+    """The rows that peeling leaves, in units of their largest loss, and their threshold."""
+
+    loss: Array
+    number: Array
+    p: Array
+    x: Array
+
+    @classmethod
+    def of(cls, peeling: Peeling, in_doubt: Array, rows: Rows) -> "Core":
+        """PDs that only rounding made 0 or 1 are moved inside, so that a saddlepoint exists."""
+        inside = jnp.where(in_doubt[:, None], jnp.clip(rows.p, 1e-40, 1 - 2**-53), rows.p)
+        p = lax.stop_gradient(inside) + (rows.p - lax.stop_gradient(rows.p))
+        loss = jnp.where(peeling.core[:, None], rows.loss / peeling.scale, 0.0)
+        return cls(loss, rows.number, p, peeling.left(rows) / peeling.scale)
+
+    def cumulants(self, order: int = 6) -> Cumulants:
+        """At the saddlepoint."""
+        root = solve(self.loss, self.number[:, None], self.p, self.x)
+        return Cumulants.of_sum(self.loss, self.number, self.p, root, order)
+
+
+def saddle_of(cumulants: Cumulants) -> Saddle:
+    """The formulas' terms. They stay finite even where the tilted law has shrunk to a point."""
+    second, *higher = cumulants.higher
+    tilt = cumulants._replace(higher=(second + 1e-50, *higher)).tilt()
+    return Saddle.of(tilt._replace(rate=jnp.maximum(tilt.rate, 1e-60)))
+
+
+@dataclasses.dataclass(frozen=True)
+class ConditionalSaddlepoint(Law):
+    """Its doubt is the next term of each formula, and whatever had to be clipped."""
+
+    costly = True
+    adaptive: bool
+
+    def plan(self, aim: Any, book: SortedBook, query: Query) -> Any:
+        loans = book.problem.loans
+        in_doubt = (loans.pd > 0) & (loans.pd < 1)
+        return Peeling.of(loans, aim, query.inclusive, self.adaptive), in_doubt
+
+    def conditional(self, plan: Any, rows: Rows, floor: Array, digest: Any) -> tuple[Local, Any]:
+        peeling, in_doubt = plan
+        gap = peeling.mean(rows, peeling.core) - peeling.left(rows)
+        zero = jnp.zeros_like(gap)
+        sure = zero + peeling.below
+        core = lax.cond(
+            peeling.below | peeling.beyond,
+            lambda: Local(sure, sure * gap, zero, sure, zero, zero),
+            lambda: _approximate(Core.of(peeling, in_doubt, rows), peeling.scale),
+        )
+        return peeling.restore(rows, core), digest
+
+
+def _approximate(core: Core, scale: Array) -> Local:
+    def formulas(cumulants: Cumulants) -> tuple[Array, Array]:
+        saddle = saddle_of(cumulants)
+        least = jnp.maximum(-cumulants.shift, 0.0)
+        return jnp.clip(saddle.tail(3), 0.0, 1.0), jnp.maximum(saddle.stop_loss(4), least)
+
+    cumulants = core.cumulants()
+    tail, stop_loss = formulas(cumulants)
+    fixed = lax.stop_gradient(cumulants)
+    tail_slope, stop_slope = jax.jvp(formulas, (fixed,), (fixed.rate_of_change(),))[1]
+
+    # No probability can be further off than Chernoff's bound allows.
+    saddle, most = saddle_of(fixed), jnp.exp(-fixed.rate)
+    doubt = jnp.abs(saddle.tail(4) - saddle.tail(3)) + jnp.abs(saddle.tail(3) - tail)
+    doubt = jnp.minimum(doubt, most + jnp.minimum(tail, 1 - tail))
+    stop_doubt = jnp.abs(saddle.stop_loss(3) - stop_loss)
+    doubts = lax.stop_gradient((doubt, scale * stop_doubt))
+    return Local(tail, scale * stop_loss, -tail_slope / scale, -stop_slope, *doubts)

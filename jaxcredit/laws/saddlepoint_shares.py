@@ -1,0 +1,134 @@
+"""Contributions by the second saddlepoint and by the simplified formula.
+
+Both give, for one obligor of each row and at each node, its default jointly with L = x and with
+L > x. The second saddlepoint (Huang, 2009, eqs. 2.12 and 2.14) is that of the book without the
+obligor, at x less its loss. One full solve gives a Taylor series of the cumulants about its root,
+from which every row with a root nearby is solved at the cost of a polynomial. On a granular book
+one series serves all rows.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcredit.laws.base import Rows
+from jaxcredit.laws.bernoulli import Cumulants, Tilted, solve
+from jaxcredit.laws.saddlepoint import Core, saddle_of
+from jaxcredit.numerics.blocks import choose
+from jaxcredit.numerics.roots import increasing_root
+
+_TERMS = 12
+# The series converges up to π over the largest loss. This near, it has seven digits in λ₄.
+_REACH = 0.3
+
+
+class Joint(NamedTuple):
+    """A density at the threshold, and a probability beyond it."""
+
+    edge: Array
+    tail: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Shares:
+    """A named formula for contributions, with the density of eq. 1.22 if `higher`, else 1.20."""
+
+    second: bool
+    higher: bool
+
+    def joint(self, plan: Any, rows: Rows) -> tuple[Joint, Joint]:
+        """With each row's default, rows by nodes; and for the book, by node."""
+        peeling, in_doubt = plan
+        p, zero = rows.p, jnp.zeros_like(rows.weights)
+        sure = zero + peeling.below
+        each, core = lax.cond(
+            peeling.below | peeling.beyond,
+            lambda: (Joint(0 * p, sure[None] * p), Joint(zero, sure)),
+            lambda: self._of_core(Core.of(peeling, in_doubt, rows)),
+        )
+        first, all_needed, second = peeling.chances(rows)
+        reach = (1 - first) * all_needed
+        inner, anyhow = reach * (1 - second), first + reach * second
+        book = Joint(inner * core.edge / peeling.scale, anyhow + inner * core.tail)
+        cases = [mask[:, None] for mask in (peeling.large, peeling.needed, peeling.large_after)]
+        edge = jnp.select(
+            cases, [0.0, book.edge[None], 0.0], inner[None] * each.edge / peeling.scale
+        )
+        tails = [p, p * first[None] + (book.tail - first)[None], p * (first + reach)[None]]
+        tail = jnp.select(cases, tails, p * anyhow[None] + inner[None] * each.tail)
+        return Joint(edge, tail), book
+
+    def _read(self, cumulants: Cumulants) -> Joint:
+        saddle = saddle_of(cumulants)
+        return Joint(saddle.density(self.higher), jnp.clip(saddle.tail(3), 0.0, 1.0))
+
+    def _of_core(self, core: Core) -> tuple[Joint, Joint]:
+        cumulants = core.cumulants()
+        book, root, p = self._read(cumulants), cumulants.root[None], core.p
+        if self.second:
+            without = self._without_each(core, book)
+            return Joint(p * without.edge, p * without.tail), book
+        # Eq. 3.9; and beyond x, the split of eq. 7.44 that has the same tilted PDs.
+        q = Tilted.of(p, core.loss * root).q
+        near = jnp.abs(core.loss * root) < 1e-7
+        gain = jnp.where(near, core.loss * p * (1 - p), (q - p) / jnp.where(near, 1.0, root))
+        return Joint(q * book.edge[None], p * book.tail[None] + gain * book.edge[None]), book
+
+    def _without_each(self, core: Core, book: Joint) -> Joint:
+        """The law at x less each row's loss, of the core less one obligor of that row."""
+        loss, p = core.loss, core.p
+        least, most = core.number @ (loss * (p == 1)), core.number @ (loss * (p > 0))
+        same = (loss == 0) | (p == 0) | (p == 1)
+        exceeds = core.x[None] - loss <= least[None] + 1e-12 * most[None]
+        known = Joint(
+            jnp.where(same, book.edge[None], 0.0), jnp.where(same, book.tail[None], 1.0 * exceeds)
+        )
+
+        def expand(state: tuple[Joint, Array]) -> tuple[Joint, Array]:
+            # Rows come by falling loss, so the last open one is the nearest to the others.
+            found, open_ = state
+            last = len(p) - 1 - jnp.argmax(open_[::-1], axis=0)
+            chosen = (jnp.arange(len(p))[:, None] == last[None]) & open_
+            fewer = core.number[:, None] - chosen
+            anchor = solve(loss, fewer, p, core.x - jnp.sum(loss * chosen, axis=0))
+            cumulants, near = _from_series(core, anchor, chosen, open_)
+            return choose(near, self._read(cumulants), found), open_ & ~near
+
+        return lax.while_loop(lambda state: state[1].any(), expand, (known, ~same & ~exceeds))[0]
+
+
+def _from_series(core: Core, anchor: Array, chosen: Array, open_: Array) -> tuple[Cumulants, Array]:
+    """Each row's second saddlepoint by the series about `anchor`, and whether it was in reach."""
+    loss, p = core.loss, core.p
+    at = jax.tree.map(lambda x: x[None], Cumulants.of_sum(loss, core.number, p, anchor, _TERMS))
+    surplus = (core.number @ (loss * p) - core.x)[None] + at.shift
+
+    def derivative(order: int, step: Array) -> Array:
+        """Of the whole core, less the terms of the first two orders."""
+        value = jnp.zeros(())
+        for k in range(_TERMS, max(order, 2) - 1, -1):
+            value = value * step + at.higher[k - 2] / math.factorial(k - order)
+        return value * step ** max(2 - order, 0)
+
+    def residual(step: Array) -> tuple[Array, Array]:
+        q, spared = Tilted.of(p, loss * (at.root + step))
+        value = surplus + derivative(1, step) + loss * spared
+        return value, derivative(2, step) - loss**2 * q * spared
+
+    zero = jnp.zeros_like(p)
+    near = open_ & ~chosen & (residual(zero - _REACH)[0] < 0) & (residual(zero + _REACH)[0] > 0)
+
+    def where_near(step: Array) -> tuple[Array, Array]:
+        value, slope = residual(step)
+        return jnp.where(near, value, 0.0), slope
+
+    step = increasing_root(where_near, zero, (-_REACH, _REACH), 1e-7)
+    root, rise = at.root + step, derivative(1, step)
+    higher = tuple(derivative(order, step) for order in range(2, 7))
+    whole = Cumulants(root, at.rate + root * rise - derivative(0, step), at.shift + rise, higher)
+    rest = jax.tree.map(jnp.subtract, whole, Cumulants.of_each(loss, p, root, 6))
+    return rest._replace(root=root), near | chosen

@@ -1,0 +1,38 @@
+"""Which nodes need no conditional law, because their tail is 0 or 1.
+
+Huang (2009), Algorithm 2.1, finds them by walking along one monotone factor. Chernoff's bound finds
+them under any model, for all nodes at once: log E[exp(θL)] ≤ Σ n p (exp(θ w) - 1), which is a
+matrix product for a grid of θ.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcredit.sorted_book import SortedBook
+
+# θ times the threshold.
+_TILTS = np.concatenate([2 * 1.6 ** np.arange(16), -4 * 2.5 ** np.arange(8)])
+
+
+class Chernoff(NamedTuple):
+    """The bound at threshold `x`. A node that moves the tail by less than `floor` is skipped."""
+
+    x: Array
+    floor: Array
+    growth: Array
+    offset: Array
+
+    @classmethod
+    def at(cls, book: SortedBook, x: Array, floor: Array) -> "Chernoff":
+        """The bound on both sides of x, which holds for the stop-loss over x as well."""
+        loans, tilt = book.problem.loans, _TILTS / jnp.maximum(x, book.smallest_loss / 2)
+        growth = jnp.expm1(jnp.minimum(tilt[:, None] * loans.loss[None], 600.0))
+        return cls(x, floor, growth * loans.number[None], tilt * x)
+
+    def undecided(self, p: Array, weights: Array) -> Array:
+        """Whether each node needs the law."""
+        exponent = jnp.minimum(jnp.min(self.growth @ p - self.offset[:, None], axis=0), 0.0)
+        return weights * jnp.exp(exponent) > self.floor

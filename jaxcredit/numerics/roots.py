@@ -1,0 +1,57 @@
+"""Roots of increasing functions, many at once."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_MOST_STEPS = 120
+
+
+class _Search(NamedTuple):
+    point: Array
+    low: Array
+    high: Array
+    last_move: Array
+    earlier_move: Array
+    done: Array
+    steps: Array | int
+
+
+def increasing_root(
+    function: Callable[[Array], tuple[Array, Array]],
+    start: Array,
+    bounds: tuple[Array | float, Array | float] = (-jnp.inf, jnp.inf),
+    tolerance: Array | float = 1e-6,
+) -> Array:
+    """Newton's method, with bisection wherever it leaves its bracket or stalls.
+
+    `function` gives values and slopes; an infinite value only tells on which side the root lies.
+    The last step is shorter than `tolerance`, so the error is about its square. Callers must check
+    the residual, since a function without a root ends anywhere.
+    """
+
+    def improve(search: _Search) -> _Search:
+        point = search.point
+        value, slope = function(point)
+        low = jnp.where(value < 0, point, search.low)
+        high = jnp.where(value < 0, search.high, point)
+        move = jnp.where(value == 0, 0.0, -value / slope)
+        closed = jnp.isfinite(high - low)
+        reach = 4 * jnp.abs(point) + 16
+        usable = (point + move >= low) & (point + move <= high) & (slope < jnp.inf)
+        usable &= jnp.abs(move) <= jnp.where(closed, search.earlier_move / 2, reach)
+        # A bracket may span many orders of magnitude.
+        middle = jnp.sinh((jnp.arcsinh(low) + jnp.arcsinh(high)) / 2)
+        otherwise = jnp.where(closed, middle - point, jnp.where(value < 0, reach, -reach))
+        move = jnp.where(search.done, 0.0, jnp.where(usable, move, otherwise))
+        size = jnp.abs(move)
+        done = search.done | (size <= jnp.where(usable, tolerance, 0.0) + 1e-15 * jnp.abs(point))
+        return _Search(point + move, low, high, size, search.last_move, done, search.steps + 1)
+
+    zero = jnp.zeros_like(start)
+    first = _Search(
+        start, zero + bounds[0], zero + bounds[1], zero + jnp.inf, zero + jnp.inf, zero > 0, 0
+    )
+    return lax.while_loop(lambda s: ~s.done.all() & (s.steps < _MOST_STEPS), improve, first).point
