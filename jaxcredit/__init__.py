@@ -9,12 +9,14 @@ if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
 from jaxcredit.auto.method import Auto
+from jaxcredit.basel import irb_capital, irb_correlation
 from jaxcredit.estimate import AccuracyWarning, Contributions, Estimate, LossDistribution, Status
 from jaxcredit.integration.methods import Exact, LargePool, Normal, Saddlepoint
 from jaxcredit.integrators.gauss_legendre import GaussLegendre
 from jaxcredit.integrators.sampled import Random, Sobol
 from jaxcredit.io.examples import read_example
 from jaxcredit.io.portfolio import read_portfolio
+from jaxcredit.measures.concentration import granularity_adjustment, herfindahl_index
 from jaxcredit.measures.contributions import es_contributions, std_contributions, var_contributions
 from jaxcredit.measures.risk import (
     expected_loss,
@@ -26,6 +28,7 @@ from jaxcredit.measures.risk import (
     tail_probability,
     value_at_risk,
 )
+from jaxcredit.measures.tranches import tranche_loss, tranche_spread
 from jaxcredit.models.gaussian import Gaussian
 from jaxcredit.models.student_t import StudentT
 from jaxcredit.portfolio import Portfolio
@@ -56,6 +59,10 @@ __all__ = [
     "es_contributions",
     "expected_loss",
     "expected_shortfall",
+    "granularity_adjustment",
+    "herfindahl_index",
+    "irb_capital",
+    "irb_correlation",
     "loss_distribution",
     "read_example",
     "read_portfolio",
@@ -64,6 +71,8 @@ __all__ = [
     "stop_loss",
     "tail_mean",
     "tail_probability",
+    "tranche_loss",
+    "tranche_spread",
     "value_at_risk",
     "var_contributions",
 ]

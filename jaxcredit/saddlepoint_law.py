@@ -88,7 +88,7 @@ class SaddlepointLaw:
 
     def tail_probability(self, x: Any, *, formula: int = 4) -> Estimate:
         """P(X ≥ x)."""
-        return self._measure(x, formula, lambda x, tail, _: tail, lambda x, mean: (0.0, 1.0))
+        return self._measure(x, formula, _tail, _unit_interval)
 
     def stop_loss(self, x: Any, *, formula: int = 4) -> Estimate:
         """E[(X - x)⁺]."""
@@ -119,31 +119,40 @@ class SaddlepointLaw:
         at_one = jnp.where(self.domain[1] > 1, self.cgf(jnp.ones(())), jnp.inf)
         if (known := concrete(at_one)) is not None and not np.isfinite(known):
             raise ValueError("cgf(1) is not finite, so neither is the mean of exp(X): rescale X")
-        tilted = SaddlepointLaw(
-            lambda t: self.cgf(t + 1) - at_one,
-            domain=(self.domain[0] - 1, self.domain[1] - 1),
-            lattice=self.lattice,
-        )
-        tail, scale = tilted.tail_probability(x, formula=formula), jnp.exp(at_one)
+        tail = self._measure(x, formula, _tail, _unit_interval, tilt=1.0)
+        scale = jnp.exp(at_one)
         error = lax.stop_gradient(tail.error * scale)
         return dataclasses.replace(tail, value=tail.value * scale, error=error)
 
     def _measure(
-        self, x: Any, formula: int, combine: Callable[..., Array], limits: Callable[..., Any]
+        self,
+        x: Any,
+        formula: int,
+        combine: Callable[..., Array],
+        limits: Callable[..., Any],
+        tilt: float = 0.0,
     ) -> Estimate:
         choice("formula", formula, tuple(_COMPANION))
         x = _checked(x)
-        place = self._place(jnp.ceil(x) if self.lattice else x)
+        place = self._place(jnp.ceil(x) if self.lattice else x, tilt)
         pair = (
             combine(x, *_tail_and_stop_loss(place, x, formula=r, lattice=self.lattice))
             for r in (formula, _COMPANION[formula])
         )
         return _estimate(place, *pair, limits(x, place.mean), f"formula {formula}")
 
-    def _place(self, x: Array) -> _Place:
+    def _place(self, x: Array, tilt: float = 0.0) -> _Place:
         # With its parameters as arguments, one function compiles once.
         cgf, parameters = jax.closure_convert(self.cgf, jnp.zeros(()))
-        return _place(x, jnp.asarray(self.domain, dtype=float), parameters, cgf=cgf)
+        return _place(x, jnp.asarray(self.domain, dtype=float) - tilt, tilt, parameters, cgf=cgf)
+
+
+def _tail(x: Array, tail: Array, stop_loss: Array) -> Array:
+    return tail
+
+
+def _unit_interval(x: Array, mean: Array) -> tuple[float, float]:
+    return 0.0, 1.0
 
 
 def _checked(x: Any) -> Array:
@@ -167,8 +176,11 @@ def _derivatives(cgf: Callable[[Array], Array], t: Array, order: int) -> list[Ar
 
 
 @functools.partial(jax.jit, static_argnames="cgf")
-def _place(x: Array, domain: Array, parameters: list[Array], *, cgf: Callable[..., Any]) -> _Place:
-    at = functools.partial(_derivatives, lambda t: cgf(t, *parameters))
+def _place(
+    x: Array, domain: Array, offset: float, parameters: list[Array], *, cgf: Callable[..., Any]
+) -> _Place:
+    base = cgf(jnp.zeros(()) + offset, *parameters)
+    at = functools.partial(_derivatives, lambda t: cgf(t + offset, *parameters) - base)
     _, mean, variance = at(jnp.zeros(()), 2)
     unit = lax.stop_gradient(variance) ** -0.5
 

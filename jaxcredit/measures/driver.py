@@ -48,12 +48,17 @@ def spread_request() -> Request:
     return Request(Spread(np.ones(1, bool)), ())  # type: ignore[arg-type]
 
 
-def bind(book: Portfolio, model: Model) -> tuple[Problem, Array]:
-    """The book under the model, and whether its traced numbers are valid. Known ones must be."""
+def check_book(book: Portfolio) -> None:
+    """Raise if it is no book."""
     if not isinstance(book, Portfolio):
         raise ValueError(
             f"book is a {type(book).__name__}: build one with Portfolio or read_portfolio"
         )
+
+
+def bind(book: Portfolio, model: Model) -> tuple[Problem, Array]:
+    """The book under the model, and whether its traced numbers are valid. Known ones must be."""
+    check_book(book)
     if not isinstance(model, Model):
         raise ValueError(f"model is {model!r}: give one such as Gaussian() or StudentT(df=6)")
     model._check(book)
@@ -87,7 +92,22 @@ def evaluate(
     *,
     by_row: bool = False,
 ) -> Any:
-    """The requested measure, or with `by_row` its contributions."""
+    """The requested measure, or with `by_row` its contributions. It warns if it is unsound."""
+    estimate = estimate_of(book, request, model, method, key, by_row=by_row)
+    warn_of(estimate)
+    return estimate
+
+
+def estimate_of(
+    book: Portfolio,
+    request: Request,
+    model: Model,
+    method: Method,
+    key: Array | None,
+    *,
+    by_row: bool = False,
+) -> Any:
+    """The same without the warning."""
     require_float64()
     problem, valid = bind(book, model)
     key = check_method(method, key)
@@ -97,11 +117,9 @@ def evaluate(
         parts = gradient.problem.loans.loss, gradient.deviations, gradient.own_error
     else:
         solution, parts = solve(problem, queries, method, key), None
-    estimate = _assemble(
+    return _assemble(
         problem, queries, valid, solution._replace(state=None), parts, shape=request.shape
     )
-    warn_of(estimate)
-    return estimate
 
 
 def poison(valid: Array) -> Array:
