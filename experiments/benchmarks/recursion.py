@@ -1,0 +1,81 @@
+"""`Exact` and `Saddlepoint` beside FinancePy's recursion: python -m experiments.benchmarks.recursion
+
+It needs the `benchmark` extra. The task is the 99.9% VaR of a synthetic one-factor book. The
+recursion gets the fewest factor steps, in fives, with which it and the next two sizes have the tail
+at that VaR to 1e-4. `Exact` runs with its defaults, which are far more accurate than that. All
+take turns, and the time is the median CPU time without compiling.
+"""
+
+import contextlib
+import io
+import itertools
+import sys
+
+import numpy as np
+
+import jaxcredit as jc
+from experiments.benchmarks.efficiency import cpu_time
+
+LEVEL = 0.999
+ACCURACY = 1e-4
+TARGETS = {125: {"Exact": 3}, 1000: {"Exact": 3, "Saddlepoint": 50}}
+
+
+def different_names(names, seed=0):
+    rng = np.random.default_rng(seed)
+    return jc.Portfolio(
+        ead=rng.integers(1, 101, names),
+        pd=np.exp(rng.uniform(np.log(0.002), np.log(0.05), names)),
+        rho=rng.uniform(0.1, 0.3, names),
+    )
+
+
+def recursion(book, steps):
+    """FinancePy's P(L > j) for every whole j."""
+    with contextlib.redirect_stdout(io.StringIO()):
+        from financepy.models.gauss_copula_onefactor import loss_dbn_recursion_gcd
+    arrays = map(np.array, (book.pd, book.ead, np.sqrt(book.rho)))
+    mass = loss_dbn_recursion_gcd(len(book), *arrays, steps)
+    return np.append(np.cumsum(mass[::-1])[-2::-1], 0.0)
+
+
+def fewest_steps(book, var, tail):
+    streak = 0
+    for steps in itertools.count(20, 5):
+        streak = streak + 1 if abs(recursion(book, steps)[var] / tail - 1) < ACCURACY else 0
+        if streak == 3:
+            return steps - 10
+
+
+def main():
+    missed = False
+    for names, targets in TARGETS.items():
+        book, strict = different_names(names), jc.Exact(jc.GaussLegendre(rtol=1e-9))
+        var = int(jc.value_at_risk(book, LEVEL, method=strict).value)
+        tail = float(jc.tail_probability(book, var, method=strict).value)
+        steps = fewest_steps(book, var, tail)
+        own = abs(float(jc.tail_probability(book, var, method=jc.Exact()).value) / tail - 1)
+        print(f"{names} names: VaR {var}, {steps} steps; Exact's tail is off by {own:.0e}")
+        times = {name: [] for name in ("recursion", *targets)}
+        values = {}
+        for _ in range(10):
+            times["recursion"].append(cpu_time(recursion, book, steps)[1])
+            for name in targets:
+                found, seconds = cpu_time(jc.value_at_risk, book, LEVEL, method=getattr(jc, name)())
+                times[name].append(seconds)
+                values[name] = float(found.value)
+        theirs = np.median(times["recursion"][1:])
+        print(f"  recursion  {1e3 * theirs:8.1f} ms")
+        for name, target in targets.items():
+            ours, error = np.median(times[name][1:]), abs(values[name] / var - 1)
+            print(
+                f"  {name:11}{1e3 * ours:8.1f} ms{theirs / ours:7.1f} times as fast "
+                f"(target {target}); VaR off by {error:.4%}",
+                flush=True,
+            )
+            missed |= theirs / ours < target or error > 0.002 * (name != "Exact") + 1e-12
+    return missed
+
+
+if __name__ == "__main__":
+    sys.exit(int(main()))
