@@ -83,8 +83,11 @@ class SaddlepointLaw:
         higher = choice("order", order, ("higher", "standard")) == "higher"
         place = self._place(_checked(x))
         nothing = place.outside | (self.lattice & (place.x != jnp.round(place.x)))
-        pair = (jnp.where(nothing, 0.0, place.saddle.density(h)) for h in (higher, not higher))
-        return _estimate(place, *pair, (0.0, 1.0 if self.lattice else jnp.inf), f"{order} order")
+        value, other = (
+            jnp.where(nothing, 0.0, place.saddle.density(h)) for h in (higher, not higher)
+        )
+        limits = 0.0, 1.0 if self.lattice else jnp.inf
+        return _estimate(place, value, other, limits, f"{order} order")
 
     def tail_probability(self, x: Any, *, formula: int = 4) -> Estimate:
         """P(X ≥ x)."""
@@ -135,11 +138,11 @@ class SaddlepointLaw:
         choice("formula", formula, tuple(_COMPANION))
         x = _checked(x)
         place = self._place(jnp.ceil(x) if self.lattice else x, tilt)
-        pair = (
+        value, other = (
             combine(x, *_tail_and_stop_loss(place, x, formula=r, lattice=self.lattice))
             for r in (formula, _COMPANION[formula])
         )
-        return _estimate(place, *pair, limits(x, place.mean), f"formula {formula}")
+        return _estimate(place, value, other, limits(x, place.mean), f"formula {formula}")
 
     def _place(self, x: Array, tilt: float = 0.0) -> _Place:
         # With its parameters as arguments, one function compiles once.

@@ -1,4 +1,4 @@
-"""`Exact` and `Saddlepoint` beside FinancePy's recursion: python -m experiments.benchmarks.recursion
+"""Our methods beside FinancePy's recursion: python -m experiments.benchmarks.recursion
 
 It needs the `benchmark` extra. The task is the 99.9% VaR of a synthetic one-factor book. The
 recursion gets the fewest factor steps, in fives, with which it and the next two sizes have the tail

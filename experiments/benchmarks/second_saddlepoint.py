@@ -33,9 +33,8 @@ def main():
     few = different_names(125)
     for method in (jc.Saddlepoint(), jc.Exact()):
         for count in (1, 10, 1000, 100_000):
-            seconds = median_time(jc.value_at_risk, few.replace(count=count), LEVEL, method=method)[
-                1
-            ]
+            pools = few.replace(count=count)
+            _, seconds = median_time(jc.value_at_risk, pools, LEVEL, method=method)
             print(f"{type(method).__name__:12}125 rows of {count:<7}{1e3 * seconds:7.1f} ms")
     return peak > 2 or times["second-saddlepoint"] > 100 * times["simplified"]
 

@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxcredit as jc
 from jaxcredit.cli.progress import progress_bar
-from jaxcredit.cli.settings import add_settings, chosen, chosen_book
+from jaxcredit.cli.settings import add_settings, chosen_book, chosen_settings, in_flags
 from jaxcredit.io.output import check_output, write_csv
 from jaxcredit.measures.driver import LEVEL
 from jaxcredit.portfolio import factor_count
@@ -47,7 +47,7 @@ def run(options: argparse.Namespace) -> None:
     levels = _levels(options)
     if not 0 <= options.seed < 2**63:
         raise ValueError(f"--seed is {options.seed}: give a whole number from 0 to 2^63 - 1")
-    settings = {family: chosen(options, family) for family in ("model", "method")}
+    settings = chosen_settings(options)
     book = chosen_book(options)
     if options.by is not None and options.by not in book.labels:
         remedy = f"use one of {', '.join(book.labels)}" if book.labels else "add such a column"
@@ -81,8 +81,11 @@ def run(options: argparse.Namespace) -> None:
         _warn("all sectors share one factor: give --correlation to tell them apart")
     for level in levels:
         for name, estimate in totals[level].items():
-            if status := jc.Status(int(estimate.status)):
-                _warn(f"{_MEASURES[name][0]} at {level:g}: {_in_flags(status.message)}")
+            title, status = _MEASURES[name][0], int(estimate.status)
+            if not status and shares[level]:
+                title, status = f"{title} contributions", int(shares[level][name].status)
+            if status:
+                _warn(f"{title} at {level:g}: {in_flags(jc.Status(status).message)}")
     if options.contributions:
         write_csv(options.contributions, _COLUMNS, _contribution_rows(book, shares))
 
@@ -146,19 +149,6 @@ def _contribution_rows(
     for level, share in shares.items():
         columns = [x.tolist() for name in _MEASURES for x in (share[name].value, share[name].error)]
         yield from zip(ids, [level] * len(book), *columns, strict=True)
-
-
-def _in_flags(message: str) -> str:
-    """A status message in the command's own words."""
-    for python, flag in (
-        ("max_evaluations", "--max-evaluations"),
-        ("rtol", "--rtol"),
-        ("samples", "--samples"),
-        ("MonteCarlo", "--method monte-carlo"),
-        ("Auto", "--method auto"),
-    ):
-        message = message.replace(python, flag)
-    return message
 
 
 def _warn(message: str) -> None:

@@ -1,16 +1,13 @@
 """The flags that choose a book, a model and a method."""
 
 import argparse
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxcredit.auto.method import Auto
-from jaxcredit.io.examples import EXAMPLES, read_example
-from jaxcredit.io.portfolio import read_portfolio
-from jaxcredit.models.gaussian import Gaussian
-from jaxcredit.models.student_t import StudentT
-from jaxcredit.portfolio import Portfolio
-from jaxcredit.simulation.monte_carlo import MonteCarlo
+import jaxcredit as jc
+from jaxcredit.integration.methods import CONTRIBUTIONS, ORDERS
+from jaxcredit.io.examples import EXAMPLES
 
 
 class _Choice(NamedTuple):
@@ -18,13 +15,46 @@ class _Choice(NamedTuple):
     optional: tuple[str, ...] = ()
     required: tuple[str, ...] = ()
 
+    @property
+    def settings(self) -> tuple[str, ...]:
+        return self.optional + self.required
+
+
+def _saddlepoint(formula: str = CONTRIBUTIONS[0], **settings: Any) -> jc.Saddlepoint:
+    return jc.Saddlepoint(contributions=formula, **settings)
+
 
 _CHOICES = {
-    "model": {"gaussian": _Choice(Gaussian), "t": _Choice(StudentT, required=("df",))},
+    "model": {"gaussian": _Choice(jc.Gaussian), "t": _Choice(jc.StudentT, required=("df",))},
     "method": {
-        "auto": _Choice(Auto, ("rtol", "max_evaluations")),
-        "monte-carlo": _Choice(MonteCarlo, ("samples",)),
+        "auto": _Choice(jc.Auto, ("rtol", "max_evaluations")),
+        "monte-carlo": _Choice(jc.MonteCarlo, ("samples",)),
+        "large-pool": _Choice(jc.LargePool, ("integrator",)),
+        "normal": _Choice(jc.Normal, ("integrator",)),
+        "saddlepoint": _Choice(_saddlepoint, ("integrator", "formula", "order", "adaptive")),
+        "exact": _Choice(jc.Exact, ("integrator", "points")),
     },
+    "integrator": {
+        "gauss-legendre": _Choice(jc.GaussLegendre, ("rtol", "max_evaluations", "nodes", "bound")),
+        "random": _Choice(jc.Random, ("samples", "shift")),
+        "sobol": _Choice(jc.Sobol, ("samples", "shift")),
+    },
+}
+_COUNT = {"type": float, "metavar": "N"}
+_SWITCH = {"action": argparse.BooleanOptionalAction}
+_SETTINGS: dict[str, tuple[str, dict[str, Any]]] = {
+    "df": ("degrees of freedom", _COUNT),
+    "integrator": ("how to integrate over the factors", {"choices": _CHOICES["integrator"]}),
+    "rtol": ("the relative error to reach", {"type": float}),
+    "max_evaluations": ("the most states of the factors to try", _COUNT),
+    "samples": ("scenarios, or draws of the factors", _COUNT),
+    "formula": ("how contributions are found", {"choices": CONTRIBUTIONS}),
+    "order": ("the density in a named formula", {"choices": ORDERS}),
+    "adaptive": ("treat very large names exactly", _SWITCH),
+    "points": ("the size of the transform", _COUNT),
+    "nodes": ("one fixed rule of this size for each factor", _COUNT),
+    "bound": ("the range of each factor, in standard deviations", _COUNT),
+    "shift": ("draw around a mean shift", _SWITCH),
 }
 
 
@@ -34,60 +64,71 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     group.add_argument("book", nargs="?", help="a CSV file of loans")
     group.add_argument("--correlation", metavar="FILE", help="a CSV matrix of sector correlations")
     group.add_argument("--example", choices=EXAMPLES, help="a synthetic book, in place of a file")
-    group = parser.add_argument_group("the model")
-    group.add_argument(
-        "--model",
-        choices=_CHOICES["model"],
-        default="gaussian",
-        help="the copula (default gaussian)",
-    )
-    group.add_argument("--df", type=float, help="degrees of freedom of the t copula")
-    group = parser.add_argument_group("the method")
-    group.add_argument(
-        "--method", choices=_CHOICES["method"], default="auto", help="(default auto)"
-    )
-    group.add_argument(
-        "--rtol", type=float, help=f"auto: the relative error to reach (default {Auto.rtol})"
-    )
-    group.add_argument(
-        "--max-evaluations", type=float, metavar="N", help="auto: the most factor draws"
-    )
-    group.add_argument(
-        "--samples",
-        type=float,
-        metavar="N",
-        help=f"monte-carlo: scenarios (default {MonteCarlo.samples})",
-    )
+    group = parser.add_argument_group("the model and the method")
+    for family in ("model", "method"):
+        first = next(iter(_CHOICES[family]))
+        group.add_argument(
+            f"--{family}", choices=_CHOICES[family], default=first, help=f"(default {first})"
+        )
+    for setting, (words, details) in _SETTINGS.items():
+        owners = ", ".join(name for _, name in _owners(setting))
+        group.add_argument(_flag(setting), help=f"{words} ({owners})", **details)
     group.add_argument("--seed", type=int, default=0, help="the random seed (default 0)")
 
 
-def chosen(options: argparse.Namespace, family: str) -> Any:
-    """The model or the method. A flag that belongs to another one is refused, not ignored."""
-    name = getattr(options, family)
-    choice = _CHOICES[family][name]
-    given = {}
-    for owner, other in _CHOICES[family].items():
-        for setting in other.optional + other.required:
-            value, flag = getattr(options, setting), "--" + setting.replace("_", "-")
-            if value is None and setting in choice.required:
-                raise ValueError(f"--{family} {name} needs {flag}: add it")
-            if value is None:
-                continue
-            if setting not in choice.optional + choice.required:
-                raise ValueError(
-                    f"{flag} does nothing under --{family} {name}: "
-                    f"drop it, or add --{family} {owner}"
-                )
-            given[setting] = value
-    return choice.build(**given)
+def chosen_settings(options: argparse.Namespace) -> dict[str, Any]:
+    """The model and the method. A flag that belongs to another one is refused, not ignored."""
+    given = {name: value for name in _SETTINGS if (value := getattr(options, name)) is not None}
+    names = {family: name for family in _CHOICES if (name := getattr(options, family))}
+    choices = {family: _CHOICES[family][name] for family, name in names.items()}
+    for setting in given:
+        if all(setting not in choice.settings for choice in choices.values()):
+            owners = _owners(setting)
+            if "integrator" in choices["method"].settings:
+                owners.sort(key=lambda owner: owner[0] != "integrator")
+            family = owners[0][0] if owners[0][0] in names else "method"
+            remedy = " ".join(owners[0])
+            raise ValueError(
+                f"{_flag(setting)} does nothing under --{family} {names[family]}: "
+                f"drop it, or add --{remedy}"
+            )
+    for family in reversed(choices):
+        for setting in choices[family].required:
+            if setting not in given:
+                raise ValueError(f"--{family} {names[family]} needs {_flag(setting)}: add it")
+        own = {setting: given[setting] for setting in choices[family].settings if setting in given}
+        given[family] = choices[family].build(**own)
+    return {"model": given["model"], "method": given["method"]}
 
 
-def chosen_book(options: argparse.Namespace) -> Portfolio:
+def in_flags(message: str) -> str:
+    """A status message in the command's own words."""
+    words = {setting: _flag(setting) for setting in ("max_evaluations", "rtol", "points")}
+    words["raise samples"] = "raise --samples"
+    for name, choice in _CHOICES["method"].items():
+        words[choice.build.__name__] = f"--method {name}"
+    return re.sub(rf"\b({'|'.join(words)})\b", lambda match: words[match[0]], message)
+
+
+def _flag(setting: str) -> str:
+    return "--" + setting.replace("_", "-")
+
+
+def _owners(setting: str) -> list[tuple[str, str]]:
+    return [
+        (family, name)
+        for family, choices in _CHOICES.items()
+        for name, choice in choices.items()
+        if setting in choice.settings
+    ]
+
+
+def chosen_book(options: argparse.Namespace) -> jc.Portfolio:
     """Read the book."""
     if (options.book is None) == (options.example is None):
         raise ValueError("give one book: a CSV file of loans, or --example bank")
     if options.example is None:
-        return read_portfolio(options.book, correlation=options.correlation)
+        return jc.read_portfolio(options.book, correlation=options.correlation)
     if options.correlation is not None:
         raise ValueError("--example has its own correlations: drop --correlation")
-    return read_example(options.example)
+    return jc.read_example(options.example)

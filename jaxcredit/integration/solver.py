@@ -76,7 +76,7 @@ def solve(
     words: str,
 ) -> Solution:
     """Answer one query."""
-    if isinstance(law, LargePoolLaw):
+    if isinstance(law, LargePoolLaw) and isinstance(query, Query):
         guess = _begin_lines(book, query, integrator, key)
     else:
         guess = _begin(book, query, integrator, key)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 _MOST_STEPS = 120
 
@@ -22,7 +23,7 @@ class _Search(NamedTuple):
 def increasing_root(
     function: Callable[[Array], tuple[Array, Array]],
     start: Array,
-    bounds: tuple[Array | float, Array | float] = (-jnp.inf, jnp.inf),
+    bounds: tuple[ArrayLike, ArrayLike] = (-jnp.inf, jnp.inf),
     tolerance: Array | float = 1e-6,
 ) -> Array:
     """Newton's method, with bisection wherever it leaves its bracket or stalls.
