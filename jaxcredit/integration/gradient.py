@@ -10,7 +10,6 @@ from jaxcredit.integration.solver import Solved, as_tail_query
 from jaxcredit.integrators.base import WIDTH
 from jaxcredit.laws.base import SLOPED, Law, Local, Rows, only
 from jaxcredit.laws.saddlepoint_shares import Joint, Shares
-from jaxcredit.laws.skipping import Chernoff
 from jaxcredit.method import Gradient, Query, Spread, ratio
 from jaxcredit.models.base import Loans, Problem
 from jaxcredit.numerics.blocks import add, choose, is_float, scaled, zeros_like
@@ -64,13 +63,16 @@ def differentiate(
     by_tail, by_stop_loss = query.weights(point)
     lag = by_stop_loss * ratio(point.tail - state.descent, point.density)
     weights = by_tail + jnp.where(query.at_level & law.approximate, lag, 0.0), by_stop_loss
-    problem, sums, deviations = _sweep(
+    problem, sums, deviations, beside = _sweeps(
         law, book, query, state, None if exposures_only else weights, formula
     )
 
     is_zero, value = query.at_level & (point.threshold == 0), query.value(point)
     shares, linear = jax.linearize(lambda s: s.shares(query, is_zero), sums)
     moves = jax.vmap(linear)(deviations)
+    # Outcomes that the law cannot tell apart may be made up differently.
+    both = scaled(add(sums, beside), 0.5).shares(query, is_zero)
+    blurred = 2 * (both * ratio(shares @ loans.loss, both @ loans.loss) - shares)
     # A quantile moves with the tail, and its parts with it.
     swing = deviations.tail * ratio(state.noise, jnp.linalg.norm(deviations.tail))
     moves += jnp.where(query.at_level & ~query.splits_mean, swing, 0.0)[:, None] * shares[None]
@@ -101,8 +103,28 @@ def differentiate(
     # No node sees how a jump moves with anything but the losses.
     problem = scaled(problem, scale * jnp.where(state.jump, jnp.nan, 1.0))
     problem = problem._replace(loans=problem.loans._replace(loss=by_loss))
-    moves = jnp.concatenate([moves, state.bias * shares[None]])
+    moves = jnp.concatenate([moves, state.bias * shares[None], blurred[None]])
     return Allocation(Gradient(problem, moves, jnp.zeros_like(shares)), shares, failed)
+
+
+def _sweeps(
+    law: Law, book: SortedBook, query: Query, state: Solved, weights: Any, formula: Shares | None
+) -> tuple[Problem, _Sums, _Sums, _Sums]:
+    """As `_sweep`, and last the sums beside the threshold, or else again those at it."""
+
+    def at(aim: Any) -> tuple[Problem, _Sums, _Sums]:
+        return _sweep(law, book, query, state._replace(aim=aim), weights, formula)
+
+    if (aside := law.aside(state.aim)) is None:
+        found = at(state.aim)
+        return *found, found[1]
+
+    def step(i: Array, carry: Any) -> Any:
+        found = at(choose(i == 0, state.aim, aside[0]))
+        return *choose(i == 0, found, carry[:3]), found[1]
+
+    blank = zeros_like(jax.eval_shape(at, state.aim))
+    return lax.fori_loop(0, 1 + (aside[1] & query.is_allocated), step, (*blank, blank[1]))
 
 
 def _sweep(
@@ -111,7 +133,7 @@ def _sweep(
     """The gradient of the weighted tail and stop-loss, the sums, and their deviations."""
     problem, mesh = book.problem, state.guess.mesh
     plan = law.plan(state.aim, book, query)
-    bound = Chernoff.at(book, state.point.threshold, state.guess.floor)
+    bound = law.bound(state.aim, book, state.guess.floor)
     # With a copy of the losses for each node, their derivatives come apart by node.
     loss = jnp.broadcast_to(problem.loans.loss[:, None], (len(problem.loans.loss), WIDTH))
 

@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from jaxcredit.integrators.base import WIDTH, Mesh
 from jaxcredit.laws.base import Finding, Law, Local
-from jaxcredit.laws.skipping import Chernoff
 from jaxcredit.method import Kind, Query, ratio
 from jaxcredit.numerics.blocks import choose
 from jaxcredit.sorted_book import SortedBook
@@ -128,7 +127,7 @@ def search(law: Law, book: SortedBook, query: Query, guess: Guess) -> Search:
 def _sweep(law: Law, book: SortedBook, query: Query, guess: Guess, careful: Array) -> Sweep:
     problem, mesh = book.problem, guess.mesh
     aim = law.aim(book, query, guess.x, careful)
-    plan, bound = law.plan(aim, book, query), Chernoff.at(book, guess.x, guess.floor)
+    plan, bound = law.plan(aim, book, query), law.bound(aim, book, guess.floor)
 
     def add(i: Array, carry: tuple[Array, Array, Any, Array]) -> tuple[Array, Array, Any, Array]:
         total, tally, digest, evaluated = carry

@@ -108,6 +108,14 @@ class Law:
         """What every block of one sweep needs."""
         return aim
 
+    def bound(self, aim: Any, book: SortedBook, floor: Array) -> Chernoff:
+        """Which nodes may be skipped."""
+        return Chernoff.at(book, aim, floor)
+
+    def aside(self, aim: Any) -> tuple[Any, Array] | None:
+        """If the law may blur the threshold: an aim within the blur, and whether there is any."""
+        return None
+
     def blank(self) -> Any:
         """An empty digest."""
         return None

@@ -11,6 +11,7 @@ from jaxcredit.laws.base import Finding, Law, Local, Rows
 from jaxcredit.laws.generating import GROUP, Generator
 from jaxcredit.laws.lattice import BAND, Kernels, Lattice
 from jaxcredit.laws.lattice_reading import Aim, Pooled, read
+from jaxcredit.laws.skipping import Chernoff
 from jaxcredit.method import Query
 from jaxcredit.numerics.blocks import Span, block_of
 from jaxcredit.sorted_book import SortedBook
@@ -79,6 +80,16 @@ class ExactLaw(Law):
 
     def plan(self, aim: Any, book: SortedBook, query: Query) -> Any:
         return Generator.of(aim.lattice, book)
+
+    def bound(self, aim: Any, book: SortedBook, floor: Array) -> Chernoff:
+        # For a coarser lattice than ours, since the error is read on both sides of the threshold.
+        lattice = aim.lattice
+        return Chernoff.at(book, lattice.x, floor, jnp.where(lattice.rounded, 4 * lattice.step, 0))
+
+    def aside(self, aim: Any) -> tuple[Any, Array]:
+        lattice, by = aim.lattice, aim.aside
+        moved = lattice._replace(x=lattice.x + by * lattice.step, edge=lattice.edge + by)
+        return aim._replace(lattice=moved._replace(at=lattice.at + by)), lattice.rounded
 
     def blank(self) -> Any:
         return Pooled(jnp.zeros((2, self.points // 2)), *jnp.zeros(4))

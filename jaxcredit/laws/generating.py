@@ -18,7 +18,8 @@ GROUP = 16
 # Below this many rows times points, finding the negligible frequencies costs more than it saves.
 _WORTH_PRUNING = 1e6
 
-# The real and the imaginary part, kept apart because XLA does not vectorise complex arrays well.
+# The real and the imaginary part, kept apart because XLA does not vectorise complex arithmetic
+# well. Loops carry them as one array, since two results would be two kernels that repeat the work.
 Pair = tuple[Array, Array]
 
 
@@ -69,29 +70,29 @@ class Generator(NamedTuple):
         """φ - 1, frequencies by nodes. `singles` is `p` in the rows of one obligor, and else 0."""
         lattice = self.lattice
         gap = lattice.circle(first + np.arange(BAND))[1]
+        change = self.jumps.change(self.jumps.powers(lattice, first), gap)
 
-        def factors(jumps: Jumps, p: Array) -> list[Pair]:
-            change = jumps.change(jumps.powers(lattice, first), gap)
-            real, imag, p = lax.optimization_barrier((change.real, change.imag, p))
+        def factors(change: Array, p: Array) -> list[Pair]:
+            real, imag = _parts(change)
             return [
                 (real[i][:, None] * p[i][None], imag[i][:, None] * p[i][None])
                 for i in range(len(p))
             ]
 
-        def times_group(offset: Array, product: Pair) -> Pair:
-            terms = factors(*block_of((self.jumps, singles), offset, GROUP))
+        def times_group(offset: Array, product: Array) -> Array:
+            terms = factors(*block_of((change, singles), offset, GROUP))
             while len(terms) > 1:
                 terms = [_times(a, b) for a, b in zip(terms[::2], terms[1::2], strict=True)]
-            return _times(product, terms[0])
+            return lax.complex(*_times(_parts(product), terms[0]))
 
-        def times_pool(i: Array, product: Pair) -> Pair:
+        def times_pool(i: Array, product: Array) -> Array:
             row = self.pools[i]
-            base = factors(*block_of((self.jumps, p), row, 1))[0]
-            return _times(product, _power(base, self.counts[row]))
+            base = factors(*block_of((change, p), row, 1))[0]
+            return lax.complex(*_times(_parts(product), _power(base, self.counts[row])))
 
-        zero = jnp.zeros((BAND, p.shape[1]))
         span = Span(0, jnp.where(self.pool_count < self.rows, self.rows, 0), GROUP)
-        return lax.fori_loop(0, self.pool_count, times_pool, span.fold(times_group, (zero, zero)))
+        product = span.fold(times_group, jnp.zeros((BAND, p.shape[1]), complex))
+        return _parts(lax.fori_loop(0, self.pool_count, times_pool, product))
 
     def live_bands(self, p: Array, weight: Array, floor: Array, points: int) -> Array:
         """For each band, whether it can add `floor` to a result at nodes of this total weight.
@@ -121,17 +122,22 @@ class Generator(NamedTuple):
         return lax.cond(pays, prune, lambda: jnp.ones(bands, bool))
 
 
+def _parts(z: Array) -> Pair:
+    return z.real, z.imag
+
+
 def _times(a: Pair, b: Pair) -> Pair:
     """(1 + a)(1 + b) - 1."""
-    return a[0] + b[0] + a[0] * b[0] - a[1] * b[1], a[1] + b[1] + a[0] * b[1] + a[1] * b[0]
+    real = 1 + a[0]
+    return a[0] + real * b[0] - a[1] * b[1], a[1] + a[1] * b[0] + real * b[1]
 
 
 def _power(base: Pair, exponent: Array) -> Pair:
     """(1 + base)^exponent - 1 by squaring, which is several times as fast as a complex log."""
     bits = 63 - lax.clz(exponent)
 
-    def step(i: Array, power: Pair) -> Pair:
-        bit = 1.0 * ((exponent >> (bits - 1 - i)) & 1)
-        return _times(_times(power, power), (bit * base[0], bit * base[1]))
+    def step(i: Array, power: Array) -> Array:
+        bit, parts = 1.0 * ((exponent >> (bits - 1 - i)) & 1), _parts(power)
+        return lax.complex(*_times(_times(parts, parts), (bit * base[0], bit * base[1])))
 
-    return lax.fori_loop(0, bits, step, base)
+    return _parts(lax.fori_loop(0, bits, step, lax.complex(*base)))

@@ -96,16 +96,13 @@ class Lattice(NamedTuple):
 
     def turn(self, product: Array) -> Array:
         """The root of unity to a whole power."""
-        angle = 2 * np.pi * (product % self.period) / self.period
-        return lax.complex(jnp.cos(angle), jnp.sin(angle))
+        return _unit(2 * np.pi * (product % self.period) / self.period)
 
     def circle(self, frequency: Array) -> tuple[Array, Array]:
         """z, and 1 - z to full precision."""
-        half = np.pi * frequency / self.period
-        sine, radius = jnp.sin(half), jnp.exp(-self.decay)
-        gap = lax.complex(
-            2 * radius * sine * sine - jnp.expm1(-self.decay), -radius * jnp.sin(2 * half)
-        )
+        half, radius = _unit(np.pi * frequency / self.period), jnp.exp(-self.decay)
+        twice = 2 * radius * half.imag
+        gap = lax.complex(twice * half.imag - jnp.expm1(-self.decay), -twice * half.real)
         return 1 - gap, gap
 
     def kernels(self, frequency: Array, edge: Array, at: Array) -> Kernels:
@@ -123,3 +120,9 @@ class Lattice(NamedTuple):
         """In closed form. The stop-loss also gains the mean times minus the first of these."""
         gain = -1 / jnp.expm1(-self.decay * self.period)
         return Kernels(-gain, gain * (edge + self.period * (gain - 1)), 1.0 * (at == 0))
+
+
+def _unit(angle: Array) -> Array:
+    """exp(i angle). XLA would repeat a `sin` or `cos` in every element of a broadcast."""
+    t = jnp.tan(angle / 2)
+    return lax.complex((1 - t * t) / (1 + t * t), 2 * t / (1 + t * t))

@@ -14,6 +14,8 @@ from jaxcredit.numerics.blocks import choose
 from jaxcredit.sorted_book import SortedBook
 
 _TRUSTED = 0.002
+# Frequencies read at once. The spectrum is 0 past its last band.
+_WIDE = 8 * BAND
 
 
 class Aim(NamedTuple):
@@ -22,6 +24,8 @@ class Aim(NamedTuple):
     lattice: Lattice
     blur: Array
     smallest: Array
+    # Toward the likelier side of the threshold, about one standard deviation of rounding.
+    aside: Array
 
     @classmethod
     def of(cls, book: SortedBook, lattice: Lattice) -> "Aim":
@@ -30,7 +34,8 @@ class Aim(NamedTuple):
         defaults = jnp.where(point <= lattice.edge + 1, loans.number * loans.pd, 0.0)
         variance = ratio(defaults @ (up * (1 - up)), defaults @ (point + up)) * lattice.edge
         blur = jnp.minimum(jnp.ceil(2 * jnp.sqrt(variance + 1)).astype(int), lattice.edge // 2)
-        return cls(lattice, jnp.where(lattice.rounded, blur, 0), book.smallest_loss)
+        blur = jnp.where(lattice.rounded, blur, 0)
+        return cls(lattice, blur, book.smallest_loss, blur // 2)
 
 
 class Pooled(NamedTuple):
@@ -51,13 +56,14 @@ class Pooled(NamedTuple):
         """The tail, the stop-loss in steps, and the mass, at a vector of points."""
 
         def add(band: Array, sums: Array) -> Array:
-            frequency = band * BAND + np.arange(BAND)[None]
+            frequency = band * _WIDE + np.arange(_WIDE)[None]
             kernels = jnp.stack(lattice.kernels(frequency, point[:, None], point[:, None]))
-            real, imag = lax.dynamic_slice_in_dim(self.spectrum, band * BAND, BAND, 1)
+            real, imag = lax.dynamic_slice_in_dim(self.spectrum, band * _WIDE, _WIDE, 1)
             return sums + kernels.real @ real - kernels.imag @ imag
 
         whole = lattice.kernel_sums(point, point)
-        tail, excess, mass = lax.fori_loop(0, lattice.bands, add, jnp.zeros((3, len(point))))
+        bands = -(-lattice.bands * BAND // _WIDE)
+        tail, excess, mass = lax.fori_loop(0, bands, add, jnp.zeros((3, len(point))))
         excess += (self.above_mean - whole.tail * self.mean) / lattice.step - self.above * point
         return Kernels(
             tail + self.above - self.lifted * whole.tail,
@@ -68,13 +74,19 @@ class Pooled(NamedTuple):
     def quantile(self, lattice: Lattice, wanted: Array) -> Array:
         """The first point with no more tail than this, or one past the lattice's reach."""
 
-        def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) // 2
-            above = self.at(lattice, middle[None]).tail[0] > wanted
-            return choose(above, (middle, ends[1]), (ends[0], middle))
+        def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            low, high, point, tries = state
+            tail, _, mass = (x[0] for x in self.at(lattice, point[None]))
+            low, high = choose(tail > wanted, (point, high), (low, point))
+            # Newton's step in the log tail, which on a smooth law ends in three or four tries.
+            step = jnp.log(tail / wanted) * tail / mass
+            near = (jnp.abs(step) < (high - low) / 2) & (tries < 5)
+            onward = jnp.where(near, point + jnp.ceil(step).astype(int), (low + high) // 2)
+            return low, high, jnp.clip(onward, low + 1, high - 1), tries + 1
 
-        ends = jnp.array(-1), jnp.where(wanted > 0, lattice.reach + 1, 0)
-        return lax.while_loop(lambda ends: ends[1] - ends[0] > 1, halve, ends)[1]
+        end = jnp.where(wanted > 0, lattice.reach + 1, 0)
+        start = jnp.array(-1), end, jnp.minimum(lattice.edge, lattice.reach), jnp.array(0)
+        return lax.while_loop(lambda state: state[1] - state[0] > 1, narrow, start)[1]
 
 
 def read(aim: Aim, query: Query, total: Local, pooled: Pooled) -> Finding:
@@ -85,7 +97,8 @@ def read(aim: Aim, query: Query, total: Local, pooled: Pooled) -> Finding:
     lenient = wanted * (1 + 1e-12) + 3 * total.doubt
     root = pooled.quantile(lattice, jnp.where(query.at_level, lenient, 0.0))
     edge = jnp.where(query.at_level, root, lattice.edge)
-    around = pooled.at(lattice, jnp.maximum(edge + blur * np.arange(-2, 3), 0))
+    offsets = jnp.append(blur * np.arange(-2, 3), blur // 2 * np.array([-1, 1]))
+    around = pooled.at(lattice, jnp.maximum(edge + offsets, 0))
     tail, excess, mass = (x[2] for x in around)
 
     is_flat = lattice.x < aim.smallest * (1 - 1e-11)
@@ -114,7 +127,10 @@ def read(aim: Aim, query: Query, total: Local, pooled: Pooled) -> Finding:
     undefined = ~query.at_level & (query.splits_mean | query.allocate) & ~given
     moved = lattice._replace(x=point.threshold, edge=root, at=root)
     return Finding(
-        aim=aim._replace(lattice=choose(query.at_level & ~is_zero, moved, lattice)),
+        aim=aim._replace(
+            lattice=choose(query.at_level & ~is_zero, moved, lattice),
+            aside=offsets[5 + jnp.argmax(around.mass[5:])],
+        ),
         point=point,
         found=found,
         move=onward - lattice.x,

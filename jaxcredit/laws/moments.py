@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcredit.laws.base import Law, Local, Rows
-from jaxcredit.laws.rough import rough_score
+from jaxcredit.laws.rough import likeliest_outcome, rough_score
 from jaxcredit.method import Query
 from jaxcredit.numerics.special import normal_cdf
 from jaxcredit.sorted_book import SortedBook
@@ -27,13 +27,25 @@ class NormalLaw(Law):
         bell = jnp.exp(-z * z / 2) / math.sqrt(2 * math.pi)
         third = rows.number @ (rows.loss**3 * rows.p * (1 - rows.p) * (1 - 2 * rows.p))
         edgeworth = lax.stop_gradient(bell * third / variance / 6)
+        # With few defaults in doubt, no expansion about the normal law says anything.
+        atom = likeliest_outcome(rows.number @ (rows.p * (1 - rows.p) * (rows.loss > 0)))
+        lumps = lax.stop_gradient(atom * (bell + _beyond_the_bell(rows, plan)))
         doubts = edgeworth * (z * z - 1) / sd, -edgeworth * z
+        doubts = tuple(
+            jnp.where(atom > 0.05, jnp.abs(own) + size, own)
+            for own, size in zip(doubts, (lumps, lumps * sd), strict=True)
+        )
         return Local(tail, gap * tail + sd * bell, bell / sd, tail, *doubts), digest
 
     def judge(self, query: Query, point: Any, total: Local) -> tuple[Array, Array]:
         # The terms cancel between nodes just as the true errors do.
         sized = total._replace(doubt=jnp.abs(total.doubt), stop_doubt=jnp.abs(total.stop_doubt))
         return super().judge(query, point, sized)
+
+
+def _beyond_the_bell(rows: Rows, x: Array) -> Array:
+    """The rough law's smaller tail, which can be large where the normal law's is nothing."""
+    return normal_cdf(-jnp.abs(rough_score(rows.mean, rows.variance, jnp.maximum(x, 1e-100))))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,3 +12,11 @@ def rough_score(mean: Array, variance: Array, x: Array) -> Array:
     u = jnp.where(near, 2.0, jnp.maximum(x / mean, 1e-40))
     shrink = jnp.where(near, (4 - x / mean) / 3, 2 * (u * jnp.log(u) + 1 - u) / (u - 1) ** 2)
     return (x - mean) * jnp.sqrt(shrink / (jump * mean))
+
+
+def likeliest_outcome(variance: Array) -> Array:
+    """About the largest atom of a loss whose number of defaults has this variance.
+
+    For rare defaults it is exp(-variance), and for even odds exp(-2.8 variance).
+    """
+    return jnp.exp(-1.5 * variance)

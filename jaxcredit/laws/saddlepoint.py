@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcredit.laws.base import Law, Local, Rows
-from jaxcredit.laws.bernoulli import Cumulants, solve
+from jaxcredit.laws.bernoulli import Cumulants, Tilted, solve
 from jaxcredit.laws.peeling import Peeling
+from jaxcredit.laws.rough import likeliest_outcome
 from jaxcredit.method import Query
 from jaxcredit.numerics.saddle import Saddle
 from jaxcredit.sorted_book import SortedBook
@@ -46,7 +47,7 @@ def saddle_of(cumulants: Cumulants) -> Saddle:
 
 @dataclasses.dataclass(frozen=True)
 class ConditionalSaddlepoint(Law):
-    """Its doubt is the next term of each formula, and whatever had to be clipped."""
+    """Its doubt is each formula's next term and what was clipped, or else half an atom."""
 
     costly = True
     adaptive: bool
@@ -84,6 +85,10 @@ def _approximate(core: Core, scale: Array) -> Local:
     saddle, most = saddle_of(fixed), jnp.exp(-fixed.rate)
     doubt = jnp.abs(saddle.tail(4) - saddle.tail(3)) + jnp.abs(saddle.tail(3) - tail)
     doubt = jnp.minimum(doubt, most + jnp.minimum(tail, 1 - tail))
+    q, spared = Tilted.of(core.p, core.loss * fixed.root[None])
+    atom = most * likeliest_outcome(core.number @ (q * spared * (core.loss > 0))) / 2
+    doubt = jnp.maximum(doubt, atom)
     stop_doubt = jnp.abs(saddle.stop_loss(3) - stop_loss)
+    stop_doubt = jnp.maximum(stop_doubt, atom * jnp.sqrt(fixed.higher[0]) / 2)
     doubts = lax.stop_gradient((doubt, scale * stop_doubt))
     return Local(tail, scale * stop_loss, -tail_slope / scale, -stop_slope, *doubts)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcredit.method import ratio
 from jaxcredit.sorted_book import SortedBook
 
 # θ times the threshold.
@@ -26,10 +27,22 @@ class Chernoff(NamedTuple):
     offset: Array
 
     @classmethod
-    def at(cls, book: SortedBook, x: Array, floor: Array) -> "Chernoff":
-        """The bound on both sides of x, which holds for the stop-loss over x as well."""
+    def at(cls, book: SortedBook, x: Array, floor: Array, step: Array | None = None) -> "Chernoff":
+        """The bound on both sides of x, which holds for the stop-loss over x as well.
+
+        With a `step` above 0, it is for losses that are split between multiples of that step.
+        """
         loans, tilt = book.problem.loans, _TILTS / jnp.maximum(x, book.smallest_loss / 2)
-        growth = jnp.expm1(jnp.minimum(tilt[:, None] * loans.loss[None], 600.0))
+
+        def grown(loss: Array) -> Array:
+            return jnp.expm1(jnp.minimum(tilt[:, None] * loss[None], 600.0))
+
+        if step is None:
+            growth = grown(loans.loss)
+        else:
+            up = ratio(loans.loss, step) % 1
+            below = loans.loss - up * step
+            growth = (1 - up)[None] * grown(below) + up[None] * grown(below + step)
         return cls(x, floor, growth * loans.number[None], tilt * x)
 
     def undecided(self, p: Array, weights: Array) -> Array:

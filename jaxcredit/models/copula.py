@@ -122,7 +122,7 @@ def bind_copula(book: Arrays, df: Array | None) -> tuple[Problem, Array]:
     """The book under the Gaussian copula, or under the t copula if there is a `df`."""
     if book.rho is not None:
         variance = book.rho
-        loadings = jnp.sqrt(_moved(variance, jnp.maximum(variance, _VARIANCE_MARGIN)))[:, None]
+        loadings = _loadings_of(book.rho, book.sector, book.correlation)[:, None]
     else:
         assert book.loadings is not None
         variance, loadings = _systematic_variance(book.loadings, book.correlation), book.loadings
@@ -147,6 +147,17 @@ def bind_copula(book: Arrays, df: Array | None) -> tuple[Problem, Array]:
     loans = Loans(book.ead * book.lgd, book.pd, book.count, obligors)
     valid &= _PD.flag(book.pd) & _VARIANCE.flag(variance)
     return Problem(loans, CopulaFactors(root, df)), valid
+
+
+def _loadings_of(rho: Array, sector: Array | None, correlation: Array | None) -> Array:
+    """√rho. A margin stays in the value only where it has no first-order effect on the loss."""
+    inside = jnp.sqrt(_moved(rho, jnp.maximum(rho, _VARIANCE_MARGIN)))
+    loaded = rho > _VARIANCE_MARGIN
+    if sector is None or correlation is None:
+        linked = loaded.any()
+    else:
+        linked = (jnp.abs(correlation) @ jnp.zeros(len(correlation)).at[sector].add(loaded))[sector]
+    return _moved(inside, jnp.where(linked > 0, jnp.sqrt(rho), inside))
 
 
 def _systematic_variance(loadings: Any, correlation: Any) -> Any:

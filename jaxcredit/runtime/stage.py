@@ -23,11 +23,12 @@ _LARGE = 2**17
 # Kernels last tens of microseconds: splitting them over threads burns CPU time and gains nothing.
 _SERIAL = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
 _QUICK = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
+_echo = jax.jit(lambda x: x)
 
 
 def is_eager(tree: Any = None) -> bool:
     """Whether no transformation is tracing `tree`, and no `jit` is tracing the caller."""
-    return not is_traced(tree) and not is_traced(jax.device_put(np.zeros(())))
+    return not is_traced(tree) and not is_traced(_echo(0.0))
 
 
 class Stage(Generic[P, R]):
