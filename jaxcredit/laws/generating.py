@@ -61,7 +61,7 @@ class Generator(NamedTuple):
         loans, eight = book.problem.loans, np.arange(8)[None]
         point, up = lattice.place(loans.loss)
         fine = jnp.exp(-lattice.decay * point)[:, None] * lattice.turn(point[:, None] * eight)
-        jumps = Jumps(point, up, fine, lattice.turn(point[:, None] * 8 * eight))
+        jumps = Jumps(point, up, fine, lattice.turn(point[:, None] * np.arange(0, BAND, 8)[None]))
         counts = loans.number.astype(int)
         pools = jnp.nonzero(counts > 1, size=len(counts))[0]
         return cls(lattice, jumps, book.rows, counts, pools, jnp.sum(counts > 1))

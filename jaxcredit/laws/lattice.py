@@ -2,8 +2,8 @@
 
 With φ(z) = E[z^L], the tail P(L > j) has the generating function (1 - φ) / (1 - z). Its values at
 `period` equal steps around a circle of radius r give every tail, with an alias of r^period times
-the tail one period on (Abate and Whitt, 1992). So the period need only be twice the threshold,
-however large the book is.
+the tail one period on (Abate and Whitt, 1992). So the period need only be somewhat longer than the
+threshold, however large the book is.
 """
 
 from typing import NamedTuple
@@ -15,9 +15,9 @@ from jax import Array, lax
 from jaxcredit.method import Query
 from jaxcredit.sorted_book import SortedBook
 
-BAND = 64
-# -log r^period: the alias is 2e-8, and rounding errors grow by at most 8,000 at the threshold.
-_DAMPING = 18.0
+BAND = 128
+# -log r^period: the alias is 1e-7, and rounding errors grow by at most 22,000 at the threshold.
+_DAMPING = 16.0
 # A loss this close to a lattice point or to the smallest loss is taken to be on it.
 _SLACK = 1e-11
 
@@ -64,7 +64,7 @@ class Lattice(NamedTuple):
         edge = jnp.where(rounded, points // 8, edge).astype(int)
         at = jnp.where(rounded | query.at_level, edge, jnp.round(steps).astype(int))
         top = loans.largest_loss / step + jnp.where(rounded, loans.number @ loans.at_risk, 0) + 1
-        wanted = jnp.minimum(jnp.where(careful, 8, 2) * (edge + 1), top)
+        wanted = jnp.minimum(jnp.where(careful, 8, 1.6) * (edge + 1), top)
         period = jnp.ceil(jnp.minimum(wanted + 1, points) / (2 * BAND)).astype(int) * 2 * BAND - 1
         return cls(x, step, rounded, period, period >= top, edge, at)
 
@@ -86,7 +86,7 @@ class Lattice(NamedTuple):
     @property
     def reach(self) -> Array:
         """The last point at which rounding errors are still small."""
-        return jnp.where(self.whole, self.period - 1, 3 * self.period // 5)
+        return jnp.where(self.whole, self.period - 1, 7 * self.period // 10)
 
     def place(self, loss: Array) -> tuple[Array, Array]:
         """Each loss's point, and the chance of the next one up that keeps its mean."""

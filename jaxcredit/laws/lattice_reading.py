@@ -15,7 +15,7 @@ from jaxcredit.sorted_book import SortedBook
 
 _TRUSTED = 0.002
 # Frequencies read at once. The spectrum is 0 past its last band.
-_WIDE = 8 * BAND
+_WIDE = 4 * BAND
 
 
 class Aim(NamedTuple):
