@@ -1,6 +1,9 @@
 """Small books that several test files share, so that each shape compiles once in a process."""
 
+from pathlib import Path
+
 import numpy as np
+import pytest
 
 import jaxcredit as jc
 
@@ -28,6 +31,28 @@ def pools():
         correlation=[[1.0, 0.3], [0.3, 1.0]],
         count=[30, 24, 16],
     )
+
+
+def awkward(seed, on_lattice):
+    """Six random rows, often with pools, a dominant name, and tiny or near-certain PDs."""
+    random = np.random.default_rng(seed)
+    ead = 1.0 * random.integers(1, 9, 6) if on_lattice else random.lognormal(0, 1.2, 6)
+    ead[0] *= random.choice([1, 1, 10, 100, 1000])
+    extreme = random.choice([0, 1e-9, 0.9985, 1 - 1e-9, 1], 6)
+    return jc.Portfolio(
+        ead=ead,
+        pd=np.where(random.random(6) < 0.15, extreme, 10 ** random.uniform(-3.5, -0.5, 6)),
+        rho=random.uniform(0, 0.6, 6) * (random.random(6) > 0.1),
+        count=[1, random.choice([1, 5, 60]), random.choice([1, 1, 30]), 1, 1, 1],
+    )
+
+
+def published(name):
+    """A table that others published and that we may not pass on. Without it, the test is skipped."""
+    path = Path(__file__).parents[2] / "shared" / "public" / name
+    if not path.exists():
+        pytest.skip(f"{name} is not on this machine")
+    return path
 
 
 def assert_covers(estimate, truth, *, rtol=None, floor=1e-7):

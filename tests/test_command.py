@@ -64,6 +64,15 @@ def test_table_seed_and_a_cache_that_cannot_be_written(book, capsys, monkeypatch
     assert "[red]x" in printed
 
 
+def test_a_law_and_an_integrator_with_their_flags(book, capsys):
+    flags = "--method normal --integrator gauss-legendre --nodes 32 --bound 6 --json"
+    assert main(["risk", book, *flags.split()]) == 0
+    printed = capsys.readouterr()
+    found = json.loads(printed.out)["levels"][0]["var"]
+    assert found["method"] == "Normal: 32 GaussLegendre nodes"
+    assert found["status"] == "approximation_failed" and "use --method exact" in printed.err
+
+
 def test_a_terminal_gets_a_progress_bar_and_a_thin_tail_a_warning(book, capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     monkeypatch.setenv("TERM", "xterm")
@@ -85,6 +94,9 @@ def test_a_terminal_gets_a_progress_bar_and_a_thin_tail_a_warning(book, capsys, 
         ("book.csv --model t", "needs --df"),
         ("book.csv --df 5", "add --model t"),
         ("book.csv --samples 10", "add --method monte-carlo"),
+        ("book.csv --integrator sobol", "add --method large-pool"),
+        ("book.csv --method exact --nodes 50", "add --integrator gauss-legendre"),
+        ("book.csv --method normal --points 4096", "add --method exact"),
         ("book.csv --rtol 0", "rtol is 0"),
         ("book.csv --seed -1", "--seed is -1"),
         ("book.csv --contributions ./book.csv", "is an input file"),

@@ -31,9 +31,12 @@ class Law(NamedTuple):
         above = np.append(np.cumsum(self.mass[::-1])[::-1][1:], 0.0)
         return self.loss[np.argmax(above <= 1 - level)]
 
+    def stop_loss(self, x):
+        return self.mass @ np.maximum(self.loss - x, 0)
+
     def es(self, level):
         x = self.var(level)
-        return x + self.mass @ np.maximum(self.loss - x, 0) / (1 - level)
+        return x + self.stop_loss(x) / (1 - level)
 
     def es_contributions(self, level):
         x = self.var(level)

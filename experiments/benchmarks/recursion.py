@@ -1,9 +1,9 @@
 """Our methods beside FinancePy's recursion: python -m experiments.benchmarks.recursion
 
-It needs the `benchmark` extra. The task is the 99.9% VaR of a synthetic one-factor book. The
-recursion gets the fewest factor steps, in fives, with which it and the next two sizes have the tail
-at that VaR to 1e-4. `Exact` runs with its defaults, which are far more accurate than that. All
-take turns, and the time is the median CPU time without compiling.
+It needs the `benchmark` extra. The task is the 99.9% VaR of a synthetic one-factor book. `Exact` runs
+with its defaults, which hold the tail to 1e-6. The recursion gets the fewest factor steps, in fives,
+with which it and the next two sizes have the tail at that VaR as accurately. A looser recursion is
+timed too. All take turns, and the time is the median CPU time without compiling.
 """
 
 import contextlib
@@ -17,7 +17,7 @@ import jaxcredit as jc
 from experiments.benchmarks.efficiency import cpu_time
 
 LEVEL = 0.999
-ACCURACY = 1e-4
+ACCURACY, LOOSE = 1e-6, 1e-4
 TARGETS = {125: {"Exact": 3}, 1000: {"Exact": 3, "Saddlepoint": 50}}
 
 
@@ -39,10 +39,10 @@ def recursion(book, steps):
     return np.append(np.cumsum(mass[::-1])[-2::-1], 0.0)
 
 
-def fewest_steps(book, var, tail):
+def fewest_steps(book, var, tail, accuracy):
     streak = 0
     for steps in itertools.count(20, 5):
-        streak = streak + 1 if abs(recursion(book, steps)[var] / tail - 1) < ACCURACY else 0
+        streak = streak + 1 if abs(recursion(book, steps)[var] / tail - 1) < accuracy else 0
         if streak == 3:
             return steps - 10
 
@@ -53,19 +53,22 @@ def main():
         book, strict = different_names(names), jc.Exact(jc.GaussLegendre(rtol=1e-9))
         var = int(jc.value_at_risk(book, LEVEL, method=strict).value)
         tail = float(jc.tail_probability(book, var, method=strict).value)
-        steps = fewest_steps(book, var, tail)
+        steps, fewer = (fewest_steps(book, var, tail, accuracy) for accuracy in (ACCURACY, LOOSE))
         own = abs(float(jc.tail_probability(book, var, method=jc.Exact()).value) / tail - 1)
         print(f"{names} names: VaR {var}, {steps} steps; Exact's tail is off by {own:.0e}")
-        times = {name: [] for name in ("recursion", *targets)}
+        times = {name: [] for name in ("recursion", "loose", *targets)}
         values = {}
-        for _ in range(10):
+        for _ in range(31 if names < 500 else 4):
             times["recursion"].append(cpu_time(recursion, book, steps)[1])
+            times["loose"].append(cpu_time(recursion, book, fewer)[1])
             for name in targets:
                 found, seconds = cpu_time(jc.value_at_risk, book, LEVEL, method=getattr(jc, name)())
                 times[name].append(seconds)
                 values[name] = float(found.value)
-        theirs = np.median(times["recursion"][1:])
-        print(f"  recursion  {1e3 * theirs:8.1f} ms")
+        theirs, loose = (np.median(times[name][1:]) for name in ("recursion", "loose"))
+        print(
+            f"  recursion  {1e3 * theirs:8.1f} ms; to {LOOSE:g} with {fewer} steps, {1e3 * loose:.1f} ms"
+        )
         for name, target in targets.items():
             ours, error = np.median(times[name][1:]), abs(values[name] / var - 1)
             print(

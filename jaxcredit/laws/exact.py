@@ -147,9 +147,13 @@ def _adjoint(block: _Block) -> tuple[Local, Array, Array]:
         def group(offset: Array, parts: Array) -> Array:
             jumps, own = block_of((generator.jumps, p), offset, GROUP)
             powers = jumps.powers(lattice, first)
-            change, steps = jumps.change(powers, gap), jumps.point + jumps.up
+            steps = jumps.point + jumps.up
             upper = jumps.up * (jumps.point + 1) / jnp.where(steps > 0, steps, 1.0)
-            sized = powers * (1 - upper[:, None] * gap[None])
+            whole, sized = (
+                lax.complex(*jumps.split(powers, gap, up)).reshape(-1, BAND)
+                for up in (jumps.up, upper)
+            )
+            change = whole - 1
             weights = jnp.stack(
                 [change * k[None] for k in kernels[:2]] + [sized * k[None] for k in kernels[::-2]],
                 1,

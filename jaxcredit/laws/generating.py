@@ -15,6 +15,7 @@ from jaxcredit.numerics.blocks import Span, block_of
 from jaxcredit.sorted_book import SortedBook
 
 GROUP = 16
+_FINE = 16
 # Below this many rows times points, finding the negligible frequencies costs more than it saves.
 _WORTH_PRUNING = 1e6
 
@@ -27,23 +28,24 @@ class Jumps(NamedTuple):
     """Each row's loss on the lattice, with tables from which z^loss follows by products.
 
     Attributes:
-        fine: z^point at the first eight frequencies.
-        coarse: The turn from the first frequency to every eighth of a band.
+        fine: z^point at the first `_FINE` frequencies.
+        coarse: The turn from the first frequency of a band to each further set of as many.
     """
 
     point: Array
     up: Array
-    fine: Array
+    fine: Pair
     coarse: Array
 
-    def powers(self, lattice: Lattice, first: Array) -> Array:
-        """z^point on the band from frequency `first`, rows by frequencies."""
+    def powers(self, lattice: Lattice, first: Array) -> Pair:
+        """z^point on the band from frequency `first`, rows by sets by frequencies."""
         coarse = self.coarse * lattice.turn(self.point * first)[:, None]
-        return (coarse[:, :, None] * self.fine[:, None]).reshape(len(coarse), BAND)
+        return _product(_parts(coarse[:, :, None]), (self.fine[0][:, None], self.fine[1][:, None]))
 
-    def change(self, powers: Array, gap: Array) -> Array:
-        """The generating function of a default's loss, less 1. `gap` is 1 - z."""
-        return powers * (1 - self.up[:, None] * gap[None]) - 1
+    def split(self, powers: Pair, gap: Array, up: Array) -> Pair:
+        """Those powers, with the share `up` of each moved one point on. `gap` is 1 - z."""
+        gap, up = gap.reshape(1, -1, _FINE), up[:, None, None]
+        return _product(powers, (1 - up * gap.real, -up * gap.imag))
 
 
 class Generator(NamedTuple):
@@ -58,10 +60,11 @@ class Generator(NamedTuple):
 
     @classmethod
     def of(cls, lattice: Lattice, book: SortedBook) -> "Generator":
-        loans, eight = book.problem.loans, np.arange(8)[None]
+        loans, first = book.problem.loans, np.arange(_FINE)[None]
         point, up = lattice.place(loans.loss)
-        fine = jnp.exp(-lattice.decay * point)[:, None] * lattice.turn(point[:, None] * eight)
-        jumps = Jumps(point, up, fine, lattice.turn(point[:, None] * np.arange(0, BAND, 8)[None]))
+        fine = jnp.exp(-lattice.decay * point)[:, None] * lattice.turn(point[:, None] * first)
+        coarse = lattice.turn(point[:, None] * np.arange(0, BAND, _FINE)[None])
+        jumps = Jumps(point, up, _parts(fine), coarse)
         counts = loans.number.astype(int)
         pools = jnp.nonzero(counts > 1, size=len(counts))[0]
         return cls(lattice, jumps, book.rows, counts, pools, jnp.sum(counts > 1))
@@ -70,10 +73,11 @@ class Generator(NamedTuple):
         """φ - 1, frequencies by nodes. `singles` is `p` in the rows of one obligor, and else 0."""
         lattice = self.lattice
         gap = lattice.circle(first + np.arange(BAND))[1]
-        change = self.jumps.change(self.jumps.powers(lattice, first), gap)
+        real, imag = self.jumps.split(self.jumps.powers(lattice, first), gap, self.jumps.up)
+        change = real - 1, imag
 
-        def factors(change: Array, p: Array) -> list[Pair]:
-            real, imag = _parts(change)
+        def factors(change: Pair, p: Array) -> list[Pair]:
+            real, imag = (part.reshape(-1, BAND) for part in change)
             return [
                 (real[i][:, None] * p[i][None], imag[i][:, None] * p[i][None])
                 for i in range(len(p))
@@ -124,6 +128,10 @@ class Generator(NamedTuple):
 
 def _parts(z: Array) -> Pair:
     return z.real, z.imag
+
+
+def _product(a: Pair, b: Pair) -> Pair:
+    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
 
 
 def _times(a: Pair, b: Pair) -> Pair:

@@ -113,8 +113,9 @@ class Lattice(NamedTuple):
         def inverse(point: Array) -> Array:
             return share * jnp.exp(self.decay * point) * self.turn(-frequency * point)
 
-        tail = -inverse(edge) / gap
-        return Kernels(tail, -tail * z / gap, inverse(at))
+        over_gap = 1 / gap
+        tail = -inverse(edge) * over_gap
+        return Kernels(tail, -tail * z * over_gap, inverse(at))
 
     def kernel_sums(self, edge: Array, at: Array) -> Kernels:
         """In closed form. The stop-loss also gains the mean times minus the first of these."""

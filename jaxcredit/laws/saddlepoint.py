@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxcredit.laws.base import Law, Local, Rows
 from jaxcredit.laws.bernoulli import Cumulants, Tilted, solve
 from jaxcredit.laws.peeling import Peeling
-from jaxcredit.laws.rough import likeliest_outcome
+from jaxcredit.laws.rough import likeliest_outcome, stair
 from jaxcredit.method import Query
 from jaxcredit.numerics.saddle import Saddle
 from jaxcredit.sorted_book import SortedBook
@@ -86,8 +86,9 @@ def _approximate(core: Core, scale: Array) -> Local:
     doubt = jnp.abs(saddle.tail(4) - saddle.tail(3)) + jnp.abs(saddle.tail(3) - tail)
     doubt = jnp.minimum(doubt, most + jnp.minimum(tail, 1 - tail))
     q, spared = Tilted.of(core.p, core.loss * fixed.root[None])
-    atom = most * likeliest_outcome(core.number @ (q * spared * (core.loss > 0))) / 2
-    doubt = jnp.maximum(doubt, atom)
+    in_doubt = core.number[:, None] * q * spared * (core.loss > 0)
+    atom = most * likeliest_outcome(in_doubt.sum(axis=0)) / 2
+    doubt = jnp.maximum(doubt, jnp.maximum(atom, -tail_slope * stair(core.loss, in_doubt) / 2))
     stop_doubt = jnp.abs(saddle.stop_loss(3) - stop_loss)
     stop_doubt = jnp.maximum(stop_doubt, atom * jnp.sqrt(fixed.higher[0]) / 2)
     doubts = lax.stop_gradient((doubt, scale * stop_doubt))

@@ -1,0 +1,143 @@
+"""LargePool, Normal and Saddlepoint: their limits, their derivatives and their warnings."""
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import integrate, optimize, stats
+
+import jaxcredit as jc
+from tests.books import EAD, LGD, PD, RHO, assert_covers, awkward, lumpy, pools
+from tests.truth import enumerate_law
+
+METHODS = {
+    "large pool": jc.LargePool(),
+    "normal": jc.Normal(),
+    "saddlepoint": jc.Saddlepoint(),
+    "second": jc.Saddlepoint(contributions="second-saddlepoint"),
+}
+GRANULAR = lumpy(count=200)
+
+
+def stressed(z, pd=PD, rho=RHO):
+    return stats.norm.cdf((stats.norm.ppf(pd) + np.sqrt(rho) * z) / np.sqrt(1 - rho))
+
+
+@pytest.mark.parametrize("name", METHODS)
+@settings(max_examples=30)
+@given(st.integers(0, 2**32), st.booleans(), st.sampled_from([0.5, 0.99, 0.9999]))
+@pytest.mark.filterwarnings("ignore::jaxcredit.AccuracyWarning")
+def test_results_stay_in_range_on_awkward_books(name, seed, on_lattice, level):
+    book, method = awkward(seed, on_lattice), METHODS[name]
+    most = book.count * book.ead
+    losses = most.sum() * np.array([-1, 0, 1e-9, 0.01, 0.1, 0.3, 0.6, 0.999, 1, 2])
+    tails = np.asarray(jc.tail_probability(book, losses, method=method).value)
+    assert tails[0] == 1 and tails[-2] == 0 and np.all(np.diff(tails) <= 0)
+    for split in (jc.var_contributions, jc.es_contributions):
+        shares = split(book, level, method=method).value
+        assert np.all((shares >= 0) & (shares <= most * (1 + 1e-12)))
+
+
+@pytest.mark.parametrize("name", ["normal", "saddlepoint"])
+@settings(max_examples=40)
+@given(st.integers(0, 2**32), st.booleans(), st.sampled_from([0.9, 0.99, 0.9999]))
+@pytest.mark.filterwarnings("ignore::jaxcredit.AccuracyWarning")
+def test_what_passes_for_sound_is_near_the_truth(name, seed, on_lattice, level):
+    book, method = awkward(seed, on_lattice), METHODS[name]
+    law = enumerate_law(book)
+    loss = 1.013 * law.var(level)
+    shortfall = jc.expected_shortfall(book, level, method=method)
+    assert not shortfall.ok or shortfall.value == pytest.approx(law.es(level), rel=0.05)
+    tail = jc.tail_probability(book, loss, method=method)
+    assert not tail.ok or law.tail(loss) / 2 <= tail.value <= 2 * law.tail(loss) + 1e-14
+
+
+@pytest.mark.parametrize("name", ["normal", "saddlepoint"])
+def test_a_few_names_defeat_it_and_many_do_not(name):
+    with pytest.warns(jc.AccuracyWarning, match="breaks down"):
+        jc.value_at_risk(lumpy(), 0.9, method=METHODS[name])
+    book = jc.Portfolio(ead=[1.0, 2**0.5], pd=[0.02, 0.05], rho=[0.3, 0.1], count=[300, 200])
+    found = jc.expected_shortfall(book, 0.999, method=METHODS[name])
+    rtol = {"normal": 1e-3, "saddlepoint": 1e-5}[name]
+    assert found.value == pytest.approx(enumerate_law(book).es(0.999), rel=rtol)
+
+
+def test_the_large_pool_gives_vasiceks_formulas():
+    z, method = stats.norm.ppf(0.999), jc.LargePool()
+    at = EAD * LGD * stressed(z)
+    beyond = integrate.quad_vec(lambda z: stressed(z) * stats.norm.pdf(z), z, 12)[0] / 0.001
+    assert_covers(jc.var_contributions(lumpy(), 0.999, method=method), at, rtol=1e-7)
+    assert_covers(jc.es_contributions(lumpy(), 0.999, method=method), EAD * LGD * beyond, rtol=1e-7)
+    assert_covers(jc.tail_probability(lumpy(), at.sum(), method=method), 0.001, rtol=1e-7)
+    alone = jc.value_at_risk(lumpy(rho=0.0), 0.999, method=method)
+    assert alone.value == pytest.approx(EAD * LGD @ PD, rel=1e-4)
+
+
+def test_the_large_pool_with_losses_at_both_ends_of_the_factor():
+    book = jc.Portfolio(ead=[3.0, 2.0], pd=0.02, loadings=[[0.5], [-0.5]])
+
+    def excess(z):
+        return 3 * stressed(z, 0.02, 0.25) + 2 * stressed(-z, 0.02, 0.25) - 0.4
+
+    tail = stats.norm.sf(optimize.brentq(excess, 0, 9)) + stats.norm.cdf(
+        optimize.brentq(excess, -9, 0)
+    )
+    assert_covers(jc.tail_probability(book, 0.4, method=jc.LargePool()), tail, rtol=1e-6)
+
+
+def test_the_large_pool_on_two_factors_is_the_limit_of_a_large_book():
+    book = pools().replace(count=pools().count * 10**5)
+    limit = jc.es_contributions(book, 0.999, method=jc.LargePool())
+    simulated = jc.es_contributions(book, 0.999, method=jc.Normal(jc.Sobol(2**15)))
+    assert_covers(simulated, np.asarray(limit.value), rtol=0.002, floor=1e-5)
+
+
+@pytest.mark.parametrize("name", ["large pool", "normal", "saddlepoint"])
+@pytest.mark.parametrize("measure", [jc.value_at_risk, jc.expected_shortfall, jc.tail_probability])
+def test_gradients_are_those_of_the_approximation(name, measure):
+    argument = 4000.0 if measure is jc.tail_probability else 0.99
+
+    def along(h):
+        changes = {"ead": EAD * (1 + h * RHO), "pd": PD * (1 + h), "rho": RHO + h * LGD}
+        moved = argument + h * (1000 if argument > 1 else 0.003)
+        return measure(GRANULAR.replace(**changes), moved, method=METHODS[name]).value
+
+    assert jax.grad(along)(0.0) == pytest.approx((along(1e-3) - along(-1e-3)) / 2e-3, rel=1e-4)
+
+
+def test_jit_and_vmap_change_nothing():
+    def var(pd):
+        return jc.value_at_risk(GRANULAR.replace(pd=pd), 0.999, method=jc.Normal()).value
+
+    pds = np.stack([PD, 2 * PD])
+    np.testing.assert_allclose(jax.jit(jax.vmap(var))(pds), [var(pd) for pd in pds], rtol=1e-9)
+
+
+@pytest.mark.parametrize("integrator", [jc.Sobol(), jc.Random(2**15, shift=False)])
+def test_sampled_factors_agree_with_quadrature(integrator):
+    book = pools().replace(count=pools().count * 10)
+    truth = jc.es_contributions(book, 0.99, method=jc.Normal())
+    found = jc.es_contributions(book, 0.99, method=jc.Normal(integrator))
+    assert_covers(found, np.asarray(truth.value), rtol=0.03)
+
+
+def test_a_rule_that_is_too_short_or_too_thin_says_so():
+    truth = jc.tail_probability(GRANULAR, 9000.0, method=jc.Normal()).value
+    for rule in (jc.GaussLegendre(bound=4), jc.GaussLegendre(nodes=32)):
+        with pytest.warns(jc.AccuracyWarning, match="above rtol"):
+            found = jc.tail_probability(GRANULAR, 9000.0, method=jc.Normal(rule))
+        assert 1e-3 * truth < abs(found.value - truth) < 3 * found.error
+
+
+def test_the_granularity_adjustment_closes_the_gap_to_the_large_pool():
+    book = lumpy(count=3000)
+    gap = [
+        jc.value_at_risk(book, 0.999, method=METHODS[m]).value
+        for m in ("saddlepoint", "large pool")
+    ]
+    assert jc.granularity_adjustment(book, 0.999).value == pytest.approx(gap[0] - gap[1], rel=0.005)
+    with pytest.warns(jc.AccuracyWarning, match="breaks down"):
+        jc.granularity_adjustment(lumpy(), 0.999)
+    with pytest.raises(ValueError, match="takes one factor"):
+        jc.granularity_adjustment(pools(), 0.999)
