@@ -200,7 +200,7 @@ def _place(
         lambda linear, y: y / jnp.maximum(linear(jnp.ones_like(y)), 1e-300),
     )
     # Without a root the search ends at the edge of the domain, so step back to look.
-    inner = lax.stop_gradient(found) * np.array([1.0, 0.5]).reshape((2,) + (1,) * x.ndim)
+    inner = lax.stop_gradient(found)[None] * np.array([1.0, 0.5]).reshape((2,) + (1,) * x.ndim)
     value, slope, curvature = at(inner, 2)
     solved = jnp.abs(slope[0] - x) <= 1e-6 * jnp.sqrt(curvature[0]) + 1e-13 * jnp.abs(x)
     solved &= curvature[0] * found**2 > 1e-6 * (found * x - value[0])  # Not at an end's atom.

@@ -48,7 +48,7 @@ def awkward(seed, on_lattice):
 
 
 def published(name):
-    """A table that others published and that we may not pass on. Without it, the test is skipped."""
+    """A published table that we may not pass on. Without it, the test is skipped."""
     path = Path(__file__).parents[2] / "shared" / "public" / name
     if not path.exists():
         pytest.skip(f"{name} is not on this machine")

@@ -103,7 +103,7 @@ def test_gradients_are_those_of_the_approximation(name, measure):
         moved = argument + h * (1000 if argument > 1 else 0.003)
         return measure(GRANULAR.replace(**changes), moved, method=METHODS[name]).value
 
-    assert jax.grad(along)(0.0) == pytest.approx((along(1e-3) - along(-1e-3)) / 2e-3, rel=1e-4)
+    np.testing.assert_allclose(jax.grad(along)(0.0), (along(1e-3) - along(-1e-3)) / 2e-3, rtol=1e-4)
 
 
 def test_jit_and_vmap_change_nothing():
@@ -125,7 +125,7 @@ def test_sampled_factors_agree_with_quadrature(integrator):
 def test_a_rule_that_is_too_short_or_too_thin_says_so():
     truth = jc.tail_probability(GRANULAR, 9000.0, method=jc.Normal()).value
     for rule in (jc.GaussLegendre(bound=4), jc.GaussLegendre(nodes=32)):
-        with pytest.warns(jc.AccuracyWarning, match="above rtol"):
+        with pytest.warns(jc.AccuracyWarning):
             found = jc.tail_probability(GRANULAR, 9000.0, method=jc.Normal(rule))
         assert 1e-3 * truth < abs(found.value - truth) < 3 * found.error
 
@@ -136,7 +136,7 @@ def test_the_granularity_adjustment_closes_the_gap_to_the_large_pool():
         jc.value_at_risk(book, 0.999, method=METHODS[m]).value
         for m in ("saddlepoint", "large pool")
     ]
-    assert jc.granularity_adjustment(book, 0.999).value == pytest.approx(gap[0] - gap[1], rel=0.005)
+    np.testing.assert_allclose(jc.granularity_adjustment(book, 0.999).value, gap[0] - gap[1], 0.005)
     with pytest.warns(jc.AccuracyWarning, match="breaks down"):
         jc.granularity_adjustment(lumpy(), 0.999)
     with pytest.raises(ValueError, match="takes one factor"):

@@ -1,8 +1,8 @@
 """Our methods beside FinancePy's recursion: python -m experiments.benchmarks.recursion
 
-It needs the `benchmark` extra. The task is the 99.9% VaR of a synthetic one-factor book. `Exact` runs
-with its defaults, which hold the tail to 1e-6. The recursion gets the fewest factor steps, in fives,
-with which it and the next two sizes have the tail at that VaR as accurately. A looser recursion is
+It needs the `benchmark` extra. The task is the 99.9% VaR of a synthetic one-factor book. `Exact`
+runs with its defaults, which hold the tail to 1e-6. The recursion gets the fewest factor steps, in
+fives, with which it and the next two sizes have the tail at that VaR as accurately. A looser one is
 timed too. All take turns, and the time is the median CPU time without compiling.
 """
 
@@ -66,9 +66,7 @@ def main():
                 times[name].append(seconds)
                 values[name] = float(found.value)
         theirs, loose = (np.median(times[name][1:]) for name in ("recursion", "loose"))
-        print(
-            f"  recursion  {1e3 * theirs:8.1f} ms; to {LOOSE:g} with {fewer} steps, {1e3 * loose:.1f} ms"
-        )
+        print(f"  recursion  {1e3 * theirs:8.1f} ms; to {LOOSE:g}, {1e3 * loose:.1f} ms")
         for name, target in targets.items():
             ours, error = np.median(times[name][1:]), abs(values[name] / var - 1)
             print(

@@ -94,6 +94,7 @@ def differentiate(
         slack = 1e-6 * loans.number + 3 * jnp.linalg.norm(moves, axis=0)
         failed |= law.approximate & jnp.any((jnp.abs(clipped - shares) > slack) & loans.at_risk)
         bounded = clipped if formula else _made_up(clipped, total, loans)
+        blurred = jnp.hypot(blurred, 0.0 if law.approximate else bounded - shares)
         by_loss = shares if law.approximate else bounded
         by_loss, shares = (
             jnp.where(query.is_allocated, by_loss, plain * scale / book.currency),
@@ -103,8 +104,8 @@ def differentiate(
     # No node sees how a jump moves with anything but the losses.
     problem = scaled(problem, scale * jnp.where(state.jump, jnp.nan, 1.0))
     problem = problem._replace(loans=problem.loans._replace(loss=by_loss))
-    moves = jnp.concatenate([moves, state.bias * shares[None], blurred[None]])
-    return Allocation(Gradient(problem, moves, jnp.zeros_like(shares)), shares, failed)
+    moves = jnp.concatenate([moves, state.bias * shares[None]])
+    return Allocation(Gradient(problem, moves, jnp.abs(blurred)), shares, failed)
 
 
 def _sweeps(

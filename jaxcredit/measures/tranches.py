@@ -148,7 +148,7 @@ def _difference(stop_losses: Estimate, points: Array, method: Method) -> Estimat
     harmless = imprecise | (high.value + high.error < 1e-3 * low.value)
     status = jnp.where(harmless, low.status, jnp.maximum(low.status, high.status))
     value = low.value - high.value
-    covariance = method._stop_loss_covariance(low, high, width)
+    covariance = jnp.minimum(method._stop_loss_covariance(low, high, width), low.error * high.error)
     error = jnp.sqrt(
         jnp.maximum(low.error**2 + high.error**2 - 2 * covariance, 1e-6 * low.error**2)
     )
