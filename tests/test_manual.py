@@ -20,7 +20,9 @@ def test_docstring_examples():
     assert sum(result.failed for result in results) == 0
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "notebooks/getting_started.ipynb"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/api.md", "docs/methods.md", "notebooks/getting_started.ipynb"]
+)
 def test_examples_run_and_print(page, capsys):
     text = (ROOT / page).read_text(encoding="utf-8")
     if page.endswith(".md"):
