@@ -26,13 +26,19 @@ _TRUSTED = 0.5
 
 
 class _Place(NamedTuple):
-    """Thresholds and their saddlepoints. `outside` marks those beyond the law's support."""
+    """Thresholds and their saddlepoints.
+
+    Attributes:
+        outside: Whether a threshold is at or beyond an end of the law's support.
+        atom: The probability of such a threshold itself.
+    """
 
     x: Array
     mean: Array
     saddle: Saddle
     solved: Array
     outside: Array
+    atom: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +90,8 @@ class SaddlepointLaw:
         place = self._place(_checked(x))
         nothing = place.outside | (self.lattice & (place.x != jnp.round(place.x)))
         value, other = (
-            jnp.where(nothing, 0.0, place.saddle.density(h)) for h in (higher, not higher)
+            jnp.where(nothing, self.lattice * place.atom, place.saddle.density(h))
+            for h in (higher, not higher)
         )
         limits = 0.0, 1.0 if self.lattice else jnp.inf
         return _estimate(place, value, other, limits, f"{order} order")
@@ -200,13 +207,16 @@ def _place(
         lambda linear, y: y / jnp.maximum(linear(jnp.ones_like(y)), 1e-300),
     )
     # Without a root the search ends at the edge of the domain, so step back to look.
-    inner = lax.stop_gradient(found)[None] * np.array([1.0, 0.5]).reshape((2,) + (1,) * x.ndim)
+    inner = lax.stop_gradient(found)[None] * np.array([1.0, 0.8]).reshape((2,) + (1,) * x.ndim)
     value, slope, curvature = at(inner, 2)
     solved = jnp.abs(slope[0] - x) <= 1e-6 * jnp.sqrt(curvature[0]) + 1e-13 * jnp.abs(x)
     solved &= curvature[0] * found**2 > 1e-6 * (found * x - value[0])  # Not at an end's atom.
     solved |= found == 0
-    outside = ~solved & (jnp.sign(found) * (x - slope[1]) > 1e-6 / unit) & (domain[0] < found)
-    outside &= (curvature[1] < 1e-12 * variance) | (inner[1] * x - value[1] > 750)
+    gap, log_bound = jnp.sign(found) * (x - slope[1]) * unit, value[1] - inner[1] * x
+    outside = (
+        ~solved & (gap > -1e-6) & ((jnp.abs(curvature[1]) < 1e-7 * variance) | (log_bound < -750))
+    )
+    atom = jnp.where(outside & (gap < 1e-6), jnp.exp(jnp.minimum(log_bound, 0.0)), 0.0)
 
     root = jnp.where(solved, found, 0.0)
     places = np.append(_NODES, 1.0).reshape((-1,) + (1,) * x.ndim) * root[None]
@@ -221,7 +231,7 @@ def _place(
     size = jnp.abs(root * third) + jnp.sqrt(jnp.abs(root**2 * fourth * second))
     near = (jnp.abs(z) < 1) & (size < 0.5 * second) & (jnp.abs(series - rate) < 1e-5)
     tilt = Tilt(root, rate, slope - mean, second, third, fourth, fifth, near)
-    return _Place(x, mean, Saddle.of(tilt), solved, outside)
+    return _Place(x, mean, Saddle.of(tilt), solved, outside, atom)
 
 
 @functools.partial(jax.jit, static_argnames=("formula", "lattice"))
@@ -234,7 +244,7 @@ def _tail_and_stop_loss(
     else:
         tail, excess = saddle.tail(formula), saddle.stop_loss(formula)
     below = place.x < place.mean
-    tail = jnp.where(place.outside, below, tail)
+    tail = jnp.where(place.outside, jnp.where(below, 1.0, place.atom), tail)
     excess = jnp.where(place.outside, below * (place.mean - place.x), excess)
     return tail, excess + (place.x - x) * tail
 

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import jax
 import pytest
 from hypothesis import Phase, settings
@@ -6,14 +8,25 @@ from jaxcredit.runtime import stage
 
 pytest.register_assert_rewrite("tests.books")
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# Compiling takes far longer than the tests' small books do. The command's tests run in processes of
-# their own, and so still try the optimised programs.
-jax.config.update("jax_disable_most_optimizations", True)
-stage._SERIAL += stage._QUICK
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, phases=[Phase.generate]
 )
 settings.load_profile("seeded")
+
+
+def _jitted(function, static, hot, original=stage._jitted):
+    """Each pair of a law and an integrator is a program. Optimising them all would double the run.
+
+    `test_command.py` tries an optimised one in a process of its own.
+    """
+    if not (hot and function.__module__.startswith("jaxcredit.integration")):
+        return original(function, static, hot)
+    level = 1 if "ExactLaw" in str(static) else 0
+    with mock.patch.object(stage, "_QUICK", ((stage._QUICK[0][0], level), *stage._QUICK[1:])):
+        return original(function, static, False)
+
+
+stage._jitted = _jitted
 
 
 @pytest.fixture(autouse=True)

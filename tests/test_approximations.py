@@ -124,10 +124,13 @@ def test_sampled_factors_agree_with_quadrature(integrator):
 
 def test_a_rule_that_is_too_short_or_too_thin_says_so():
     truth = jc.tail_probability(GRANULAR, 9000.0, method=jc.Normal()).value
-    for rule in (jc.GaussLegendre(bound=4), jc.GaussLegendre(nodes=32)):
-        with pytest.warns(jc.AccuracyWarning):
-            found = jc.tail_probability(GRANULAR, 9000.0, method=jc.Normal(rule))
-        assert 1e-3 * truth < abs(found.value - truth) < 3 * found.error
+    with pytest.warns(jc.AccuracyWarning):
+        short, thin = (
+            jc.tail_probability(GRANULAR, 9000.0, method=jc.Normal(rule))
+            for rule in (jc.GaussLegendre(bound=4), jc.GaussLegendre(nodes=32))
+        )
+    assert not short.ok and truth / 2 < abs(short.value - truth) < short.error
+    assert not thin.ok and thin.error > thin.value / 2
 
 
 def test_the_granularity_adjustment_closes_the_gap_to_the_large_pool():

@@ -64,13 +64,11 @@ def test_table_seed_and_a_cache_that_cannot_be_written(book, capsys, monkeypatch
     assert "[red]x" in printed
 
 
-def test_a_law_and_an_integrator_with_their_flags(book, capsys):
-    flags = "--method normal --integrator gauss-legendre --nodes 32 --bound 6 --json"
-    assert main(["risk", book, *flags.split()]) == 0
-    printed = capsys.readouterr()
-    found = json.loads(printed.out)["levels"][0]["var"]
-    assert found["method"] == "Normal: 32 GaussLegendre nodes"
-    assert found["status"] == "approximation_failed" and "use --method exact" in printed.err
+def test_a_law_and_an_integrator_with_their_flags(book):
+    flags = "--method exact --points 65536 --integrator gauss-legendre --nodes 64 --bound 7"
+    found = json.loads(run_afresh(["risk", book, *flags.split(), "--json"]))["levels"][0]["es"]
+    assert found["method"].startswith("Exact: 64 GaussLegendre nodes")
+    assert found["value"] == pytest.approx(enumerate_law(lumpy()).es(0.999), rel=1e-5)
 
 
 def test_a_terminal_gets_a_progress_bar_and_a_thin_tail_a_warning(book, capsys, monkeypatch):

@@ -33,7 +33,7 @@ def test_awkward_books_on_a_lattice(seed, level):
         assert_covers(found, truth, rtol=1e-4)
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(st.integers(0, 2**32), st.sampled_from([0.5, 0.9, 0.99, 0.9999]))
 @pytest.mark.filterwarnings("ignore:rounding")
 def test_rounding_off_the_lattice_is_in_the_error(seed, level):

@@ -52,11 +52,14 @@ def test_a_lattice_law_is_differentiable_in_its_parameter_at_the_mean():
     assert jax.grad(tail)(0.15) == pytest.approx(100 * stats.binom.pmf(14, 99, 0.15), rel=1e-4)
 
 
-def test_outside_the_support():
-    law, x = binomial(15)[0], np.array([-3.0, 16.0])
-    assert law.tail_probability(x).value.tolist() == [1, 0]
-    np.testing.assert_allclose(law.stop_loss(x).value, [5.25, 0])
+@pytest.mark.parametrize("p", [0.15, 0.001])
+def test_at_and_beyond_the_ends_of_the_support(p):
+    law, x = binomial(15, p)[0], np.array([-3.0, 0.0, 15.0, 16.0, 40.0])
+    np.testing.assert_allclose(law.tail_probability(x).value, [1, 1, p**15, 0, 0], rtol=1e-6)
+    np.testing.assert_allclose(law.density(x).value, stats.binom.pmf(x, 15, p), rtol=1e-6)
+    np.testing.assert_allclose(law.stop_loss(x).value, np.maximum(15 * p - x, 0))
     assert np.isnan(law.saddlepoint(x)).all()
+    assert gamma(10)[0].tail_probability([-1.0, 0.0]).value.tolist() == [1, 1]
 
 
 def test_a_very_skewed_law_warns():
