@@ -12,12 +12,15 @@ from jaxcredit.auto.method import Auto
 from jaxcredit.basel import irb_capital, irb_correlation
 from jaxcredit.estimate import AccuracyWarning, Contributions, Estimate, LossDistribution, Status
 from jaxcredit.integration.methods import Exact, LargePool, Normal, Saddlepoint
+from jaxcredit.integrators.adaptive_monte_carlo import AdaptiveMonteCarlo
 from jaxcredit.integrators.gauss_legendre import GaussLegendre
+from jaxcredit.integrators.genz_malik import GenzMalik
 from jaxcredit.integrators.sampled import Random, Sobol
 from jaxcredit.io.examples import read_example
 from jaxcredit.io.portfolio import read_portfolio
 from jaxcredit.measures.concentration import granularity_adjustment, herfindahl_index
 from jaxcredit.measures.contributions import es_contributions, std_contributions, var_contributions
+from jaxcredit.measures.mesh import AdaptedMesh, adapted_mesh
 from jaxcredit.measures.risk import (
     expected_loss,
     expected_shortfall,
@@ -39,12 +42,15 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyWarning",
+    "AdaptedMesh",
+    "AdaptiveMonteCarlo",
     "Auto",
     "Contributions",
     "Estimate",
     "Exact",
     "GaussLegendre",
     "Gaussian",
+    "GenzMalik",
     "LargePool",
     "LossDistribution",
     "MonteCarlo",
@@ -56,6 +62,7 @@ __all__ = [
     "Sobol",
     "Status",
     "StudentT",
+    "adapted_mesh",
     "es_contributions",
     "expected_loss",
     "expected_shortfall",

@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import os
+import statistics
 import sys
 import warnings
 from collections.abc import Sequence
@@ -100,6 +101,13 @@ class Estimate:
     def ok(self) -> Array:
         """Whether every status is `Status.OK`."""
         return (self.status == int(Status.OK)).all()
+
+    def interval(self, confidence: float = 0.95) -> tuple[Array, Array]:
+        """The two ends of the normal confidence interval that `error` gives."""
+        if not 0 < confidence < 1:
+            raise ValueError(f"confidence is {confidence}: give a fraction (95% is 0.95)")
+        reach = statistics.NormalDist().inv_cdf((1 + confidence) / 2) * self.error
+        return self.value - reach, self.value + reach
 
     @property
     def method(self) -> str:

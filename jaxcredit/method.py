@@ -113,6 +113,11 @@ class Query(NamedTuple):
         return self.asks(Kind.TAIL_MEAN) | self.asks(Kind.EXPECTED_SHORTFALL)
 
     @property
+    def uses_stop_loss(self) -> Array:
+        """Whether the measure depends on the stop-loss."""
+        return self.splits_mean | self.asks(Kind.STOP_LOSS)
+
+    @property
     def is_allocated(self) -> Array:
         """Whether the gradient in the exposures must add up to `total` (Euler's theorem)."""
         return self.at_level | self.allocate

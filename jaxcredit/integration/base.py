@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcredit.estimate import Status
+from jaxcredit.integration.box_solver import solve_on_boxes
 from jaxcredit.integration.gradient import Allocation, differentiate
 from jaxcredit.integration.solver import solve
 from jaxcredit.integrators.base import Integrator
+from jaxcredit.integrators.boxes import Subdividing
 from jaxcredit.integrators.gauss_legendre import GaussLegendre
 from jaxcredit.integrators.sampled import Sobol
 from jaxcredit.laws.base import Law
@@ -64,8 +66,9 @@ class Integrated(Method):
     def _solve(self, problem: Problem, queries: Query | Spread, key: Array) -> Solution:
         integrator = self._integrator_for(problem, queries)
         law, words = self._law(queries), self._words(problem, queries, integrator)
-        book = _sorted(problem)[0]
-        solution = for_each(solve, queries, book, integrator, key, law=law, words=words)
+        book = self._sorted(problem)[0]
+        solver = solve_on_boxes if isinstance(integrator, Subdividing) else solve
+        solution = for_each(solver, queries, book, integrator, key, law=law, words=words)
         if isinstance(queries, Spread) or len(queries.active) == 1:
             return solution
         value, status = _never_rising(queries, *solution[:3])
@@ -104,17 +107,19 @@ class Integrated(Method):
         exposures_only: bool,
         formula: Shares | None,
     ) -> tuple[Allocation, Array]:
-        book, order = _sorted(problem)
+        book, order = self._sorted(problem)
         settings = {"law": self._law(queries), "exposures_only": exposures_only, "formula": formula}
         return for_each(differentiate, (queries, solution.state), book, **settings), order
 
+    def _sorted(self, problem: Problem) -> tuple[SortedBook, Array]:
+        """Padded by at most an eighth, and with counts, so that similar books compile once.
 
-def _sorted(problem: Problem) -> tuple[SortedBook, Array]:
-    """Padded by at most an eighth, and with counts, so that similar books compile once."""
-    loans = problem.loans
-    rows = len(loans.loss)
-    step = max(GROUP, 2 ** (rows.bit_length() - 4))
-    return sort_book(problem, length=-(-rows // step) * step, counted=True)
+        Under millions of nodes, a few rows of padding would cost more than compiling does.
+        """
+        rows = len(problem.loans.loss)
+        tight = isinstance(self.integrator, Subdividing) and not self._tail_law().costly
+        step = max(1 if tight else GROUP, 2 ** max(rows.bit_length() - 4, 0))
+        return sort_book(problem, length=-(-rows // step) * step, counted=True)
 
 
 @stage

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcredit.integration.solver import Solved, as_tail_query
-from jaxcredit.integrators.base import WIDTH
 from jaxcredit.laws.base import SLOPED, Law, Local, Rows, only
 from jaxcredit.laws.saddlepoint_shares import Joint, Shares
 from jaxcredit.method import Gradient, Query, Spread, ratio
@@ -104,8 +103,9 @@ def differentiate(
     # No node sees how a jump moves with anything but the losses.
     problem = scaled(problem, scale * jnp.where(state.jump, jnp.nan, 1.0))
     problem = problem._replace(loans=problem.loans._replace(loss=by_loss))
+    blurred = jnp.hypot(blurred, state.guess.mesh.hidden * shares)
     moves = jnp.concatenate([moves, state.bias * shares[None]])
-    return Allocation(Gradient(problem, moves, jnp.abs(blurred)), shares, failed)
+    return Allocation(Gradient(problem, moves, blurred), shares, failed)
 
 
 def _sweeps(
@@ -136,7 +136,7 @@ def _sweep(
     plan = law.plan(state.aim, book, query)
     bound = law.bound(state.aim, book, state.guess.floor)
     # With a copy of the losses for each node, their derivatives come apart by node.
-    loss = jnp.broadcast_to(problem.loans.loss[:, None], (len(problem.loans.loss), WIDTH))
+    loss = jnp.broadcast_to(problem.loans.loss[:, None], (len(problem.loans.loss), mesh.width))
 
     def by_gradient(nodes: Any) -> tuple[Problem, _Sums]:
         def values(problem: Problem, loss: Array) -> tuple[Array, Local]:
@@ -167,7 +167,7 @@ def _sweep(
 
     def term(i: Array) -> tuple[Problem, _Sums]:
         gradient, sums = (by_formula if formula else by_gradient)(mesh.nodes(problem.factors, i))
-        probes = jnp.concatenate([jnp.ones((1, WIDTH)), mesh.probes(i)])
+        probes = jnp.concatenate([jnp.ones((1, mesh.width)), mesh.probes(i)])
         return gradient, _Sums(*(probes @ x.T for x in sums))
 
     per_row = jnp.zeros((1 + len(mesh.probes(jnp.array(0))), len(loss)))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.integrators.base import WIDTH, Mesh
+from jaxcredit.integrators.base import Mesh
 from jaxcredit.laws.base import Finding, Law, Local
 from jaxcredit.method import Kind, Query, ratio
 from jaxcredit.numerics.blocks import choose
@@ -27,7 +27,7 @@ class Guess(NamedTuple):
     @property
     def floor(self) -> Array:
         """What one node may be wrong by."""
-        return _NEGLIGIBLE * self.tail / (self.mesh.blocks * WIDTH) + 1e-300
+        return _NEGLIGIBLE * self.tail / self.mesh.size + 1e-300
 
 
 class Sweep(NamedTuple):
@@ -139,7 +139,7 @@ def _sweep(law: Law, book: SortedBook, query: Query, guess: Guess, careful: Arra
     empty = jnp.zeros(len(Local._fields)), mesh.blank(3), law.blank(), jnp.array(0)
     sums, tally, digest, evaluated = lax.fori_loop(0, mesh.blocks, add, empty)
     total = Local(*sums)
-    return Sweep(total, tally, law.find(aim, query, total, digest), evaluated * WIDTH)
+    return Sweep(total, tally, law.find(aim, query, total, digest), evaluated * mesh.width)
 
 
 def _needs(law: Law, query: Query, mesh: Mesh, total: Local, x: Array) -> Array:
@@ -152,5 +152,4 @@ def _needs(law: Law, query: Query, mesh: Mesh, total: Local, x: Array) -> Array:
     sizes = jnp.stack([tail, total.stop_loss, density]) * mesh.rtol / 2
     if not law.approximate:
         sizes += 10 * jnp.stack([total.doubt, total.stop_doubt, 1e3 * total.doubt / x])
-    uses_stop_loss = query.splits_mean | query.asks(Kind.STOP_LOSS)
-    return jnp.diag(ratio(jnp.array([1.0, 0.0, 1.0]).at[1].set(uses_stop_loss), sizes))
+    return jnp.diag(ratio(jnp.array([1.0, 0.0, 1.0]).at[1].set(query.uses_stop_loss), sizes))

@@ -9,10 +9,9 @@ from jax import Array
 
 from jaxcredit.estimate import Status
 from jaxcredit.integration.search import Guess, search
-from jaxcredit.integrators.base import WIDTH, Integrator, OnePoint
+from jaxcredit.integrators.base import Meshing, OnePoint
 from jaxcredit.integrators.proposals import main_direction, quantile_along
 from jaxcredit.laws.base import Law
-from jaxcredit.laws.large_pool import LargePoolLaw
 from jaxcredit.laws.moments import PilotLaw
 from jaxcredit.method import Kind, Point, Query, Solution, Spread, ratio
 from jaxcredit.runtime.stage import hot_stage
@@ -69,49 +68,51 @@ def as_tail_query(book: SortedBook, query: Query | Spread) -> Query:
 def solve(
     query: Query | Spread,
     book: SortedBook,
-    integrator: Integrator,
+    integrator: Meshing,
     key: Array,
     *,
     law: Law,
     words: str,
 ) -> Solution:
     """Answer one query."""
-    if isinstance(law, LargePoolLaw) and isinstance(query, Query):
+    if law.lines and isinstance(query, Query):
         guess = _begin_lines(book, query, integrator, key)
     else:
         guess = _begin(book, query, integrator, key)
-    return _finish(book, query, guess, law=law, words=words, adapts=integrator._adapts)
+    return finish(book, query, guess, law=law, words=words, adapts=integrator._adapts)
 
 
 @hot_stage
-def _begin(book: SortedBook, asked: Query | Spread, integrator: Integrator, key: Array) -> Guess:
+def _begin(book: SortedBook, asked: Query | Spread, integrator: Meshing, key: Array) -> Guess:
     query = as_tail_query(book, asked)
     mesh, x = integrator._toward(book, asked if isinstance(asked, Spread) else query, key)
-    guess = _first(book, query, mesh, x)
+    guess = first_guess(book, query, mesh, x)
     if isinstance(asked, Spread) or not integrator._adapts:
         return guess
     pilot = search(PilotLaw(), book, query, guess)
     point = pilot.sweep.finding.point
-    return _first(book, query, pilot.guess.mesh, point.threshold)._replace(tail=point.tail)
+    return first_guess(book, query, pilot.guess.mesh, point.threshold)._replace(tail=point.tail)
 
 
 @hot_stage
-def _begin_lines(book: SortedBook, query: Query, integrator: Integrator, key: Array) -> Guess:
+def _begin_lines(book: SortedBook, query: Query, integrator: Meshing, key: Array) -> Guess:
     problem, query = book.problem, query.in_units(book.currency)
     across = problem.factors.dimension - 1
     x = quantile_along(problem, main_direction(problem), query, 0.0)
-    return _first(book, query, integrator._plain(across, key) if across else OnePoint(), x)
+    return first_guess(book, query, integrator._plain(across, key) if across else OnePoint(), x)
 
 
-def _first(book: SortedBook, query: Query, mesh: Any, x: Array) -> Guess:
+def first_guess(book: SortedBook, query: Query, mesh: Any, x: Array) -> Guess:
+    """Where the search starts."""
     x = jnp.where(query.at_level, jnp.clip(x, 0, book.problem.loans.largest_loss), query.argument)
     return Guess(mesh, x, jnp.where(query.at_level, 1 - query.argument, 1e-6))
 
 
 @hot_stage
-def _finish(
+def finish(
     book: SortedBook, asked: Query | Spread, guess: Guess, *, law: Law, words: str, adapts: bool
 ) -> Solution:
+    """Search from the guess, and judge what is found."""
     query = as_tail_query(book, asked)
     end = search(law, book, query, guess)
     mesh, (total, tally, finding, evaluated) = end.guess.mesh, end.sweep
@@ -123,9 +124,11 @@ def _finish(
 
     by_tail, by_stop_loss = query.weights(point)
     noise = mesh.errors(tally @ jnp.stack([by_tail, by_stop_loss, 0.0])[:, None])[0]
+    hidden = mesh.hidden * jnp.hypot(by_tail * point.tail, by_stop_loss * point.stop_loss)
+    noise = jnp.hypot(noise, hidden)
     most = book.problem.loans.largest_loss ** (2 if isinstance(asked, Spread) else 1)
     noise += mesh.left_out * jnp.abs(by_tail + by_stop_loss * most / 2)
-    tail_noise = mesh.errors(tally)[0] + mesh.left_out
+    tail_noise = jnp.hypot(mesh.errors(tally)[0], mesh.hidden * point.tail) + mesh.left_out
     # On a lattice a quantile stays put, unless the tail's error can carry it to the next point.
     stays = (finding.step > 0) & (finding.margin > 3 * tail_noise) | (point.threshold == 0)
     on_lattice = jnp.where(finding.step > 0, jnp.hypot(noise, finding.step / 2), noise)
@@ -149,7 +152,7 @@ def _finish(
     error, unit = jnp.hypot(noise, finding.bias), query.value_unit(book.currency)
     if isinstance(asked, Spread):
         value, error = jnp.sqrt(value), ratio(error, 2 * jnp.sqrt(value))
-    nodes = jnp.where(query.active, mesh.blocks * WIDTH, 0)
+    nodes = jnp.where(query.active, mesh.size, 0)
     return Solution(
         value=value * unit,
         error=error * unit,

@@ -1,16 +1,20 @@
 """What an integrator gives the solver: a mesh of nodes in blocks, which can judge its own error."""
 
 import abc
-from typing import Any, NamedTuple, Protocol, Self
+import dataclasses
+from typing import Any, Protocol, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcredit.checks import Rule
 from jaxcredit.integrators.mixture import Nodes
 from jaxcredit.method import Query, Spread
 from jaxcredit.sorted_book import SortedBook
 
 WIDTH = 32
+BOUND = Rule("bound", lambda x: (x >= 1) & (x <= 12), "give standard deviations, 1 to 12")
 
 
 class Mesh(Protocol):
@@ -22,7 +26,19 @@ class Mesh(Protocol):
 
     @property
     def blocks(self) -> Array:
-        """The number of blocks of `WIDTH` nodes."""
+        """The number of blocks."""
+
+    @property
+    def width(self) -> int:
+        """The nodes in a block."""
+
+    @property
+    def size(self) -> Array:
+        """The nodes in all."""
+
+    @property
+    def hidden(self) -> Array | float:
+        """A relative error that the tally cannot show."""
 
     @property
     def rtol(self) -> Array:
@@ -33,7 +49,7 @@ class Mesh(Protocol):
         """The probability of the factors that no node stands for."""
 
     def nodes(self, factors: Any, block: Array) -> Nodes:
-        """One block, whose `log_ratio` is the logarithm of its whole weight."""
+        """One block, with its whole weights."""
 
     def blank(self, quantities: int) -> Array:
         """An empty tally."""
@@ -51,16 +67,31 @@ class Mesh(Protocol):
         """A mesh that brings all errors of the tally nearer to 1 or less, and whether it is new."""
 
 
-class Integrator(abc.ABC):
+class Even:
+    """What meshes with full blocks of `WIDTH` nodes have in common."""
+
+    width = WIDTH
+    hidden = 0.0
+
+    @property
+    def size(self: Any) -> Array:
+        return self.blocks * WIDTH
+
+
+class Integrator:
     """A way to integrate over the common factors. Subclasses are pytrees of their settings."""
+
+    def _check(self, dimension: int) -> None:
+        """Raise if there are too many factors."""
+
+
+class Meshing(Integrator, abc.ABC):
+    """An integrator that makes its first mesh without the conditional law."""
 
     @property
     @abc.abstractmethod
     def _adapts(self) -> bool:
         """Whether its meshes refine themselves. Those that do not are samples."""
-
-    def _check(self, dimension: int) -> None:  # noqa: B027
-        """Raise if there are too many factors."""
 
     @abc.abstractmethod
     def _toward(self, book: SortedBook, query: Query | Spread, key: Array) -> tuple[Mesh, Array]:
@@ -71,7 +102,9 @@ class Integrator(abc.ABC):
         """A mesh that favours no direction."""
 
 
-class OnePoint(NamedTuple):
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class OnePoint(Even):
     """The mesh in no dimensions."""
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcredit.checks import RTOL, Rule, as_scalar, settings_pytree, static_field, whole_number
-from jaxcredit.integrators.base import WIDTH, Integrator, Mesh
+from jaxcredit.integrators.base import BOUND, WIDTH, Mesh, Meshing
 from jaxcredit.integrators.panels import Panels
 from jaxcredit.integrators.proposals import main_direction, quantile_along
 from jaxcredit.method import Query, Spread
@@ -18,7 +18,6 @@ _MOST_FACTORS = 3
 _NODES = Rule(
     "nodes", lambda x: (x >= 4) & (x <= 4096) & (x == x.round()), "give a whole number, 4 to 4096"
 )
-_BOUND = Rule("bound", lambda x: (x >= 1) & (x <= 12), "give standard deviations, 1 to 12")
 # First panels, as fractions of the bound: along the direction of losses, and across it.
 _ALONG = np.array([-12, -5.5, -0.5, 2.9, 6.3, 12]) / 12
 _ACROSS = np.array([-12, -4, 4, 12]) / 12
@@ -26,7 +25,7 @@ _ACROSS = np.array([-12, -4, 4, 12]) / 12
 
 @settings_pytree
 @dataclasses.dataclass(frozen=True)
-class GaussLegendre(Integrator):
+class GaussLegendre(Meshing):
     """Gauss-Legendre quadrature over at most three factors, the t copula's scale among them.
 
     It halves panels of 32 nodes until the error is below `rtol`. As in Huang (2009), Algorithm
@@ -45,7 +44,7 @@ class GaussLegendre(Integrator):
     max_evaluations: int = dataclasses.field(default=2**22, kw_only=True)
 
     def __post_init__(self) -> None:
-        rules = RTOL, _BOUND, whole_number("max_evaluations", WIDTH)
+        rules = RTOL, BOUND, whole_number("max_evaluations", WIDTH)
         for rule in rules:
             object.__setattr__(self, rule.name, as_scalar(rule, getattr(self, rule.name)))
         if self.nodes is not None:
@@ -59,7 +58,7 @@ class GaussLegendre(Integrator):
         if dimension > _MOST_FACTORS:
             raise ValueError(
                 f"GaussLegendre takes at most {_MOST_FACTORS} factors, and this book and model "
-                f"need {dimension}: use Sobol"
+                f"need {dimension}: use GenzMalik or Sobol"
             )
 
     def _toward(self, book: SortedBook, query: Query | Spread, key: Array) -> tuple[Mesh, Array]:

@@ -26,15 +26,20 @@ _WORTH_SPLITTING = 1.3
 
 
 class Nodes(NamedTuple):
-    """Standard normal coordinates, draws by dimensions, and their log likelihood ratios."""
+    """Standard normal coordinates, draws by dimensions, and their log likelihood ratios.
+
+    Attributes:
+        factor: A further weight, which may be negative.
+    """
 
     normals: Array
     log_ratio: Array
+    factor: Array | float = 1.0
 
     def states(self, factors: Factors) -> tuple[Economy, Array]:
         """The states of the factors and their weights, both differentiable in the model."""
         economy, log_weight = factors.from_normals(self.normals)
-        return economy, jnp.exp(log_weight + self.log_ratio)
+        return economy, self.factor * jnp.exp(log_weight + self.log_ratio)
 
 
 class Mixture(NamedTuple):

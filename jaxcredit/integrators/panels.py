@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.integrators.base import WIDTH
+from jaxcredit.integrators.base import WIDTH, Even
 from jaxcredit.integrators.mixture import Nodes, turn_onto
 from jaxcredit.numerics.quadrature import gauss_legendre, legendre_rows
 
@@ -34,7 +34,7 @@ def _rule(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Panels:
+class Panels(Even):
     """The mesh. A block runs along the first axis, which is turned onto `direction`.
 
     Attributes:

@@ -14,14 +14,18 @@ from jaxcredit.sorted_book import SortedBook
 _PILOT = 1024
 
 
-def main_direction(problem: Problem) -> Array:
-    """The unit vector in the normals along which the rows respond most, with either sign."""
+def row_sizes(problem: Problem) -> tuple[Array, Array]:
+    """Each row's direction in the normals, and how much it counts. Steep rows count alike."""
     loans = problem.loans
     rows = problem.factors.directions(loans.obligors)
-    # Every row counts alike once it is steep, and a book without loadings still gets a direction.
     length = jnp.linalg.norm(rows, axis=1)
-    size = loans.number * loans.loss * jnp.sqrt(loans.pd) / jnp.hypot(1, length)
-    total = rows[jnp.argmax(size * length)]
+    return rows, loans.number * loans.loss * jnp.sqrt(loans.pd) / jnp.hypot(1, length)
+
+
+def main_direction(problem: Problem) -> Array:
+    """The unit vector in the normals along which the rows respond most, with either sign."""
+    rows, size = row_sizes(problem)
+    total = rows[jnp.argmax(size * jnp.linalg.norm(rows, axis=1))]
     for _ in range(3):
         total = jnp.where(rows @ total < 0, -size, size) @ rows
     total = jnp.where(size @ rows @ total < 0, -total, total)

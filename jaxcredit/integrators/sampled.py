@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxcredit.checks import Rule, as_scalar, choice, settings_pytree, static_field
 from jaxcredit.integrators import proposals
-from jaxcredit.integrators.base import WIDTH, Integrator, Mesh
+from jaxcredit.integrators.base import WIDTH, Even, Mesh, Meshing
 from jaxcredit.integrators.mixture import Mixture, Nodes
 from jaxcredit.method import Query, Spread
 from jaxcredit.numerics.errors import deviations_of
@@ -30,7 +30,7 @@ _TRUSTED = 0.2
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class _Sample:
+class _Sample(Even):
     """Independent replicates, which take the blocks in turn.
 
     Attributes:
@@ -85,7 +85,7 @@ class _Sample:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Sampled(Integrator):
+class _Sampled(Meshing):
     samples: int = 4096
     shift: bool = static_field(True)
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxcredit.estimate import Status
 from jaxcredit.integrators.mixture import Nodes
 from jaxcredit.laws.skipping import Chernoff
-from jaxcredit.method import Kind, Point, Query, ratio
+from jaxcredit.method import Point, Query, ratio
 from jaxcredit.models.base import Problem
 from jaxcredit.numerics.blocks import choose
 from jaxcredit.sorted_book import SortedBook
@@ -48,9 +48,13 @@ class Rows(NamedTuple):
 
     @classmethod
     def at(cls, problem: Problem, loss: Array, nodes: Nodes) -> "Rows":
-        """PDs of 0 and 1, which the model moved inside for their slopes' sake, are put back."""
         economy, weights = nodes.states(problem.factors)
-        p, pd = problem.loans.obligors.probability(economy), problem.loans.pd[:, None]
+        return cls.of(problem, loss, problem.loans.obligors.probability(economy), weights)
+
+    @classmethod
+    def of(cls, problem: Problem, loss: Array, p: Array, weights: Array) -> "Rows":
+        """PDs of 0 and 1, which the model moved inside for their slopes' sake, are put back."""
+        pd = problem.loans.pd[:, None]
         p += lax.stop_gradient(jnp.where((pd == 0) | (pd == 1), pd - p, 0.0))
         return cls(loss, problem.loans.number, p, weights)
 
@@ -97,6 +101,9 @@ class Law:
     # Whether the law is worth skipping; whether it is a formula that may break down.
     costly: ClassVar[bool] = False
     approximate: ClassVar[bool] = True
+    # Whether it rises with every PD; whether a node stands for a line along one more direction.
+    monotone: ClassVar[bool] = True
+    lines: ClassVar[bool] = False
     # The miss in log odds from which a linear step lands on a quantile.
     close: ClassVar[float] = 3e-5
 
@@ -139,7 +146,12 @@ class Law:
 
         `digest` is `SLOPED` where the values are to be differentiated.
         """
-        rows = Rows.at(problem, loss, nodes)
+        return self.on_rows(plan, bound, Rows.at(problem, loss, nodes), digest)
+
+    def on_rows(
+        self, plan: Any, bound: Chernoff, rows: Rows, digest: Any
+    ) -> tuple[Local, Any, Array]:
+        """The same for given PDs."""
 
         def evaluate(rows: Rows, digest: Any) -> tuple[Local, Any]:
             if digest is SLOPED:
@@ -185,11 +197,10 @@ class Law:
         sideways = _DOUBTFUL[1] * point.threshold * point.density
         room = jnp.where(query.at_level, sideways, _DOUBTFUL[0] * point.tail)
         room = jnp.where(query.at_level & (point.threshold == 0), _DOUBTFUL[0] * point.tail, room)
-        uses_stop_loss = query.splits_mean | query.asks(Kind.STOP_LOSS)
         failed = (total.doubt > room) | (
             total.density < -1e-12 * ratio(point.tail, point.threshold)
         )
-        failed |= uses_stop_loss & (total.stop_doubt > 2 * _DOUBTFUL[0] * point.stop_loss)
+        failed |= query.uses_stop_loss & (total.stop_doubt > 2 * _DOUBTFUL[0] * point.stop_loss)
         return jnp.zeros(()), jnp.where(failed, int(Status.APPROXIMATION_FAILED), int(Status.OK))
 
 

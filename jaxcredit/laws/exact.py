@@ -30,7 +30,7 @@ class _Block(NamedTuple):
 
     @classmethod
     def of(cls, generator: Generator, rows: Rows, floor: Array, points: int) -> "_Block":
-        live = generator.live_bands(rows.p, rows.weights.sum(), floor, points)
+        live = generator.live_bands(rows.p, jnp.abs(rows.weights).sum(), floor, points)
         singles = jnp.where(generator.counts[:, None] == 1, rows.p, 0.0)
         return cls(generator, rows, singles, live, 1.0 - live.all())
 

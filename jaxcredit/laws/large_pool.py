@@ -15,7 +15,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcredit.estimate import Status
-from jaxcredit.integrators.base import WIDTH
 from jaxcredit.integrators.mixture import Nodes, turn_onto
 from jaxcredit.integrators.proposals import main_direction
 from jaxcredit.laws.base import Law, Local, Rows
@@ -62,6 +61,7 @@ class LargePoolLaw(Law):
     """Its doubt is the error of the rule along the lines."""
 
     approximate = False
+    lines = True
 
     def plan(self, aim: Any, book: SortedBook, query: Query) -> Any:
         return aim, main_direction(book.problem)
@@ -70,10 +70,11 @@ class LargePoolLaw(Law):
         self, plan: Any, bound: Chernoff, problem: Problem, loss: Array, nodes: Nodes, digest: Any
     ) -> tuple[Local, Any, Array]:
         x, direction = plan
-        count, edges = (WIDTH, _MANY_LINES) if len(direction) > 1 else (1, _ONE_LINE)
+        count, edges = (len(nodes.normals), _MANY_LINES) if len(direction) > 1 else (1, _ONE_LINE)
         lines = _Lines(problem, loss[:, :count], direction, nodes.normals[:count])
         local = _integrate(lines, x, np.tile(edges, (count, 1)))
-        return Local(*(v * jnp.exp(nodes.log_ratio) for v in local)), digest, jnp.array(True)
+        weights = nodes.factor * jnp.exp(nodes.log_ratio)
+        return Local(*(v * weights for v in local)), digest, jnp.array(True)
 
     def judge(self, query: Query, point: Point, total: Local) -> tuple[Array, Array]:
         by_tail, by_stop_loss = query.weights(point)

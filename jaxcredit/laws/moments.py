@@ -72,6 +72,7 @@ class SquareLaw(Law):
     """
 
     approximate = False
+    monotone = False
     granular: bool
 
     def conditional(self, plan: Any, rows: Rows, floor: Array, digest: Any) -> tuple[Local, Any]:

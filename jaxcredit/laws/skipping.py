@@ -48,4 +48,4 @@ class Chernoff(NamedTuple):
     def undecided(self, p: Array, weights: Array) -> Array:
         """Whether each node needs the law."""
         exponent = jnp.minimum(jnp.min(self.growth @ p - self.offset[:, None], axis=0), 0.0)
-        return weights * jnp.exp(exponent) > self.floor
+        return jnp.abs(weights) * jnp.exp(exponent) > self.floor

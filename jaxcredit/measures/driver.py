@@ -110,16 +110,26 @@ def estimate_of(
     """The same without the warning."""
     require_float64()
     problem, valid = bind(book, model)
-    key = check_method(method, key)
+    return solution_of(problem, valid, request, method, check_method(method, key), by_row)[0]
+
+
+def solution_of(
+    problem: Problem,
+    valid: Array,
+    request: Request,
+    method: Method,
+    key: Array,
+    by_row: bool = False,
+) -> tuple[Estimate, Solution]:
+    """The estimate for a book that is bound to its model, and the method's own answer."""
     queries, valid = _screen(problem, request.queries, valid)
     if by_row:
         solution, gradient = solve_with_gradient(problem, queries, method, key, Wanted.SHARES)
         parts = gradient.problem.loans.loss, gradient.deviations, gradient.own_error
     else:
         solution, parts = solve(problem, queries, method, key), None
-    return _assemble(
-        problem, queries, valid, solution._replace(state=None), parts, shape=request.shape
-    )
+    stateless = solution._replace(state=None)
+    return _assemble(problem, queries, valid, stateless, parts, shape=request.shape), solution
 
 
 def poison(valid: Array) -> Array:

@@ -30,6 +30,21 @@ class Factors(Protocol):
     def directions(self, obligors: Any) -> Array:
         """For each row, the direction in the normals along which its default gets likelier."""
 
+    @property
+    def fixed_axes(self) -> int:
+        """How many of the first normals must stay axes of a box. The rest act linearly."""
+
+    def fixed_mass(self, low: Array, high: Array) -> Array:
+        """The probability of boxes in those first normals."""
+
+    def pd_range(
+        self, obligors: Any, frame: Array, centre: Array, below: Array, above: Array, power: int
+    ) -> tuple[Array, Array]:
+        """The least and greatest PDs, rows by centres, within a reach along `frame`'s columns.
+
+        A `power` of 1 gives the extremes over the box, and 2 those over the ellipsoid inside it.
+        """
+
     def mirror(self, z: Array) -> Array:
         """Normals of the same law as `z` under which every loading acts with the other sign."""
 

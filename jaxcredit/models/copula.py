@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import gammainc, gammaincc
 
 from jaxcredit.checks import Rule, concrete
 from jaxcredit.correlation import correlation_root
@@ -94,6 +95,50 @@ class CopulaFactors(NamedTuple):
         if self.df is None:
             return -slopes
         return jnp.column_stack([obligors.threshold / jnp.sqrt(2 * self.df), -slopes])
+
+    @property
+    def fixed_axes(self) -> int:
+        return int(self.df is not None)
+
+    def fixed_mass(self, low: Array, high: Array) -> Array:
+        if self.df is None:
+            return jnp.ones(len(low))
+        shape = self.df / 2
+        ends = shape * self._scale(jnp.stack([low[:, 0], high[:, 0]])) ** 2
+        rising = jnp.where(low[:, 0][None] < 0, gammainc(shape, ends), -gammaincc(shape, ends))
+        return rising[1] - rising[0]
+
+    def _scale(self, z: Array) -> Array:
+        assert self.df is not None
+        return jnp.exp(gamma_from_normal(z, self.df / 2)[0] / 2)
+
+    def pd_range(
+        self,
+        obligors: CopulaObligors,
+        frame: Array,
+        centre: Array,
+        below: Array,
+        above: Array,
+        power: int,
+    ) -> tuple[Array, Array]:
+        fixed, threshold = self.fixed_axes, obligors.threshold[:, None]
+        slopes = self.directions(obligors)[:, fixed:] @ frame[fixed:, fixed:]
+        middle = slopes @ centre[:, fixed:].T
+        if self.df is None:
+            middle += threshold
+        else:
+            # The scale acts linearly too, with the thresholds as its slopes.
+            ends = jnp.stack([centre, centre - below, centre + above])[..., 0]
+            scale, least, most = self._scale(ends)
+            middle, slopes = middle + threshold * scale[None], jnp.hstack([threshold, slopes])
+            below, above = below.at[:, 0].set(scale - least), above.at[:, 0].set(most - scale)
+        parts = jnp.maximum(jnp.hstack([slopes, -slopes]), 0.0) ** power
+        fall, rise = (
+            parts @ jnp.hstack(reach).T ** power for reach in ((below, above), (above, below))
+        )
+        if power == 2:
+            fall, rise = jnp.sqrt(fall), jnp.sqrt(rise)
+        return normal_cdf(middle - fall), normal_cdf(middle + rise)
 
     def mirror(self, z: Array) -> Array:
         return z.at[:, -len(self.root) :].multiply(-1)

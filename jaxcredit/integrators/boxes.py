@@ -1,0 +1,223 @@
+"""A mesh of boxes with one rule in each, and what the integrators that build it share."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcredit.checks import RTOL, Rule, as_scalar, choice, static_field, whole_number
+from jaxcredit.integrators.base import BOUND, Integrator
+from jaxcredit.integrators.mixture import Nodes
+from jaxcredit.integrators.stretch import Stretch
+
+_SKETCHES = 16
+# Halving by a wider law than the normal reaches the tails in fewer steps.
+_CUT = Stretch(2.5)
+_LONG = 2.5
+_BUDGET = Rule(
+    "max_evaluations",
+    lambda x: (x >= 1000) & (x <= 2e8) & (x == x.round()),
+    "give a whole number from 1,000 to 200,000,000",
+)
+
+
+class Seen(NamedTuple):
+    """The integrand f on some boxes. All is times the box's probability, and boxes come first.
+
+    Attributes:
+        f: At the rule's points.
+        density: That of the factors at those points, over its mean in the box.
+        lower: The least that f can be anywhere in the box.
+        hidden: A guess at what the rule's points miss.
+        spread: For each axis, how far it moves the rows' defaults within the box.
+        brink: For each axis, where to cut off the end at which it does so most.
+    """
+
+    low: Array
+    high: Array
+    offsets: Array
+    f: Array
+    density: Array
+    lower: Array
+    upper: Array
+    hidden: Array
+    spread: Array
+    brink: Array
+
+    def split(self, scores: Array, blind: Array, plain: bool) -> tuple[Array, Array]:
+        """The axis with the best score and its middle, unless the points say too little.
+
+        Then a long axis loses only its risky end, so that the bulk stays in one box.
+        """
+        axis = jnp.argmax(jnp.where(blind[:, None], self.spread, scores), axis=1)
+        chosen = jnp.arange(scores.shape[1])[None] == axis[:, None]
+        low, high, brink = (jnp.sum(x * chosen, axis=1) for x in (self.low, self.high, self.brink))
+        if plain:
+            return axis, (low + high) / 2
+        return axis, jnp.where(blind & (high - low > _LONG), brink, _CUT.at(low, high, 0.5))
+
+
+class Regions(NamedTuple):
+    """What is kept of each box.
+
+    Attributes:
+        by_rule: The box's weights are the rule's times this, plus `by_mean` times equal ones.
+        by_null: The factor on its null rules.
+    """
+
+    value: Array
+    error: Array
+    hidden: Array
+    lower: Array
+    upper: Array
+    axis: Array
+    cut: Array
+    by_rule: Array
+    by_mean: Array
+    by_null: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class BoxRule(abc.ABC):
+    """A rule on the cube [-1, 1]^dimension, laid out in the coordinates `stretch`."""
+
+    # Whether the integrand is probed for what the points miss; whether the points are random.
+    probed: ClassVar[bool]
+    random: ClassVar[bool]
+    dimension: int
+    stretch: Stretch
+
+    @property
+    @abc.abstractmethod
+    def weights(self) -> np.ndarray:
+        """They add up to 1."""
+
+    @property
+    @abc.abstractmethod
+    def nulls(self) -> np.ndarray:
+        """Rows of weights whose results have the rule's error as their norm."""
+
+    @abc.abstractmethod
+    def place(self, low: Array, high: Array, key: Array) -> tuple[Array, Array]:
+        """The points, boxes by points by axes: in the normals, and on the cube."""
+
+    @abc.abstractmethod
+    def judge(self, seen: Seen) -> tuple[Regions, Array]:
+        """What to keep of the boxes, and how urgently each should be split."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Boxes:
+    """The mesh. Only the first `count` places of its arrays are in use.
+
+    Attributes:
+        frame: Its columns are the boxes' axes, in the normals.
+        hidden: The relative error that the null rules cannot see.
+        spent: The evaluations that went into building it.
+        chunk: The boxes in a block.
+    """
+
+    low: Array
+    high: Array
+    regions: Regions
+    count: Array
+    frame: Array
+    seed: Array
+    rtol: Array
+    left_out: Array
+    hidden: Array
+    spent: Array
+    rule: BoxRule = dataclasses.field(metadata={"static": True})
+    chunk: int = dataclasses.field(metadata={"static": True})
+
+    @property
+    def width(self) -> int:
+        return self.chunk * len(self.rule.weights)
+
+    @property
+    def blocks(self) -> Array:
+        return -(-self.count // self.chunk)
+
+    @property
+    def size(self) -> Array:
+        return self.count * len(self.rule.weights)
+
+    def _key(self, block: Array) -> Array:
+        return jax.random.fold_in(jax.random.wrap_key_data(self.seed, impl="threefry2x32"), block)
+
+    def _block(self, block: Array) -> tuple[Array, Array, Array, Array]:
+        """Points, their log densities, their weights, and each box's factor on the null rules."""
+        low, high, regions = jax.tree.map(
+            lambda x: lax.dynamic_slice_in_dim(x, block * self.chunk, self.chunk),
+            (self.low, self.high, self.regions),
+        )
+        rule, z = self.rule, self.rule.place(low, high, self._key(block))[0]
+        weights = regions.by_rule[:, None] * rule.weights[None] + regions.by_mean[:, None]
+        # A point without weight keeps a trace of one, so that null rules can recover its value.
+        weights = jnp.where(weights == 0, 1e-40 * regions.by_null[:, None], weights)
+        return z, rule.stretch.log_density(z), weights, regions.by_null
+
+    def nodes(self, factors: Any, block: Array) -> Nodes:
+        z, log_density, weights, _ = self._block(block)
+        return Nodes(z.reshape(self.width, -1) @ self.frame.T, log_density.ravel(), weights.ravel())
+
+    def _nulls(self, block: Array) -> Array:
+        """Boxes by null rules by points, to be applied to weighted values."""
+        *_, weights, by_null = self._block(block)
+        factor = by_null[:, None] / jnp.where(weights == 0, 1.0, weights)
+        return factor[:, None] * self.rule.nulls[None]
+
+    def blank(self, quantities: int) -> Array:
+        return jnp.zeros((len(self.low), len(self.rule.nulls), quantities))
+
+    def record(self, tally: Array, block: Array, values: Array) -> Array:
+        values = values.T.reshape(self.chunk, -1, len(values))
+        found = jnp.sum(self._nulls(block)[..., None] * values[:, None], axis=2)
+        return lax.dynamic_update_slice_in_dim(tally, found, block * self.chunk, 0)
+
+    def errors(self, tally: Array) -> Array:
+        return jnp.sqrt(jnp.sum(tally**2, axis=(0, 1)))
+
+    def probes(self, block: Array) -> Array:
+        # Random signs keep the sum of squares, in the mean.
+        nulls = self._nulls(block)
+        signs = jax.random.rademacher(self._key(~block), (_SKETCHES, *nulls.shape[:2]), float)
+        return jnp.einsum("sbn,bnp->sbp", signs, nulls).reshape(_SKETCHES, -1) / _SKETCHES**0.5
+
+    def refined(self, tally: Array) -> tuple[Self, Array]:
+        return self, jnp.array(False)
+
+
+@dataclasses.dataclass(frozen=True)
+class Subdividing(Integrator, abc.ABC):
+    """An integrator that halves boxes. `integration/subdivision.py` has the loop."""
+
+    max_evaluations: int | None = dataclasses.field(default=None, metadata={"static": True})
+    rtol: float | Array | None = dataclasses.field(default=None, kw_only=True)
+    batch: int = static_field(64)
+    bound: float | Array = dataclasses.field(default=8.0, kw_only=True)
+    transform: bool = static_field(True)
+
+    def __post_init__(self) -> None:
+        choice("transform", self.transform, (True, False))
+        object.__setattr__(self, "bound", as_scalar(BOUND, self.bound))
+        object.__setattr__(self, "batch", int(as_scalar(whole_number("batch", 1), self.batch)))
+        if self.rtol is not None:
+            object.__setattr__(self, "rtol", as_scalar(RTOL, self.rtol))
+        if self.max_evaluations is not None:
+            budget = int(as_scalar(_BUDGET, self.max_evaluations))
+            object.__setattr__(self, "max_evaluations", budget)
+
+    @property
+    def _window(self) -> int | None:
+        """The number of splits over which the estimate must have settled, if that stops it."""
+        return None
+
+    @abc.abstractmethod
+    def _rule(self, dimension: int) -> BoxRule:
+        """The rule for each box."""
