@@ -10,6 +10,8 @@ if "JAX_ENABLE_X64" not in os.environ:
 
 from jaxcredit.auto.method import Auto
 from jaxcredit.basel import irb_capital, irb_correlation
+from jaxcredit.calibration.factorization import Factorization, factorize_correlation, reduce_factors
+from jaxcredit.correlation import repair_correlation
 from jaxcredit.estimate import AccuracyWarning, Contributions, Estimate, LossDistribution, Status
 from jaxcredit.integration.methods import Exact, LargePool, Normal, Saddlepoint
 from jaxcredit.integrators.adaptive_monte_carlo import AdaptiveMonteCarlo
@@ -48,6 +50,7 @@ __all__ = [
     "Contributions",
     "Estimate",
     "Exact",
+    "Factorization",
     "GaussLegendre",
     "Gaussian",
     "GenzMalik",
@@ -66,6 +69,7 @@ __all__ = [
     "es_contributions",
     "expected_loss",
     "expected_shortfall",
+    "factorize_correlation",
     "granularity_adjustment",
     "herfindahl_index",
     "irb_capital",
@@ -73,6 +77,8 @@ __all__ = [
     "loss_distribution",
     "read_example",
     "read_portfolio",
+    "reduce_factors",
+    "repair_correlation",
     "standard_deviation",
     "std_contributions",
     "stop_loss",

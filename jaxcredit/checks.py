@@ -104,6 +104,18 @@ def require_float64() -> None:
         )
 
 
+def typed_key(key: Any) -> Array:
+    """A single typed random key; with none, a fixed one."""
+    if key is None:
+        return jax.random.key(0)
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    if shape != () or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        raise ValueError("key is not a single JAX random key: make one with jax.random.key(seed)")
+    return key
+
+
 def static_field(default: Any) -> Any:
     """A keyword-only setting that picks code or shapes, and so is never traced."""
     return dataclasses.field(default=default, kw_only=True, metadata={"static": True})

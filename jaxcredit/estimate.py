@@ -170,7 +170,7 @@ class LossDistribution(Estimate):
     loss: Array
 
 
-def warn_of(estimate: Estimate) -> None:
+def warn_of(estimate: Any) -> None:
     """Warn once of each status that is not `OK`, if the statuses are known."""
     if (status := concrete(estimate.status)) is None:
         return

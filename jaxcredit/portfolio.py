@@ -225,6 +225,14 @@ class Portfolio:
         vars(self).update(zip(_NUMBERS, leaves, strict=True), _structure=structure)
 
 
+def check_book(book: Portfolio) -> None:
+    """Raise if it is no book."""
+    if not isinstance(book, Portfolio):
+        raise ValueError(
+            f"book is a {type(book).__name__}: build one with Portfolio or read_portfolio"
+        )
+
+
 def arrays_of(book: Portfolio) -> Arrays:
     """The book's arrays. `count` is None where every row is one obligor."""
     count = None if (book.count == 1).all() else book.count.astype(float)

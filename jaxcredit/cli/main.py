@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from jaxcredit import __version__
-from jaxcredit.cli import risk
+from jaxcredit.cli import factorize, risk
 from jaxcredit.runtime.cache import compilation_cache
 
 
@@ -21,14 +21,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
     parser = _Parser(prog="jaxcredit", description="Portfolio credit risk.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"jaxcredit {__version__}")
-    risk.add_command(parser.add_subparsers(dest="command", required=True))
+    commands = parser.add_subparsers(dest="command", required=True)
+    for command in (risk, factorize):
+        command.add_command(commands)
     try:
         options = parser.parse_args(arguments)
         with compilation_cache(_cache_folder()):
             options.run(options)
         sys.stdout.flush()
     except ValueError as error:
-        print("jaxcredit: error:", " ".join(str(error).splitlines()), file=sys.stderr)
+        message = str(error).replace("ask for repair_correlation", "add --repair-correlation")
+        print("jaxcredit: error:", " ".join(message.splitlines()), file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130

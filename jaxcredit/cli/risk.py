@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,8 +11,16 @@ import jax
 import numpy as np
 
 import jaxcredit as jc
+from jaxcredit.cli.factorize import describe_fit, factorized
 from jaxcredit.cli.progress import progress_bar
-from jaxcredit.cli.settings import add_settings, chosen_book, chosen_settings, in_flags
+from jaxcredit.cli.settings import (
+    add_settings,
+    chosen_book,
+    chosen_key,
+    chosen_settings,
+    in_flags,
+    warn,
+)
 from jaxcredit.io.output import check_output, write_csv
 from jaxcredit.measures.driver import LEVEL
 from jaxcredit.portfolio import factor_count
@@ -45,9 +52,7 @@ def add_command(commands: Any) -> None:
 def run(options: argparse.Namespace) -> None:
     """Check everything that can be checked, compute, and then print and write."""
     levels = _levels(options)
-    if not 0 <= options.seed < 2**63:
-        raise ValueError(f"--seed is {options.seed}: give a whole number from 0 to 2^63 - 1")
-    settings = chosen_settings(options)
+    settings: dict[str, Any] = chosen_settings(options) | {"key": chosen_key(options)}
     book = chosen_book(options)
     if options.by is not None and options.by not in book.labels:
         remedy = f"use one of {', '.join(book.labels)}" if book.labels else "add such a column"
@@ -55,7 +60,9 @@ def run(options: argparse.Namespace) -> None:
     if options.contributions:
         check_output(options.contributions, [options.book, options.correlation])
 
-    settings["key"] = jax.random.key(options.seed)
+    reduction = {}
+    if options.rank is not None:
+        book, reduction["reduction"] = _reduced(book, options.rank)
     expected_loss = float(jc.expected_loss(book, **settings).value)
     totals, shares = _compute(book, levels, settings, bool(options.by or options.contributions))
     result = {
@@ -67,6 +74,7 @@ def run(options: argparse.Namespace) -> None:
         "df": options.df,
         "seed": options.seed,
         "expected_loss": expected_loss,
+        **reduction,
         "levels": [
             _level_result(level, totals[level], shares[level], book, options.by) for level in levels
         ],
@@ -78,16 +86,25 @@ def run(options: argparse.Namespace) -> None:
 
         print_result(result)
     if "sector" in book.labels and book.rho is not None and book.correlation is None:
-        _warn("all sectors share one factor: give --correlation to tell them apart")
+        warn("all sectors share one factor: give --correlation to tell them apart")
     for level in levels:
         for name, estimate in totals[level].items():
             title, status = _MEASURES[name][0], int(estimate.status)
             if not status and shares[level]:
                 title, status = f"{title} contributions", int(shares[level][name].status)
             if status:
-                _warn(f"{title} at {level:g}: {in_flags(jc.Status(status).message)}")
+                warn(f"{title} at {level:g}: {in_flags(jc.Status(status).message)}")
     if options.contributions:
         write_csv(options.contributions, _COLUMNS, _contribution_rows(book, shares))
+
+
+def _reduced(book: jc.Portfolio, rank: int) -> tuple[jc.Portfolio, dict[str, Any]]:
+    if book.correlation is None:
+        raise ValueError("--rank does nothing without --correlation: drop it")
+    found = factorized(book.correlation, rank)
+    fit = describe_fit(book.correlation, found)
+    warn(f"--rank moves a correlation by up to {fit['largest_change']:.2g}, which no error covers")
+    return jc.reduce_factors(book, found), fit
 
 
 def _levels(options: argparse.Namespace) -> list[float]:
@@ -149,7 +166,3 @@ def _contribution_rows(
     for level, share in shares.items():
         columns = [x.tolist() for name in _MEASURES for x in (share[name].value, share[name].error)]
         yield from zip(ids, [level] * len(book), *columns, strict=True)
-
-
-def _warn(message: str) -> None:
-    print("jaxcredit: warning:", message, file=sys.stderr)

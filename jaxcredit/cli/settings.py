@@ -2,8 +2,11 @@
 
 import argparse
 import re
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
+
+import jax
 
 import jaxcredit as jc
 from jaxcredit.integration.methods import CONTRIBUTIONS, ORDERS
@@ -24,6 +27,7 @@ def _saddlepoint(formula: str = CONTRIBUTIONS[0], **settings: Any) -> jc.Saddlep
     return jc.Saddlepoint(contributions=formula, **settings)
 
 
+_BOXES = "rtol", "max_evaluations", "batch", "bound", "transform"
 _CHOICES = {
     "model": {"gaussian": _Choice(jc.Gaussian), "t": _Choice(jc.StudentT, required=("df",))},
     "method": {
@@ -36,6 +40,8 @@ _CHOICES = {
     },
     "integrator": {
         "gauss-legendre": _Choice(jc.GaussLegendre, ("rtol", "max_evaluations", "nodes", "bound")),
+        "genz-malik": _Choice(jc.GenzMalik, (*_BOXES, "window")),
+        "adaptive-monte-carlo": _Choice(jc.AdaptiveMonteCarlo, (*_BOXES, "samples")),
         "random": _Choice(jc.Random, ("samples", "shift")),
         "sobol": _Choice(jc.Sobol, ("samples", "shift")),
     },
@@ -47,13 +53,16 @@ _SETTINGS: dict[str, tuple[str, dict[str, Any]]] = {
     "integrator": ("how to integrate over the factors", {"choices": _CHOICES["integrator"]}),
     "rtol": ("the relative error to reach", {"type": float}),
     "max_evaluations": ("the most states of the factors to try", _COUNT),
-    "samples": ("scenarios, or draws of the factors", _COUNT),
+    "samples": ("scenarios, draws of the factors, or points in a box", _COUNT),
     "formula": ("how contributions are found", {"choices": CONTRIBUTIONS}),
     "order": ("the density in a named formula", {"choices": ORDERS}),
     "adaptive": ("treat very large names exactly", _SWITCH),
     "points": ("the size of the transform", _COUNT),
     "nodes": ("one fixed rule of this size for each factor", _COUNT),
     "bound": ("the range of each factor, in standard deviations", _COUNT),
+    "window": ("stop once this many splits change less than --rtol", _COUNT),
+    "batch": ("the most boxes to split in one step", _COUNT),
+    "transform": ("turn and stretch the axes", _SWITCH),
     "shift": ("draw around a mean shift", _SWITCH),
 }
 
@@ -64,6 +73,10 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     group.add_argument("book", nargs="?", help="a CSV file of loans")
     group.add_argument("--correlation", metavar="FILE", help="a CSV matrix of sector correlations")
     group.add_argument("--example", choices=EXAMPLES, help="a synthetic book, in place of a file")
+    add_repair(group)
+    group.add_argument(
+        "--rank", type=int, help="first reduce the matrix to this many nonnegative factors"
+    )
     group = parser.add_argument_group("the model and the method")
     for family in ("model", "method"):
         first = next(iter(_CHOICES[family]))
@@ -74,6 +87,24 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
         owners = ", ".join(name for _, name in _owners(setting))
         group.add_argument(_flag(setting), help=f"{words} ({owners})", **details)
     group.add_argument("--seed", type=int, default=0, help="the random seed (default 0)")
+
+
+def add_repair(parser: Any) -> None:
+    """Add the flag."""
+    words = "replace a slightly indefinite matrix with the nearest valid one"
+    parser.add_argument("--repair-correlation", action="store_true", help=words)
+
+
+def chosen_key(options: argparse.Namespace) -> jax.Array:
+    """The key for `--seed`."""
+    if not 0 <= options.seed < 2**63:
+        raise ValueError(f"--seed is {options.seed}: give a whole number from 0 to 2^63 - 1")
+    return jax.random.key(options.seed)
+
+
+def warn(message: str) -> None:
+    """One line on standard error."""
+    print("jaxcredit: warning:", message, file=sys.stderr)
 
 
 def chosen_settings(options: argparse.Namespace) -> dict[str, Any]:
@@ -127,8 +158,13 @@ def chosen_book(options: argparse.Namespace) -> jc.Portfolio:
     """Read the book."""
     if (options.book is None) == (options.example is None):
         raise ValueError("give one book: a CSV file of loans, or --example bank")
+    if options.repair_correlation and options.correlation is None:
+        raise ValueError("--repair-correlation does nothing without --correlation: drop it")
     if options.example is None:
-        return jc.read_portfolio(options.book, correlation=options.correlation)
+        repair = options.repair_correlation
+        return jc.read_portfolio(
+            options.book, correlation=options.correlation, repair_correlation=repair
+        )
     if options.correlation is not None:
         raise ValueError("--example has its own correlations: drop --correlation")
     return jc.read_example(options.example)

@@ -1,12 +1,11 @@
 """A conditional law on boxes of factors: at a rule's points, and at its extremes in each box."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from jaxcredit.integration.box_probes import BOUNDS, PROBES, Reach, hidden_part
 from jaxcredit.integrators.boxes import BoxRule, Seen
 from jaxcredit.integrators.mixture import Nodes
 from jaxcredit.integrators.proposals import row_sizes
@@ -15,20 +14,10 @@ from jaxcredit.laws.base import Law, Local, Rows
 from jaxcredit.method import Query, ratio
 from jaxcredit.sorted_book import SortedBook
 
-# A rule can miss a tail that lies wholly between its outer points and the edge of a box, and the
-# bounds are too loose to tell. So each row is also stressed by these standard deviations of the
-# factors within the box, and relieved by the first. If f then leaves the range that the points saw,
-# about that normal tail of the box is in doubt.
-_STRESSES = np.array([2.0, 2.7, 3.4, 4.2, 5.0])
-_BEYOND = np.array([math.erfc(k / math.sqrt(2)) / 2 for k in _STRESSES])
-_SHARE = 0.3
-# The part of the bounds' width that stays in doubt past the last stress.
-_REMOTE = 1e-9
-
 
 def evaluations(rule: BoxRule, law: Law) -> int:
     """For one box."""
-    return len(rule.weights) + (0 if law.lines else 2 + rule.probed * (len(_STRESSES) + 1))
+    return len(rule.weights) + (0 if law.lines else BOUNDS + rule.probed * PROBES)
 
 
 def principal_frame(book: SortedBook) -> Array:
@@ -94,46 +83,23 @@ class BoxIntegrand(NamedTuple):
             ), unit
 
         economy, density = nodes.states(problem.factors)
-        *sides, extremes = self._extremes(low, high)
-        p = jnp.concatenate([problem.loans.obligors.probability(economy), *extremes], axis=1)
-        weights = jnp.append(jnp.repeat(mass, z.shape[1]), jnp.tile(mass, len(extremes)))
-        rows = Rows.of(problem, loss, p, weights)
+        reach = Reach.of(problem, self.frame, low, high)
+        p = [problem.loans.obligors.probability(economy), reach.bounding_pds()]
+        p += [reach.probing_pds()] if rule.probed else []
+        further = jnp.tile(mass, BOUNDS + rule.probed * PROBES)
+        weights = jnp.append(jnp.repeat(mass, z.shape[1]), further)
+        rows = Rows.of(problem, loss, jnp.hstack(p), weights)
         local = law.on_rows(self.plan, bound, rows, law.blank())[0]
         f, ends = jnp.split(self._pick(local), [len(density)])
         f, ends = f.reshape(z.shape[:2]), ends.reshape(-1, len(low))
         # An approximation need not be quite monotone.
         least, most = f.min(axis=1), f.max(axis=1)
         lower, upper = jnp.minimum(ends[0], least), jnp.maximum(ends[1], most)
-        hidden = _REMOTE * (upper - lower)
-        if rule.probed:
-            gaps = jnp.concatenate([(least - ends[2])[None], ends[3:] - most[None]])
-            hidden += _SHARE * jnp.max(np.append(_BEYOND[0], _BEYOND)[:, None] * gaps, 0, initial=0)
+        hidden = hidden_part(ends[BOUNDS:], least, most, upper - lower)
         if not law.monotone:
             lower, upper = 0 * lower, 0 * upper + jnp.inf
         density = density.reshape(f.shape) * unit[:, None]
-        return Seen(low, high, offsets, f, density, lower, upper, hidden, *sides), unit
+        return Seen(low, high, offsets, f, density, lower, upper, hidden, *reach.sides()), unit
 
     def _pick(self, local: Local) -> Array:
         return jnp.where(self.query.uses_stop_loss, local.stop_loss, local.tail)
-
-    def _extremes(self, low: Array, high: Array) -> tuple[Array, Array, list[Array]]:
-        """Spreads and brinks; and the least, greatest, relieved and stressed PDs."""
-        problem, beyond = self.book.problem, _BEYOND if self.rule.probed else _BEYOND[2:3]
-        count, fractions = len(beyond), np.concatenate([[0.5], beyond, 1 - beyond])
-        places = NORMAL.at(low[None], high[None], fractions[:, None, None])
-        centre, below, above = places[0], places[1 : 1 + count], places[1 + count :]
-
-        def pds(centre: Array, low: Array, high: Array, power: int) -> tuple[Array, Array]:
-            reach = (x.reshape(-1, x.shape[-1]) for x in (centre, centre - low, high - centre))
-            return problem.factors.pd_range(problem.loans.obligors, self.frame, *reach, power)
-
-        extremes = list(pds(centre, low, high, 1))
-        if self.rule.probed:
-            least, most = pds(jnp.broadcast_to(centre, below.shape), below, above, 2)
-            extremes += [least[:, : len(low)], *jnp.split(most, count, axis=1)]
-        rows, size = row_sizes(problem)
-        slopes, ends = rows @ self.frame, jnp.stack([below[count // 2], above[count // 2]])
-        pull = jnp.sqrt(size @ jnp.maximum(jnp.stack([-slopes, slopes]), 0.0) ** 2)
-        sides = jnp.abs(ends - centre[None]) * pull[:, None]
-        brink = (centre + jnp.where(sides[0] > sides[1], *ends)) / 2
-        return sides.max(axis=0), brink, extremes

@@ -76,7 +76,7 @@ class _State(NamedTuple):
     table: Array
     rank: Array
     history: Array
-    count: Array
+    boxes: Array
     running: Array
 
 
@@ -101,12 +101,12 @@ def subdivide(
 
     def step(state: _State) -> _State:
         top, worst = lax.top_k(state.rank, batch)
-        splits = jnp.minimum(jnp.sum(top > top[0] - math.log(_FAR)), 1 + state.count // _PART)
-        splits = jnp.clip(splits, 1, most - state.count)
-        parents, *corners = _unpack(state.table[:, worst])
-        low, high = _halves(*corners, parents, state.count == 0)
-        places = jnp.stack([worst, state.count + jnp.arange(batch)], axis=1).ravel()
-        children = jnp.where(state.count == 0, 1, 2 * splits)
+        splits = jnp.minimum(jnp.sum(top > top[0] - math.log(_FAR)), 1 + state.boxes // _PART)
+        splits = jnp.clip(splits, 1, most - state.boxes)
+        parents, low, high = _unpack(state.table[:, worst])
+        low, high = _halves(low, high, parents, state.boxes == 0)
+        places = jnp.stack([worst, state.boxes + jnp.arange(batch)], axis=1).ravel()
+        children = jnp.where(state.boxes == 0, 1, 2 * splits)
         places = jnp.where(jnp.arange(2 * batch) < children, places, capacity)
         total = _unpack(state.table)[0].value.sum()
         bound = skipping._replace(floor=_NEGLIGIBLE * jnp.abs(total) + 1e-300)
@@ -115,7 +115,7 @@ def subdivide(
             index = i * layout.chunk + jnp.arange(layout.chunk)
             at = places.at[index].get(mode="fill", fill_value=capacity)
             boxes = low.at[index].get(mode="clip"), high.at[index].get(mode="clip")
-            own = jax.random.fold_in(steering, 2 * state.count + index[0])
+            own = jax.random.fold_in(steering, 2 * state.boxes + index[0])
             seen, unit = integrand.on(*boxes, own, bound)
             kept, urgency = rule.judge(seen)
             volume = unit * integrand.mass(*boxes)
@@ -127,13 +127,13 @@ def subdivide(
             )
 
         table, rank = lax.fori_loop(0, -(-children // layout.chunk), look, state[:2])
-        regions, count, history = _unpack(table)[0], state.count + splits, state.history
+        regions, count, history = _unpack(table)[0], state.boxes + splits, state.history
         value = regions.value.sum()
         if layout.window is None:
             error = jnp.hypot(jnp.linalg.norm(regions.error), regions.hidden.sum())
         else:
             history = history.at[count].set(value)
-            recent = jnp.arange(len(history)) >= jnp.minimum(count - layout.window, state.count)
+            recent = jnp.arange(len(history)) >= jnp.minimum(count - layout.window, state.boxes)
             error = jnp.nanmax(jnp.where(recent, jnp.abs(history - value), 0.0))
             error = jnp.where(count > layout.window, error, jnp.inf)
         # A few random points can agree by chance.
@@ -159,9 +159,9 @@ def subdivide(
     )
     # If no point saw anything, only the bounds say what there may be.
     unseen = jnp.where(value > 0, 0.0, jnp.minimum(regions.upper.sum(), 1.0))
-    hidden, spent = ratio(regions.hidden.sum(), value), end.count * cost - evaluations(rule, law)
+    hidden, spent = ratio(regions.hidden.sum(), value), end.boxes * cost - evaluations(rule, law)
     known = jnp.asarray(goal.rtol), outside + unseen, hidden, spent
-    return Boxes(low, high, regions, end.count, frame, seeds[1], *known, rule, layout.chunk)
+    return Boxes(low, high, regions, end.boxes, frame, seeds[1], *known, rule, layout.chunk)
 
 
 def _halves(low: Array, high: Array, parents: Regions, whole: Array) -> tuple[Array, Array]:

@@ -21,19 +21,21 @@ _PLACES = np.append(0.0, np.outer(np.sqrt([9 / 70, 9 / 10, 9 / 19]), [1, -1]))
 _TEMPERED = Stretch(1.2)
 # In those coordinates the midpoint rule's error would swamp the ranking at its full weight.
 _MIDPOINT = 0.03
+# The probes err high, which suits steering. This part of them enters the error.
+_LIKELY = 0.3
 
 
 class Embedded(NamedTuple):
     """The points of Genz and Malik (1980), as indices into `_PLACES`, and their mean weights."""
 
-    index: np.ndarray
+    places: np.ndarray
     degree_7: np.ndarray
     degree_5: np.ndarray
 
     @property
     def points(self) -> np.ndarray:
         """On the cube [-1, 1]^d."""
-        return _PLACES[self.index]
+        return _PLACES[self.places]
 
 
 @functools.cache
@@ -76,9 +78,9 @@ class _Rule(BoxRule):
     def place(self, low: Array, high: Array, key: Array) -> tuple[Array, Array]:
         rules = embedded_rules(self.dimension)
         places = self.stretch.at(low[..., None], high[..., None], (1 + _PLACES[None, None]) / 2)
-        picks = rules.index[..., None] + len(_PLACES) * np.arange(self.dimension)[None, :, None]
+        picks = rules.places[..., None] + len(_PLACES) * np.arange(self.dimension)[None, :, None]
         picks = (picks.ravel()[None] == np.arange(places[0].size)[:, None]) * 1.0
-        z = (places.reshape(len(low), -1) @ picks).reshape(len(low), *rules.index.shape)
+        z = (places.reshape(len(low), -1) @ picks).reshape(len(low), *rules.places.shape)
         return z, jnp.broadcast_to(rules.points, z.shape)
 
     def judge(self, seen: Seen) -> tuple[Regions, Array]:
@@ -102,7 +104,9 @@ class _Rule(BoxRule):
             ratio(blend, total),
             jnp.where(difference > room, error / difference, 1),
         )
-        kept = Regions(value, error, seen.hidden, seen.lower, seen.upper, *split, *weights)
+        kept = Regions(
+            value, error, _LIKELY * seen.hidden, seen.lower, seen.upper, *split, *weights
+        )
         return kept, jnp.maximum(urgency, seen.hidden)
 
 

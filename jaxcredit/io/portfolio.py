@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcredit import correlation as correlations
 from jaxcredit.io.table import Table, read_table
 from jaxcredit.portfolio import Portfolio
 
@@ -15,13 +16,16 @@ _KNOWN = (*_NUMBERS, "id", "sector")
 _LOADING = "loading_"
 
 
-def read_portfolio(source: Any, *, correlation: Any = None) -> Portfolio:
+def read_portfolio(
+    source: Any, *, correlation: Any = None, repair_correlation: bool = False
+) -> Portfolio:
     """Read a book from a CSV file or a data frame. `docs/files.md` describes the columns.
 
     Args:
         source: The loans: `id`, `ead`, `pd`, optionally `lgd` and `count`, and either `rho` or
             `loading_<factor>` columns. Other columns become labels.
         correlation: The correlation matrix of the sectors or factors, matched to them by name.
+        repair_correlation: Whether to pass that matrix through `repair_correlation`.
     """
     table = _with_known_names(read_table(source, "the portfolio"))
     columns = table.columns
@@ -34,7 +38,7 @@ def read_portfolio(source: Any, *, correlation: Any = None) -> Portfolio:
         arguments["loadings"] = np.column_stack([table.numbers(name) for name in loadings])
         arguments["factors"] = names
     if correlation is not None:
-        known, matrix = _read_correlation(correlation)
+        known, matrix = read_correlation(correlation, repair_correlation)
         if missing := [name for name in names if name not in known]:
             raise ValueError(
                 f"{table.source}: the factor of column {_LOADING + missing[0]!r} is not in the "
@@ -100,7 +104,7 @@ def _ids(table: Table) -> list[str] | None:
     return ids
 
 
-def _read_correlation(source: Any) -> tuple[list[str], np.ndarray]:
+def read_correlation(source: Any, repair: bool) -> tuple[list[str], np.ndarray]:
     """The names, and the matrix with its rows in the order of its columns."""
     if not isinstance(source, str | os.PathLike | Mapping) and not hasattr(source, "columns"):
         raise ValueError(
@@ -127,4 +131,5 @@ def _read_correlation(source: Any) -> tuple[list[str], np.ndarray]:
             "use the same names for both"
         )
     matrix = np.column_stack([table.numbers(name) for name in names])
-    return names, matrix[[row_names.index(name) for name in names]]
+    matrix = matrix[[row_names.index(name) for name in names]]
+    return names, correlations.repair_correlation(matrix) if repair else matrix

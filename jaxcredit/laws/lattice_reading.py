@@ -1,6 +1,6 @@
 """A measure, and the error of rounding losses, from the generating function pooled over nodes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -85,7 +85,7 @@ class Pooled(NamedTuple):
             return low, high, jnp.clip(onward, low + 1, high - 1), tries + 1
 
         end = jnp.where(wanted > 0, lattice.reach + 1, 0)
-        start = jnp.array(-1), end, jnp.minimum(lattice.edge, lattice.reach), jnp.array(0)
+        start: Any = jnp.array(-1), end, jnp.minimum(lattice.edge, lattice.reach), jnp.array(0)
         return lax.while_loop(lambda state: state[1] - state[0] > 1, narrow, start)[1]
 
 

@@ -30,10 +30,10 @@ class NormalLaw(Law):
         # With few defaults in doubt, no expansion about the normal law says anything.
         atom = likeliest_outcome(rows.number @ (rows.p * (1 - rows.p) * (rows.loss > 0)))
         lumps = lax.stop_gradient(atom * (bell + _beyond_the_bell(rows, plan)))
-        doubts = edgeworth * (z * z - 1) / sd, -edgeworth * z
-        doubts = tuple(
+        signed = edgeworth * (z * z - 1) / sd, -edgeworth * z
+        doubts = (
             jnp.where(atom > 0.05, jnp.abs(own) + size, own)
-            for own, size in zip(doubts, (lumps, lumps * sd), strict=True)
+            for own, size in zip(signed, (lumps, lumps * sd), strict=True)
         )
         return Local(tail, gap * tail + sd * bell, bell / sd, tail, *doubts), digest
 

@@ -9,12 +9,12 @@ from jax import Array
 from jaxcredit.checks import as_floats, concrete, require_float64
 from jaxcredit.estimate import Estimate, Label, Status, warn_of
 from jaxcredit.integrators.mean_shift import conditional_moments
-from jaxcredit.measures.driver import LEVEL, bind, check_book, poison
+from jaxcredit.measures.driver import LEVEL, bind, poison
 from jaxcredit.measures.risk import GAUSSIAN
 from jaxcredit.method import ratio
 from jaxcredit.models.base import Problem
 from jaxcredit.numerics.special import normal_quantile
-from jaxcredit.portfolio import Portfolio
+from jaxcredit.portfolio import Portfolio, check_book
 from jaxcredit.runtime.stage import stage
 
 # A first-order term that is this large beside the VaR is no longer a correction.

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.checks import Rule, as_floats, concrete, require_float64
+from jaxcredit.checks import Rule, as_floats, concrete, require_float64, typed_key
 from jaxcredit.estimate import Contributions, Estimate, Status, warn_of
 from jaxcredit.measures.closed_forms import closed_contributions, closed_form
 from jaxcredit.measures.derivatives import Wanted, solve, solve_with_gradient
 from jaxcredit.method import Kind, Method, Query, Solution, Spread
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.numerics.blocks import choose, zeros_like
-from jaxcredit.portfolio import RULES, Arrays, Portfolio, arrays_of
+from jaxcredit.portfolio import RULES, Arrays, Portfolio, arrays_of, check_book
 from jaxcredit.runtime.stage import stage
 
 LEVEL = Rule(
@@ -48,14 +48,6 @@ def spread_request() -> Request:
     return Request(Spread(np.ones(1, bool)), ())  # type: ignore[arg-type]
 
 
-def check_book(book: Portfolio) -> None:
-    """Raise if it is no book."""
-    if not isinstance(book, Portfolio):
-        raise ValueError(
-            f"book is a {type(book).__name__}: build one with Portfolio or read_portfolio"
-        )
-
-
 def bind(book: Portfolio, model: Model) -> tuple[Problem, Array]:
     """The book under the model, and whether its traced numbers are valid. Known ones must be."""
     check_book(book)
@@ -73,14 +65,7 @@ def check_method(method: Method, key: Array | None) -> Array:
     """Check the two, and return the key as a typed one."""
     if not isinstance(method, Method):
         raise ValueError(f"method is {method!r}: give one such as Auto() or MonteCarlo()")
-    if key is None:
-        return jax.random.key(0)
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if dtype == np.uint32 and shape == (2,):
-        return jax.random.wrap_key_data(key)
-    if shape != () or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
-        raise ValueError("key is not a single JAX random key: make one with jax.random.key(seed)")
-    return key
+    return typed_key(key)
 
 
 def evaluate(

@@ -9,12 +9,12 @@ from jax import Array, lax
 
 from jaxcredit.checks import Rule, as_floats, as_scalar, is_traced
 from jaxcredit.estimate import Estimate, Status, warn_of
-from jaxcredit.measures.driver import check_book, estimate_of, poison, request
+from jaxcredit.measures.driver import estimate_of, poison, request
 from jaxcredit.measures.risk import AUTO, GAUSSIAN
 from jaxcredit.method import Kind, Method
 from jaxcredit.models.base import Model
 from jaxcredit.numerics.blocks import take
-from jaxcredit.portfolio import Portfolio
+from jaxcredit.portfolio import Portfolio, check_book
 from jaxcredit.runtime.stage import is_eager, stage
 
 _ATTACH, _DETACH = (
