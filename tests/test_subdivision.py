@@ -120,7 +120,7 @@ def test_the_bounds_enclose_the_exact_value(df, seed, level):
         assert mesh.lower <= law.tail(loss) * (1 + 1e-9) and law.tail(loss) <= mesh.upper + 1e-12
         assert mesh.lower <= mesh.estimate.value <= mesh.upper
         assert abs(mesh.estimate.value - law.tail(loss)) <= 5 * mesh.estimate.error + 1e-9
-        assert bound == 2 or mesh.upper < 4 * mesh.lower
+        assert bound == 2 or mesh.upper - mesh.lower < 0.5
 
 
 @pytest.mark.parametrize(

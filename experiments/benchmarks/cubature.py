@@ -21,7 +21,7 @@ from experiments.adaptive.cases import KNOWN, TAILS, five_factors, matrix, relat
 from experiments.benchmarks.efficiency import cpu_time
 from experiments.plots import panels, save
 
-LOSSES, ACCURACY, LONGEST = (275, 300, 325), 0.005, 8.0
+LOSSES, ACCURACY, LONGEST = (275, 300, 325), 0.005, 2.0
 LOADINGS = np.asarray(five_factors().loadings)
 OWN, THRESHOLD = np.sqrt(1 - (LOADINGS**2).sum(1)), special.ndtri(0.0033)
 BOX = np.array([[-5.0, 5.0]] * 5)
@@ -51,8 +51,7 @@ def by_vegas(size, loss):
 
 @functools.partial(jax.jit, static_argnums=0)
 def by_quadax(size, loss):
-    box = [jnp.asarray(side) for side in BOX]
-    return quadax.cubegm(in_jax, box, args=(loss,), epsabs=0.0, epsrel=0.0, max_ninter=size)[0]
+    return quadax.cubegm(in_jax, BOX, args=(loss,), epsabs=0.0, epsrel=0.0, max_nregion=size)[0]
 
 
 def ours(integrator):
@@ -65,7 +64,7 @@ def by_auto(size, loss):
     return found.value * TAILS[loss] / KNOWN["exact"][KNOWN["levels"].index(loss)]
 
 
-RIVALS = {"scipy": (by_scipy, 2), "vegas": (by_vegas, 4000), "quadax": (by_quadax, 128)}
+RIVALS = {"scipy": (by_scipy, 2), "vegas": (by_vegas, 4000), "quadax": (by_quadax, 32)}
 OURS = {
     "GenzMalik": (ours(jc.GenzMalik), 4000),
     "AdaptiveMonteCarlo": (ours(jc.AdaptiveMonteCarlo), 16000),
@@ -123,9 +122,7 @@ def batching():
         errors = [np.abs(relative_errors(jc.GenzMalik(n, batch=batch))).mean() for n in budgets]
         slope, offset = np.polyfit(np.log(budgets), np.log(errors), 1)
         needed.append(np.exp((np.log(0.001) - offset) / slope))
-    print(
-        f"to 0.1%: {needed[0]:,.0f} evaluations singly, {needed[1]:,.0f} in batches (target 1.5 times)"
-    )
+    print(f"to 0.1%: {needed[0]:,.0f} singly, {needed[1]:,.0f} in batches (target 1.5 times)")
     return needed[1] > 1.5 * needed[0]
 
 

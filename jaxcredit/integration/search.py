@@ -133,8 +133,8 @@ def _sweep(law: Law, book: SortedBook, query: Query, guess: Guess, careful: Arra
         total, tally, digest, evaluated = carry
         nodes, loss = mesh.nodes(problem.factors, i), problem.loans.loss[:, None]
         local, digest, used = law.block(plan, bound, problem, loss, nodes, digest)
-        values = jnp.stack(local)
-        return total + values.sum(1), mesh.record(tally, i, values[:3]), digest, evaluated + used
+        total += jnp.stack([part.sum() for part in local])
+        return total, mesh.record(tally, i, jnp.stack(local[:3])), digest, evaluated + used
 
     empty = jnp.zeros(len(Local._fields)), mesh.blank(3), law.blank(), jnp.array(0)
     sums, tally, digest, evaluated = lax.fori_loop(0, mesh.blocks, add, empty)

@@ -101,7 +101,7 @@ def subdivide(
 
     def step(state: _State) -> _State:
         top, worst = lax.top_k(state.rank, batch)
-        splits = jnp.minimum(jnp.sum(top > top[0] - math.log(_FAR)), 1 + state.boxes // _PART)
+        splits = jnp.minimum(jnp.sum(top > top.max() - math.log(_FAR)), 1 + state.boxes // _PART)
         splits = jnp.clip(splits, 1, most - state.boxes)
         parents, low, high = _unpack(state.table[:, worst])
         low, high = _halves(low, high, parents, state.boxes == 0)

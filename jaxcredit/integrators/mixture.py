@@ -34,12 +34,17 @@ class Nodes(NamedTuple):
 
     normals: Array
     log_ratio: Array
-    factor: Array | float = 1.0
+    factor: Array | None = None
 
     def states(self, factors: Factors) -> tuple[Economy, Array]:
         """The states of the factors and their weights, both differentiable in the model."""
         economy, log_weight = factors.from_normals(self.normals)
-        return economy, self.factor * jnp.exp(log_weight + self.log_ratio)
+        return economy, self.weights(log_weight)
+
+    def weights(self, log_weight: Array | float = 0.0) -> Array:
+        """The nodes' own weights, times the exponential of `log_weight`."""
+        weights = jnp.exp(log_weight + self.log_ratio)
+        return weights if self.factor is None else self.factor * weights
 
 
 class Mixture(NamedTuple):

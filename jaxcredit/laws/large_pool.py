@@ -73,7 +73,7 @@ class LargePoolLaw(Law):
         count, edges = (len(nodes.normals), _MANY_LINES) if len(direction) > 1 else (1, _ONE_LINE)
         lines = _Lines(problem, loss[:, :count], direction, nodes.normals[:count])
         local = _integrate(lines, x, np.tile(edges, (count, 1)))
-        weights = nodes.factor * jnp.exp(nodes.log_ratio)
+        weights = nodes.weights()
         return Local(*(v * weights for v in local)), digest, jnp.array(True)
 
     def judge(self, query: Query, point: Point, total: Local) -> tuple[Array, Array]:
