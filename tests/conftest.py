@@ -1,3 +1,4 @@
+import os
 from unittest import mock
 
 import jax
@@ -6,6 +7,7 @@ from hypothesis import Phase, settings
 
 from jaxcredit.runtime import stage
 
+os.environ["MPLBACKEND"] = "agg"
 pytest.register_assert_rewrite("tests.books")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile(

@@ -21,7 +21,14 @@ def test_docstring_examples():
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/api.md", "docs/methods.md", "notebooks/getting_started.ipynb"]
+    "page",
+    [
+        "README.md",
+        "docs/api.md",
+        "docs/methods.md",
+        "docs/adaptive.md",
+        "notebooks/getting_started.ipynb",
+    ],
 )
 def test_examples_run_and_print(page, capsys):
     text = (ROOT / page).read_text(encoding="utf-8")

@@ -46,7 +46,7 @@ class Budget(NamedTuple):
         """
         work = batches * ROUND * cost
         goal = jnp.where(work < _FAIR, 0.5, 1.0)
-        goal = jnp.where(work < jnp.where(patient, _FAIR, _CHEAP), 0.05, goal)
+        goal = jnp.where(work < jnp.where(patient, _FAIR / 3, _CHEAP), 0.05, goal)
         return (relative_noise > goal * self.rtol) & self.affords(2 * batches, cost)
 
 
