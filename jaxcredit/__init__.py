@@ -20,6 +20,7 @@ from jaxcredit.integrators.genz_malik import GenzMalik
 from jaxcredit.integrators.sampled import Random, Sobol
 from jaxcredit.io.examples import read_example
 from jaxcredit.io.portfolio import read_portfolio
+from jaxcredit.loss_functions import Exponential, Polynomial
 from jaxcredit.measures.concentration import granularity_adjustment, herfindahl_index
 from jaxcredit.measures.contributions import es_contributions, std_contributions, var_contributions
 from jaxcredit.measures.mesh import AdaptedMesh, adapted_mesh
@@ -33,12 +34,14 @@ from jaxcredit.measures.risk import (
     tail_probability,
     value_at_risk,
 )
+from jaxcredit.measures.shortfall_risk import shortfall_risk
 from jaxcredit.measures.tranches import tranche_loss, tranche_spread
+from jaxcredit.models.creditrisk_plus import CreditRiskPlus
 from jaxcredit.models.gaussian import Gaussian
 from jaxcredit.models.student_t import StudentT
 from jaxcredit.portfolio import Portfolio
 from jaxcredit.saddlepoint_law import SaddlepointLaw
-from jaxcredit.simulation.monte_carlo import MonteCarlo
+from jaxcredit.simulation.methods import Direct, GeometricShortcut, MonteCarlo, TwoStep
 
 __version__ = "0.1.0"
 
@@ -48,16 +51,21 @@ __all__ = [
     "AdaptiveMonteCarlo",
     "Auto",
     "Contributions",
+    "CreditRiskPlus",
+    "Direct",
     "Estimate",
     "Exact",
+    "Exponential",
     "Factorization",
     "GaussLegendre",
     "Gaussian",
     "GenzMalik",
+    "GeometricShortcut",
     "LargePool",
     "LossDistribution",
     "MonteCarlo",
     "Normal",
+    "Polynomial",
     "Portfolio",
     "Random",
     "Saddlepoint",
@@ -65,6 +73,7 @@ __all__ = [
     "Sobol",
     "Status",
     "StudentT",
+    "TwoStep",
     "adapted_mesh",
     "es_contributions",
     "expected_loss",
@@ -79,6 +88,7 @@ __all__ = [
     "read_portfolio",
     "reduce_factors",
     "repair_correlation",
+    "shortfall_risk",
     "standard_deviation",
     "std_contributions",
     "stop_loss",

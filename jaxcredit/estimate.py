@@ -26,10 +26,12 @@ class Status(enum.IntEnum):
     OK = 0
     TOLERANCE_NOT_REACHED = 1
     TOO_FEW_SAMPLES = 2
-    LATTICE_TOO_COARSE = 3
-    APPROXIMATION_FAILED = 4
-    UNDEFINED = 5
-    INVALID_INPUT = 6
+    WEIGHTS_DEGENERATE = 3
+    LATTICE_TOO_COARSE = 4
+    APPROXIMATION_FAILED = 5
+    INFINITE = 6
+    UNDEFINED = 7
+    INVALID_INPUT = 8
 
     @property
     def message(self) -> str:
@@ -47,6 +49,10 @@ _MESSAGES = {
         "too few scenarios reached the tail to trust the value or its error: "
         "raise samples, or use Auto"
     ),
+    Status.WEIGHTS_DEGENERATE: (
+        "a few scenarios carry most of the weight, so the value and its error may both be too "
+        "low: raise samples, or use TwoStep with its shift and twist, or Auto"
+    ),
     Status.LATTICE_TOO_COARSE: (
         "rounding, of losses to the lattice or in the transform, leaves an error above 0.2%: "
         "raise points, or read the error"
@@ -54,6 +60,10 @@ _MESSAGES = {
     Status.APPROXIMATION_FAILED: (
         "the approximation breaks down here, and the value may be far off or clipped: "
         "use Exact or Auto"
+    ),
+    Status.INFINITE: (
+        "the shortfall risk is infinite, since no amount brings the expected penalty down to the "
+        "limit: choose a loss function that grows more slowly, or a limit within its range"
     ),
     Status.UNDEFINED: (
         "the measure conditions on losses that were never reached: ask for another loss"
@@ -117,6 +127,11 @@ class Estimate:
         return "\n".join(
             dict.fromkeys(jax.tree.unflatten(structure, row).describe() for row in rows)
         )
+
+    @property
+    def effective_samples(self) -> Array | None:
+        """Under a sampler, how many equally weighted scenarios the tail's are worth; else None."""
+        return getattr(self._report, "effective", None)
 
     def __repr__(self) -> str:
         name = type(self).__name__

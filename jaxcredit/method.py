@@ -9,9 +9,11 @@ import enum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcredit.estimate import Estimate
+from jaxcredit.estimate import Estimate, Status
+from jaxcredit.loss_functions import Root
 from jaxcredit.models.base import Loans, Problem
 
 
@@ -141,11 +143,15 @@ class Spread(NamedTuple):
     active: Array
 
 
+# A `Query`, `Spread` or `Shortfall` with a first axis. `measures/routing.py` says who gets which.
+Queries = Any
+
+
 class Solution(NamedTuple):
     """A method's answer, with a first axis of queries.
 
     Attributes:
-        slope: The derivative in the level or loss.
+        slope: The derivative in the level or loss; for a `Shortfall`, as in its `Root`.
         report: What the method chose; see `jaxcredit.estimate.Report`.
         state: Whatever the method needs again for the gradient.
     """
@@ -170,19 +176,25 @@ class Gradient(NamedTuple):
     deviations: Array
     own_error: Array
 
+    @classmethod
+    def without_errors(cls, problem: Problem) -> "Gradient":
+        """For a closed form, or a measure that has no contributions."""
+        zeros = np.zeros(problem.loans.loss.shape)
+        return cls(problem, zeros[None], zeros)  # type: ignore[arg-type]
+
 
 class Method(abc.ABC):
     """A way to compute risk measures. Subclasses are pytrees of their settings."""
 
     @abc.abstractmethod
-    def _solve(self, problem: Problem, queries: Query | Spread, key: Array) -> Solution:
+    def _solve(self, problem: Problem, queries: Queries, key: Array) -> Solution:
         """Answer a vector of queries."""
 
     @abc.abstractmethod
     def _differentiate(
         self,
         problem: Problem,
-        queries: Query | Spread,
+        queries: Queries,
         key: Array,
         solution: Solution,
         exposures_only: bool,
@@ -190,7 +202,7 @@ class Method(abc.ABC):
         """Differentiate a solution, in `loans.loss` alone if `exposures_only`."""
 
     def _allocate(
-        self, problem: Problem, queries: Query | Spread, key: Array, solution: Solution
+        self, problem: Problem, queries: Queries, key: Array, solution: Solution
     ) -> tuple[Solution, Gradient]:
         """Contributions for each unit of loss, and the solution with their status."""
         return solution, self._differentiate(problem, queries, key, solution, True)
@@ -204,6 +216,12 @@ def ratio(numerator: Any, denominator: Array) -> Array:
     """The quotient, or 0 where the denominator is not positive."""
     positive = denominator > 0
     return jnp.where(positive, numerator / jnp.where(positive, denominator, 1.0), 0.0)
+
+
+def status_of(root: Root, status: Array) -> tuple[Array, Array]:
+    """The value and the status of a shortfall risk, which may have no root."""
+    failed = jnp.where(root.miss > 0, int(Status.INFINITE), int(Status.UNDEFINED))
+    return root.value * jnp.where(root.miss > 0, jnp.inf, 1.0), jnp.where(root.miss, failed, status)
 
 
 def allocate(gradients: Array, totals: Array, loans: Loans) -> tuple[Array, Array]:

@@ -26,6 +26,15 @@ class SortedBook(NamedTuple):
     rows: Array
     currency: Array
 
+    @classmethod
+    def in_file_order(cls, problem: Problem) -> "SortedBook":
+        """Only rescaled, for the parts that do not depend on the order."""
+        loans = problem.loans
+        currency = jnp.max(jnp.where(loans.at_risk, loans.loss, 0.0))
+        currency = jnp.where(currency > 0, currency, 1.0)
+        loans = loans._replace(loss=loans.loss / currency)
+        return cls(problem._replace(loans=loans), jnp.array(len(loans.loss)), currency)
+
     @property
     def smallest_loss(self) -> Array:
         """The smallest loss above zero that can occur."""

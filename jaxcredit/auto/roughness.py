@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxcredit.integrators.mixture import Mixture
 from jaxcredit.models.base import Problem
+from jaxcredit.models.gamma_axes import from_normals
 
 _SIDE = 80
 _CAUSES = 4
@@ -29,7 +30,7 @@ def stair_heights(sample: Problem, mixture: Mixture, unit: Array, step: Array) -
     z = mixture.direction[main] * mixture.location[main][:, None]
     loans = sample.loans
     loss = loans.loss / unit
-    p = loans.obligors.probability(sample.factors.from_normals(z)[0]).T
+    p = loans.obligors.probability(from_normals(sample.factors, z)[0]).T
     p /= jnp.maximum(p @ (loans.number * jnp.minimum(loss, 1.0)), 1e-300)[:, None]
     intensity = loans.number[None] * p / (1 + p)
 

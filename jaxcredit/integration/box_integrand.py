@@ -12,6 +12,7 @@ from jaxcredit.integrators.proposals import row_sizes
 from jaxcredit.integrators.stretch import NORMAL
 from jaxcredit.laws.base import Law, Local, Rows
 from jaxcredit.method import Query, ratio
+from jaxcredit.models.gamma_axes import box_mass
 from jaxcredit.sorted_book import SortedBook
 
 
@@ -21,12 +22,15 @@ def evaluations(rule: BoxRule, law: Law) -> int:
 
 
 def principal_frame(book: SortedBook) -> Array:
-    """Orthonormal columns, by how much the rows respond along them. Fixed axes stay first."""
+    """Orthonormal columns, by how much the rows respond along them. Gamma axes stay first."""
     factors = book.problem.factors
     rows, size = row_sizes(book.problem)
-    free = rows[:, factors.fixed_axes :]
+    fixed = len(factors.gamma_shapes)
+    free = rows[:, fixed:]
+    if not free.size:
+        return jnp.eye(fixed)
     turn = jnp.linalg.eigh((free * size[:, None]).T @ free)[1][:, ::-1]
-    return jnp.eye(factors.dimension).at[factors.fixed_axes :, factors.fixed_axes :].set(turn)
+    return jnp.eye(factors.dimension).at[fixed:, fixed:].set(turn)
 
 
 class BoxIntegrand(NamedTuple):
@@ -51,9 +55,9 @@ class BoxIntegrand(NamedTuple):
         """The probability of each box."""
         if self.law.lines:
             return NORMAL.volume(low, high)
-        fixed = self.book.problem.factors.fixed_axes
-        own = self.book.problem.factors.fixed_mass(low[:, :fixed], high[:, :fixed])
-        return own * NORMAL.volume(low[:, fixed:], high[:, fixed:])
+        factors = self.book.problem.factors
+        fixed = len(factors.gamma_shapes)
+        return box_mass(factors, low, high) * NORMAL.volume(low[:, fixed:], high[:, fixed:])
 
     def on(self, low: Array, high: Array, key: Array, bound: Any) -> tuple[Seen, Array]:
         """What is seen of the boxes; and the factor from `Seen.density` to a node's own."""

@@ -18,6 +18,7 @@ from jax import Array
 from jaxcredit.integrators.proposals import row_sizes
 from jaxcredit.integrators.stretch import NORMAL
 from jaxcredit.models.base import Problem
+from jaxcredit.models.gamma_axes import from_normals
 from jaxcredit.numerics.special import normal_cdf
 
 # The normal tails beyond 1.3, 2, 2.7 and so on. Each step is charged with that of the one before.
@@ -77,7 +78,7 @@ class Reach(NamedTuple):
         scores = jnp.concatenate([-scores[:1], scores])
         points = NORMAL.at(self.low[None], self.high[None], normal_cdf(scores))
         normals = points.reshape(-1, len(self.frame)) @ self.frame.T
-        return jnp.hstack([loans.obligors.probability(factors.from_normals(normals)[0]), most])
+        return jnp.hstack([loans.obligors.probability(from_normals(factors, normals)[0]), most])
 
     def _range(self, low: Array, high: Array, power: int) -> tuple[Array, Array]:
         centre = jnp.broadcast_to(self.centre, low.shape)

@@ -87,7 +87,7 @@ def _begin(book: SortedBook, asked: Query | Spread, integrator: Meshing, key: Ar
     query = as_tail_query(book, asked)
     mesh, x = integrator._toward(book, asked if isinstance(asked, Spread) else query, key)
     guess = first_guess(book, query, mesh, x)
-    if isinstance(asked, Spread) or not integrator._adapts:
+    if isinstance(asked, Spread) or not integrator._adapts or isinstance(mesh, OnePoint):
         return guess
     pilot = search(PilotLaw(), book, query, guess)
     point = pilot.sweep.finding.point

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcredit.checks import Rule
-from jaxcredit.integrators.mixture import Nodes
+from jaxcredit.integrators.mixture import Mixture, Nodes
 from jaxcredit.method import Query, Spread
 from jaxcredit.sorted_book import SortedBook
 
@@ -100,6 +100,10 @@ class Meshing(Integrator, abc.ABC):
     @abc.abstractmethod
     def _plain(self, dimension: int, key: Array) -> Mesh:
         """A mesh that favours no direction."""
+
+    @abc.abstractmethod
+    def _around(self, mixture: Mixture, key: Array) -> Mesh:
+        """A mesh for an integrand that this proposal fits."""
 
 
 @jax.tree_util.register_static

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxcredit.checks import RTOL, Rule, as_scalar, settings_pytree, static_field, whole_number
 from jaxcredit.integrators.base import BOUND, WIDTH, Mesh, Meshing
+from jaxcredit.integrators.mixture import Mixture
 from jaxcredit.integrators.panels import Panels
 from jaxcredit.integrators.proposals import main_direction, quantile_along
 from jaxcredit.method import Query, Spread
@@ -69,6 +70,9 @@ class GaussLegendre(Meshing):
 
     def _plain(self, dimension: int, key: Array) -> Mesh:
         return self._mesh(_ACROSS, jnp.eye(dimension)[0])
+
+    def _around(self, mixture: Mixture, key: Array) -> Mesh:
+        return self._mesh(_ALONG, mixture.direction[-1])
 
     def _mesh(self, first: np.ndarray, direction: Array) -> Mesh:
         axes: list[Any] = [first] + [_ACROSS] * (len(direction) - 1)

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxcredit.integrators.mixture import Mixture
 from jaxcredit.models.base import Problem
+from jaxcredit.models.gamma_axes import from_normals
 from jaxcredit.numerics.blocks import take
 
 _SAMPLE_ROWS = 256
@@ -39,21 +40,21 @@ class Causes(NamedTuple):
     is_spare: Array
 
 
-def representative_rows(problem: Problem) -> Problem:
+def representative_rows(problem: Problem, rows: int = _SAMPLE_ROWS) -> Problem:
     """A systematic sample of the rows, with counts that keep sums over the book unbiased."""
     loans = problem.loans
     size = loans.number * loans.loss * jnp.sqrt(loans.pd) + _TINY * loans.number
     edges = jnp.cumsum(size)
-    marks = (jnp.arange(_SAMPLE_ROWS) + 0.5) / _SAMPLE_ROWS * edges[-1]
+    marks = (jnp.arange(rows) + 0.5) / rows * edges[-1]
     index = jnp.searchsorted(edges, marks)
-    count = loans.number[index] / size[index] * edges[-1] / _SAMPLE_ROWS
+    count = loans.number[index] / size[index] * edges[-1] / rows
     return problem._replace(loans=take(loans, index)._replace(counts=count))
 
 
 def conditional_moments(problem: Problem, z: Array) -> tuple[Array, Array]:
     """The mean and variance of the loss at each of the normal points `z`."""
     loans = problem.loans
-    p = loans.obligors.probability(problem.factors.from_normals(z)[0])
+    p = loans.obligors.probability(from_normals(problem.factors, z)[0])
     exposure = loans.number * loans.loss
     return exposure @ p + _TINY, (exposure * loans.loss) @ (p * (1 - p)) + _TINY**2
 
@@ -66,14 +67,14 @@ def stressed_loss(problem: Problem, z: Array) -> Array:
 
 def starting_directions(sample: Problem) -> Array:
     """The rows' mean direction, then in turn the row's that is furthest from all so far."""
-    rows = _unit(sample.factors.directions(sample.loans.obligors))
+    rows = unit(sample.factors.directions(sample.loans.obligors))
     count = min(2 * sample.factors.dimension + 1, _MOST_STARTS)
 
     def pick(nearest: Array, _: None) -> tuple[Array, Array]:
         chosen = rows[jnp.argmin(nearest)]
         return jnp.maximum(nearest, rows @ chosen), chosen
 
-    first = _unit(rows.mean(0, keepdims=True))
+    first = unit(rows.mean(0, keepdims=True))
     return jnp.concatenate([first, lax.scan(pick, rows @ first[0], length=count - 1)[1]])
 
 
@@ -120,14 +121,14 @@ def _climb(problem: Problem, start: Array, radius: Array, steps: int) -> tuple[A
     def step(_: Array, state: tuple[Array, Array, object]) -> tuple[Array, Array, object]:
         direction, _, memory = state
         height, pull = jax.vjp(lambda u: jnp.log(stressed_loss(problem, radius * u)), direction)
-        downhill = _unit(pull(-jnp.ones_like(height))[0], otherwise=0.0)
+        downhill = unit(pull(-jnp.ones_like(height))[0], otherwise=0.0)
         update, memory = optimizer.update(downhill, memory)
-        return _unit(optax.apply_updates(direction, update)), height, memory
+        return unit(optax.apply_updates(direction, update)), height, memory
 
     return lax.fori_loop(0, steps, step, (start, start[:, 0], optimizer.init(start)))[:2]
 
 
-def _unit(vectors: Array, otherwise: float = 1.0) -> Array:
+def unit(vectors: Array, otherwise: float = 1.0) -> Array:
     """Rows scaled to length 1. A row without a direction gets `otherwise` times a fixed one."""
     length = jnp.linalg.norm(vectors, axis=1, keepdims=True)
     usable = (length > _TINY) & (length < jnp.inf)

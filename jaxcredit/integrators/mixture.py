@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcredit.models.base import Economy, Factors
+from jaxcredit.models.gamma_axes import from_normals
 from jaxcredit.numerics.blocks import take
 from jaxcredit.numerics.sobol import sobol_points
 
@@ -38,7 +39,7 @@ class Nodes(NamedTuple):
 
     def states(self, factors: Factors) -> tuple[Economy, Array]:
         """The states of the factors and their weights, both differentiable in the model."""
-        economy, log_weight = factors.from_normals(self.normals)
+        economy, log_weight = from_normals(factors, self.normals)
         return economy, self.weights(log_weight)
 
     def weights(self, log_weight: Array | float = 0.0) -> Array:

@@ -111,6 +111,10 @@ class _Sampled(Meshing):
     def _plain(self, dimension: int, key: Array) -> Mesh:
         return self._mesh(scrambles(key, _REPLICATES, dimension), None)
 
+    def _around(self, mixture: Mixture, key: Array) -> Mesh:
+        words = scrambles(key, _REPLICATES, mixture.direction.shape[1])
+        return self._mesh(words, mixture if self.shift else None)
+
     def _mesh(self, words: Array, mixture: Mixture | None) -> Mesh:
         blocks = jnp.ceil(self.samples / _ROUND).astype(int) * _REPLICATES
         return _Sample(blocks, words[:_REPLICATES], mixture, isinstance(self, Sobol))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.models.base import Economy, Factors, Loans, Problem
+from jaxcredit.models.base import Economy, Loans, Problem
 from jaxcredit.numerics.blocks import Span, block_of, choose, pull_blocks, sum_blocks, zeros_like
 
 ORDER = 6
@@ -80,7 +80,7 @@ class Cumulants(NamedTuple):
         """Orders by draws."""
         total = jnp.zeros((ORDER, draws))
         if self.table is not None:
-            total = _interpolate(self.table, problem.factors, economy)
+            total = _interpolate(self.table, economy)
         return sum_blocks(self._term, self._span(~self.tabulated), problem.loans, economy, total)
 
     def pull(
@@ -99,7 +99,7 @@ class Cumulants(NamedTuple):
             return Pulled(by_loans, by_economy, None)
 
         def read(table: Array, economy: Economy) -> Array:
-            return _interpolate(table, problem.factors, view(problem.loans, economy)[1])
+            return _interpolate(table, view(problem.loans, economy)[1])
 
         by_table, through_table = jax.vjp(read, self.table, economy)[1](cotangent)
         by_economy = jax.tree.map(jnp.add, by_economy, through_table)
@@ -145,7 +145,7 @@ class Cumulants(NamedTuple):
     def _table_term(self, index: Array, block: Loans) -> Array:
         assert self.table is not None and block.obligors.sector is not None
         member = np.arange(len(self.table))[:, None] == block.obligors.sector[None]
-        orders = _bernoulli_cumulants(block.obligors.probability_at(_GRID))
+        orders = _bernoulli_cumulants(block.obligors.probability_at(_GRID))  # type: ignore[attr-defined]
         weights = (jnp.where(member, w[None], 0.0) for w in self._weights(index, block)[1:])
         return jnp.stack([w @ k for w, k in zip(weights, orders, strict=True)], axis=-1)
 
@@ -163,9 +163,9 @@ def _bernoulli_cumulants(p: Array) -> tuple[Array, ...]:
     return p, v, v * skew, v * (1 - 6 * v), v * skew * (1 - 12 * v), v * (1 + v * (120 * v - 30))
 
 
-def _interpolate(table: Array, factors: Factors, economy: Economy) -> Array:
+def _interpolate(table: Array, economy: Economy) -> Array:
     """Lagrange interpolation in each sector's table, summed over the sectors."""
-    place = (jnp.clip(factors.sector_values(economy), _GRID[0], _GRID[-1]) - _GRID[0]) / _STEP
+    place = (jnp.clip(economy.factors, _GRID[0], _GRID[-1]) - _GRID[0]) / _STEP
     first = jnp.clip(place.astype(jnp.int32) - (_STENCIL // 2 - 1), 0, len(_GRID) - _STENCIL)
     t = place - first.astype(float)
     sector = jnp.arange(len(table))[:, None]

@@ -81,9 +81,9 @@ class Shares:
     def _without_each(self, core: Core, book: Joint) -> Joint:
         """The law at x less each row's loss, of the core less one obligor of that row."""
         loss, p = core.loss, core.p
-        least, most = core.number @ (loss * (p == 1)), core.number @ (loss * (p > 0))
+        least = core.number @ (loss * (p == 1))
         same = (loss == 0) | (p == 0) | (p == 1)
-        exceeds = core.x[None] - loss <= least[None] + 1e-12 * most[None]
+        exceeds = core.x[None] - loss <= least[None] + 1e-12 * core.x[None]
         known = Joint(
             jnp.where(same, book.edge[None], 0.0), jnp.where(same, book.tail[None], 1.0 * exceeds)
         )

@@ -1,30 +1,38 @@
-"""The queries that need no method, because the threshold lies outside the loss's range."""
+"""The queries that need no method, such as those at a threshold outside the loss's range."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcredit.method import Kind, Point, Query, Spread, ratio
-from jaxcredit.models.base import Loans
+from jaxcredit.estimate import Status
+from jaxcredit.loss_functions import Shortfall
+from jaxcredit.method import Kind, Point, Queries, Spread, ratio, status_of
+from jaxcredit.models.base import Loans, Problem
+from jaxcredit.models.gamma_mixture import MixedPoisson, is_poisson
 
 # A sum of losses is known no better than this, whatever order it is taken in.
 _ROUNDING = 1e-12
 
 
 class ClosedForm(NamedTuple):
-    """For each query: whether the answer is known, whether it exists, and its value."""
+    """For each query: whether the answer is known, its status, and its value."""
 
     applies: Array
-    undefined: Array
+    status: Array
     value: Array
 
 
-def closed_form(loans: Loans, queries: Query | Spread) -> ClosedForm:
+def closed_form(problem: Problem, queries: Queries) -> ClosedForm:
     """The known answers, differentiable in the book and in the level or loss."""
+    loans = problem.loans
+    certain = jnp.all(~loans.at_risk | (loans.pd == 1))
     if isinstance(queries, Spread):
-        certain = jnp.all(~loans.at_risk | (loans.pd == 1))[None]
-        return ClosedForm(certain, jnp.zeros(1, bool), jnp.zeros(1))
+        return ClosedForm(certain[None], jnp.zeros(1, int), jnp.zeros(1))
+    if isinstance(queries, Shortfall):
+        return jax.vmap(lambda query: _shortfall(problem, query, certain))(queries)
     x, largest = queries.argument, loans.largest_loss
     is_stop_loss = queries.asks(Kind.STOP_LOSS)
     below = ~queries.at_level & jnp.where(queries.inclusive | is_stop_loss, x <= 0, x < 0)
@@ -44,10 +52,36 @@ def closed_form(loans: Loans, queries: Query | Spread) -> ClosedForm:
     undefined = (
         beyond & queries.splits_mean | (beyond | (x < 0)) & queries.allocate & ~queries.splits_mean
     )
-    return ClosedForm(below | beyond | is_zero | at_nothing, undefined, queries.value(point))
+    status = jnp.where(undefined, int(Status.UNDEFINED), int(Status.OK))
+    return ClosedForm(below | beyond | is_zero | at_nothing, status, queries.value(point))
 
 
-def closed_contributions(loans: Loans, queries: Query | Spread, value: Array) -> Array:
+def _shortfall(problem: Problem, query: Shortfall, certain: Array) -> ClosedForm:
+    """Known if the loss is certain, or if no loss at all would still leave it without a root."""
+    root, mean = query.of_nothing(), problem.loans.expected_losses.sum()
+    infinite = (root.miss > 0) | _diverges(*jax.lax.stop_gradient((problem, query)))
+    root = root._replace(
+        value=jnp.where(infinite, 1.0, root.value) + mean, miss=jnp.where(infinite, 1, root.miss)
+    )
+    value, status = status_of(root, jnp.array(int(Status.OK)))
+    return ClosedForm(certain | (root.miss != 0), status, value)
+
+
+def _diverges(problem: Problem, query: Shortfall) -> Array:
+    """Whether the loss function grows as fast as an unbounded loss's tail falls."""
+    if not is_poisson(problem) or query.is_polynomial:
+        return jnp.array(False)
+    book = MixedPoisson.of(problem)
+    if query.is_exponential:
+        return book.cgf(query.parameter) == jnp.inf
+    # The rate of growth is read as far out as the function stays finite.
+    x = (book.loss @ book.intensity.sum(axis=1) + book.loss.max()) * 2.0 ** np.arange(-20, 40)
+    rates = jnp.diff(jnp.log(query.marginal(x))) / jnp.diff(x)
+    last = jnp.max(jnp.where(jnp.isfinite(rates), np.arange(len(rates)), -1))
+    return (last >= 0) & (book.cgf(rates[last]) == jnp.inf)
+
+
+def closed_contributions(loans: Loans, queries: Queries, value: Array) -> Array:
     """Where a closed form is a mean, it splits as the expected loss does. Otherwise it is 0."""
     total = value if isinstance(queries, Spread) else jnp.where(queries.splits_mean, value, 0.0)
     return total[:, None] * ratio(loans.expected_losses, loans.expected_losses.sum())[None]

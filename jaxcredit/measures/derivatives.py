@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcredit.method import Gradient, Method, Query, Solution, Spread
+from jaxcredit.loss_functions import Shortfall
+from jaxcredit.method import Gradient, Method, Queries, Query, Solution
 from jaxcredit.models.base import Problem
 from jaxcredit.numerics.blocks import is_float
 from jaxcredit.runtime.stage import stage
@@ -30,7 +31,7 @@ class Wanted(enum.Enum):
 
 
 @jax.custom_jvp
-def solve(problem: Problem, queries: Query | Spread, method: Method, key: Array) -> Solution:
+def solve(problem: Problem, queries: Queries, method: Method, key: Array) -> Solution:
     """The method's solution. Only its `value` has a derivative."""
     return method._solve(problem, queries, key)
 
@@ -50,12 +51,16 @@ def _solve_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Sol
             change += _along(slope, move, active)
     if isinstance(query_moves, Query) and _moves(query_moves.argument):
         change += jnp.where(active, solution.slope, 0.0) * query_moves.argument
+    if isinstance(query_moves, Shortfall):
+        for slope, move in zip(solution.slope.T, query_moves[:2], strict=True):
+            if _moves(move):
+                change += jnp.where(active, slope, 0.0) * move
     return solution, jax.tree.map(_no_change, solution)._replace(value=change)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(4,))
 def solve_with_gradient(
-    problem: Problem, queries: Query | Spread, method: Method, key: Array, wanted: Wanted
+    problem: Problem, queries: Queries, method: Method, key: Array, wanted: Wanted
 ) -> tuple[Solution, Gradient]:
     """The method's solution and its gradient, neither of which has a derivative."""
     solution = method._solve(problem, queries, key)

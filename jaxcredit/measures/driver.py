@@ -9,9 +9,11 @@ from jax import Array
 
 from jaxcredit.checks import Rule, as_floats, concrete, require_float64, typed_key
 from jaxcredit.estimate import Contributions, Estimate, Status, warn_of
+from jaxcredit.loss_functions import Shortfall
 from jaxcredit.measures.closed_forms import closed_contributions, closed_form
 from jaxcredit.measures.derivatives import Wanted, solve, solve_with_gradient
-from jaxcredit.method import Kind, Method, Query, Solution, Spread
+from jaxcredit.measures.routing import solver_for
+from jaxcredit.method import Kind, Method, Queries, Query, Solution, Spread
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.numerics.blocks import choose, zeros_like
 from jaxcredit.portfolio import RULES, Arrays, Portfolio, arrays_of, check_book
@@ -26,7 +28,7 @@ LOSS = Rule("loss", lambda x: abs(x) < np.inf, "give a finite amount, in the cur
 class Request(NamedTuple):
     """Queries, flattened, and the shape that the caller gave them."""
 
-    queries: Query | Spread
+    queries: Queries
     shape: tuple[int, ...]
 
 
@@ -53,8 +55,7 @@ def bind(book: Portfolio, model: Model) -> tuple[Problem, Array]:
     check_book(book)
     if not isinstance(model, Model):
         raise ValueError(f"model is {model!r}: give one such as Gaussian() or StudentT(df=6)")
-    model._check(book)
-    problem, valid = _bind(arrays_of(book), model)
+    problem, valid = _bind(arrays_of(book), model._suited_to(book))
     if (known := concrete(valid)) is not None and not known:
         # The book came from a pytree operation, past its constructor. Let that name the fault.
         book.replace()
@@ -108,6 +109,7 @@ def solution_of(
 ) -> tuple[Estimate, Solution]:
     """The estimate for a book that is bound to its model, and the method's own answer."""
     queries, valid = _screen(problem, request.queries, valid)
+    method = solver_for(method, problem, queries)
     if by_row:
         solution, gradient = solve_with_gradient(problem, queries, method, key, Wanted.SHARES)
         parts = gradient.problem.loans.loss, gradient.deviations, gradient.own_error
@@ -132,22 +134,23 @@ def _bind(book: Arrays, model: Model) -> tuple[Problem, Array]:
 
 
 @stage
-def _screen(
-    problem: Problem, queries: Query | Spread, valid: Array
-) -> tuple[Query | Spread, Array]:
+def _screen(problem: Problem, queries: Queries, valid: Array) -> tuple[Queries, Array]:
     """Switch off the queries that are invalid or have a closed form."""
     valid = valid[None]
     if isinstance(queries, Query):
         valid &= jnp.where(
             queries.at_level, LEVEL.holds(queries.argument), LOSS.holds(queries.argument)
         )
-    return queries._replace(active=valid & ~closed_form(problem.loans, queries).applies), valid
+    if isinstance(queries, Shortfall):
+        least = -jnp.inf if queries.form.rule is None else 0.0
+        valid &= (queries.limit > least) & (queries.limit < jnp.inf)
+    return queries._replace(active=valid & ~closed_form(problem, queries).applies), valid
 
 
 @stage
 def _assemble(
     problem: Problem,
-    queries: Query | Spread,
+    queries: Queries,
     valid: Array,
     solution: Solution,
     parts: tuple[Array, Array, Array] | None,
@@ -155,9 +158,9 @@ def _assemble(
     shape: tuple[int, ...],
 ) -> Estimate:
     loans, active = problem.loans, queries.active
-    known = closed_form(loans, queries)
-    status = jnp.where(known.undefined, int(Status.UNDEFINED), int(Status.OK))
-    status = jnp.where(valid, jnp.where(active, solution.status, status), int(Status.INVALID_INPUT))
+    known = closed_form(problem, queries)
+    status = jnp.where(active, solution.status, known.status)
+    status = jnp.where(valid, status, int(Status.INVALID_INPUT))
     factor = poison(status < int(Status.UNDEFINED))
     common = status.astype(jnp.int32), jax.lax.stop_gradient(solution.report)
     if parts is None:

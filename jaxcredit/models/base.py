@@ -5,13 +5,16 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxcredit.portfolio import Arrays, Portfolio
 
-# A batch of states of the common factors: a pytree that only the model reads.
-Economy = Any
+
+class Economy(NamedTuple):
+    """States of the common factors: factors by draws, and the t copula's scale of thresholds."""
+
+    factors: Array
+    scale: Array | None
 
 
 class Factors(Protocol):
@@ -21,21 +24,15 @@ class Factors(Protocol):
     def dimension(self) -> int:
         """The number of standard normals that make one state."""
 
-    def from_normals(self, z: Array) -> tuple[Economy, Array]:
-        """The states for `z` (draws by `dimension`), and log weights that make their law exact."""
+    @property
+    def gamma_shapes(self) -> Array:
+        """The shapes of the gamma variables that the first normals stand for: see `gamma_axes`."""
 
-    def draw(self, key: Array, size: int) -> Economy:
-        """Independent states, without weights."""
+    def state(self, log_gammas: Array, normals: Array) -> Economy:
+        """The states for the logs of those gammas over their means, and for the other normals."""
 
     def directions(self, obligors: Any) -> Array:
         """For each row, the direction in the normals along which its default gets likelier."""
-
-    @property
-    def fixed_axes(self) -> int:
-        """How many of the first normals must stay axes of a box. The rest act linearly."""
-
-    def fixed_mass(self, low: Array, high: Array) -> Array:
-        """The probability of boxes in those first normals."""
 
     def pd_range(
         self, obligors: Any, frame: Array, centre: Array, below: Array, above: Array, power: int
@@ -50,10 +47,10 @@ class Factors(Protocol):
 
     @property
     def sector_count(self) -> int | None:
-        """The number of sectors, if each has one standard normal factor and nothing else acts."""
+        """The number of sectors, if each has one standard normal factor and nothing else acts.
 
-    def sector_values(self, economy: Economy) -> Array:
-        """Sectors by draws. Only where there is a `sector_count`."""
+        The obligors then also have `probability_at`, for values of their own sector.
+        """
 
 
 class Obligors(Protocol):
@@ -69,9 +66,6 @@ class Obligors(Protocol):
 
     def probability(self, economy: Economy) -> Array:
         """Default probabilities, rows by draws."""
-
-    def probability_at(self, values: np.ndarray) -> Array:
-        """The same for values of the row's own sector. Only where there is a `sector_count`."""
 
 
 class Loans(NamedTuple):
@@ -118,9 +112,9 @@ class Model(abc.ABC):
     """A law of joint defaults. Subclasses are pytrees of their parameters."""
 
     @abc.abstractmethod
-    def _check(self, book: Portfolio) -> None:
-        """Raise if the book's known numbers do not suit the model."""
+    def _suited_to(self, book: Portfolio) -> "Model":
+        """The model with its parameters in the book's order. Raises if the two do not fit."""
 
     @abc.abstractmethod
     def _bind(self, book: Arrays) -> tuple[Problem, Array]:
-        """The problem to solve, and whether `_check` would have passed."""
+        """The problem to solve, and whether `_suited_to` would have passed it."""

@@ -7,15 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammainc, gammaincc
 
 from jaxcredit.checks import Rule, concrete
 from jaxcredit.correlation import correlation_root
-from jaxcredit.models.base import Loans, Problem
-from jaxcredit.numerics.special import gamma_from_normal, normal_cdf, normal_quantile, t_quantile
+from jaxcredit.models.base import Economy, Loans, Problem
+from jaxcredit.models.gamma_axes import gammas_at
+from jaxcredit.numerics.blocks import moved
+from jaxcredit.numerics.special import normal_cdf, normal_quantile, t_quantile
 from jaxcredit.portfolio import Arrays, Portfolio, row_name
 
-_PD = Rule("pd", lambda x: x <= 1, "give a probability between 0 and 1 (1.5% is 0.015)")
+PD = Rule("pd", lambda x: x <= 1, "give a probability between 0 and 1 (1.5% is 0.015)")
 _VARIANCE = Rule(
     "the systematic variance of the loadings",
     lambda x: x <= 1 + 1e-9,
@@ -27,13 +28,6 @@ _PD_MARGIN = 1e-15
 _VARIANCE_MARGIN = 1e-12
 # With less variance of its own, a row's default is a step in the factors that no node lands on.
 _LEAST_DIFFERENTIABLE = 1e-4
-
-
-class State(NamedTuple):
-    """Factors by draws, and under the t copula each draw's multiplier of the thresholds."""
-
-    factors: Array
-    scale: Array | None
 
 
 class CopulaObligors(NamedTuple):
@@ -50,7 +44,7 @@ class CopulaObligors(NamedTuple):
     def steepness(self) -> Array:
         return jnp.linalg.norm(self.loadings, axis=1)
 
-    def probability(self, economy: State) -> Array:
+    def probability(self, economy: Economy) -> Array:
         if self.sector is None:
             systematic = self.loadings @ economy.factors
         else:
@@ -72,20 +66,13 @@ class CopulaFactors(NamedTuple):
     def dimension(self) -> int:
         return len(self.root) + (self.df is not None)
 
-    def from_normals(self, z: Array) -> tuple[State, Array]:
-        factors = self.root @ z[:, -len(self.root) :].T
-        if self.df is None:
-            return State(factors, None), jnp.zeros(len(z))
-        log_ratio, log_weight = gamma_from_normal(z[:, 0], self.df / 2)
-        return State(factors, jnp.exp(log_ratio / 2)), log_weight
+    @property
+    def gamma_shapes(self) -> Array:
+        return jnp.zeros(0) if self.df is None else self.df[None] / 2
 
-    def draw(self, key: Array, size: int) -> State:
-        normal_key, gamma_key = jax.random.split(key)
-        factors = self.root @ jax.random.normal(normal_key, (len(self.root), size))
-        if self.df is None:
-            return State(factors, None)
-        log_ratio = jax.random.loggamma(gamma_key, self.df / 2, (size,)) - jnp.log(self.df / 2)
-        return State(factors, jnp.exp(log_ratio / 2))
+    def state(self, log_gammas: Array, normals: Array) -> Economy:
+        scale = None if self.df is None else jnp.exp(log_gammas[:, 0] / 2)
+        return Economy(self.root @ normals.T, scale)
 
     def directions(self, obligors: CopulaObligors) -> Array:
         if obligors.sector is None:
@@ -96,22 +83,6 @@ class CopulaFactors(NamedTuple):
             return -slopes
         return jnp.column_stack([obligors.threshold / jnp.sqrt(2 * self.df), -slopes])
 
-    @property
-    def fixed_axes(self) -> int:
-        return int(self.df is not None)
-
-    def fixed_mass(self, low: Array, high: Array) -> Array:
-        if self.df is None:
-            return jnp.ones(len(low))
-        shape = self.df / 2
-        ends = shape * self._scale(jnp.stack([low[:, 0], high[:, 0]])) ** 2
-        rising = jnp.where(low[:, 0][None] < 0, gammainc(shape, ends), -gammaincc(shape, ends))
-        return rising[1] - rising[0]
-
-    def _scale(self, z: Array) -> Array:
-        assert self.df is not None
-        return jnp.exp(gamma_from_normal(z, self.df / 2)[0] / 2)
-
     def pd_range(
         self,
         obligors: CopulaObligors,
@@ -121,15 +92,15 @@ class CopulaFactors(NamedTuple):
         above: Array,
         power: int,
     ) -> tuple[Array, Array]:
-        fixed, threshold = self.fixed_axes, obligors.threshold[:, None]
+        fixed, threshold = len(self.gamma_shapes), obligors.threshold[:, None]
         slopes = self.directions(obligors)[:, fixed:] @ frame[fixed:, fixed:]
         middle = slopes @ centre[:, fixed:].T
         if self.df is None:
             middle += threshold
         else:
             # The scale acts linearly too, with the thresholds as its slopes.
-            ends = jnp.stack([centre, centre - below, centre + above])[..., 0]
-            scale, least, most = self._scale(ends)
+            ends = jnp.stack([centre, centre - below, centre + above])
+            scale, least, most = jnp.sqrt(gammas_at(self, ends)[..., 0])
             middle, slopes = middle + threshold * scale[None], jnp.hstack([threshold, slopes])
             below, above = below.at[:, 0].set(scale - least), above.at[:, 0].set(most - scale)
         parts = jnp.maximum(jnp.hstack([slopes, -slopes]), 0.0) ** power
@@ -147,14 +118,11 @@ class CopulaFactors(NamedTuple):
     def sector_count(self) -> int | None:
         return len(self.root) if self.df is None else None
 
-    def sector_values(self, economy: State) -> Array:
-        return economy.factors
-
 
 def check_copula(book: Portfolio) -> None:
     """Raise if a PD or a systematic variance is above 1."""
     locate = functools.partial(row_name, book)
-    _PD.enforce(book.pd, locate)
+    PD.enforce(book.pd, locate)
     if book.loadings is None or (loadings := concrete(book.loadings)) is None:
         return
     if book.correlation is None:
@@ -180,7 +148,7 @@ def bind_copula(book: Arrays, df: Array | None) -> tuple[Problem, Array]:
         root, valid = correlation_root(book.correlation)
 
     inside = jnp.where(book.pd > 0, jnp.clip(book.pd, _PD_MARGIN**2, 1 - _PD_MARGIN), _PD_MARGIN)
-    pd = _moved(book.pd, inside)
+    pd = moved(book.pd, inside)
     threshold = normal_quantile(pd) if df is None else t_quantile(pd, df)
     own = jnp.sqrt(jnp.maximum(1 - variance, _VARIANCE_MARGIN))
     steep = 1 - variance < _LEAST_DIFFERENTIABLE
@@ -190,28 +158,23 @@ def bind_copula(book: Arrays, df: Array | None) -> tuple[Problem, Array]:
         sector,
     )
     loans = Loans(book.ead * book.lgd, book.pd, book.count, obligors)
-    valid &= _PD.flag(book.pd) & _VARIANCE.flag(variance)
+    valid &= PD.flag(book.pd) & _VARIANCE.flag(variance)
     return Problem(loans, CopulaFactors(root, df)), valid
 
 
 def _loadings_of(rho: Array, sector: Array | None, correlation: Array | None) -> Array:
     """√rho. A margin stays in the value only where it has no first-order effect on the loss."""
-    inside = jnp.sqrt(_moved(rho, jnp.maximum(rho, _VARIANCE_MARGIN)))
+    inside = jnp.sqrt(moved(rho, jnp.maximum(rho, _VARIANCE_MARGIN)))
     loaded = rho > _VARIANCE_MARGIN
     if sector is None or correlation is None:
         linked = loaded.any()
     else:
         linked = (jnp.abs(correlation) @ jnp.zeros(len(correlation)).at[sector].add(loaded))[sector]
-    return _moved(inside, jnp.where(linked > 0, jnp.sqrt(rho), inside))
+    return moved(inside, jnp.where(linked > 0, jnp.sqrt(rho), inside))
 
 
 def _systematic_variance(loadings: Any, correlation: Any) -> Any:
     return (loadings * (loadings if correlation is None else loadings @ correlation)).sum(1)
-
-
-def _moved(x: Array, to: Array) -> Array:
-    """The value `to`, with the derivative of `x`."""
-    return jax.lax.stop_gradient(to) + (x - jax.lax.stop_gradient(x))
 
 
 @jax.custom_jvp

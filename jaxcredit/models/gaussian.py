@@ -19,8 +19,9 @@ class Gaussian(Model):
     Φ((Φ⁻¹(pd) - aᵀZ) / √(1 - aᵀCa)), so a low factor is a bad economy.
     """
 
-    def _check(self, book: Portfolio) -> None:
+    def _suited_to(self, book: Portfolio) -> Model:
         check_copula(book)
+        return self
 
     def _bind(self, book: Arrays) -> tuple[Problem, Array]:
         return bind_copula(book, None)

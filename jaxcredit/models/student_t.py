@@ -36,9 +36,10 @@ class StudentT(Model):
     def __post_init__(self) -> None:
         object.__setattr__(self, "df", as_scalar(_DF, self.df))
 
-    def _check(self, book: Portfolio) -> None:
+    def _suited_to(self, book: Portfolio) -> Model:
         _DF.enforce(self.df)
         check_copula(book)
+        return self
 
     def _bind(self, book: Arrays) -> tuple[Problem, Array]:
         df = jnp.asarray(self.df, dtype=float)

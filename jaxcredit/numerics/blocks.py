@@ -44,6 +44,11 @@ def choose(test: Array, then: Any, otherwise: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(test, a, b), then, otherwise)
 
 
+def moved(x: Array, to: Array) -> Array:
+    """The value `to`, with the derivative of `x`."""
+    return lax.stop_gradient(to) + (x - lax.stop_gradient(x))
+
+
 def zeros_like(tree: T) -> T:
     """A pytree of zeros."""
     return jax.tree.map(jnp.zeros_like, tree)

@@ -58,6 +58,24 @@ def normal_cdf(x: Array) -> Array:
 normal_cdf.defjvps(lambda dx, _, x: dx * jnp.exp(-0.5 * x * x - _LOG_SQRT_2PI))
 
 
+def quick_log(x: Array) -> Array:
+    """log x to 15 digits for x > 0, and about -709 at 0. It has no derivative.
+
+    XLA's own is not vectorised in float64, and takes four times as long.
+    """
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    power = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (power << 52), jnp.float64)
+    t = (mantissa - 1) / (mantissa + 1)
+    return t * _polynomial([2 / (2 * k + 1) for k in range(10)], t * t) + math.log(2) * power
+
+
+def quick_log1p(x: Array) -> Array:
+    """log(1 + x) in the same way."""
+    rounded = 1 + x
+    return quick_log(rounded) + jnp.where(jnp.abs(x) < 0.25, (x - (rounded - 1)) * (1 - x), 0.0)
+
+
 @jax.custom_jvp
 def normal_quantile(p: Array) -> Array:
     """Φ⁻¹(p)."""

@@ -1,8 +1,9 @@
-"""Gradients from plain scenarios.
+"""Gradients and contributions from scenarios.
 
 A sampled default has no derivative, so each obligor's own default is averaged out instead:
-E[g(L)] changes with its conditional PD by E[g(L with it) - g(L without it)], and with its loss by
-E[PD · g'(L with it)].
+E[g(L)] changes with its conditional PD by E[g(L with it) - g(L without it)]. A contribution is a
+ratio, and the default is averaged out of both its parts. That never raises the variance, whereas
+averaging the numerator alone would for a name that nearly always defaults in the tail.
 """
 
 from collections.abc import Callable
@@ -12,32 +13,80 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.method import Gradient, Kind, Query, Spread, allocate, ratio
-from jaxcredit.models.base import Problem
+from jaxcredit.loss_functions import Shortfall
+from jaxcredit.method import Gradient, Kind, Query, Spread, ratio
+from jaxcredit.models.base import Loans, Problem
 from jaxcredit.numerics.blocks import add, scaled, zeros_like
 from jaxcredit.numerics.errors import deviations_of
 from jaxcredit.runtime.stage import hot_stage
-from jaxcredit.simulation.scenarios import GROUPS, block_size, simulate
-from jaxcredit.simulation.summary import TailSample
+from jaxcredit.simulation.scheme import Draws, Outcomes, Plan, Scheme
+
+# Sets of scenarios are dealt to this many groups, whose spread gives the error of contributions.
+_GROUPS = 16
 
 Payoff = Callable[[Array], Array]
 
 
+class Solved(NamedTuple):
+    """Enough to revisit the factor draws of a solution. `state` is the summary's own."""
+
+    state: Any
+    error: Array
+    samples: Array
+    plan: Plan | None
+
+    @property
+    def threshold(self) -> Array:
+        return self.state.threshold
+
+
+class _Joint(NamedTuple):
+    """For a function h, groups by rows: E[defaults · h(L)], and E[h(L)] as each row sees it."""
+
+    defaults: Array
+    whole: Array
+
+    @property
+    def given(self) -> Array:
+        """Each row's expected defaults under the weight h."""
+        return ratio(self.defaults.mean(0), self.whole.mean(0))
+
+    def about(self, base: Array, whole: Array) -> Array:
+        """Replicates of the same for a known E[h(L)], whose excess defaults as `base` says."""
+        return base[None] + ratio(self.defaults - base[None] * self.whole, whole)
+
+
 class _Means(NamedTuple):
-    """The gradient of E[g(L)] through the PDs; and by group, E[defaults · h(L)] and E[h(L)]."""
+    """The gradient of E[g(L)] through the model; a `_Joint` for each h; and E[g(L)] by group."""
 
     gradient: Problem
-    joint: tuple[Array, ...]
-    alone: tuple[Array, ...]
+    joints: tuple[_Joint, ...]
+    payoffs: Array
 
 
 @hot_stage
-def differentiate_tail(
-    solved: tuple[Query, TailSample, Array], problem: Problem, key: Array, *, exposures_only: bool
+def differentiate(
+    asked: tuple[Any, Solved], problem: Problem, key: Array, *, scheme: Scheme, exposures_only: bool
 ) -> Gradient:
-    """Differentiate one solved query on the scenarios that solved it."""
-    query, sample, samples = solved
-    point = sample.point
+    """Differentiate one solved query on its own factor draws, with one scenario for each."""
+    query, solved = asked
+
+    def average(payoff: Payoff, *weights: Payoff) -> _Means:
+        return _average(problem, solved, key, scheme, payoff, weights, exposures_only)
+
+    if isinstance(query, Spread):
+        return _spread(solved, problem.loans, average)
+    if isinstance(query, Shortfall):
+        s, fall = solved.state
+        means = average(
+            lambda loss: query.penalty(loss - s) / fall, lambda loss: query.marginal(loss - s)
+        )
+        return _gradient(means, means.joints[0].given, jnp.zeros_like(means.joints[0].whole))
+    return _tail(query, solved, problem.loans, average)
+
+
+def _tail(query: Query, solved: Solved, loans: Loans, average: Callable[..., _Means]) -> Gradient:
+    sample, point = solved.state, solved.state.point
     by_tail, by_stop_loss = query.weights(point)
 
     def beyond(loss: Array) -> Array:
@@ -49,36 +98,56 @@ def differentiate_tail(
     def payoff(loss: Array) -> Array:
         return by_tail * beyond(loss) + by_stop_loss * jnp.maximum(loss - point.threshold, 0.0)
 
-    means = _average(problem, key, samples, payoff, (beyond, near, payoff), exposures_only)
-    (in_tail, at_edge, _), (tail, edge, value) = means.joint, means.alone
-    given_edge = ratio(at_edge.mean(0), edge.mean())
+    means = average(payoff, beyond, near)
+    in_tail, at_edge = means.joints
+    is_zero = query.at_level & (point.threshold == 0)
+    edge = jnp.where(is_zero, 0.0, at_edge.given)
     # At a level, a group with too much tail would have had a higher quantile.
-    surplus = jnp.where(query.at_level, tail - tail.mean(), 0.0)
-    shares = jnp.where(query.splits_mean, in_tail - surplus[:, None] * given_edge[None], at_edge)
-    totals = query.total(query.value(point) + value - value.mean())
-    totals = jnp.where(query.asks(Kind.VALUE_AT_RISK) & (point.threshold == 0), 0.0, totals)
-    allocated, replicates = allocate(shares, totals, problem.loans)
-    plain = by_tail * point.density * given_edge + by_stop_loss * in_tail.mean(0)
+    mean = jnp.where(
+        query.at_level,
+        in_tail.about(edge, 1 - query.argument),
+        in_tail.about(in_tail.given, in_tail.whole.mean(0, keepdims=True)),
+    )
+    shares = jnp.where(
+        query.splits_mean, mean, at_edge.about(edge, at_edge.whole.mean(0, keepdims=True))
+    )
+    totals = query.total(query.value(point) + _noise(means, solved))
+    totals = jnp.where(query.asks(Kind.VALUE_AT_RISK) & is_zero, 0.0, totals)
+    shares = jnp.where(is_zero & ~query.splits_mean, 0.0, shares)
+    allocated, replicates = _reconcile(shares, totals, loans)
+    plain = by_tail * point.density * edge + by_stop_loss * point.tail * in_tail.given
     return _gradient(means, jnp.where(query.is_allocated, allocated, plain), replicates)
 
 
-@hot_stage
-def differentiate_spread(
-    solved: tuple[Spread, Array, Array], problem: Problem, key: Array, *, exposures_only: bool
-) -> Gradient:
-    """Differentiate the standard deviation on the scenarios that gave it."""
-    _, deviation, samples = solved
-    mean = problem.loans.expected_losses.sum()
+def _spread(solved: Solved, loans: Loans, average: Callable[..., _Means]) -> Gradient:
+    deviation, mean = solved.state, loans.expected_losses.sum()
 
     def slope(loss: Array) -> Array:
         return ratio(loss - mean, deviation)
 
-    def payoff(loss: Array) -> Array:
-        return slope(loss) * (loss - mean) / 2
+    means = average(lambda loss: slope(loss) * (loss - mean) / 2, slope)
+    joint, noise = means.joints[0], _noise(means, solved)
+    shares = joint.defaults - (loans.number * loans.pd)[None] * joint.whole
+    shares -= ratio(noise, deviation)[:, None] * shares.mean(0, keepdims=True)
+    return _gradient(means, *_reconcile(shares, deviation + noise, loans))
 
-    means = _average(problem, key, samples, payoff, (slope, payoff), exposures_only)
-    totals = deviation + means.alone[1] - means.alone[1].mean()
-    return _gradient(means, *allocate(means.joint[0], totals, problem.loans))
+
+def _noise(means: _Means, solved: Solved) -> Array:
+    """Each group's deviation in the measure, at the size of the measure's own error."""
+    size = jnp.linalg.norm(deviations_of(means.payoffs))
+    return (means.payoffs - means.payoffs.mean()) * ratio(solved.error, size)
+
+
+def _reconcile(replicates: Array, totals: Array, loans: Loans) -> tuple[Array, Array]:
+    """Make contributions add up. What is missing goes to the rows by how uncertain they are."""
+    replicates = jnp.where(loans.pd[None] > 0, replicates, 0.0)
+    mean = replicates.mean(0)
+    doubt = jnp.minimum(jnp.linalg.norm(deviations_of(replicates), axis=0), jnp.abs(mean))
+    doubt += 1e-6 * jnp.abs(mean)
+    replicates += (totals - replicates @ loans.loss)[:, None] * ratio(doubt, doubt @ loans.loss)[
+        None
+    ]
+    return replicates.mean(0), replicates
 
 
 def _gradient(means: _Means, by_loss: Array, replicates: Array) -> Gradient:
@@ -88,36 +157,65 @@ def _gradient(means: _Means, by_loss: Array, replicates: Array) -> Gradient:
 
 def _average(
     problem: Problem,
+    solved: Solved,
     key: Array,
-    samples: Array,
+    scheme: Scheme,
     payoff: Payoff,
-    slopes: tuple[Payoff, ...],
+    weights: tuple[Payoff, ...],
     exposures_only: bool,
 ) -> _Means:
-    size, loans = block_size(problem), problem.loans
+    size, loans = scheme.block_size(problem), problem.loans
+    n, sets = loans.number[:, None], solved.samples // scheme.strata
 
     def term(index: Array) -> _Means:
-        def probabilities(problem: Problem) -> tuple[Array, Any]:
-            block = simulate(problem, key, index)
-            return block.probability, block
+        own = jax.random.fold_in(key, index)
 
-        p, pull, block = jax.vjp(probabilities, problem, has_aux=True)
-        used = (index * size + jnp.arange(size) < samples).astype(float)[None]
-        down, up = block.defaults * used, (loans.number[:, None] - block.defaults) * used
-        loss = block.loss[None]
+        def drawn(problem: Problem) -> tuple[tuple[Array, Array], Draws]:
+            draws = Draws.of(problem, solved.plan, scheme, own)
+            return (draws.p, draws.weights), draws
+
+        _, pull, draws = jax.vjp(drawn, problem, has_aux=True)
+        found = Outcomes.of(loans, draws.fixed_pds(loans), solved.plan, scheme, own)
+        place = index * size + jnp.arange(size)
+        inner = jnp.where(place < solved.samples, found.ratio, 0.0)
+        weight, p, loss = inner * draws.weights, draws.p, found.loss[None]
+        # The obligors that were spared and those that defaulted, by the weight of all the others.
+        up, down = (n - found.defaults) * weight[None], found.defaults * weight[None]
+        if (twisted := found.twisted) is not None:
+            up, down = (
+                up / (1 + twisted.growth),
+                down * (jnp.exp(twisted.exponent) / (1 + twisted.growth)),
+            )
         less, more = loss - loans.loss[:, None], loss + loans.loss[:, None]
-        change = up * (payoff(more) - payoff(loss)) + down * (payoff(loss) - payoff(less))
+        member = (place // scheme.strata % _GROUPS)[None] == jnp.arange(_GROUPS)[:, None]
 
         def by_group(x: Array) -> Array:
-            return x.reshape(len(x), -1, GROUPS).sum(1).T * GROUPS
+            return (x @ member.T.astype(float)).T
 
-        return _Means(
-            zeros_like(problem) if exposures_only else pull(change)[0],
-            tuple(by_group(p * (up * h(more) + down * h(loss))) for h in slopes),
-            tuple(by_group(used * h(loss))[:, 0] for h in slopes),
-        )
+        def joint(h: Payoff) -> _Joint:
+            defaults = by_group(p * (_times(up, h(more)) + _times(down, h(loss))))
+            spared = by_group((1 - p) * (_times(up, h(loss)) + _times(down, h(less))))
+            return _Joint(defaults, ratio(defaults + spared, n.T))
 
-    by_row = jnp.zeros((GROUPS, len(loans.loss)))
-    empty = _Means(zeros_like(problem), (by_row,) * len(slopes), (by_row[:, 0],) * len(slopes))
-    total = lax.fori_loop(0, -(-samples // size), lambda i, total: add(total, term(i)), empty)
-    return scaled(total, ratio(1.0, samples.astype(float)))
+        gradient, here = zeros_like(problem), payoff(loss)
+        if not exposures_only:
+            change = _times(up, payoff(more) - here) + _times(down, here - payoff(less))
+            gradient = pull((change, _times(inner, here[0])))[0]
+        return _Means(gradient, tuple(map(joint, weights)), by_group(_times(weight, here[0])))
+
+    by_row = jnp.zeros((_GROUPS, len(loans.loss)))
+    empty = _Means(zeros_like(problem), (_Joint(by_row, by_row),) * len(weights), by_row[:, 0])
+    total = lax.fori_loop(
+        0, -(-solved.samples // size), lambda i, total: add(total, term(i)), empty
+    )
+    # The first groups may have one set more than the others.
+    each = ratio(1.0, 1.0 * scheme.strata * ((sets + _GROUPS - 1 - jnp.arange(_GROUPS)) // _GROUPS))
+    joints = jax.tree.map(lambda x: x * each[:, None], total.joints)
+    return _Means(
+        scaled(total.gradient, ratio(1.0, 1.0 * solved.samples)), joints, total.payoffs * each
+    )
+
+
+def _times(weight: Array, value: Array) -> Array:
+    """A penalty may overflow where it has no weight."""
+    return jnp.where(weight > 0, weight * value, 0.0)

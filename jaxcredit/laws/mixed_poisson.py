@@ -1,0 +1,202 @@
+"""The exact loss law of CreditRisk+ on a lattice, from its generating function G.
+
+The tail P(L > j) has the generating function (G - 1) / (z - 1). It is inverted by one FFT, on a
+circle whose radius tilts the law toward the threshold. So a tail keeps its digits however small
+it is, and unlike in Panjer's recursion nothing starts from P(L = 0), which may underflow.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcredit.integrators.mixture import Nodes
+from jaxcredit.laws.base import SLOPED, Local
+from jaxcredit.laws.exact import ExactLaw
+from jaxcredit.laws.lattice import Kernels, Lattice
+from jaxcredit.laws.lattice_reading import Aim
+from jaxcredit.laws.skipping import Chernoff
+from jaxcredit.method import Query
+from jaxcredit.models.base import Problem
+from jaxcredit.models.gamma_mixture import MixedPoisson, mixed_cgf
+from jaxcredit.sorted_book import SortedBook
+
+# Tilts times the threshold, and the jump sizes on which they are tried, over the largest.
+_TILTS = np.append(0.0, np.geomspace(1e-2, 1e5, 383))
+_SIZES = np.linspace(0.0, 1.0, 512) ** 2
+# The alias is below exp(-this) of Chernoff's bound on the tail.
+_ALIAS = 36.0
+
+
+class _Curve(NamedTuple):
+    """The tail and the stop-loss in steps, at every lattice point."""
+
+    tail: Array
+    stop_loss: Array
+
+    def at(self, lattice: Lattice, point: Array) -> Kernels:
+        tail = _read(self.tail, point)
+        return Kernels(tail, self.stop_loss[point], _read(self.tail, point - 1) - tail)
+
+    def quantile(self, lattice: Lattice, wanted: Array) -> Array:
+        """The crossing nearest to the threshold, since rounding errors grow away from it."""
+        point, above = jnp.arange(len(self.tail)), self.tail > wanted
+        onward = ~above & (point >= lattice.edge) | (point > lattice.reach)
+        before = jnp.max(jnp.where(above & (point < lattice.edge), point + 1, 0))
+        return jnp.where(above[lattice.edge], jnp.argmax(onward), before)
+
+
+class _Circle(NamedTuple):
+    """The generating function at z = exp(tilt - 2πik / points).
+
+    Attributes:
+        gap: z - 1.
+        growth: Each sector's Σ intensity · (z^loss - 1).
+    """
+
+    tilt: Array
+    gap: Array
+    growth: Array
+    log: Array
+
+    @classmethod
+    def of(cls, beyond: Array, variances: Array, tilt: Array) -> "_Circle":
+        """`beyond` is the intensity of the losses above each point, sectors by points."""
+        points = beyond.shape[1]
+        half = np.pi * np.arange(points // 2 + 1) / points
+        radius = jnp.exp(tilt)
+        gap = lax.complex(
+            jnp.expm1(tilt) - 2 * radius * np.sin(half) ** 2, -radius * np.sin(2 * half)
+        )
+        powers = jnp.exp(jnp.minimum(tilt * np.arange(points), 650.0))
+        growth = gap[None] * jnp.fft.rfft(beyond * powers[None])
+        return cls(tilt, gap, growth, mixed_cgf(growth, variances[:, None]).sum(axis=0))
+
+    @property
+    def scale(self) -> Array:
+        """The log of what transforms are divided by, so that they cannot overflow."""
+        return lax.stop_gradient(jnp.maximum(self.log[0].real - 300, 0.0))
+
+    def tail_transform(self, log: Array) -> Array:
+        """For the law with this log generating function."""
+        shifted = log - self.scale.astype(complex)
+        lift = -jnp.expm1(-self.scale)
+        less_one = jnp.where(self.scale > 0, jnp.exp(shifted) - (1 - lift), jnp.expm1(shifted))
+        return less_one / self.gap
+
+    def invert(self, transform: Array) -> Array:
+        points = 2 * (len(transform) - 1)
+        return jnp.fft.irfft(transform) * self.undo(np.arange(points))
+
+    def undo(self, point: Any) -> Array:
+        return jnp.exp(jnp.minimum(self.scale - self.tilt * point, 600.0))
+
+
+@dataclasses.dataclass(frozen=True)
+class MixedPoissonLaw(ExactLaw):
+    """The whole law, already averaged over the factors: it needs a mesh of one point.
+
+    Losses are capped at the lattice's `period`, half as far again as the threshold. That leaves
+    the tail below it as it is, and keeps a huge name from deciding the tilt.
+    """
+
+    costly = False
+
+    def aim(self, book: SortedBook, query: Query, x: Array, careful: Array) -> Any:
+        lattice = Lattice.around(book, query, x, self.points, careful)
+        period = 3 * lattice.edge // 2 + 3
+        return Aim.of(book, lattice._replace(period=period, whole=jnp.array(True)))
+
+    def plan(self, aim: Any, book: SortedBook, query: Query) -> Any:
+        lattice = aim.lattice
+        return lattice, _tilt(MixedPoisson.of(book.problem), lattice, self.points)
+
+    def blank(self) -> Any:
+        return _Curve(*jnp.zeros((2, self.points)))
+
+    def block(
+        self, plan: Any, bound: Chernoff, problem: Problem, loss: Array, nodes: Nodes, digest: Any
+    ) -> tuple[Local, Any, Array]:
+        (lattice, tilt), book = plan, MixedPoisson.of(problem)
+        book = book._replace(loss=lax.stop_gradient(book.loss))
+        point, intensity = _on_lattice(book, lattice)
+        bands = jnp.zeros((self.points + 1, len(book.variances))).at[point].add(intensity)
+        beyond = lax.cumsum(bands[1:], reverse=True).T
+        circle = _Circle.of(beyond, book.variances, tilt)
+
+        tails = circle.tail_transform(circle.log)
+        mean = (beyond.sum() * jnp.exp(-circle.scale)).astype(complex)
+        excess = jnp.maximum(book.loss / lattice.step - lattice.period, 0) @ book.intensity.sum(1)
+        stop_losses = ((1 + circle.gap) * tails - mean) / circle.gap
+        curve = _Curve(circle.invert(tails), circle.invert(stop_losses) + excess)
+
+        tail, stop_loss, _ = curve.at(lattice, lattice.edge)
+        stop_loss = stop_loss * lattice.step - (lattice.x - lattice.edge * lattice.step) * tail
+        rounding = 1e-15 * (10 + jnp.abs(circle.log[0])) * circle.undo(lattice.edge)
+        doubts = rounding * jnp.abs(tails).mean(), rounding * jnp.abs(stop_losses).mean()
+        density = curve.at(lattice, lattice.at).mass / lattice.step
+        rest = lax.stop_gradient((density, tail, doubts[0], doubts[1] * lattice.step))
+        if digest is SLOPED:
+            at_edge, in_tail = _joint(*lax.stop_gradient((book, circle)), lattice)
+            move = loss - lax.stop_gradient(loss)
+            tail, stop_loss = tail + at_edge @ move, stop_loss + in_tail @ move
+        weights = nodes.weights()
+        local = Local(*(x * weights for x in (tail, stop_loss, *rest)))
+        return local, digest if digest is SLOPED else curve, jnp.array(True)
+
+
+def _on_lattice(book: MixedPoisson, lattice: Lattice) -> tuple[Array, Array]:
+    """Two capped points for each row, and the intensities there."""
+    point, up = lattice.place(book.loss)
+    intensity = jnp.concatenate([book.intensity * (1 - up)[:, None], book.intensity * up[:, None]])
+    return jnp.minimum(jnp.concatenate([point, point + 1]), lattice.period), intensity
+
+
+def _tilt(book: MixedPoisson, lattice: Lattice, points: int) -> Array:
+    """The saddlepoint, or as much of it as Chernoff's bound on the alias allows."""
+    point, intensity = _on_lattice(book, lattice)
+    # Splitting each jump between two sizes can only raise the bound.
+    size, sizes = point / lattice.period, jnp.asarray(_SIZES)
+    below = jnp.minimum((jnp.sqrt(size) * (len(sizes) - 1)).astype(int), len(sizes) - 2)
+    up = ((size - sizes[below]) / (sizes[below + 1] - sizes[below]))[:, None]
+    coarse = jnp.zeros((len(sizes), intensity.shape[1])).at[below].add(intensity * (1 - up))
+    coarse = coarse.at[below + 1].add(intensity * up)
+
+    x = lattice.edge + 1.0
+    tilts = _TILTS / x
+    growth = jnp.expm1(jnp.minimum(tilts[:, None] * lattice.period * sizes[None], 650.0)) @ coarse
+    cgf = mixed_cgf(growth, book.variances[None]).sum(axis=1)
+    near, far = tilts * x - cgf, tilts * (x + points) - cgf
+    tilt = jnp.minimum(tilts[jnp.argmax(near)], (far.max() - near.max() - _ALIAS) / points)
+    # At z = 1 the transform is 0 / 0.
+    return jnp.where(jnp.abs(tilt) * points < 1, -1 / points, tilt)
+
+
+def _joint(book: MixedPoisson, circle: _Circle, lattice: Lattice) -> tuple[Array, Array]:
+    """Each row's expected defaults jointly with L = x, over the step, and with L > x.
+
+    Given one more default in a sector, its gamma factor has a shape that is greater by 1.
+    """
+    point, up = lattice.place(book.loss)
+    upper = up * (point + 1) / jnp.maximum(point + up, 1e-300)
+
+    def add(total: Array, sector: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        growth, variance, intensity = sector
+        log = circle.log + variance.astype(complex) * mixed_cgf(growth, variance)
+        curve = circle.invert(circle.tail_transform(log))
+
+        def tail(at: Array) -> Array:
+            return (1 - upper) * _read(curve, at - point) + upper * _read(curve, at - point - 1)
+
+        mass = (tail(lattice.at - 1) - tail(lattice.at)) / lattice.step
+        return total + intensity[None] * jnp.stack([mass, tail(lattice.edge)]), None
+
+    sectors = circle.growth, book.variances, book.intensity.T
+    at_edge, in_tail = lax.scan(add, jnp.zeros((2, len(point))), sectors)[0]
+    return at_edge, in_tail
+
+
+def _read(tail: Array, point: Array) -> Array:
+    return jnp.where(point < 0, 1.0, tail[jnp.maximum(point, 0)])

@@ -1,0 +1,140 @@
+"""CreditRisk+."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcredit.checks import Rule, as_floats, choice, concrete, settings_pytree, static_field
+from jaxcredit.models.base import Loans, Model, Problem
+from jaxcredit.models.copula import PD
+from jaxcredit.models.gamma_mixture import (
+    TRIALS,
+    GammaFactors,
+    MixedPoisson,
+    MixtureObligors,
+    PoissonFactors,
+    excess_over_one,
+)
+from jaxcredit.numerics.blocks import moved
+from jaxcredit.portfolio import Arrays, Portfolio, arrays_of, check_book, factor_count, row_name
+
+DEFAULTS = "poisson", "bernoulli"
+_VARIANCES = Rule(
+    "variances", lambda x: (x >= 0) & (x <= 100), "give each factor's variance, from 0 to 100"
+)
+_SHARE = Rule("a loading", lambda x: x >= 0, "under CreditRisk+ it is a share of the PD, 0 or more")
+_SHARES = Rule(
+    "the sum of the loadings",
+    lambda x: x <= 1 + 1e-9,
+    "under CreditRisk+ they are shares of the PD, so scale them down to a sum of at most 1",
+)
+_RATE = Rule("count · pd", lambda x: x <= 1e6, "split a pool of over a million defaults into rows")
+# A gamma law needs a finite shape.
+_LEAST_VARIANCE = 1e-14
+
+
+@settings_pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class CreditRiskPlus(Model):
+    """The mixed Poisson model (Li, 2009, section 2.2.2).
+
+    The factors Z are independent gammas of mean 1. A row's `loadings` a are their shares of its
+    PD, and the rest is its own, so it defaults at the rate pd · (1 - Σa + aᵀZ).
+
+    Args:
+        variances: One for all factors, one for each in the book's order, or a mapping by name.
+        defaults: With "poisson", a row's number of defaults is Poisson with that mean, and `pd`
+            may exceed 1. With "bernoulli" (Huang, 2009, section 2.4.3), each obligor defaults at
+            most once, with the rate capped at 1 as its probability.
+
+    >>> book = Portfolio(ead=2.0, pd=3.0, loadings=1.0)
+    >>> round(float(CreditRiskPlus(0.5).cgf(book, 0.1)), 4)
+    0.8072
+    """
+
+    variances: Any
+    defaults: str = static_field(DEFAULTS[0])
+    _names: tuple[str, ...] | None = dataclasses.field(
+        default=None, init=False, repr=False, metadata={"static": True}
+    )
+
+    def __post_init__(self) -> None:
+        choice("defaults", self.defaults, DEFAULTS)
+        given, names = self.variances, None
+        if isinstance(given, Mapping):
+            given, names = list(given.values()), tuple(map(str, given))
+        variances = as_floats("variances", given)
+        if variances.ndim > 1 or not variances.size:
+            raise ValueError(f"variances has shape {variances.shape}: give one for each factor")
+        _VARIANCES.enforce(variances)
+        vars(self).update(variances=variances, _names=names)
+
+    def cgf(self, book: Portfolio, t: Any) -> Array:
+        """log E[exp(tL)] in closed form (Li, 2009, eq. 4.5a); infinite where it does not exist."""
+        if self.defaults != "poisson":
+            raise ValueError(
+                "with Bernoulli defaults the cumulant generating function has no closed form: "
+                "it is t times shortfall_risk(book, Exponential(t), 1)"
+            )
+        check_book(book)
+        problem, valid = self._suited_to(book)._bind(arrays_of(book))
+        t = jnp.asarray(as_floats("t", t))
+        values = jax.vmap(MixedPoisson.of(problem).cgf)(t.ravel()).reshape(t.shape)
+        return jnp.where(valid, values, math.nan)
+
+    def _suited_to(self, book: Portfolio) -> Model:
+        if book.loadings is None or book.correlation is not None:
+            raise ValueError(
+                "CreditRisk+ has independent sectors, and takes neither rho nor a correlation "
+                "matrix: give loadings, each sector's share of the PD"
+            )
+        locate = functools.partial(row_name, book)
+        _VARIANCES.enforce(self.variances)
+        if (shares := concrete(book.loadings)) is not None:
+            _SHARE.enforce(shares, locate)
+            _SHARES.enforce(shares.sum(axis=1), locate)
+        if self.defaults != "poisson":
+            PD.enforce(book.pd, locate)
+        elif (pd := concrete(book.pd)) is not None:
+            _RATE.enforce(book.count * pd, locate)
+
+        if self._names is None:
+            if jnp.shape(self.variances) not in ((), (factor_count(book),)):
+                raise ValueError(
+                    f"variances has {len(self.variances)} entries and the book "
+                    f"{factor_count(book)} factors: give one for each, or one for all"
+                )
+            return self
+        if sorted(self._names) != sorted(book.factors or ()):
+            known = ", ".join(book.factors or ["not named"])
+            raise ValueError(
+                f"variances names {', '.join(self._names)}, but the book's factors are {known}: "
+                "give a variance for each factor, by its name or in its order"
+            )
+        order = [self._names.index(name) for name in book.factors or ()]
+        return CreditRiskPlus([self.variances[i] for i in order], defaults=self.defaults)
+
+    def _bind(self, book: Arrays) -> tuple[Problem, Array]:
+        shares = book.loadings
+        assert shares is not None
+        given = jnp.broadcast_to(self.variances, shares.shape[1:])
+        variances = moved(given, jnp.maximum(given, _LEAST_VARIANCE))
+        own = 1 - shares.sum(axis=1)
+        split = jnp.column_stack([moved(own, jnp.maximum(own, 0.0)), shares])
+        valid = _VARIANCES.flag(given) & _SHARE.flag(shares) & _SHARES.flag(1 - own)
+        loss = book.ead * book.lgd
+        if self.defaults == "poisson":
+            rate = book.pd if book.count is None else book.count * book.pd
+            obligors = MixtureObligors(rate[:, None] / TRIALS * split)
+            loans = Loans(loss, rate / TRIALS, jnp.full_like(loss, TRIALS), obligors)
+            return Problem(loans, PoissonFactors(variances)), valid & _RATE.flag(rate)
+        rates = book.pd[:, None] * split
+        pd = book.pd - excess_over_one(rates, variances)
+        loans = Loans(loss, pd, book.count, MixtureObligors(rates))
+        return Problem(loans, GammaFactors(variances)), valid & PD.flag(book.pd)

@@ -1,0 +1,52 @@
+"""The gamma variables among a model's factors, which take the first of its standard normals."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammainc, gammaincc
+
+from jaxcredit.models.base import Economy, Factors
+from jaxcredit.numerics.special import gamma_from_normal
+
+
+def coordinates(factors: Factors, z: Array) -> tuple[Array, Array, Array]:
+    """The logs of the gammas over their means, the other normals, and each draw's log weight."""
+    count = len(shapes := factors.gamma_shapes)
+    if not count:
+        return z[:, :0], z, jnp.zeros(len(z))
+    log_gammas, log_weight = gamma_from_normal(z[:, :count], shapes[None])
+    return log_gammas, z[:, count:], log_weight.sum(axis=1)
+
+
+def from_normals(factors: Factors, z: Array) -> tuple[Economy, Array]:
+    """The states for `z` (draws by dimensions), and log weights that make their law exact."""
+    log_gammas, normals, log_weight = coordinates(factors, z)
+    return factors.state(log_gammas, normals), log_weight
+
+
+def draw(factors: Factors, key: Array, size: int) -> Economy:
+    """Independent states, without weights."""
+    normal_key, gamma_key = jax.random.split(key)
+    count = len(shapes := factors.gamma_shapes)
+    normals = jax.random.normal(normal_key, (size, factors.dimension - count))
+    if not count:
+        return factors.state(normals[:, :0], normals)
+    log_gammas = jax.random.loggamma(gamma_key, shapes[None], (size, count))
+    return factors.state(log_gammas - jnp.log(shapes)[None], normals)
+
+
+def gammas_at(factors: Factors, z: Array) -> Array:
+    """The gammas over their means, for normals along the last axis."""
+    shapes = factors.gamma_shapes.reshape((1,) * (z.ndim - 1) + (-1,))
+    return jnp.exp(gamma_from_normal(z[..., : shapes.size], shapes)[0])
+
+
+def box_mass(factors: Factors, low: Array, high: Array) -> Array:
+    """The probability that the gammas lie within each box of normals."""
+    if not len(factors.gamma_shapes):
+        return jnp.ones(len(low))
+    shapes = factors.gamma_shapes[None, None]
+    ends = shapes * gammas_at(factors, jnp.stack([low, high]))
+    lower_half = low[None, :, : shapes.size] < 0
+    rising = jnp.where(lower_half, gammainc(shapes, ends), -gammaincc(shapes, ends))
+    return (rising[1] - rising[0]).prod(axis=1)

@@ -1,0 +1,179 @@
+"""Default rates that are linear in independent gamma factors of mean 1."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcredit.models import gamma_axes
+from jaxcredit.models.base import Economy, Problem
+
+# A Poisson row is a pool of this many obligors, each with that fraction of its rate. So every
+# method for pools serves it, with a conditional variance that is off by its rate over this number.
+TRIALS = 2.0**32
+# What a unit of the log default rate is worth in a probit model's threshold.
+_PROBIT = 0.4
+
+
+class MixtureObligors(NamedTuple):
+    """Each row's rate on the constant 1, and then on each factor."""
+
+    rates: Array
+
+    @property
+    def sector(self) -> None:
+        return None
+
+    @property
+    def shares(self) -> Array:
+        return self.rates[:, 1:] / (self.rates.sum(axis=1, keepdims=True) + 1e-300)
+
+    @property
+    def steepness(self) -> Array:
+        return _PROBIT * self.shares.sum(axis=1)
+
+    def probability(self, economy: Economy) -> Array:
+        return jnp.minimum(self.rates[:, :1] + self.rates[:, 1:] @ economy.factors, 1.0)
+
+
+class GammaFactors(NamedTuple):
+    """The factors' variances, none of them 0. A high factor is a bad economy."""
+
+    variances: Array
+
+    @property
+    def dimension(self) -> int:
+        return len(self.variances)
+
+    @property
+    def gamma_shapes(self) -> Array:
+        return 1 / self.variances
+
+    def state(self, log_gammas: Array, normals: Array) -> Economy:
+        return Economy(jnp.exp(log_gammas).T, None)
+
+    def directions(self, obligors: MixtureObligors) -> Array:
+        return _PROBIT * obligors.shares * jnp.sqrt(self.variances)[None]
+
+    def pd_range(
+        self,
+        obligors: MixtureObligors,
+        frame: Array,
+        centre: Array,
+        below: Array,
+        above: Array,
+        power: int,
+    ) -> tuple[Array, Array]:
+        ends = jnp.stack([centre, centre - below, centre + above])
+        middle, least, most = gamma_axes.gammas_at(self, ends)
+        own, rates = obligors.rates[:, :1], obligors.rates[:, 1:]
+        fall, rise = (
+            (rates**power @ reach.T**power) ** (1 / power)
+            for reach in (middle - least, most - middle)
+        )
+        middle = own + rates @ middle.T
+        return jnp.clip(middle - fall, 0.0, 1.0), jnp.minimum(middle + rise, 1.0)
+
+    def mirror(self, z: Array) -> Array:
+        return -z
+
+    @property
+    def sector_count(self) -> None:
+        return None
+
+
+class PoissonFactors(GammaFactors):
+    """The same factors, where every row is a pool of `TRIALS` that stands for a Poisson count."""
+
+
+def is_poisson(problem: Problem) -> bool:
+    """Whether the book is under the mixed Poisson model."""
+    return isinstance(problem.factors, PoissonFactors)
+
+
+class MixedPoisson(NamedTuple):
+    """A book as jumps with intensities, rows by sectors. Sector 0 is the one with no variance."""
+
+    loss: Array
+    intensity: Array
+    variances: Array
+
+    @classmethod
+    def of(cls, problem: Problem) -> "MixedPoisson":
+        obligors: Any = problem.loans.obligors
+        variances = jnp.append(0.0, 1 / problem.factors.gamma_shapes)
+        return cls(problem.loans.loss, TRIALS * obligors.rates, variances)
+
+    def growth(self, t: Array) -> Array:
+        """Σ intensity · (exp(t · loss) - 1) for each sector: Li (2009), eq. 4.4."""
+        return jnp.expm1(jnp.minimum(t * self.loss, 650.0)) @ self.intensity
+
+    def cgf(self, t: Array) -> Array:
+        """log E[exp(tL)] at one t (eq. 4.5a), which is infinite from its pole on."""
+        return mixed_cgf(self.growth(t), self.variances).sum()
+
+    @property
+    def variance(self) -> Array:
+        by_sector = self.loss @ self.intensity
+        return self.loss**2 @ self.intensity.sum(axis=1) + self.variances @ by_sector**2
+
+
+def mixed_cgf(growth: Array, variance: Array) -> Array:
+    """log E[exp(growth · Z)] for a gamma Z of mean 1. The growth may be complex."""
+    u = growth * variance.astype(growth.dtype)
+    small, beyond = jnp.abs(u) < 1e-4, (u.real >= 1) & (u.imag == 0)
+    safe, tiny = jnp.where(small | beyond, 0.5, u), jnp.where(small, u, 0.0)
+    if jnp.iscomplexobj(u):
+        a, b = safe.real, safe.imag
+        near = a * a + b * b < 0.25
+        size = jnp.log1p(jnp.where(near, a * (a - 2) + b * b, 0.0))
+        size += jnp.log(jnp.where(near, 1.0, (1 - a) ** 2 + b * b))
+        log = lax.complex(size / 2, jnp.arctan2(-b, 1 - a))
+    else:
+        log = jnp.log1p(-safe)
+    gain = jnp.where(small, 1 + tiny * (1 / 2 + tiny * (1 / 3 + tiny / 4)), -log / safe)
+    return jnp.where(beyond, jnp.inf, growth * gain)
+
+
+def excess_over_one(rates: Array, variances: Array) -> Array:
+    """E[(rate - 1)⁺] for each row: what capping a conditional PD at 1 takes off its mean.
+
+    It is the integral of exp(K(t) - t) / t² up a hyperbola through that function's saddlepoint,
+    by the trapezoid rule, which converges geometrically there.
+    """
+    exposed = (rates[:, 1:] * variances[None]).max(axis=1) > 1e-4 * (1 - rates.sum(axis=1))
+    exposed &= rates[:, 1:].sum(axis=1) > 0
+    rates = jnp.where(exposed[:, None], rates, 1 / rates.shape[1])
+
+    def log_term(t: Array) -> Array:
+        parts = rates.astype(complex)
+        cgf = mixed_cgf(t[:, None] * parts[:, 1:], variances[None]).sum(axis=1)
+        return cgf + t * (parts[:, 0] - 1) - 2 * jnp.log(t)
+
+    fixed = lax.stop_gradient(rates)
+    scales = fixed[:, 1:] * lax.stop_gradient(variances)[None]
+    pole = 1 / scales.max(axis=1)
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        t = jnp.sqrt(ends[0] * ends[1])
+        rising = fixed[:, 0] + (fixed[:, 1:] / (1 - scales * t[:, None])).sum(axis=1) > 1 + 2 / t
+        return jnp.where(rising, ends[0], t), jnp.where(rising, t, ends[1])
+
+    # Half a unit from the pole costs a factor of 1.6 in cancellation, and keeps the rule wide.
+    saddle = lax.fori_loop(0, 24, halve, (1e-9 * pole, pole - jnp.minimum(0.5, pole / 4)))[0]
+    curvature = (fixed[:, 1:] * scales / (1 - scales * saddle[:, None]) ** 2).sum(axis=1)
+    width = jnp.minimum((curvature + 2 / saddle**2) ** -0.5, pole - saddle)
+
+    step = 0.2
+    u = step * (np.arange(64) + 0.5)
+    path = 0.6 * (np.cosh(u) - 1) + 1j * np.sinh(u), 0.6 * np.sinh(u) + 1j * np.cosh(u)
+
+    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+        t = saddle.astype(complex) + width.astype(complex) * node[0]
+        return total + (jnp.exp(log_term(t)) * node[1]).imag, None
+
+    total = lax.scan(jax.checkpoint(add), jnp.zeros(len(rates)), path)[0]
+    return jnp.where(exposed, total * width * step / math.pi, 0.0)

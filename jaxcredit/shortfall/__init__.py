@@ -1,0 +1,1 @@
+"""Shortfall risk under the methods that do not sample losses."""

@@ -1,0 +1,152 @@
+"""The change of measure for a query: where to shift the factors, and how far to twist."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import log_ndtr
+
+from jaxcredit.integrators import mean_shift, modes
+from jaxcredit.integrators.proposals import first_guess
+from jaxcredit.laws.rough import rough_score
+from jaxcredit.laws.tilting import conditional_cgf, twist_for
+from jaxcredit.method import Kind, Query
+from jaxcredit.models.base import Problem
+from jaxcredit.models.gamma_axes import coordinates
+from jaxcredit.models.gamma_mixture import MixedPoisson, is_poisson
+from jaxcredit.numerics.roots import increasing_root
+from jaxcredit.numerics.special import normal_cdf
+from jaxcredit.simulation.shifted import STRATA, Shifts
+from jaxcredit.sorted_book import SortedBook
+
+OBJECTIVES = "tail-bound", "normal"
+_CLIMBED = 4
+_CLIMBED_ROWS = 2048
+_PILOT = 1024
+# The last component is not shifted. It bounds the weights wherever the others miss.
+_UNSHIFTED = 1 / 64
+
+
+def shifts_toward(
+    problem: Problem, loss: Array, level: Array, key: Array, objective: str
+) -> tuple[Shifts, Array]:
+    """A shift for each cause of a loss beyond `loss`, and that loss.
+
+    If it is NaN, a rough quantile at `level` stands in.
+    """
+    book = SortedBook.in_file_order(problem)
+    scaled, no = book.problem, jnp.array(False)
+    sample = mean_shift.representative_rows(scaled)
+    kind = jnp.where(jnp.isnan(loss), int(Kind.VALUE_AT_RISK), int(Kind.TAIL_PROBABILITY))
+    given = jnp.maximum(jnp.nan_to_num(loss / book.currency), book.smallest_loss)
+    mixture, x = first_guess(book, sample, Query(kind, level, no, no, no), given)
+    x = jnp.minimum(x, 0.99 * scaled.loans.largest_loss)
+
+    order = jnp.argsort(-(mixture.share + 2 * (mixture.least_share > 0))[:-1])
+    starts, share = (mixture.direction * mixture.location[:, None])[order], mixture.share[order]
+    if len(scaled.loans.loss) > _CLIMBED_ROWS:
+        scaled = mean_shift.representative_rows(scaled, _CLIMBED_ROWS)
+    location = _location_of(problem, starts)
+    found = _modes(scaled, x, location[:_CLIMBED], objective)
+    is_cause = mixture.least_share[order] > 0
+    location = location.at[:_CLIMBED].set(
+        jnp.where(is_cause[: len(found), None], found, location[:_CLIMBED])
+    )
+    least = jnp.append(0.01 * is_cause, _UNSHIFTED)
+    share = jnp.append(share, 0.1)
+    broad = Shifts(jnp.vstack([location, 0 * location[0]]), share / share.sum())
+    return broad._replace(share=_shares(sample, broad, x, least, key)), x * book.currency
+
+
+def shifts_for_exponential(problem: Problem, beta: Array) -> Shifts:
+    """A shift for each mode of E[exp(beta L) | factors]: Li (2009), section 3.2.2.2."""
+    points, heights = modes.exponential_modes(problem, beta, None)
+    share = jnp.where(heights > heights[0] - 20, jnp.exp(heights - heights[0]) + 0.02, 0.0)
+    share = jnp.append((1 - _UNSHIFTED) * share / share.sum(), _UNSHIFTED)
+    return Shifts(jnp.vstack([_location_of(problem, points), 0 * points[0]]), share)
+
+
+def joint_theta(problem: Problem, loss: Array, rate: Array) -> Array:
+    """The mixed Poisson twist with the mean `loss` (Li, 2009, eq. 4.6), or else the `rate` (4.12)."""
+    assert is_poisson(problem)
+    book = MixedPoisson.of(problem)
+    unit = 1 / jnp.max(jnp.where(problem.loans.at_risk, book.loss, 1e-300))
+
+    def gap(t: Array) -> Array:
+        cgf, mean = jax.jvp(book.cgf, (t * unit,), (jnp.ones(()),))
+        value = jnp.where(
+            jnp.isnan(loss),
+            t * unit * mean - cgf - rate,
+            jnp.log(mean / jnp.nan_to_num(loss, nan=1.0)),
+        )
+        return jnp.where(cgf < jnp.inf, value, jnp.inf)
+
+    def residual(t: Array) -> tuple[Array, Array]:
+        value, slope = jax.jvp(gap, (t,), (jnp.ones(()),))
+        return jnp.where((t == 0) & (value > 0) | (jnp.abs(value) < 1e-6), 0.0, value), slope
+
+    theta = unit * increasing_root(residual, jnp.zeros(()), (0.0, jnp.inf), 1e-15)
+    return jnp.where(book.cgf(theta) < jnp.inf, theta, theta * (1 - 1e-9))
+
+
+def joint_shifts(problem: Problem, theta: Array) -> Shifts:
+    """The gamma scales that go with that twist (eq. 4.4)."""
+    book = MixedPoisson.of(problem)
+    return Shifts(-jnp.log1p(-book.variances * book.growth(theta))[None, 1:], jnp.ones(1))
+
+
+def _location_of(problem: Problem, z: Array) -> Array:
+    """The tilts whose means lie at these normals."""
+    return jnp.hstack(coordinates(problem.factors, z)[:2])
+
+
+def _modes(problem: Problem, x: Array, starts: Array, objective: str) -> Array:
+    """Tilts whose modes are those of P(L > x | factors) times their density: Sak's eqs. 4.3, 4.4.
+
+    A gamma density with a shape up to 1 has no mode, and just above that eq. 4.4 collapses. So
+    below 1.5 (three degrees of freedom) the modes are matched in the gamma's logarithm.
+    """
+    loans, shapes = problem.loans, problem.factors.gamma_shapes[None]
+    count, powers = shapes.size, jnp.where(shapes < 1.5, shapes, shapes - 1)
+    loss = jnp.where(loans.at_risk, jnp.minimum(loans.loss, 2 * x), 0.0)
+
+    def height(point: Array) -> Array:
+        log_gammas, normals = point[:, :count] / jnp.sqrt(shapes), point[:, count:]
+        p = loans.obligors.probability(problem.factors.state(log_gammas, normals)) + 1e-40
+        density = powers * log_gammas - shapes * jnp.expm1(log_gammas)
+        density = density.sum(axis=1) - jnp.sum(normals**2, axis=1) / 2
+        if objective == "normal":
+            variance = (loans.number * loss**2) @ (p * (1 - p)) + 1e-30
+            return density + log_ndtr(((loans.number * loss) @ p - x) / jnp.sqrt(variance))
+        # Li (2009), eq. 3.7. The bound is stationary in θ, which so needs no derivative.
+        theta = twist_for(loss, loans.number, lax.stop_gradient(p), x)
+        cgf = jax.vmap(
+            lambda p, t: conditional_cgf(loans._replace(loss=loss), p[:, None], t)[0], (1, 0)
+        )
+        return density + cgf(p, theta) - theta * x
+
+    point = modes.climb(height, starts.at[:, :count].multiply(jnp.sqrt(shapes)))[0]
+    return point.at[:, :count].set(point[:, :count] / jnp.sqrt(shapes) + jnp.log(shapes / powers))
+
+
+def _shares(sample: Problem, broad: Shifts, x: Array, least: Array, key: Array) -> Array:
+    """The shares that make the second moment least, on a pilot with a rough conditional tail."""
+    loans = sample.loans
+    log_gammas, normals, log_weight = broad.points(sample.factors, key, _PILOT, STRATA**2)
+    p = loans.obligors.probability(sample.factors.state(log_gammas, normals))
+    exposure = loans.number * loans.loss
+    tail = normal_cdf(-rough_score(exposure @ p, (exposure * loans.loss) @ (p * (1 - p)), x))
+    logs = broad.log_densities(sample.factors, log_gammas, normals)
+    top = jnp.max(jnp.where(broad.share[None] > 0, logs, -jnp.inf), axis=1)
+    densities = jnp.exp(jnp.minimum(logs - top[:, None], 0.0))
+    # A draw's second moment lies between its tail's square and the tail itself.
+    mass = jax.nn.softmax(1.5 * jnp.log(tail + 1e-60) + log_weight - 2 * top) / (
+        densities @ broad.share
+    )
+
+    def improve(step: Array, share: Array) -> Array:
+        gain = (mass / (densities @ share + 1e-100) ** 2) @ densities
+        share = share * jnp.sqrt(gain) / (share @ jnp.sqrt(gain))
+        share = jnp.where((step < 20) | (share > 0.005), jnp.maximum(share, least), least)
+        return share / share.sum()
+
+    return lax.fori_loop(0, 30, improve, broad.share)

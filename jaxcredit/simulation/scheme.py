@@ -1,0 +1,114 @@
+"""What tells the samplers apart, and the block of scenarios that follows from it."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcredit.laws.tilting import Twisted, twist_for
+from jaxcredit.models import gamma_axes
+from jaxcredit.models.base import Economy, Loans, Problem
+from jaxcredit.simulation import randomness
+from jaxcredit.simulation.shifted import STRATA, Shifts
+
+
+@dataclasses.dataclass(frozen=True)
+class Scheme:
+    """The fixed settings of a sampler, as far as they shape its loop.
+
+    Attributes:
+        direct: Whether a twist may aim at a level, and not only at a loss.
+        inner: Whether each factor draw gets inner replications by the geometric shortcut.
+    """
+
+    twist: bool = False
+    direct: bool = False
+    inner: bool = False
+    stratify: bool = False
+
+    @property
+    def strata(self) -> int:
+        return STRATA if self.stratify else 1
+
+    @property
+    def clustered(self) -> bool:
+        """Whether scenarios come in sets that are not independent within."""
+        return self.inner or self.stratify
+
+    def block_size(self, problem: Problem) -> int:
+        """Factor draws in one block: about what fits in a processor's cache."""
+        rows = len(problem.loans.loss)
+        if self.inner:
+            return STRATA * min(max(2**14 // rows, 1), 32)
+        return STRATA * min(max(2**13 // rows, 1), 64)
+
+
+class Plan(NamedTuple):
+    """The change of measure for one query.
+
+    Attributes:
+        shifts: None for the model's own law of the factors.
+        aim: The loss to which each draw's mean is twisted, at most.
+        rate: Under a direct scheme, what θψ' - ψ is twisted to, at most.
+        theta: If it is not negative, the twist for every draw instead.
+        cap: A larger loss is twisted as if it were this, since it reaches the tail anyway.
+    """
+
+    shifts: Shifts | None
+    aim: Array
+    rate: Array
+    theta: Array
+    cap: Array
+
+
+class Draws(NamedTuple):
+    """States of the factors, their weights, and the PDs in them. All have derivatives."""
+
+    economy: Economy
+    weights: Array
+    p: Array
+
+    @classmethod
+    def of(cls, problem: Problem, plan: Plan | None, scheme: Scheme, key: Array) -> "Draws":
+        size, key = scheme.block_size(problem), jax.random.fold_in(key, 0)
+        if plan is None or plan.shifts is None:
+            economy, log_weights = gamma_axes.draw(problem.factors, key, size), jnp.zeros(size)
+        else:
+            economy, log_weights = plan.shifts.draw(problem.factors, key, size, scheme.strata)
+        return cls(economy, jnp.exp(log_weights), problem.loans.obligors.probability(economy))
+
+    def fixed_pds(self, loans: Loans) -> Array:
+        """Without derivatives, and with the PDs of 0 put back that the model moved inside."""
+        return jnp.where(loans.pd[:, None] > 0, lax.stop_gradient(self.p), 0.0)
+
+
+class Outcomes(NamedTuple):
+    """One scenario for each draw: defaults by row, the loss, and the twist's likelihood ratio."""
+
+    defaults: Array
+    loss: Array
+    ratio: Array
+    twisted: Twisted | None
+
+    @classmethod
+    def of(
+        cls, loans: Loans, p: Array, plan: Plan | None, scheme: Scheme, key: Array
+    ) -> "Outcomes":
+        key = jax.random.fold_in(key, 1)
+        if plan is None or not scheme.twist:
+            defaults = randomness.defaults(key, loans.counts, p)
+            return cls(defaults, loans.loss @ defaults, jnp.ones(p.shape[1]), None)
+        loss = jnp.where(loans.at_risk, jnp.minimum(loans.loss, plan.cap), 0.0)
+        theta = lax.cond(
+            plan.theta < 0,
+            lambda: twist_for(
+                loss, loans.number, p, plan.aim, plan.rate if scheme.direct else None
+            ),
+            lambda: jnp.full(p.shape[1], plan.theta),
+        )
+        twisted = Twisted.of(loss, p, theta)
+        defaults = randomness.defaults(key, loans.counts, twisted.q)
+        log_ratio = twisted.cgf(loans.number) - jnp.ones(len(p)) @ (twisted.exponent * defaults)
+        return cls(defaults, loans.loss @ defaults, jnp.exp(log_ratio), twisted)
