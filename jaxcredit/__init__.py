@@ -21,6 +21,7 @@ from jaxcredit.integrators.sampled import Random, Sobol
 from jaxcredit.io.examples import read_example
 from jaxcredit.io.portfolio import read_portfolio
 from jaxcredit.loss_functions import Exponential, Polynomial
+from jaxcredit.measures.bisection import Bisection, bisect_quantile
 from jaxcredit.measures.concentration import granularity_adjustment, herfindahl_index
 from jaxcredit.measures.contributions import es_contributions, std_contributions, var_contributions
 from jaxcredit.measures.mesh import AdaptedMesh, adapted_mesh
@@ -34,6 +35,7 @@ from jaxcredit.measures.risk import (
     tail_probability,
     value_at_risk,
 )
+from jaxcredit.measures.scenarios import Scenarios, sample_scenarios
 from jaxcredit.measures.shortfall_risk import shortfall_risk
 from jaxcredit.measures.tranches import tranche_loss, tranche_spread
 from jaxcredit.models.creditrisk_plus import CreditRiskPlus
@@ -50,6 +52,7 @@ __all__ = [
     "AdaptedMesh",
     "AdaptiveMonteCarlo",
     "Auto",
+    "Bisection",
     "Contributions",
     "CreditRiskPlus",
     "Direct",
@@ -70,11 +73,13 @@ __all__ = [
     "Random",
     "Saddlepoint",
     "SaddlepointLaw",
+    "Scenarios",
     "Sobol",
     "Status",
     "StudentT",
     "TwoStep",
     "adapted_mesh",
+    "bisect_quantile",
     "es_contributions",
     "expected_loss",
     "expected_shortfall",
@@ -88,6 +93,7 @@ __all__ = [
     "read_portfolio",
     "reduce_factors",
     "repair_correlation",
+    "sample_scenarios",
     "shortfall_risk",
     "standard_deviation",
     "std_contributions",

@@ -72,6 +72,7 @@ def run(options: argparse.Namespace) -> None:
         "exposure": float(book.count @ np.asarray(book.ead)),
         "model": options.model,
         "df": options.df,
+        "variances": options.variances,
         "seed": options.seed,
         "expected_loss": expected_loss,
         **reduction,
@@ -150,6 +151,8 @@ def _level_result(
     for name, total in totals.items():
         status = jc.Status(int(total.status)).name.lower()
         result[name] = pair(total) | {"status": status, "method": total.method}
+        if total.effective_samples is not None:
+            result[name]["effective_samples"] = float(total.effective_samples)
     if by is not None:
         groups = {name: share.by(book.labels[by]) for name, share in shares.items()}
         rows = {

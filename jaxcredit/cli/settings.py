@@ -11,6 +11,8 @@ import jax
 import jaxcredit as jc
 from jaxcredit.integration.methods import CONTRIBUTIONS, ORDERS
 from jaxcredit.io.examples import EXAMPLES
+from jaxcredit.models.creditrisk_plus import DEFAULTS
+from jaxcredit.simulation.planning import OBJECTIVES
 
 
 class _Choice(NamedTuple):
@@ -27,12 +29,36 @@ def _saddlepoint(formula: str = CONTRIBUTIONS[0], **settings: Any) -> jc.Saddlep
     return jc.Saddlepoint(contributions=formula, **settings)
 
 
+def _creditrisk_plus(variances: str, **settings: Any) -> jc.CreditRiskPlus:
+    parts = [part.rpartition("=") for part in variances.split(",")]
+    try:
+        values = [float(value) for _, _, value in parts]
+    except ValueError:
+        values = []
+    names = {name.strip(): value for (name, _, _), value in zip(parts, values, strict=False)}
+    if not values or (list(names) != [""] and ("" in names or len(names) < len(values))):
+        raise ValueError(
+            f"--variances is {variances!r}: give one number for all factors, one for each as in "
+            "0.2,0.3, or each by its name as in A=0.2,B=0.3"
+        )
+    given = names if "" not in names else values if len(values) > 1 else values[0]
+    return jc.CreditRiskPlus(given, **settings)
+
+
+_SHIFTING = "samples", "shift", "objective", "stratify"
 _BOXES = "rtol", "max_evaluations", "batch", "bound", "transform"
 _CHOICES = {
-    "model": {"gaussian": _Choice(jc.Gaussian), "t": _Choice(jc.StudentT, required=("df",))},
+    "model": {
+        "gaussian": _Choice(jc.Gaussian),
+        "t": _Choice(jc.StudentT, required=("df",)),
+        "creditrisk-plus": _Choice(_creditrisk_plus, ("defaults",), ("variances",)),
+    },
     "method": {
         "auto": _Choice(jc.Auto, ("rtol", "max_evaluations")),
         "monte-carlo": _Choice(jc.MonteCarlo, ("samples",)),
+        "two-step": _Choice(jc.TwoStep, (*_SHIFTING, "twist")),
+        "direct": _Choice(jc.Direct, ("samples",)),
+        "geometric-shortcut": _Choice(jc.GeometricShortcut, _SHIFTING),
         "large-pool": _Choice(jc.LargePool, ("integrator",)),
         "normal": _Choice(jc.Normal, ("integrator",)),
         "saddlepoint": _Choice(_saddlepoint, ("integrator", "formula", "order", "adaptive")),
@@ -50,6 +76,8 @@ _COUNT = {"type": float, "metavar": "N"}
 _SWITCH = {"action": argparse.BooleanOptionalAction}
 _SETTINGS: dict[str, tuple[str, dict[str, Any]]] = {
     "df": ("degrees of freedom", _COUNT),
+    "variances": ("of the factors: 0.25, or 0.2,0.3, or A=0.2,B=0.3", {"metavar": "LIST"}),
+    "defaults": ("the law of a row's defaults", {"choices": DEFAULTS}),
     "integrator": ("how to integrate over the factors", {"choices": _CHOICES["integrator"]}),
     "rtol": ("the relative error to reach", {"type": float}),
     "max_evaluations": ("the most states of the factors to try", _COUNT),
@@ -64,6 +92,9 @@ _SETTINGS: dict[str, tuple[str, dict[str, Any]]] = {
     "batch": ("the most boxes to split in one step", _COUNT),
     "transform": ("turn and stretch the axes", _SWITCH),
     "shift": ("draw around a mean shift", _SWITCH),
+    "twist": ("twist the PDs given the factors", _SWITCH),
+    "objective": ("what a mean shift is found on", {"choices": OBJECTIVES}),
+    "stratify": ("stratify the draws along the shifts", _SWITCH),
 }
 
 

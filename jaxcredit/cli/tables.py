@@ -21,7 +21,8 @@ def print_result(result: dict[str, Any]) -> None:
     def amounts(estimate: dict[str, float]) -> list[str]:
         return [f"{estimate[part]:,.{places}f}" for part in ("value", "error")]
 
-    model = "Gaussian copula" if result["df"] is None else f"t copula with {result['df']:g} df"
+    names = {"gaussian": "Gaussian copula", "creditrisk-plus": "CreditRisk+"}
+    model = names.get(result["model"]) or f"t copula with {result['df']:g} df"
     rows, factors = (
         f"{result[n + 's']:,} {n}{'s' * (result[n + 's'] != 1)}" for n in ("row", "factor")
     )

@@ -17,7 +17,7 @@ from jaxcredit.method import Kind, Method, Queries, Query, Solution, Spread
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.numerics.blocks import choose, zeros_like
 from jaxcredit.portfolio import RULES, Arrays, Portfolio, arrays_of, check_book
-from jaxcredit.runtime.stage import stage
+from jaxcredit.runtime.stage import is_eager, stage
 
 LEVEL = Rule(
     "level", lambda x: (x > 0) & (x < 1), "give a fraction between 0 and 1 (99.9% is 0.999)"
@@ -67,6 +67,12 @@ def check_method(method: Method, key: Array | None) -> Array:
     if not isinstance(method, Method):
         raise ValueError(f"method is {method!r}: give one such as Auto() or MonteCarlo()")
     return typed_key(key)
+
+
+def require_eager(what: str, *inputs: Any) -> None:
+    """Raise under a transformation, for a result that has no fixed size."""
+    if not is_eager(inputs):
+        raise ValueError(f"{what} cannot be traced, having no fixed size: call this outside jit")
 
 
 def evaluate(

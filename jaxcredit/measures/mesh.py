@@ -7,17 +7,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcredit.checks import as_floats, is_traced, require_float64
+from jaxcredit.checks import as_floats, require_float64
 from jaxcredit.estimate import Estimate, warn_of
 from jaxcredit.integration.base import Integrated
 from jaxcredit.integrators.boxes import Subdividing
 from jaxcredit.integrators.stretch import NORMAL
-from jaxcredit.measures.driver import bind, check_method, request, solution_of
+from jaxcredit.measures.driver import bind, check_method, request, require_eager, solution_of
 from jaxcredit.measures.risk import GAUSSIAN
 from jaxcredit.method import Kind, Method
 from jaxcredit.models.base import Model
 from jaxcredit.portfolio import Portfolio
-from jaxcredit.runtime.stage import is_eager
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -96,8 +95,7 @@ def adapted_mesh(
     require_float64()
     if not isinstance(method, Integrated) or not isinstance(method.integrator, Subdividing):
         raise ValueError(f"method is {method!r}: give one such as Normal(GenzMalik())")
-    if is_traced((book, loss, model, method, key)) or not is_eager():
-        raise ValueError("a mesh has no fixed size, and so cannot be traced: call this outside jit")
+    require_eager("a mesh", book, loss, model, method, key)
     if as_floats("loss", loss).ndim:
         raise ValueError("each loss has its own mesh: give a single number")
     problem, valid = bind(book, model)

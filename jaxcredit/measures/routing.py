@@ -23,7 +23,7 @@ from jaxcredit.runtime.stage import stage
 from jaxcredit.shortfall.by_stop_losses import ByStopLosses
 from jaxcredit.shortfall.exponential import ExponentialIntegral
 
-_CUMULANTS = {LargePool: 1, Normal: 2}
+_CUMULANTS: dict[type, int] = {LargePool: 1, Normal: 2}
 # The error above which a shortfall risk is flagged, under a method with no `rtol` of its own.
 _TRUSTED = 0.01
 

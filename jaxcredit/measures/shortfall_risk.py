@@ -96,7 +96,7 @@ def _queries(
     if form.rule is not None:
         return queries, form.rule.flag(parameter)
     loans = jax.lax.stop_gradient(problem.loans)
-    x = _PLACES * (loans.expected_losses.sum() + loans.loss.max())
+    x = jnp.asarray(_PLACES) * (loans.expected_losses.sum() + loans.loss.max())
     values = queries.penalty(x)
     slopes = jnp.diff(values) / jnp.diff(x)
     slack = 1e-9 * (jnp.abs(values[1:]) + jnp.abs(values[:-1])) / jnp.diff(x)

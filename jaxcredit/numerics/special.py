@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import betainc, ndtri
+from jax.scipy.special import ndtri
 from numpy.polynomial import chebyshev
 
 _LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
-# Above this, Fisher's expansion of the t quantile is more accurate than `betainc`.
+# Above this, Fisher's expansion of the t quantile is more accurate than a root of the tail.
 _LARGE_DF = 2e4
 
 
@@ -102,10 +102,31 @@ def _t_log_density(t: Array, df: Array) -> Array:
 
 def _t_log_tail(t: Array, df: Array) -> Array:
     """log P(T > t) for t ≥ 0, from whichever side of the beta law keeps its digits."""
-    near = t * t < jnp.minimum(df, 1.0)
+    square = t * t
+    near = square * (df + 2) < 3 * df
     a, b = jnp.where(near, 0.5, df / 2), jnp.where(near, df / 2, 0.5)
-    part = betainc(a, b, jnp.where(near, t * t, df) / (df + t * t))
-    return jnp.log(0.5 * jnp.where(near, 1 - part, part))
+    fraction = _beta_fraction(a, b, jnp.where(near, square, df) / (df + square))
+    log_part = jnp.log(t * fraction / a) + _t_log_density(t, df)
+    return jnp.where(near, jnp.log1p(-jnp.exp(log_part)), log_part) - math.log(2)
+
+
+def _beta_fraction(a: Array, b: Array, x: Array) -> Array:
+    """The incomplete beta function's continued fraction (Abramowitz and Stegun, eq. 26.5.8).
+
+    JAX's `betainc` asks for more digits than there are, and so always takes 600 terms.
+    """
+
+    def deepen(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        m, value, c, d, _ = state
+        for top in (m * (b - m) / (a + 2 * m - 1), -(a + m) * (a + b + m) / (a + 2 * m + 1)):
+            term = top * x / (a + 2 * m)
+            c, d = 1 + term / c, 1 / (1 + term * d)
+            value *= c * d
+        return m + 1, value, c, d, jnp.abs(c * d - 1).max()
+
+    first, one = 1 / (1 - (a + b) * x / (a + 1)), jnp.ones(())
+    start: tuple[Array, ...] = one, first, jnp.ones_like(first), first, one
+    return lax.while_loop(lambda s: (s[0] < 300) & (s[4] > 1e-15), deepen, start)[1]
 
 
 def _fisher_quantile(z: Array, df: Array) -> Array:
@@ -134,7 +155,7 @@ def _t_root(p: Array, df: Array) -> Array:
 def _t_root_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     p, df = primals
     t = _t_root(p, df)
-    # `betainc` has no derivative in its shapes, so this one is a central difference.
+    # A loop has no reverse derivative, so the one in `df` is a central difference.
     step = 1e-4
     low, high = jax.vmap(lambda v: _t_log_tail(t, v))(df * jnp.array([1 - step, 1 + step]))
     drift = p * (high - low) / (2 * step * df)

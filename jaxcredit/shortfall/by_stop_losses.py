@@ -97,7 +97,7 @@ def _begin(query: Shortfall, problem: Problem) -> _Search:
     )
     zeros = jnp.zeros(KNOTS)
     knots = Knots(zeros + jnp.inf, zeros, zeros, zeros, zeros.astype(int))
-    knots = knots.with_one_more(*map(jnp.asarray, (0.0, mean, any_loss, 0.0, 0)))
+    knots = knots.with_one_more(0.0, mean, any_loss, 0.0, 0)
     first = jnp.minimum(ratio(mean, any_loss), known.total / 2)
     first = jnp.where(step > 0, jnp.ceil(ratio(first, step)) * step, first)
     return _Search(knots, known, _stop_loss_at(first, query.active), query.active, None, None)

@@ -30,7 +30,7 @@ class Knots(NamedTuple):
     error: Array
     status: Array
 
-    def with_one_more(self, *knot: Array) -> "Knots":
+    def with_one_more(self, *knot: Array | float) -> "Knots":
         fuller = Knots(*(x.at[-1].set(new) for x, new in zip(self, knot, strict=True)))
         order = jnp.argsort(fuller.loss)
         return Knots(*(x[order] for x in fuller))

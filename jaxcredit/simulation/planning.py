@@ -21,9 +21,13 @@ from jaxcredit.sorted_book import SortedBook
 OBJECTIVES = "tail-bound", "normal"
 _CLIMBED = 4
 _CLIMBED_ROWS = 2048
-_PILOT = 1024
+_PILOT = 2048
 # The last component is not shifted. It bounds the weights wherever the others miss.
 _UNSHIFTED = 1 / 64
+# Shifts that are no cause of their own are kept if together they cut the second moment by this.
+_WORTH_KEEPING = 1.5
+# This part of the draws is dealt evenly to the strata, whatever the pilot saw.
+_EVENLY = 0.2
 
 
 def shifts_toward(
@@ -53,8 +57,8 @@ def shifts_toward(
     )
     least = jnp.append(0.01 * is_cause, _UNSHIFTED)
     share = jnp.append(share, 0.1)
-    broad = Shifts(jnp.vstack([location, 0 * location[0]]), share / share.sum())
-    return broad._replace(share=_shares(sample, broad, x, least, key)), x * book.currency
+    broad = Shifts.of(jnp.vstack([location, 0 * location[0]]), share)
+    return _fitted(sample, broad, x, least, key), x * book.currency
 
 
 def shifts_for_exponential(problem: Problem, beta: Array) -> Shifts:
@@ -62,11 +66,11 @@ def shifts_for_exponential(problem: Problem, beta: Array) -> Shifts:
     points, heights = modes.exponential_modes(problem, beta, None)
     share = jnp.where(heights > heights[0] - 20, jnp.exp(heights - heights[0]) + 0.02, 0.0)
     share = jnp.append((1 - _UNSHIFTED) * share / share.sum(), _UNSHIFTED)
-    return Shifts(jnp.vstack([_location_of(problem, points), 0 * points[0]]), share)
+    return Shifts.of(jnp.vstack([_location_of(problem, points), 0 * points[0]]), share)
 
 
 def joint_theta(problem: Problem, loss: Array, rate: Array) -> Array:
-    """The mixed Poisson twist with the mean `loss` (Li, 2009, eq. 4.6), or else the `rate` (4.12)."""
+    """The mixed Poisson twist to the mean `loss` or else the `rate`: Li's eqs. 4.6 and 4.12."""
     assert is_poisson(problem)
     book = MixedPoisson.of(problem)
     unit = 1 / jnp.max(jnp.where(problem.loans.at_risk, book.loss, 1e-300))
@@ -91,7 +95,7 @@ def joint_theta(problem: Problem, loss: Array, rate: Array) -> Array:
 def joint_shifts(problem: Problem, theta: Array) -> Shifts:
     """The gamma scales that go with that twist (eq. 4.4)."""
     book = MixedPoisson.of(problem)
-    return Shifts(-jnp.log1p(-book.variances * book.growth(theta))[None, 1:], jnp.ones(1))
+    return Shifts.of(-jnp.log1p(-book.variances * book.growth(theta))[None, 1:], jnp.ones(1))
 
 
 def _location_of(problem: Problem, z: Array) -> Array:
@@ -128,25 +132,36 @@ def _modes(problem: Problem, x: Array, starts: Array, objective: str) -> Array:
     return point.at[:, :count].set(point[:, :count] / jnp.sqrt(shapes) + jnp.log(shapes / powers))
 
 
-def _shares(sample: Problem, broad: Shifts, x: Array, least: Array, key: Array) -> Array:
-    """The shares that make the second moment least, on a pilot with a rough conditional tail."""
-    loans = sample.loans
-    log_gammas, normals, log_weight = broad.points(sample.factors, key, _PILOT, STRATA**2)
-    p = loans.obligors.probability(sample.factors.state(log_gammas, normals))
-    exposure = loans.number * loans.loss
-    tail = normal_cdf(-rough_score(exposure @ p, (exposure * loans.loss) @ (p * (1 - p)), x))
-    logs = broad.log_densities(sample.factors, log_gammas, normals)
-    top = jnp.max(jnp.where(broad.share[None] > 0, logs, -jnp.inf), axis=1)
-    densities = jnp.exp(jnp.minimum(logs - top[:, None], 0.0))
-    # A draw's second moment lies between its tail's square and the tail itself.
-    mass = jax.nn.softmax(1.5 * jnp.log(tail + 1e-60) + log_weight - 2 * top) / (
-        densities @ broad.share
-    )
+def _fitted(sample: Problem, broad: Shifts, x: Array, least: Array, key: Array) -> Shifts:
+    """The shares, and then the allocation, that make the second moment least on a pilot."""
+    loans, keys = sample.loans, jax.random.split(key)
 
-    def improve(step: Array, share: Array) -> Array:
-        gain = (mass / (densities @ share + 1e-100) ** 2) @ densities
-        share = share * jnp.sqrt(gain) / (share @ jnp.sqrt(gain))
-        share = jnp.where((step < 20) | (share > 0.005), jnp.maximum(share, least), least)
-        return share / share.sum()
+    def pilot(shifts: Shifts, key: Array) -> tuple[Array, Array]:
+        """Each draw's term in that moment is the first over the square of a mix of the second."""
+        log_gammas, normals, log_weight = shifts.points(sample.factors, key, _PILOT, STRATA)
+        p = loans.obligors.probability(sample.factors.state(log_gammas, normals))
+        exposure = loans.number * loans.loss
+        tail = normal_cdf(-rough_score(exposure @ p, (exposure * loans.loss) @ (p * (1 - p)), x))
+        logs = shifts.log_densities(sample.factors, log_gammas, normals)
+        top = jnp.max(jnp.where(shifts.share[None] > 0, logs, -jnp.inf), axis=1)
+        # A draw's second moment lies between its rough tail's square and that tail itself.
+        mass = jax.nn.softmax(1.5 * jnp.log(tail + 1e-60) + 2 * (log_weight - top))
+        return mass, jnp.exp(jnp.minimum(logs - top[:, None], 0.0))
 
-    return lax.fori_loop(0, 30, improve, broad.share)
+    mass, densities = pilot(broad, keys[0])
+    mass /= densities @ broad.share
+
+    def improve(step: Array, shares: Array) -> Array:
+        gain = (mass[None] / (shares @ densities.T + 1e-100) ** 2) @ densities
+        shares *= jnp.sqrt(gain) / jnp.sum(shares * jnp.sqrt(gain), axis=1, keepdims=True)
+        shares = jnp.maximum(jnp.where((step < 20) | (shares > 0.005), shares, 0.0), least[None])
+        return shares / shares.sum(axis=1, keepdims=True)
+
+    starts = jnp.stack([jnp.where(least > 0, broad.share, 0.0), broad.share])
+    shares = lax.fori_loop(0, 30, improve, starts)
+    moments = (1 / (shares @ densities.T + 1e-100)) @ mass
+    shifts = broad._replace(share=shares[(moments[0] > _WORTH_KEEPING * moments[1]).astype(int)])
+
+    mass, densities = pilot(shifts, keys[1])
+    sizes = jnp.sqrt((mass / (densities @ shifts.share) ** 2).reshape(-1, STRATA).sum(axis=0))
+    return shifts._replace(allocation=_EVENLY / STRATA + (1 - _EVENLY) * sizes / sizes.sum())

@@ -17,7 +17,7 @@ from jaxcredit.loss_functions import Shortfall
 from jaxcredit.method import Gradient, Kind, Query, Spread, ratio
 from jaxcredit.models.base import Loans, Problem
 from jaxcredit.numerics.blocks import add, scaled, zeros_like
-from jaxcredit.numerics.errors import deviations_of
+from jaxcredit.numerics.errors import deviations_of, replicate_error
 from jaxcredit.runtime.stage import hot_stage
 from jaxcredit.simulation.scheme import Draws, Outcomes, Plan, Scheme
 
@@ -54,6 +54,10 @@ class _Joint(NamedTuple):
     def about(self, base: Array, whole: Array) -> Array:
         """Replicates of the same for a known E[h(L)], whose excess defaults as `base` says."""
         return base[None] + ratio(self.defaults - base[None] * self.whole, whole)
+
+    def own(self) -> Array:
+        """Replicates of `given`."""
+        return self.about(self.given, self.whole.mean(0, keepdims=True))
 
 
 class _Means(NamedTuple):
@@ -98,25 +102,26 @@ def _tail(query: Query, solved: Solved, loans: Loans, average: Callable[..., _Me
     def payoff(loss: Array) -> Array:
         return by_tail * beyond(loss) + by_stop_loss * jnp.maximum(loss - point.threshold, 0.0)
 
-    means = average(payoff, beyond, near)
-    in_tail, at_edge = means.joints
+    means = average(payoff, beyond, near, lambda loss: near(loss) * beyond(loss))
+    in_tail, at_edge, upper = means.joints
     is_zero = query.at_level & (point.threshold == 0)
     edge = jnp.where(is_zero, 0.0, at_edge.given)
     # At a level, a group with too much tail would have had a higher quantile.
-    mean = jnp.where(
-        query.at_level,
-        in_tail.about(edge, 1 - query.argument),
-        in_tail.about(in_tail.given, in_tail.whole.mean(0, keepdims=True)),
-    )
-    shares = jnp.where(
-        query.splits_mean, mean, at_edge.about(edge, at_edge.whole.mean(0, keepdims=True))
-    )
+    mean = jnp.where(query.at_level, in_tail.about(edge, 1 - query.argument), in_tail.own())
+    shares = jnp.where(query.splits_mean, mean, at_edge.own())
     totals = query.total(query.value(point) + _noise(means, solved))
     totals = jnp.where(query.asks(Kind.VALUE_AT_RISK) & is_zero, 0.0, totals)
     shares = jnp.where(is_zero & ~query.splits_mean, 0.0, shares)
     allocated, replicates = _reconcile(shares, totals, loans)
     plain = by_tail * point.density * edge + by_stop_loss * point.tail * in_tail.given
-    return _gradient(means, jnp.where(query.is_allocated, allocated, plain), replicates)
+    gradient = _gradient(means, jnp.where(query.is_allocated, allocated, plain), replicates)
+    # A quantile may hop to the next atom, in which other names default. No replicate sees that.
+    lower = _Joint(at_edge.defaults - upper.defaults, at_edge.whole - upper.whole)
+    gap = upper.own() - lower.own()
+    signal = gap.mean(0) ** 2 - 4 * replicate_error(gap) ** 2
+    seen = (upper.whole.mean(0) > 0) & (lower.whole.mean(0) > 1e-9 * at_edge.whole.mean(0))
+    hop = jnp.where(seen & ~is_zero, jnp.sqrt(jnp.maximum(signal, 0.0)), 0.0)
+    return gradient._replace(own_error=sample.slip * hop)
 
 
 def _spread(solved: Solved, loans: Loans, average: Callable[..., _Means]) -> Gradient:

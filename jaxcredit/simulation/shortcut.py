@@ -5,7 +5,7 @@ the row's next default, or else ends the row. So a walk takes one step a row and
 as long as that may be, and no default has to wait in a buffer.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,9 @@ from jaxcredit.numerics.special import quick_log, quick_log1p
 from jaxcredit.simulation.randomness import seed_of, uniforms
 
 _LANES = 512
-_STEPS_AT_ONCE = 16
+_STEPS_AT_ONCE = 32
+_SPARE = 64
+_TRUSTED_INDEX: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 # A draw's replications begin at a multiple of this, so one owner is looked up for each so many.
 _RUN = 8
 PAGE = 128 * _RUN
@@ -51,45 +53,56 @@ class Replications(NamedTuple):
 def replicate(loans: Loans, p: Array, key: Array) -> Replications:
     """Simulate min(⌊1 / mean PD⌋, obligors) losses for each column of PDs."""
     rows, draws = p.shape
+    # A place is one integer, for a kernel has one result: the row, and below it the trial of the
+    # row's last default, or 0 as the row begins.
+    bits = 62 - (rows + _LANES * _STEPS_AT_ONCE).bit_length()
     # Only pools can make the rule ask for more than this.
     most = -(-max(rows, PAGE) // _RUN) * _RUN
     obligors = jnp.sum(jnp.where(loans.number == TRIALS, 1.0, loans.number))
     counts = jnp.floor(obligors / (loans.number @ p + 1e-300))
-    counts = jnp.clip(counts, 1, jnp.minimum(obligors, most)).astype(int)
+    counts = jnp.minimum(counts, jnp.minimum(obligors, most))
+    counts = jnp.maximum(jnp.minimum(counts, (2**bits - 1) // loans.number.max()), 1).astype(int)
     padded = -(-counts // _RUN) * _RUN
     starts = jnp.cumsum(padded) - padded
 
     stride = max(min(_LANES // draws, rows // 16), 1)
-    draw = np.tile(np.arange(draws), stride)
-    count, start = counts[draw].astype(float), starts[draw].astype(jnp.int32)
-    hazard = jnp.maximum(-quick_log1p(-p), 1e-300).ravel()
+    draw = np.tile(np.arange(draws, dtype=np.int32), stride)
+    count, start = counts[draw], starts[draw]
+    mean_wait = -1 / jnp.minimum(quick_log1p(-p), -1e-300)
     seed, size = seed_of(jax.random.fold_in(key, 2)), -(-draws * most // PAGE) * PAGE
+    mask = 2**bits - 1
 
-    def at(values: Array, index: Array) -> Array:
-        return values.at[index].get(mode="clip", wrap_negative_indices=False)
+    def row_of(place: Array) -> Array:
+        return jnp.minimum(place >> bits, rows - 1).astype(jnp.int32)
 
     def step(place: Array, wait: Array) -> tuple[Array, Array]:
-        """A place is the row, and the trial of its last default, or 0 as it begins."""
-        row = place.real.astype(jnp.int32)
-        trial = place.imag + jnp.floor(wait / at(hazard, row * draws + draw.astype(np.int32))) + 1
-        hit = (trial <= (count if loans.counts is None else count * at(loans.counts, row))) & (
-            row < rows
-        )
-        place = lax.complex(place.real + jnp.where(hit, 0.0, stride), jnp.where(hit, trial, 0.0))
+        row, trials = row_of(place), count
+        if loans.counts is not None:
+            trials *= _at(loans.counts, row).astype(int)
+        gap = jnp.minimum(wait * _at(mean_wait, (row, draw)), 2.0**bits).astype(int) + 1
+        trial = (place & mask) + gap
+        # All ones if the row has ended. A branch here would be mispredicted half the time.
+        ended = ((trials - trial) | (rows - 1 - (place >> bits))) >> 63
+        place = (((place >> bits) + (stride & ended)) << bits) | (trial & ~ended)
         return place, place
 
     def walk(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         turn, place, losses = state
         waits = -quick_log(uniforms(seed, (_STEPS_AT_ONCE, len(draw)), turn))
         place, visited = lax.scan(step, place, waits)
-        trial = visited.imag - 1
-        if loans.counts is not None:
-            trial -= count[None] * jnp.floor((trial + 0.5) / count[None])
-        slot = jnp.where(visited.imag > 0, start[None] + trial.astype(jnp.int32), size)
-        amounts = at(loans.loss, visited.real.astype(jnp.int32))
-        return turn + 1, place, losses.at[slot].add(amounts, mode="drop")
+        trial = (visited & mask) - 1
+        replication = trial if loans.counts is None else lax.rem(trial, count[None])
+        # Steps that end a row go to spare places past the end.
+        spare = size + np.arange(len(draw))[None] % _SPARE
+        slot = jnp.where(trial >= 0, start[None] + replication, spare)
+        amounts = _at(loans.loss, row_of(visited))
+        return turn + 1, place, losses.at[slot].add(amounts, **_TRUSTED_INDEX)
 
-    first = jnp.asarray(np.repeat(np.arange(stride), draws), dtype=complex)
-    begin = jnp.array(0), first, jnp.zeros(size)
-    losses = lax.while_loop(lambda state: state[1].real.min() < rows, walk, begin)[2]
+    first = jnp.asarray(np.repeat(np.arange(stride), draws)) << bits
+    begin = jnp.array(0), first, jnp.zeros(size + _SPARE)
+    losses = lax.while_loop(lambda state: state[1].min() >> bits < rows, walk, begin)[2]
     return Replications(losses, counts, starts)
+
+
+def _at(values: Array, index: Any) -> Array:
+    return values.at[index].get(**_TRUSTED_INDEX)

@@ -55,12 +55,14 @@ class TailSample(NamedTuple):
         at: The range of losses that count as equal to the threshold.
         part: The fraction of those that belongs to the tail.
         near: The range of losses that stand in for the event L = threshold.
+        slip: How much a contribution may move by a difference between the two sides of `near`.
     """
 
     point: Point
     at: tuple[Array, Array]
     part: Array
     near: tuple[Array, Array]
+    slip: Array
 
     @property
     def threshold(self) -> Array:
@@ -149,14 +151,16 @@ def summarize_tail(query: Query, sample: Sample) -> Solution:
     middle = jnp.where(query.at_level, wanted, above + atom / 2)
     width = jnp.minimum(middle, 1 - middle)
     width *= jnp.maximum(ratio(width, tail) * report.effective, 16) ** -0.25
-    # For the ES, the edge of the tail matters only as far as noise can move it.
-    is_es = query.asks(Kind.EXPECTED_SHORTFALL)
-    width = jnp.where(is_es, jnp.maximum(1.5 * tail_error, width / 4), width)
     sides = bins.quantile_bins(middle + jnp.array([1.0, -1.0]) * width)
     density = ratio(2 * width, loss[sides[1]] - loss[sides[0]])
+    # For the ES and at an atom, the edge of the tail matters only as far as noise can move it.
+    is_es = query.asks(Kind.EXPECTED_SHORTFALL)
+    alone = bins.counts @ is_at.astype(float) >= _ATOM
+    moved = bins.quantile_bins(wanted + jnp.array([1.5, -1.5]) * tail_error)
+    sides = jnp.where(is_es | alone, moved, sides)
     wide = bins.low[sides[0]] * (1 - SLACK), bins.high[sides[1]] * (1 + SLACK)
-    alone = (bins.counts @ is_at.astype(float) >= _ATOM) & ~is_es
-    near = jnp.where(alone, jnp.stack(at), jnp.stack(wide))
+    near = jnp.where(alone & ~query.at_level, jnp.stack(at), jnp.stack(wide))
+    slip = jnp.where(is_es, ratio(tail_error, wanted), alone & query.at_level) / 2
 
     excess = jnp.maximum(loss - threshold, 0.0)
     point = Point(threshold, jnp.minimum(tail, 1.0), bins.mean(excess), density)
@@ -177,7 +181,7 @@ def summarize_tail(query: Query, sample: Sample) -> Solution:
         status=jnp.where(undefined, int(Status.UNDEFINED), status),
         slope=query.slope(point),
         report=report,
-        state=TailSample(point, at, part, (near[0], near[1])),
+        state=TailSample(point, at, part, (near[0], near[1]), slip),
     )
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,6 +10,7 @@ from jaxcredit.loss_functions import Shortfall
 from jaxcredit.method import Query, Solution, Spread
 from jaxcredit.models.base import Problem
 from jaxcredit.models.gamma_mixture import MixedPoisson, is_poisson
+from jaxcredit.numerics.blocks import choose
 from jaxcredit.runtime.stage import hot_stage, stage
 from jaxcredit.simulation import planning
 from jaxcredit.simulation.scheme import Plan, Scheme
@@ -65,7 +67,7 @@ def next_target(query: Any, target: Target, plan: Plan, pilot: Solution) -> Targ
     )
     if isinstance(query, Shortfall):
         settled |= query.is_exponential
-        tail_only = query.marginal(-found) <= 1e-6 * pilot.state.fall
+        tail_only = query.marginal(-found) <= 1e-6 * pilot.state.state.fall
     return Target(found, target.level, tail_only, settled, target.pilots + 1)
 
 
@@ -82,7 +84,7 @@ def plan_for(
         return _joint(target, problem)
     if isinstance(query, Spread) or shift is None:
         return _unshifted(target, problem, scheme=scheme, mixed=shift is not None)
-    return _shifted(target, problem, key, objective=shift)
+    return _shifted(target, problem, key, objective=shift, stratify=scheme.stratify)
 
 
 def _plan(problem: Problem, shifts: Shifts | None, target: Target, loss: Array) -> Plan:
@@ -95,14 +97,17 @@ def _plan(problem: Problem, shifts: Shifts | None, target: Target, loss: Array) 
 
 
 def _no_shift(problem: Problem) -> Shifts:
-    return Shifts(jnp.zeros((1, problem.factors.dimension)), jnp.ones(1))
+    return Shifts.of(jnp.zeros((1, problem.factors.dimension)), jnp.ones(1))
 
 
 @hot_stage
-def _shifted(target: Target, problem: Problem, key: Array, *, objective: str) -> Plan:
+def _shifted(
+    target: Target, problem: Problem, key: Array, *, objective: str, stratify: bool
+) -> Plan:
     shifts, loss = planning.shifts_toward(problem, target.loss, target.level, key, objective)
     share = jnp.where(target.tail_only, shifts.share, (shifts.share / 2).at[-1].add(0.5))
-    return _plan(problem, shifts._replace(share=share), target, loss)
+    even = Shifts.of(shifts.location, share)
+    return _plan(problem, choose(target.tail_only & stratify, shifts, even), target, loss)
 
 
 @stage
@@ -118,9 +123,7 @@ def _joint(target: Target, problem: Problem) -> Plan:
     plan = _plan(problem, None, target, target.loss)
     loss = jnp.where(jnp.isnan(target.loss), jnp.nan, plan.aim)
     theta = jnp.where(target.tail_only, planning.joint_theta(problem, loss, plan.rate), 0.0)
-    step = 1e-6 * theta + 1e-300
-    book = MixedPoisson.of(problem)
-    mean = (book.cgf(theta) - book.cgf(theta - step)) / step
+    mean = jax.grad(MixedPoisson.of(problem).cgf)(theta)
     shifts = planning.joint_shifts(problem, theta)
     return Plan(
         shifts, jnp.where(jnp.isnan(loss), mean, loss), plan.rate, theta, jnp.array(jnp.inf)
