@@ -16,14 +16,23 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-def _jitted(function, static, hot, original=stage._jitted):
-    """Each pair of a law and an integrator is a program. Optimising them all would double the run.
+# The loops in which a test's time would go if they were not optimised.
+BUSY = {"sweep", "_pull", "_advance", "_integrate"}
 
-    `test_command.py` tries an optimised one in a process of its own.
+
+def _jitted(function, static, hot, original=stage._jitted):
+    """Compiling is what takes the tests' time, so they optimise less than the library does.
+
+    `test_command.py` tries fully optimised programs, in processes of their own.
     """
-    if not (hot and function.__module__.startswith("jaxcredit.integration")):
+    if not hot:
         return original(function, static, hot)
-    level = 1 if "ExactLaw" in str(static) else 0
+    busy = function.__name__ in BUSY or "ExactLaw" in str(static) or "Poisson" in str(static)
+    busy |= (
+        function.__module__.startswith("jaxcredit.simulation")
+        and function.__name__ != "_summarize_all"
+    )
+    level = 2 if function.__name__ in BUSY else int(busy)
     with mock.patch.object(stage, "_QUICK", ((stage._QUICK[0][0], level), *stage._QUICK[1:])):
         return original(function, static, False)
 
