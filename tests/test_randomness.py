@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from jaxcredit.models.base import Loans
 from jaxcredit.models.gamma_mixture import TRIALS
@@ -13,6 +13,7 @@ from jaxcredit.simulation import randomness
 from jaxcredit.simulation.shortcut import replicate
 
 KEY = jax.random.key(0)
+GAMMAS = jax.jit(lambda shapes: randomness.log_gammas(KEY, shapes))
 
 
 def test_the_generator_is_splitmix64():
@@ -37,6 +38,20 @@ def test_a_pd_of_1e_8_is_neither_lost_nor_rounded_up():
         return jax.lax.fori_loop(0, 2**15, block, 0)
 
     assert abs(count() - 21.47) < 3.5 * 21.47**0.5
+
+
+@pytest.mark.parametrize("shape", [0.05, 1.0, 5.0, 4000.0])
+def test_gamma_variates_and_their_slopes(shape):
+    logs, slopes = jax.jvp(GAMMAS, (np.full(20_000, shape),), (np.ones(20_000),))
+    chances = stats.gamma.cdf(shape * np.exp(logs), shape)
+    assert stats.kstest(chances, "uniform").pvalue > 1e-4
+    # The derivatives of E[log G] and of E[G²], for G of mean 1.
+    moves = [
+        (slopes, special.polygamma(1, shape) - 1 / shape),
+        (2 * np.exp(2 * logs) * slopes, -(shape**-2)),
+    ]
+    for sample, exact in moves:
+        assert abs(sample.mean() - exact) < 5 * sample.std() / 20_000**0.5
 
 
 def test_numbers_of_defaults():

@@ -58,7 +58,7 @@ def test_li_by_simulation(name):
     if "seed0" in name:
         book, method = widened(book), jc.GeometricShortcut(3000)
     else:
-        method = jc.Direct(40_000)
+        method = jc.Direct(40_000) if "mpm" in name else jc.TwoStep(10_000)
     found, known = measure(book, *arguments, model=model, method=method), KNOWN[name]
     assert found.error < 0.03 * found.value
     assert abs(found.value - known["reference"]) <= 5 * np.hypot(found.error, known["error"])

@@ -40,9 +40,8 @@ def race(method, loss):
 
 def speed():
     _, ours, theirs = race(jc.MonteCarlo(SAMPLES), 2500)
-    print(
-        f"ns for each obligor and scenario: MonteCarlo {ours * 1e6 / SAMPLES:.1f}, baseline {theirs * 1e6 / SAMPLES:.1f}"
-    )
+    scale = 1e6 / SAMPLES
+    print(f"ns an obligor and scenario: ours {ours * scale:.1f}, the baseline {theirs * scale:.1f}")
     missed = ours > theirs / 2
     for loss, target in SAK.items():
         p = KNOWN[f"sak.t3.nu10.x{loss}.prob"]["reference"]
@@ -50,7 +49,7 @@ def speed():
             variance, ours, theirs = race(sampler(SAMPLES), loss)
             ratio = p * (1 - p) / SAMPLES * theirs / (variance * ours)
             print(
-                f"P(L > {loss:,}), {sampler.__name__}: {ratio:,.1f} times the efficiency; Sak's {target}",
+                f"P(L > {loss:,}), {sampler.__name__}: ratio {ratio:,.1f}; Sak's {target}",
                 flush=True,
             )
             missed |= sampler is jc.GeometricShortcut and ratio < target

@@ -32,9 +32,7 @@ def main():
     for measure in (jc.value_at_risk, jc.expected_shortfall, jc.es_contributions):
         measure(book, 0.99, model=model)
         found, seconds = cpu_time(measure, book, 0.999, model=model)
-        print(
-            f"{measure.__name__}: {found.value.sum():,.0f} ± {found.error.sum():,.0f} in {seconds:.2f} s"
-        )
+        print(f"{measure.__name__}: {found.value.sum():,.0f} in {seconds:.2f} s")
     check = jc.expected_shortfall(book, 0.999, model=model, method=jc.Direct(2000))
     print(f"simulated: {check.value:,.0f} ± {check.error:,.0f}")
     return (

@@ -81,9 +81,8 @@ class _Circle(NamedTuple):
 
     def tail_transform(self, log: Array) -> Array:
         """For the law with this log generating function."""
-        shifted = log - self.scale.astype(complex)
-        lift = -jnp.expm1(-self.scale)
-        less_one = jnp.where(self.scale > 0, jnp.exp(shifted) - (1 - lift), jnp.expm1(shifted))
+        scale = self.scale.astype(complex)
+        less_one = jnp.where(self.scale > 0, jnp.exp(log - scale), jnp.expm1(log - scale))
         return less_one / self.gap
 
     def invert(self, transform: Array) -> Array:

@@ -1,6 +1,5 @@
 """The gamma variables among a model's factors, which take the first of its standard normals."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammainc, gammaincc
@@ -22,17 +21,6 @@ def from_normals(factors: Factors, z: Array) -> tuple[Economy, Array]:
     """The states for `z` (draws by dimensions), and log weights that make their law exact."""
     log_gammas, normals, log_weight = coordinates(factors, z)
     return factors.state(log_gammas, normals), log_weight
-
-
-def draw(factors: Factors, key: Array, size: int) -> Economy:
-    """Independent states, without weights."""
-    normal_key, gamma_key = jax.random.split(key)
-    count = len(shapes := factors.gamma_shapes)
-    normals = jax.random.normal(normal_key, (size, factors.dimension - count))
-    if not count:
-        return factors.state(normals[:, :0], normals)
-    log_gammas = jax.random.loggamma(gamma_key, shapes[None], (size, count))
-    return factors.state(log_gammas - jnp.log(shapes)[None], normals)
 
 
 def gammas_at(factors: Factors, z: Array) -> Array:

@@ -167,9 +167,9 @@ def excess_over_one(rates: Array, variances: Array) -> Array:
     curvature = (fixed[:, 1:] * scales / (1 - scales * saddle[:, None]) ** 2).sum(axis=1)
     width = jnp.minimum((curvature + 2 / saddle**2) ** -0.5, pole - saddle)
 
-    step = 0.2
-    u = step * (np.arange(64) + 0.5)
-    path = 0.6 * (np.cosh(u) - 1) + 1j * np.sinh(u), 0.6 * np.sinh(u) + 1j * np.cosh(u)
+    step = 0.125
+    u = step * (np.arange(72) + 0.5)
+    path = 0.42 * (np.cosh(u) - 1) + 1j * np.sinh(u), 0.42 * np.sinh(u) + 1j * np.cosh(u)
 
     def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
         t = saddle.astype(complex) + width.astype(complex) * node[0]

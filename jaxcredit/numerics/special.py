@@ -63,17 +63,20 @@ def quick_log(x: Array) -> Array:
 
     XLA's own is not vectorised in float64, and takes four times as long.
     """
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    power = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (power << 52), jnp.float64)
-    t = (mantissa - 1) / (mantissa + 1)
-    return t * _polynomial([2 / (2 * k + 1) for k in range(10)], t * t) + math.log(2) * power
+    return _log(x, x - 1)
 
 
 def quick_log1p(x: Array) -> Array:
     """log(1 + x) in the same way."""
-    rounded = 1 + x
-    return quick_log(rounded) + jnp.where(jnp.abs(x) < 0.25, (x - (rounded - 1)) * (1 - x), 0.0)
+    return _log(1 + x, x)
+
+
+def _log(x: Array, less_one: Array) -> Array:
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    power = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (power << 52), jnp.float64)
+    t = jnp.where(power == 0, less_one, mantissa - 1) / (mantissa + 1)
+    return t * _polynomial([2 / (2 * k + 1) for k in range(10)], t * t) + math.log(2) * power
 
 
 @jax.custom_jvp

@@ -22,6 +22,8 @@ R = TypeVar("R")
 _LARGE = 2**17
 # Kernels last tens of microseconds: splitting them over threads burns CPU time and gains nothing.
 _SERIAL = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
+# XLA stops at 256 bits even where the processor has more.
+_WIDE = (("xla_cpu_prefer_vector_width", 512),)
 _QUICK = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
 _echo = jax.jit(lambda x: x)
 
@@ -74,7 +76,7 @@ def _jitted(function: Callable[..., Any], static: tuple[Any, ...], hot: bool | N
     if hot is None or jax.default_backend() != "cpu":
         return jax.jit(run)
     return jax.jit(
-        run, compiler_options=dict(filter(_is_known, _SERIAL if hot else _SERIAL + _QUICK))
+        run, compiler_options=dict(filter(_is_known, _SERIAL + (_WIDE if hot else _QUICK)))
     )
 
 

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcredit.laws.tilting import Twisted, twist_for
-from jaxcredit.models import gamma_axes
 from jaxcredit.models.base import Economy, Loans, Problem
 from jaxcredit.simulation import randomness
 from jaxcredit.simulation.shifted import STRATA, Shifts
@@ -40,9 +39,9 @@ class Scheme:
     def block_size(self, problem: Problem) -> int:
         """Factor draws in one block: about what fits in a processor's cache."""
         rows = len(problem.loans.loss)
-        if self.inner:
-            return STRATA * min(max(2**14 // rows, 1), 32)
-        return STRATA * min(max(2**13 // rows, 1), 64)
+        fitting = min(2**14 // rows, 32) if self.inner else min(2**13 // rows, 64)
+        # Fewer than 64 do not fill the vector units, so only memory is a reason to take fewer.
+        return STRATA * max(fitting, min(2**18 // rows, 4), 1)
 
 
 class Plan(NamedTuple):
@@ -74,7 +73,7 @@ class Draws(NamedTuple):
     def of(cls, problem: Problem, plan: Plan | None, scheme: Scheme, key: Array) -> "Draws":
         size, key = scheme.block_size(problem), jax.random.fold_in(key, 0)
         if plan is None or plan.shifts is None:
-            economy, log_weights = gamma_axes.draw(problem.factors, key, size), jnp.zeros(size)
+            economy, log_weights = randomness.economy(problem.factors, key, size), jnp.zeros(size)
         else:
             economy, log_weights = plan.shifts.draw(problem.factors, key, size, scheme.strata)
         return cls(economy, jnp.exp(log_weights), problem.loans.obligors.probability(economy))
