@@ -11,6 +11,8 @@ if "JAX_ENABLE_X64" not in os.environ:
 from jaxcredit.auto.method import Auto
 from jaxcredit.basel import irb_capital, irb_correlation
 from jaxcredit.calibration.factorization import Factorization, factorize_correlation, reduce_factors
+from jaxcredit.calibration.lgd import LGDFit, fit_lgd
+from jaxcredit.calibration.vasicek import VasicekFit, fit_vasicek
 from jaxcredit.correlation import repair_correlation
 from jaxcredit.estimate import AccuracyWarning, Contributions, Estimate, LossDistribution, Status
 from jaxcredit.integration.methods import Exact, LargePool, Normal, Saddlepoint
@@ -39,7 +41,11 @@ from jaxcredit.measures.scenarios import Scenarios, sample_scenarios
 from jaxcredit.measures.shortfall_risk import shortfall_risk
 from jaxcredit.measures.tranches import tranche_loss, tranche_spread
 from jaxcredit.models.creditrisk_plus import CreditRiskPlus
+from jaxcredit.models.factor_laws import FactorLaw
+from jaxcredit.models.factor_model import DoubleT, FactorModel, ShiftedGamma
 from jaxcredit.models.gaussian import Gaussian
+from jaxcredit.models.lgd.beta import BetaLGD
+from jaxcredit.models.lgd.transformed import FryeLGD, LogitLGD, ProbitLGD, PykhtinLGD
 from jaxcredit.models.student_t import StudentT
 from jaxcredit.portfolio import Portfolio
 from jaxcredit.saddlepoint_law import SaddlepointLaw
@@ -52,38 +58,51 @@ __all__ = [
     "AdaptedMesh",
     "AdaptiveMonteCarlo",
     "Auto",
+    "BetaLGD",
     "Bisection",
     "Contributions",
     "CreditRiskPlus",
     "Direct",
+    "DoubleT",
     "Estimate",
     "Exact",
     "Exponential",
+    "FactorLaw",
+    "FactorModel",
     "Factorization",
+    "FryeLGD",
     "GaussLegendre",
     "Gaussian",
     "GenzMalik",
     "GeometricShortcut",
+    "LGDFit",
     "LargePool",
+    "LogitLGD",
     "LossDistribution",
     "MonteCarlo",
     "Normal",
     "Polynomial",
     "Portfolio",
+    "ProbitLGD",
+    "PykhtinLGD",
     "Random",
     "Saddlepoint",
     "SaddlepointLaw",
     "Scenarios",
+    "ShiftedGamma",
     "Sobol",
     "Status",
     "StudentT",
     "TwoStep",
+    "VasicekFit",
     "adapted_mesh",
     "bisect_quantile",
     "es_contributions",
     "expected_loss",
     "expected_shortfall",
     "factorize_correlation",
+    "fit_lgd",
+    "fit_vasicek",
     "granularity_adjustment",
     "herfindahl_index",
     "irb_capital",

@@ -18,10 +18,11 @@ RULES = (
     Rule("ead", lambda x: (x >= 0) & (x < np.inf), "give a finite exposure, 0 or more"),
     Rule("pd", lambda x: (x >= 0) & (x < np.inf), "give a probability between 0 and 1"),
     Rule("lgd", lambda x: (x >= 0) & (x <= 1), "give a fraction between 0 and 1 (45% is 0.45)"),
+    Rule("lgd_std", lambda x: (x >= 0) & (x <= 0.5), "give a fraction between 0 and 0.5"),
     Rule("rho", lambda x: (x >= 0) & (x <= 1), "give an asset correlation between 0 and 1"),
     Rule("loadings", lambda x: abs(x) < np.inf, "give finite loadings"),
 )
-_NUMBERS = ("ead", "pd", "lgd", "rho", "loadings", "correlation")
+_NUMBERS = ("ead", "pd", "lgd", "rho", "loadings", "correlation", "lgd_std")
 
 
 class Arrays(NamedTuple):
@@ -33,6 +34,7 @@ class Arrays(NamedTuple):
     rho: Array | None
     loadings: Array | None
     correlation: Array | None
+    lgd_std: Array | None
     count: Any
     sector: Any
 
@@ -70,7 +72,8 @@ class Portfolio:
     Args:
         ead: Exposure at default of each row, in currency.
         pd: Probability of default over the horizon.
-        lgd: Loss given default, as a fraction of `ead`.
+        lgd: Loss given default, as a fraction of `ead`. Under a random LGD, its mean.
+        lgd_std: Its standard deviation, which only `BetaLGD` uses.
         rho: Asset correlation, the squared loading: on one common factor, or on the factor of
             the row's `sector` where `correlation` is given.
         loadings: Rows by factors, in place of `rho`. A vector is one factor's column.
@@ -93,6 +96,7 @@ class Portfolio:
     rho: Array | None
     loadings: Array | None
     correlation: Array | None
+    lgd_std: Array | None
     _structure: _Structure
 
     def __init__(
@@ -101,6 +105,7 @@ class Portfolio:
         ead: Any,
         pd: Any,
         lgd: Any = 1.0,
+        lgd_std: Any = None,
         rho: Any = None,
         loadings: Any = None,
         sector: Any = None,
@@ -116,6 +121,7 @@ class Portfolio:
             raise ValueError("count and sector cannot be traced: build the book outside jit")
         given = {"ead": ead, "pd": pd, "lgd": lgd, "count": count}
         given |= {"rho": rho} if loadings is None else {"loadings": loadings}
+        given |= {} if lgd_std is None else {"lgd_std": lgd_std}
         numbers = {name: as_floats(name, values) for name, values in given.items()}
         text = {
             "ids": ids,
@@ -236,9 +242,8 @@ def check_book(book: Portfolio) -> None:
 def arrays_of(book: Portfolio) -> Arrays:
     """The book's arrays. `count` is None where every row is one obligor."""
     count = None if (book.count == 1).all() else book.count.astype(float)
-    return Arrays(
-        book.ead, book.pd, book.lgd, book.rho, book.loadings, book.correlation, count, book.sector
-    )
+    numbers = {name: getattr(book, name) for name in _NUMBERS}
+    return Arrays(**numbers, count=count, sector=book.sector)
 
 
 def factor_count(book: Portfolio) -> int:

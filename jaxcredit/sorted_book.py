@@ -37,14 +37,15 @@ class SortedBook(NamedTuple):
 
     @property
     def smallest_loss(self) -> Array:
-        """The smallest loss above zero that can occur."""
-        loans = self.problem.loans
-        return jnp.min(jnp.where(loans.at_risk, loans.loss, 1.0))
+        """As `Loans` gives it."""
+        return self.problem.loans.smallest_loss
 
     @property
     def lattice_step(self) -> Array:
         """The largest step of which every loss is a multiple, or 0, by Euclid's algorithm."""
         loans, smallest = self.problem.loans, self.smallest_loss
+        if loans.severity is not None:
+            return jnp.zeros(())
         loss = jnp.where(loans.at_risk, loans.loss, 0.0)
 
         def reduce(state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -8,12 +8,14 @@ from scipy import special, stats
 
 from jaxcredit.models.base import Loans
 from jaxcredit.models.gamma_mixture import TRIALS
+from jaxcredit.models.severity import Given
+from jaxcredit.numerics import variates
 from jaxcredit.numerics.special import quick_log, quick_log1p
 from jaxcredit.simulation import randomness
 from jaxcredit.simulation.shortcut import replicate
 
 KEY = jax.random.key(0)
-GAMMAS = jax.jit(lambda shapes: randomness.log_gammas(KEY, shapes))
+GAMMAS = jax.jit(lambda shapes: variates.log_gammas(KEY, shapes))
 
 
 def test_the_generator_is_splitmix64():
@@ -23,7 +25,7 @@ def test_the_generator_is_splitmix64():
         z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
         expected.append((((z ^ z >> 31) >> 12) + 0.5) / 2**52)
         state = (state + 0x9E3779B97F4A7C15) % 2**64
-    blocks = [randomness.uniforms(np.uint64(1234567), (3,), turn) for turn in (0, 1)]
+    blocks = [variates.uniforms(np.uint64(1234567), (3,), turn) for turn in (0, 1)]
     assert np.concatenate(blocks).tolist() == expected
 
 
@@ -33,7 +35,7 @@ def test_a_pd_of_1e_8_is_neither_lost_nor_rounded_up():
     @jax.jit
     def count():
         def block(i, total):
-            return total + jnp.sum(randomness.uniforms(randomness.seed_of(KEY), (2**16,), i) < 1e-8)
+            return total + jnp.sum(variates.uniforms(variates.seed_of(KEY), (2**16,), i) < 1e-8)
 
         return jax.lax.fori_loop(0, 2**15, block, 0)
 
@@ -69,7 +71,7 @@ def test_the_shortcut_drops_no_default_and_follows_the_rule(counts):
     p = np.array([1.0, 0.4, 0.0, 0.05] + [1e-3] * 60)
     number = np.ones(64) if counts is None else counts
     loans = Loans(np.array([1.0, 10, 1e6, 100] + [1000] * 60), p, counts, None)
-    losses, sizes, starts = jax.jit(replicate)(loans, np.tile(p[:, None], 256), KEY)
+    losses, sizes, starts = jax.jit(replicate)(loans, Given(np.tile(p[:, None], 256), None), KEY)
     assert set(sizes.tolist()) == {int(number.sum() / (number @ p))}
     losses = np.asarray(losses)[np.asarray(starts)[:, None] + np.arange(sizes[0])]
     assert np.all(losses % 10 == 1) and losses.max() < 1e6

@@ -26,7 +26,7 @@ def main():
     book, model = synthetic()
     mean = float(jc.expected_loss(book, model=model).value)
     print(f"log P(L = 0) is {model.cgf(book, -1.0):.0f}")
-    curve = jc.loss_distribution(book, mean * np.geomspace(0.02, 20, 31), model=model)
+    curve = jc.loss_distribution(book, mean * np.geomspace(0.02, 6, 31), model=model)
     print(f"tails from {curve.value[0]:.15g} to {curve.value[-1]:.3g}")
     sound = curve.value[0] <= 1 and np.all(np.diff(curve.value) <= 0) and curve.value[-1] > 0
     for measure in (jc.value_at_risk, jc.expected_shortfall, jc.es_contributions):

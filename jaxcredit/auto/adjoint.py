@@ -13,9 +13,11 @@ from jaxcredit.laws.cumulants import Cumulants, Pulled
 from jaxcredit.models.base import Economy, Loans, Problem
 from jaxcredit.numerics.blocks import add, scaled, zeros_like
 
-# (replicate, economy, weights, cumulants, totals) -> the totals with the integrand's own use of
-# the rows added, its derivative in the cumulants, and its value at each node
-Integrand = Callable[[Array, Economy, Array, Array, Pulled], tuple[Pulled, Array, Array]]
+# (replicate and batch, economy, weights, cumulants, totals) -> the totals with the integrand's own
+# use of the rows added, its derivative in the cumulants, and its value at each node
+Integrand = Callable[
+    [tuple[Array, Array], Economy, Array, Array, Pulled], tuple[Pulled, Array, Array]
+]
 
 
 def view_for(exposures_only: bool) -> Callable[[Loans, Economy], tuple[Loans, Economy]]:
@@ -45,7 +47,9 @@ def pull_nodes(
             (economy, weights), pull_states = jax.vjp(nodes.states, problem.factors)
             cumulants = rest.at(problem, economy, BATCH)
             totals = Pulled(by_loans, zeros_like(economy), by_table)
-            totals, by_cumulants, values = integrand(r, economy, weights / draws, cumulants, totals)
+            totals, by_cumulants, values = integrand(
+                (r, i), economy, weights / draws, cumulants, totals
+            )
             totals = rest.pull(problem, economy, by_cumulants, totals, view)
             if not exposures_only:
                 by_factors = add(by_factors, pull_states((totals.economy, values / draws))[0])

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxcredit.laws.cumulants import BLOCK, Cumulants
 from jaxcredit.laws.transform import BAND
+from jaxcredit.models.base import Problem
 from jaxcredit.numerics.sobol import MAX_POINTS
 
 # Independent scrambles of the Sobol nodes, whose spread gives the error.
@@ -50,11 +51,12 @@ class Budget(NamedTuple):
         return (relative_noise > goal * self.rtol) & self.affords(2 * batches, cost)
 
 
-def node_cost(rest: Cumulants, components: int, dimension: int) -> Array:
+def node_cost(problem: Problem, rest: Cumulants, components: int, dimension: int) -> Array:
     """The work to draw one node and find the cumulants there."""
     sectors = 0 if rest.table is None else len(rest.table)
     direct = jnp.where(rest.tabulated, 0, rest.stop - rest.start + BLOCK)
-    return 40.0 * (dimension + components + sectors) + direct * (10 + dimension / 10)
+    each = 10 if problem.loans.severity is None else 60
+    return 40.0 * (dimension + components + sectors) + direct * (each + dimension / 10)
 
 
 def spectrum_cost(exact: Array, pools: Array, size: Array) -> Array:

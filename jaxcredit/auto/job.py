@@ -8,6 +8,7 @@ from jax import Array
 from jaxcredit.auto.budget import MOST_FREQUENCIES, Budget, spectrum_cost
 from jaxcredit.auto.inversion import Filter
 from jaxcredit.auto.reading import Reading
+from jaxcredit.laws.sampled_transform import rule_size
 from jaxcredit.laws.transform import BAND, Transform
 from jaxcredit.method import Kind, Query, ratio
 from jaxcredit.models.base import Problem
@@ -87,4 +88,6 @@ def cost(book: SortedBook, unit: Array, size: Array) -> Array:
     loans = book.problem.loans
     exact = Transform.exact_rows(loans.loss / unit, book.rows, size)
     pools = jnp.sum((loans.number != 1) & (jnp.arange(len(loans.loss)) < exact))
+    if loans.severity is not None:
+        exact *= 6 * rule_size(loans)
     return spectrum_cost(exact, pools, size)

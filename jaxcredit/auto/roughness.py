@@ -29,8 +29,8 @@ def stair_heights(sample: Problem, mixture: Mixture, unit: Array, step: Array) -
     share, main = lax.top_k(mixture.share[:-1], min(_CAUSES, len(mixture.share) - 1))
     z = mixture.direction[main] * mixture.location[main][:, None]
     loans = sample.loans
-    loss = loans.loss / unit
-    p = loans.obligors.probability(from_normals(sample.factors, z)[0]).T
+    given = loans.given(from_normals(sample.factors, z)[0])
+    loss, p = given.mean_loss(loans.loss / unit)[:, 0], given.p.T
     p /= jnp.maximum(p @ (loans.number * jnp.minimum(loss, 1.0)), 1e-300)[:, None]
     intensity = loans.number[None] * p / (1 + p)
 
@@ -42,12 +42,26 @@ def stair_heights(sample: Problem, mixture: Mixture, unit: Array, step: Array) -
     exponent = intensity.sum(1)[:, None] - cosines.reshape(len(main), -1)
 
     k = np.arange(1.0, FREQUENCIES + 1)
+    blur = jnp.zeros(len(main))
+    if given.fraction is not None:
+        mean, square = given.fraction.family.moments(*given.fraction[1:], 2)
+        blur = jnp.sum(
+            intensity * (jnp.maximum(square - mean**2, 0) * (loans.loss[:, None] / unit) ** 2).T,
+            axis=1,
+        )
     octave = np.log2(k).astype(int)
     lower = np.arange(octave[-1] + 1)[:, None] > octave[None]
     peak_below = jnp.where(lower[None], exponent[:, None], 0.0).max(axis=2)[:, octave]
     revived = (exponent < 0.4 * peak_below) & (k * step <= 1.01 * unit)[None]
     # A staircase of period 2 / k is off its smooth version by 0.58 / k in root mean square.
-    return share @ jnp.where(revived, jnp.exp(-exponent / 2), 0.0) * 0.58 / k
+    return (
+        share
+        @ jnp.where(
+            revived, jnp.exp(-(exponent + jnp.outer(blur, (math.pi * k) ** 2 / 2)) / 2), 0.0
+        )
+        * 0.58
+        / k
+    )
 
 
 def unresolved(heights: Array, size: Array) -> Array:

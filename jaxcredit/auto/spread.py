@@ -48,7 +48,7 @@ def _integrate(
 ) -> Solution:
     problem = book.problem
     rest = Cumulants.of(problem, jnp.array(0), book.rows)
-    cost = node_cost(rest, *mixture.direction.shape)
+    cost = node_cost(problem, rest, *mixture.direction.shape)
 
     def add_batch(i: Array, sums: Array) -> Array:
         batch, r = jnp.divmod(i, REPLICATES)
@@ -94,7 +94,7 @@ def differentiate_spread(
 
     # The variance is stationary in the mean about which it is taken, so that stays fixed.
     def integrand(
-        _: Array, economy: Economy, weights: Array, cumulants: Array, totals: Pulled
+        _: object, economy: Economy, weights: Array, cumulants: Array, totals: Pulled
     ) -> tuple[Pulled, Array, Array]:
         by_moments = jnp.stack([2 * (cumulants[0] - mean) * weights, weights])
         by_cumulants = jnp.zeros_like(cumulants).at[:2].set(by_moments)

@@ -12,6 +12,7 @@ from jaxcredit.auto.inversion import Spectrum
 from jaxcredit.auto.units import in_units
 from jaxcredit.integrators.mixture import Mixture, Nodes
 from jaxcredit.laws.cumulants import Cumulants
+from jaxcredit.laws.sampled_transform import batch_seed
 from jaxcredit.laws.transform import BAND, Transform, frequencies
 from jaxcredit.numerics.blocks import Span
 from jaxcredit.runtime.stage import hot_stage
@@ -77,10 +78,12 @@ def sweep(book: SortedBook, scrambles: Array, order: Order, tally: Tally) -> Tal
         scramble = scrambles[jnp.where(order.is_pilot, REPLICATES, replicate)]
         nodes = order.mixture.nodes(problem.factors, scramble, batch * BATCH + np.arange(BATCH))
         economy, weights = nodes.states(problem.factors)
-        cumulants = rest.at(problem, economy, BATCH)
+        cumulants, seed = rest.at(problem, economy, BATCH), batch_seed(scramble, batch)
 
         def add_band(k: Array, carry: tuple[Array, Spectrum]) -> tuple[Array, Spectrum]:
-            values, mean = transform.band(economy, cumulants, frequencies(k + np.arange(BAND)))
+            values, mean = transform.band(
+                economy, cumulants, frequencies(k + np.arange(BAND)), seed
+            )
             term = jnp.sum((1 - values) * weights.astype(complex)[None], axis=1)
             total = lax.dynamic_slice(carry[0], (replicate, k), (1, BAND)) + term[None]
             return lax.dynamic_update_slice(carry[0], total, (replicate, k)), Spectrum(

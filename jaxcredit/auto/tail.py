@@ -26,7 +26,7 @@ from jaxcredit.method import Kind, Query, Solution
 from jaxcredit.numerics.blocks import choose
 from jaxcredit.numerics.sobol import scrambles
 from jaxcredit.runtime.control import branch, repeat
-from jaxcredit.runtime.stage import stage
+from jaxcredit.runtime.stage import hot_stage, stage
 from jaxcredit.sorted_book import SortedBook
 
 _MOST_PILOTS = 24
@@ -61,7 +61,8 @@ class TailState(NamedTuple):
 
 def solve_tail(query: Query, book: SortedBook, budget: Budget, key: Array) -> Solution:
     """Answer one query."""
-    job, progress, tally = _begin(book, query, budget, key)
+    begin = _begin if book.problem.loans.severity is None else _hot_begin
+    job, progress, tally = begin(book, query, budget, key)
     sweep.expect(book, job.scrambles, progress.order, tally)
     for later in (_after_pilot, _after_round, _finish):
         later.expect(book, job, progress, tally)
@@ -74,17 +75,20 @@ def solve_tail(query: Query, book: SortedBook, budget: Budget, key: Array) -> So
     return _finish(book, job, *repeat(lambda state: state[0].running, turn, (progress, tally)))
 
 
-@stage
-def _begin(
+def _beginning(
     book: SortedBook, query: Query, budget: Budget, key: Array
 ) -> tuple[Job, Progress, Tally]:
+    query, smallest = query.in_units(book.currency), book.smallest_loss
+    if book.problem.loans.severity is not None:
+        # A random loss has no least value, so even the smallest threshold is taken as it is.
+        smallest = jnp.where(query.at_level, smallest, jnp.clip(query.argument, 1e-30, smallest))
     job = Job(
-        query.in_units(book.currency),
+        query,
         budget,
         scrambles(key, REPLICATES + 1, book.problem.factors.dimension),
         representative_rows(book.problem),
         book.lattice_step,
-        book.smallest_loss,
+        smallest,
     )
     mixture, unit = first_guess(book, job.sample, job.query, jnp.maximum(job.edge, job.smallest))
     size, zero, yes = jnp.array(float(BAND)), jnp.array(0), jnp.array(True)
@@ -99,6 +103,9 @@ def _begin(
         Reading.blank(REPLICATES),
     )
     return job, progress, Tally.empty(book)
+
+
+_begin, _hot_begin = stage(_beginning), hot_stage(_beginning)
 
 
 @stage
@@ -139,7 +146,9 @@ def _after_round(book: SortedBook, job: Job, progress: Progress, tally: Tally) -
         book, new_unit, jnp.where(refine, finer(filter_.size), filter_.size)
     )
 
-    work = cost(book, unit, filter_.size) + node_cost(tally.rest, *order.mixture.direction.shape)
+    work = cost(book, unit, filter_.size) + node_cost(
+        book.problem, tally.rest, *order.mixture.direction.shape
+    )
     among_atoms = job.query.asks(Kind.VALUE_AT_RISK) & (filter_.sharp | (filter_.step > 1e-4))
     noise = reading.noise / jnp.maximum(job.yardstick(reading), 1e-300)
     more = job.budget.wants_more(noise, batches, work, among_atoms)

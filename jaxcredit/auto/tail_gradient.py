@@ -11,6 +11,7 @@ from jaxcredit.auto.inversion import Spectrum
 from jaxcredit.auto.tail import TailState
 from jaxcredit.auto.units import in_units, pull_units
 from jaxcredit.laws.cumulants import Pulled
+from jaxcredit.laws.sampled_transform import batch_seed
 from jaxcredit.laws.transform import BAND, Transform, frequencies
 from jaxcredit.method import Gradient, Query, allocate, ratio
 from jaxcredit.models.base import Economy, Loans, Problem
@@ -54,19 +55,26 @@ def _pull(
     transform = Transform.of(in_units(book, order.unit), state.rest)
 
     def integrand(
-        replicate: Array, economy: Economy, weights: Array, cumulants: Array, totals: Pulled
+        place: tuple[Array, Array],
+        economy: Economy,
+        weights: Array,
+        cumulants: Array,
+        totals: Pulled,
     ) -> tuple[Pulled, Array, Array]:
+        replicate, seed = place[0], batch_seed(state.scrambles[place[0]], place[1])
         # Each replicate is read at its own quantile, so that its spread covers the quantile's.
         move = state.reading.moves[replicate].astype(complex)
 
         def band(k: Array, carry: tuple[Pulled, Array, Array]) -> tuple[Pulled, Array, Array]:
             totals, by_cumulants, values = carry
             s = frequencies(k + np.arange(BAND))
-            conditional, mean = transform.band(economy, cumulants, s)
+            conditional, mean = transform.band(economy, cumulants, s, seed)
             terms = (lax.dynamic_slice_in_dim(kernel.transform, k, BAND) * (1 + move * s))[:, None]
             by_mean = jnp.where(k == 0, kernel.mean.real, 0.0)
             by_log = -terms * conditional * weights.astype(complex)[None]
-            totals, more = transform.pull_band(economy, s, by_log, by_mean * weights, totals, view)
+            totals, more = transform.pull_band(
+                economy, s, seed, by_log, by_mean * weights, totals, view
+            )
             values += jnp.sum((terms * (1 - conditional)).real, axis=0) + by_mean * mean
             return totals, by_cumulants + more, values
 
@@ -109,7 +117,7 @@ def _exposure_part(
     # Outcomes taken from the wrong side of the threshold differ in who defaults in them.
     defaults = jnp.clip(ratio(allocated, loans.number), 0.0, 1.0)
     wrong = jnp.where(query.splits_mean, reading.misplaced, reading.unsteady)
-    can_be_at_edge = loans.loss < 1.25 * state.order.unit
+    can_be_at_edge = (loans.loss < 1.25 * state.order.unit) | (loans.severity is not None)
     bias = jnp.where(
         can_be_at_edge, wrong * jnp.sqrt(loans.number * defaults * (1 - defaults / 2)), 0
     )

@@ -18,6 +18,7 @@ from jaxcredit.cli.settings import (
     chosen_book,
     chosen_key,
     chosen_settings,
+    describe_model,
     in_flags,
     warn,
 )
@@ -71,8 +72,7 @@ def run(options: argparse.Namespace) -> None:
         "factors": factor_count(book),
         "exposure": float(book.count @ np.asarray(book.ead)),
         "model": options.model,
-        "df": options.df,
-        "variances": options.variances,
+        "model_settings": describe_model(options),
         "seed": options.seed,
         "expected_loss": expected_loss,
         **reduction,
@@ -88,6 +88,8 @@ def run(options: argparse.Namespace) -> None:
         print_result(result)
     if "sector" in book.labels and book.rho is not None and book.correlation is None:
         warn("all sectors share one factor: give --correlation to tell them apart")
+    if book.lgd_std is not None and options.lgd is None:
+        warn("the column lgd_std is not used: add --lgd beta for a random LGD")
     for level in levels:
         for name, estimate in totals[level].items():
             title, status = _MEASURES[name][0], int(estimate.status)

@@ -1,6 +1,7 @@
 """The flags that choose a book, a model and a method."""
 
 import argparse
+import math
 import re
 import sys
 from collections.abc import Callable
@@ -12,6 +13,7 @@ import jaxcredit as jc
 from jaxcredit.integration.methods import CONTRIBUTIONS, ORDERS
 from jaxcredit.io.examples import EXAMPLES
 from jaxcredit.models.creditrisk_plus import DEFAULTS
+from jaxcredit.numerics.links import LINKS
 from jaxcredit.simulation.planning import OBJECTIVES
 
 
@@ -45,13 +47,28 @@ def _creditrisk_plus(variances: str, **settings: Any) -> jc.CreditRiskPlus:
     return jc.CreditRiskPlus(given, **settings)
 
 
+def _transformed(law: Callable[..., Any]) -> _Choice:
+    return _Choice(lambda sigma, lgd_rho: law(sigma, lgd_rho), required=("sigma", "lgd_rho"))
+
+
 _SHIFTING = "samples", "shift", "objective", "stratify"
 _BOXES = "rtol", "max_evaluations", "batch", "bound", "transform"
 _CHOICES = {
     "model": {
-        "gaussian": _Choice(jc.Gaussian),
-        "t": _Choice(jc.StudentT, required=("df",)),
+        "gaussian": _Choice(jc.Gaussian, ("lgd",)),
+        "t": _Choice(jc.StudentT, ("lgd",), ("df",)),
+        "double-t": _Choice(jc.DoubleT, required=("common_df", "own_df")),
+        "shifted-gamma": _Choice(jc.ShiftedGamma, required=("shape",)),
         "creditrisk-plus": _Choice(_creditrisk_plus, ("defaults",), ("variances",)),
+    },
+    "lgd": {
+        "beta": _Choice(
+            jc.BetaLGD, ("dispersion", "slope", "link", "dispersion_slope", "random_intercept")
+        ),
+        "frye": _transformed(jc.FryeLGD),
+        "pykhtin": _transformed(jc.PykhtinLGD),
+        "probit": _transformed(jc.ProbitLGD),
+        "logit": _transformed(jc.LogitLGD),
     },
     "method": {
         "auto": _Choice(jc.Auto, ("rtol", "max_evaluations")),
@@ -72,10 +89,22 @@ _CHOICES = {
         "sobol": _Choice(jc.Sobol, ("samples", "shift")),
     },
 }
+_PARENTS = {"lgd": "model", "integrator": "method"}
 _COUNT = {"type": float, "metavar": "N"}
 _SWITCH = {"action": argparse.BooleanOptionalAction}
 _SETTINGS: dict[str, tuple[str, dict[str, Any]]] = {
     "df": ("degrees of freedom", _COUNT),
+    "common_df": ("degrees of freedom of the common factor, or inf", _COUNT),
+    "own_df": ("degrees of freedom of each loan's own factor, or inf", _COUNT),
+    "shape": ("of the gamma process", _COUNT),
+    "lgd": ("a random LGD, whose mean is the book's", {"choices": _CHOICES["lgd"]}),
+    "dispersion": ("the sum of the beta's shapes, unless the book has lgd_std", _COUNT),
+    "slope": ("of the linked mean LGD in the factor", _COUNT),
+    "link": ("of the mean LGD", {"choices": tuple(LINKS)}),
+    "dispersion_slope": ("of the log dispersion in the factor", _COUNT),
+    "random_intercept": ("the standard deviation of a common LGD effect", _COUNT),
+    "sigma": ("the standard deviation behind the LGD", _COUNT),
+    "lgd_rho": ("the LGD's correlation", _COUNT),
     "variances": ("of the factors: 0.25, or 0.2,0.3, or A=0.2,B=0.3", {"metavar": "LIST"}),
     "defaults": ("the law of a row's defaults", {"choices": DEFAULTS}),
     "integrator": ("how to integrate over the factors", {"choices": _CHOICES["integrator"]}),
@@ -148,7 +177,7 @@ def chosen_settings(options: argparse.Namespace) -> dict[str, Any]:
             owners = _owners(setting)
             if "integrator" in choices["method"].settings:
                 owners.sort(key=lambda owner: owner[0] != "integrator")
-            family = owners[0][0] if owners[0][0] in names else "method"
+            family = owners[0][0] if owners[0][0] in names else _PARENTS[owners[0][0]]
             remedy = " ".join(owners[0])
             raise ValueError(
                 f"{_flag(setting)} does nothing under --{family} {names[family]}: "
@@ -161,6 +190,15 @@ def chosen_settings(options: argparse.Namespace) -> dict[str, Any]:
         own = {setting: given[setting] for setting in choices[family].settings if setting in given}
         given[family] = choices[family].build(**own)
     return {"model": given["model"], "method": given["method"]}
+
+
+def describe_model(options: argparse.Namespace) -> dict[str, Any]:
+    """The flags that were given for the model and its LGD."""
+    choices = [_CHOICES[family].get(getattr(options, family)) for family in ("model", "lgd")]
+    values = {
+        name: getattr(options, name) for choice in choices if choice for name in choice.settings
+    }
+    return {name: "inf" if x == math.inf else x for name, x in values.items() if x is not None}
 
 
 def in_flags(message: str) -> str:

@@ -21,8 +21,8 @@ def print_result(result: dict[str, Any]) -> None:
     def amounts(estimate: dict[str, float]) -> list[str]:
         return [f"{estimate[part]:,.{places}f}" for part in ("value", "error")]
 
-    names = {"gaussian": "Gaussian copula", "creditrisk-plus": "CreditRisk+"}
-    model = names.get(result["model"]) or f"t copula with {result['df']:g} df"
+    settings = "".join(f", {name} {value}" for name, value in result["model_settings"].items())
+    model = f"model {result['model']}{settings}"
     rows, factors = (
         f"{result[n + 's']:,} {n}{'s' * (result[n + 's'] != 1)}" for n in ("row", "factor")
     )

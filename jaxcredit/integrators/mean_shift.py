@@ -54,9 +54,8 @@ def representative_rows(problem: Problem, rows: int = _SAMPLE_ROWS) -> Problem:
 def conditional_moments(problem: Problem, z: Array) -> tuple[Array, Array]:
     """The mean and variance of the loss at each of the normal points `z`."""
     loans = problem.loans
-    p = loans.obligors.probability(from_normals(problem.factors, z)[0])
-    exposure = loans.number * loans.loss
-    return exposure @ p + _TINY, (exposure * loans.loss) @ (p * (1 - p)) + _TINY**2
+    mean, variance = loans.moments(loans.given(from_normals(problem.factors, z)[0]))
+    return mean + _TINY, variance + _TINY**2
 
 
 def stressed_loss(problem: Problem, z: Array) -> Array:

@@ -52,8 +52,8 @@ def exponential_modes(problem: Problem, beta: Array, terms: int | None) -> tuple
     """The modes of E[exp(beta L) | normals] times their density, best first, and their logs."""
 
     def height(z: Array) -> Array:
-        p = problem.loans.obligors.probability(from_normals(problem.factors, z)[0])
-        return conditional_cgf(problem.loans, p, beta, terms) - jnp.sum(z * z, axis=1) / 2
+        given = problem.loans.given(from_normals(problem.factors, z)[0])
+        return conditional_cgf(problem.loans, given, beta, terms) - jnp.sum(z * z, axis=1) / 2
 
     rays = mean_shift.starting_directions(mean_shift.representative_rows(problem))
     along = lax.map(lambda ray: height(_RADII[:, None] * ray[None]), rays)
@@ -84,8 +84,9 @@ def exponential_mixture(
 
     def log_values(z: Array) -> Array:
         economy, log_weight = from_normals(problem.factors, z)
-        p = problem.loans.obligors.probability(economy)
-        return conditional_cgf(problem.loans, p, beta, terms) + log_weight
+        return (
+            conditional_cgf(problem.loans, problem.loans.given(economy), beta, terms) + log_weight
+        )
 
     logs = lax.map(log_values, nodes.normals.reshape(32, -1, points.shape[1])).ravel()
     return mixture.refit(nodes, jax.nn.softmax(logs + nodes.log_ratio)), heights[0]

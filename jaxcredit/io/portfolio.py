@@ -11,7 +11,7 @@ from jaxcredit import correlation as correlations
 from jaxcredit.io.table import Table, read_table
 from jaxcredit.portfolio import Portfolio
 
-_NUMBERS = ("ead", "pd", "lgd", "rho", "count")
+_NUMBERS = ("ead", "pd", "lgd", "lgd_std", "rho", "count")
 _KNOWN = (*_NUMBERS, "id", "sector")
 _LOADING = "loading_"
 

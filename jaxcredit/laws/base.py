@@ -12,6 +12,7 @@ from jaxcredit.integrators.mixture import Nodes
 from jaxcredit.laws.skipping import Chernoff
 from jaxcredit.method import Point, Query, ratio
 from jaxcredit.models.base import Problem
+from jaxcredit.models.severity import Fraction, Given
 from jaxcredit.numerics.blocks import choose
 from jaxcredit.sorted_book import SortedBook
 
@@ -45,11 +46,13 @@ class Rows(NamedTuple):
     number: Array
     p: Array
     weights: Array
+    fraction: Fraction | None = None
 
     @classmethod
     def at(cls, problem: Problem, loss: Array, nodes: Nodes) -> "Rows":
         economy, weights = nodes.states(problem.factors)
-        return cls.of(problem, loss, problem.loans.obligors.probability(economy), weights)
+        p, fraction = problem.loans.given(economy)
+        return cls.of(problem, loss, p, weights)._replace(fraction=fraction)
 
     @classmethod
     def of(cls, problem: Problem, loss: Array, p: Array, weights: Array) -> "Rows":
@@ -59,12 +62,24 @@ class Rows(NamedTuple):
         return cls(loss, problem.loans.number, p, weights)
 
     @property
+    def given(self) -> Given:
+        return Given(self.p, self.fraction)
+
+    @property
+    def expected(self) -> Array:
+        """The part of its `loss` that an obligor is expected to lose."""
+        return self.p if self.fraction is None else self.p * self.fraction.mean
+
+    @property
     def mean(self) -> Array:
-        return self.number @ (self.loss * self.p)
+        return self.number @ (self.loss * self.expected)
+
+    def cumulant(self, order: int) -> Array:
+        return self.number @ (self.loss**order * self.given.cumulants(order)[-1])
 
     @property
     def variance(self) -> Array:
-        return self.number @ (self.loss**2 * self.p * (1 - self.p))
+        return self.cumulant(2)
 
 
 class Finding(NamedTuple):
@@ -162,7 +177,8 @@ class Law:
             local, digest = evaluate(rows, digest)
             return Local(*(x * rows.weights for x in local)), digest, jnp.array(True)
 
-        needed, mean = bound.undecided(*lax.stop_gradient((rows.p, rows.weights))), rows.mean
+        # A random fraction spreads the loss less than losing all or nothing with the same mean.
+        needed, mean = bound.undecided(*lax.stop_gradient((rows.expected, rows.weights))), rows.mean
         above, zero = jnp.where(~needed & (mean > bound.x), 1.0, 0.0), jnp.zeros_like(mean)
         limit = Local(above, above * (mean - bound.x), zero, above, zero, zero)
         local, digest = lax.cond(

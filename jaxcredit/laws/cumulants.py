@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxcredit.models.base import Economy, Loans, Problem
+from jaxcredit.models.severity import Given
 from jaxcredit.numerics.blocks import Span, block_of, choose, pull_blocks, sum_blocks, zeros_like
 
 ORDER = 6
@@ -65,6 +66,8 @@ class Cumulants(NamedTuple):
             return plan
         index = jnp.arange(len(loans.loss))
         steep = (index >= start) & (index < stop) & (loans.obligors.steepness > _STEEPEST)
+        if (law := loans.severity) is not None:
+            steep |= jnp.maximum(jnp.abs(law.slope), jnp.abs(law.drift)) > _STEEPEST
         plan = plan._replace(tabulated=~steep.any() & (stop - start > 8 * len(zeros)))
         holds, earlier = reuse or (jnp.array(False), plan)
 
@@ -118,7 +121,7 @@ class Cumulants(NamedTuple):
             block, probe = view(rows[0], None)[0], rows[1]
             sector = block.obligors.sector
             fixed = jax.lax.stop_gradient(block)
-            p = self._weights(index, fixed)[0][:, None] * fixed.obligors.probability_at(_GRID)
+            p = self._weights(index, fixed)[0][:, None] * _on_grid(fixed).cumulants(1)[0]
             spread = jnp.einsum("irg,ig->ir", deviation[sector], p)
             return jnp.sum(mean * self._table_term(index, block)) + jnp.sum(probe * spread)
 
@@ -138,14 +141,14 @@ class Cumulants(NamedTuple):
         return powers
 
     def _term(self, index: Array, block: Loans, economy: Economy) -> Array:
-        orders = _bernoulli_cumulants(block.obligors.probability(economy))
+        orders = block.given(economy).cumulants(ORDER)
         weights = self._weights(index, block)[1:]
         return jnp.stack([w @ k for w, k in zip(weights, orders, strict=True)])
 
     def _table_term(self, index: Array, block: Loans) -> Array:
         assert self.table is not None and block.obligors.sector is not None
         member = np.arange(len(self.table))[:, None] == block.obligors.sector[None]
-        orders = _bernoulli_cumulants(block.obligors.probability_at(_GRID))  # type: ignore[attr-defined]
+        orders = _on_grid(block).cumulants(ORDER)
         weights = (jnp.where(member, w[None], 0.0) for w in self._weights(index, block)[1:])
         return jnp.stack([w @ k for w, k in zip(weights, orders, strict=True)], axis=-1)
 
@@ -158,9 +161,11 @@ class Pulled(NamedTuple):
     table: Any
 
 
-def _bernoulli_cumulants(p: Array) -> tuple[Array, ...]:
-    v, skew = p * (1 - p), 1 - 2 * p
-    return p, v, v * skew, v * (1 - 6 * v), v * skew * (1 - 12 * v), v * (1 + v * (120 * v - 30))
+def _on_grid(block: Loans) -> Given:
+    obligors: Any = block.obligors
+    law = block.severity
+    fraction = None if law is None else law.at(law.direction * _GRID[None])
+    return Given(obligors.probability_at(_GRID), fraction)
 
 
 def _interpolate(table: Array, economy: Economy) -> Array:

@@ -47,7 +47,7 @@ class _Lines(NamedTuple):
             self.problem, self.loss, Nodes(turn_onto(t.ravel(), across, direction), bell)
         )
         exposure = jnp.broadcast_to(rows.number[:, None] * self.loss, (len(self.loss), len(t)))
-        mean = jnp.einsum("il,ilk->lk", exposure, rows.p.reshape(-1, *t.shape))
+        mean = jnp.einsum("il,ilk->lk", exposure, rows.expected.reshape(-1, *t.shape))
         return mean, rows.weights.reshape(t.shape)
 
     def with_slope(self, t: Array) -> tuple[Array, Array, Array]:

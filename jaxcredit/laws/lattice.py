@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcredit.method import Query
+from jaxcredit.numerics.special import unit_circle
 from jaxcredit.sorted_book import SortedBook
 
 BAND = 128
@@ -96,11 +97,11 @@ class Lattice(NamedTuple):
 
     def turn(self, product: Array) -> Array:
         """The root of unity to a whole power."""
-        return _unit(2 * np.pi * (product % self.period) / self.period)
+        return unit_circle(2 * np.pi * (product % self.period) / self.period)
 
     def circle(self, frequency: Array) -> tuple[Array, Array]:
         """z, and 1 - z to full precision."""
-        half, radius = _unit(np.pi * frequency / self.period), jnp.exp(-self.decay)
+        half, radius = unit_circle(np.pi * frequency / self.period), jnp.exp(-self.decay)
         twice = 2 * radius * half.imag
         gap = lax.complex(twice * half.imag - jnp.expm1(-self.decay), -twice * half.real)
         return 1 - gap, gap
@@ -121,9 +122,3 @@ class Lattice(NamedTuple):
         """In closed form. The stop-loss also gains the mean times minus the first of these."""
         gain = -1 / jnp.expm1(-self.decay * self.period)
         return Kernels(-gain, gain * (edge + self.period * (gain - 1)), 1.0 * (at == 0))
-
-
-def _unit(angle: Array) -> Array:
-    """exp(i angle). XLA would repeat a `sin` or `cos` in every element of a broadcast."""
-    t = jnp.tan(angle / 2)
-    return lax.complex((1 - t * t) / (1 + t * t), 2 * t / (1 + t * t))

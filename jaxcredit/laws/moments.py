@@ -25,7 +25,7 @@ class NormalLaw(Law):
         z = jnp.clip(gap / sd, -40.0, 40.0)
         tail = lax.erfc(-z * math.sqrt(0.5)) / 2
         bell = jnp.exp(-z * z / 2) / math.sqrt(2 * math.pi)
-        third = rows.number @ (rows.loss**3 * rows.p * (1 - rows.p) * (1 - 2 * rows.p))
+        third = rows.cumulant(3)
         edgeworth = lax.stop_gradient(bell * third / variance / 6)
         # With few defaults in doubt, no expansion about the normal law says anything.
         atom = likeliest_outcome(rows.number @ (rows.p * (1 - rows.p) * (rows.loss > 0)))

@@ -9,9 +9,11 @@ from jax import Array, lax
 
 from jaxcredit.laws.base import Law, Local, Rows
 from jaxcredit.laws.bernoulli import Cumulants, Tilted, solve
+from jaxcredit.laws.compound import at_saddlepoint
 from jaxcredit.laws.peeling import Peeling
 from jaxcredit.laws.rough import likeliest_outcome, stair
 from jaxcredit.method import Query
+from jaxcredit.models.severity import Fraction, Given
 from jaxcredit.numerics.saddle import Saddle
 from jaxcredit.sorted_book import SortedBook
 
@@ -23,6 +25,7 @@ class Core(NamedTuple):
     number: Array
     p: Array
     x: Array
+    fraction: Fraction | None
 
     @classmethod
     def of(cls, peeling: Peeling, in_doubt: Array, rows: Rows) -> "Core":
@@ -30,12 +33,24 @@ class Core(NamedTuple):
         inside = jnp.where(in_doubt[:, None], jnp.clip(rows.p, 1e-40, 1 - 2**-53), rows.p)
         p = lax.stop_gradient(inside) + (rows.p - lax.stop_gradient(rows.p))
         loss = jnp.where(peeling.core[:, None], rows.loss / peeling.scale, 0.0)
-        return cls(loss, rows.number, p, peeling.left(rows) / peeling.scale)
+        return cls(loss, rows.number, p, peeling.left(rows) / peeling.scale, rows.fraction)
 
     def cumulants(self, order: int = 6) -> Cumulants:
         """At the saddlepoint."""
         root = solve(self.loss, self.number[:, None], self.p, self.x)
         return Cumulants.of_sum(self.loss, self.number, self.p, root, order)
+
+    def tilted(self) -> tuple[Cumulants, Array]:
+        """The same for any losses; and each row's variance in its number of tilted defaults."""
+        if self.fraction is None:
+            cumulants = self.cumulants()
+            q, spared = Tilted.of(self.p, self.loss * cumulants.root[None])
+        else:
+            cumulants, q = at_saddlepoint(
+                self.loss, self.number, Given(self.p, self.fraction), self.x, 6
+            )
+            spared = 1 - q
+        return cumulants, lax.stop_gradient(self.number[:, None] * q * spared * (self.loss > 0))
 
 
 def saddle_of(cumulants: Cumulants) -> Saddle:
@@ -76,7 +91,7 @@ def _approximate(core: Core, scale: Array) -> Local:
         least = jnp.maximum(-cumulants.shift, 0.0)
         return jnp.clip(saddle.tail(3), 0.0, 1.0), jnp.maximum(saddle.stop_loss(4), least)
 
-    cumulants = core.cumulants()
+    cumulants, in_doubt = core.tilted()
     tail, stop_loss = formulas(cumulants)
     fixed = lax.stop_gradient(cumulants)
     tail_slope, stop_slope = jax.jvp(formulas, (fixed,), (fixed.rate_of_change(),))[1]
@@ -85,10 +100,9 @@ def _approximate(core: Core, scale: Array) -> Local:
     saddle, most = saddle_of(fixed), jnp.exp(-fixed.rate)
     doubt = jnp.abs(saddle.tail(4) - saddle.tail(3)) + jnp.abs(saddle.tail(3) - tail)
     doubt = jnp.minimum(doubt, most + jnp.minimum(tail, 1 - tail))
-    q, spared = Tilted.of(core.p, core.loss * fixed.root[None])
-    in_doubt = core.number[:, None] * q * spared * (core.loss > 0)
     atom = most * likeliest_outcome(in_doubt.sum(axis=0)) / 2
-    doubt = jnp.maximum(doubt, jnp.maximum(atom, -tail_slope * stair(core.loss, in_doubt) / 2))
+    steps = stair(core.loss, in_doubt) if core.fraction is None else 0.0
+    doubt = jnp.maximum(doubt, jnp.maximum(atom, -tail_slope * steps / 2))
     stop_doubt = jnp.abs(saddle.stop_loss(3) - stop_loss)
     stop_doubt = jnp.maximum(stop_doubt, atom * jnp.sqrt(fixed.higher[0]) / 2)
     doubts = lax.stop_gradient((doubt, scale * stop_doubt))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcredit.models.base import Loans
+from jaxcredit.models.severity import Given
 from jaxcredit.numerics.roots import increasing_root
 from jaxcredit.numerics.special import quick_log1p
 
@@ -13,18 +14,30 @@ from jaxcredit.numerics.special import quick_log1p
 _SATURATED = 300.0
 
 
-def conditional_cgf(loans: Loans, p: Array, t: Array, terms: int | None = None) -> Array:
-    """log E[exp(tL) | factors] for PDs `p`, rows by draws; or its first one or two terms."""
-    u = jnp.where(loans.pd > 0, t * loans.loss, 0.0)[:, None]
+def conditional_cgf(loans: Loans, given: Given, t: Array, terms: int | None = None) -> Array:
+    """log E[exp(tL) | factors], or its first one or two terms. t is one, or one for each draw."""
+    p, u = given.p, jnp.where(loans.pd > 0, loans.loss, 0.0)[:, None] * jnp.reshape(t, (1, -1))
     if terms is not None:
-        return loans.number @ (p * u + (terms - 1) * p * (1 - p) * u * u / 2)
+        mean, variance = given.cumulants(2)
+        return loans.number @ (mean * u + (terms - 1) * variance * u * u / 2)
+    return loans.number @ obligor_cgf(
+        p, u if given.fraction is None else given.fraction.tilted(u, 1)[0]
+    )
+
+
+def obligor_cgf(p: Array, u: Array) -> Array:
+    """log(1 - p + p exp(u)), without overflow."""
     over = jnp.maximum(u - _SATURATED, 0.0)
     p = p + jnp.where(over > 0, 1e-100, 0.0)
-    return loans.number @ (over + jnp.log1p(p * jnp.expm1(u - over) + (1 - p) * jnp.expm1(-over)))
+    growth = p * jnp.expm1(u - over) + (1 - p) * jnp.expm1(-over)
+    return over + jnp.log1p(jnp.maximum(growth, -1 + 1e-16))
 
 
 class Twisted(NamedTuple):
-    """PDs under a twist, rows by draws. `growth` is E[exp(exponent · default)] - 1."""
+    """PDs under a twist, rows by draws. `growth` is E[exp(exponent · default)] - 1.
+
+    Here and below, `loss` has one column, or one for each draw.
+    """
 
     exponent: Array
     growth: Array
@@ -32,7 +45,7 @@ class Twisted(NamedTuple):
 
     @classmethod
     def of(cls, loss: Array, p: Array, theta: Array) -> "Twisted":
-        exponent = jnp.minimum(loss[:, None] * theta[None], _SATURATED)
+        exponent = jnp.minimum(loss * theta[None], _SATURATED)
         growth = p * (jnp.exp(exponent) - 1)
         return cls(exponent, growth, (p + growth) / (1 + growth))
 
@@ -46,18 +59,17 @@ def twist_for(loss: Array, number: Array, p: Array, aim: Array, rate: Array | No
 
     Any θ leaves an estimate unbiased, so the search ends within a tenth of a standard deviation.
     """
-    exposure = number * loss
-    most = exposure @ (p > 0).astype(float) + 1e-200
+    most = number @ jnp.where(p > 0, loss, 0.0) + 1e-200
     aim = jnp.minimum(aim, 0.99 * most)
     target = jnp.log(aim / (most - aim))
     # In these units the root is a few, and at most what makes every default certain.
-    unit = (exposure @ p + 1e-200) / ((exposure * loss) @ p + 1e-200)
-    top = _SATURATED / jnp.min(jnp.where(exposure > 0, loss, jnp.inf)) / unit
+    unit = (number @ (loss * p) + 1e-200) / (number @ (loss**2 * p) + 1e-200)
+    top = _SATURATED / jnp.min(jnp.where(loss > 0, loss, jnp.inf), axis=0) / unit
 
     def residual(t: Array) -> tuple[Array, Array]:
         twisted = Twisted.of(loss, p, t * unit)
-        mean = exposure @ twisted.q + 1e-250
-        variance = (exposure * loss) @ (twisted.q * (1 - twisted.q)) + 1e-250
+        mean = number @ (loss * twisted.q) + 1e-250
+        variance = number @ (loss**2 * twisted.q * (1 - twisted.q)) + 1e-250
         saved = jnp.maximum(most - mean, 1e-14 * most)
         value, slope = jnp.log(mean / saved) - target, variance * (1 / mean + 1 / saved)
         close = (jnp.abs(mean - aim) < 0.1 * jnp.sqrt(variance)) & (jnp.abs(value) < 0.1)

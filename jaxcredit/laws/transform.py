@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcredit.laws.cumulants import ORDER, Cumulants, Pulled
+from jaxcredit.laws.sampled_transform import row_terms
 from jaxcredit.models.base import Economy, Loans, Problem
 from jaxcredit.numerics.blocks import Span, block_of, pull_blocks, take
 
@@ -60,8 +61,13 @@ class Transform(NamedTuple):
         """The number of rows that enter exactly."""
         return self.rest.start
 
-    def band(self, economy: Economy, cumulants: Array, s: Array) -> tuple[Array, Array]:
-        """The transform (frequencies by draws) and the mean, given the rest's cumulants."""
+    def band(
+        self, economy: Economy, cumulants: Array, s: Array, seed: Array
+    ) -> tuple[Array, Array]:
+        """The transform (frequencies by draws) and the mean, given the rest's cumulants.
+
+        `seed` is for random losses: see `sampled_transform`.
+        """
         loans = self.problem.loans
         series = _series(s)
         transform = lax.cond(
@@ -69,6 +75,18 @@ class Transform(NamedTuple):
             lambda: jnp.exp(lax.complex(series.real @ cumulants, series.imag @ cumulants)),
             lambda: jnp.ones((len(s), cumulants.shape[1]), complex),
         )
+
+        if loans.severity is not None:
+
+            def times_row(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+                row = block_of(loans, i, 1)
+                real, imag, mean = row_terms(row, economy, seed, i, s)
+                factor, count = lax.complex(1 + real, imag), row.number[0]
+                if row.counts is None:
+                    return carry[0] * factor, carry[1] + mean
+                return _times_power(carry[0], factor, count.astype(int)), carry[1] + count * mean
+
+            return lax.fori_loop(0, self.exact, times_row, (transform, cumulants[0]))
 
         def times_rows(offset: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             transform, mean = carry
@@ -93,7 +111,14 @@ class Transform(NamedTuple):
         return lax.fori_loop(0, jnp.sum(pools < self.exact), times_pool, transform), mean
 
     def pull_band(
-        self, economy: Economy, s: Array, by_log: Array, by_mean: Array, totals: Pulled, view: Any
+        self,
+        economy: Economy,
+        s: Array,
+        seed: Array,
+        by_log: Array,
+        by_mean: Array,
+        totals: Pulled,
+        view: Any,
     ) -> tuple[Pulled, Array]:
         """Differentiate Re Σ by_log · log(transform) + Σ by_mean · mean.
 
@@ -119,9 +144,21 @@ class Transform(NamedTuple):
             by_loss = jnp.einsum("ikb,ib->ik", pulled(-s[None] * (jump + 1)), fixed_p).sum(1)
             return block.number @ (jnp.sum(p * by_p, 1) + block.loss * (by_loss + p @ by_mean))
 
-        span = Span(0, self.exact, _ROWS)
+        def sampled_term(index: Array, row: Loans, economy: Economy) -> Array:
+            row, economy = view(row, economy)
+            real, imag, mean = row_terms(row, economy, seed, index[0], s)
+            slope = by_log / lax.stop_gradient(lax.complex(1 + real, imag))
+            return row.number[0] * (jnp.sum(slope.real * real - slope.imag * imag) + mean @ by_mean)
+
+        fixed = self.problem.loans.severity is None
+        span = Span(0, self.exact, _ROWS if fixed else 1)
         by_loans, by_economy = pull_blocks(
-            term, span, self.problem.loans, economy, 1.0, (totals.loans, totals.economy)
+            term if fixed else sampled_term,
+            span,
+            self.problem.loans,
+            economy,
+            1.0,
+            (totals.loans, totals.economy),
         )
         series = _series(s)
         by_cumulants = series.real.T @ by_log.real - series.imag.T @ by_log.imag

@@ -28,7 +28,7 @@ class ClosedForm(NamedTuple):
 def closed_form(problem: Problem, queries: Queries) -> ClosedForm:
     """The known answers, differentiable in the book and in the level or loss."""
     loans = problem.loans
-    certain = jnp.all(~loans.at_risk | (loans.pd == 1))
+    certain = loans.is_certain
     if isinstance(queries, Spread):
         return ClosedForm(certain[None], jnp.zeros(1, int), jnp.zeros(1))
     if isinstance(queries, Shortfall):

@@ -17,7 +17,7 @@ from jaxcredit.method import Kind, Method, Queries, Query, Solution, Spread
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.numerics.blocks import choose, zeros_like
 from jaxcredit.portfolio import RULES, Arrays, Portfolio, arrays_of, check_book
-from jaxcredit.runtime.stage import is_eager, stage
+from jaxcredit.runtime.stage import hot_stage, is_eager, stage
 
 LEVEL = Rule(
     "level", lambda x: (x > 0) & (x < 1), "give a fraction between 0 and 1 (99.9% is 0.999)"
@@ -55,10 +55,13 @@ def bind(book: Portfolio, model: Model) -> tuple[Problem, Array]:
     check_book(book)
     if not isinstance(model, Model):
         raise ValueError(f"model is {model!r}: give one such as Gaussian() or StudentT(df=6)")
-    problem, valid = _bind(arrays_of(book), model._suited_to(book))
+    binder = _hot_bind if model._binds_slowly else _bind
+    problem, valid = binder(arrays_of(book), model._suited_to(book))
     if (known := concrete(valid)) is not None and not known:
         # The book came from a pytree operation, past its constructor. Let that name the fault.
         book.replace()
+        if model._fault:
+            raise ValueError(model._fault)
     return problem, valid
 
 
@@ -130,13 +133,15 @@ def poison(valid: Array) -> Array:
     return jnp.where(valid, 1.0, jnp.nan)
 
 
-@stage
-def _bind(book: Arrays, model: Model) -> tuple[Problem, Array]:
+def _bound(book: Arrays, model: Model) -> tuple[Problem, Array]:
     problem, valid = model._bind(book)
     for rule in RULES:
         if (values := getattr(book, rule.name)) is not None:
             valid &= rule.flag(values)
     return problem, valid
+
+
+_bind, _hot_bind = stage(_bound), hot_stage(_bound)
 
 
 @stage

@@ -114,7 +114,7 @@ def standard_deviation(
 def expected_loss(
     book: Portfolio, *, model: Model = GAUSSIAN, method: Method = AUTO, key: Array | None = None
 ) -> Estimate:
-    """The sum of count · ead · pd · lgd. It is exact under every method.
+    """The sum of count · ead · pd · lgd, and of any covariance of PD and LGD. It is always exact.
 
     >>> float(expected_loss(Portfolio(ead=[100.0, 300.0], pd=0.25, lgd=0.5, rho=0.2)).value)
     50.0

@@ -14,6 +14,7 @@ from jaxcredit.integration.base import Integrated
 from jaxcredit.integration.methods import Exact, LargePool, Normal
 from jaxcredit.integration.mixed_poisson import PoissonLattice
 from jaxcredit.integrators.base import Meshing
+from jaxcredit.integrators.boxes import Subdividing
 from jaxcredit.integrators.sampled import Sobol
 from jaxcredit.loss_functions import Shortfall
 from jaxcredit.method import Gradient, Method, Queries, Solution, Spread
@@ -32,6 +33,8 @@ def solver_for(method: Method, problem: Problem, queries: Queries) -> Method:
     """The samplers serve everything themselves."""
     if not isinstance(method, Auto | Integrated):
         return method
+    if isinstance(method, Integrated) and problem.loans.severity is not None:
+        _check_random_lgd(method)
     is_auto, terms = isinstance(method, Auto), _CUMULANTS.get(type(method))
     is_exponential = isinstance(queries, Shortfall) and queries.is_exponential
     rtol = method.rtol if isinstance(method, Auto) else None
@@ -55,6 +58,20 @@ def solver_for(method: Method, problem: Problem, queries: Queries) -> Method:
     if rtol is None:
         return ByStopLosses(solver, 1e-7 if isinstance(method, Exact) else 1e-5, _TRUSTED)
     return ByStopLosses(solver, 1e-7 if is_poisson(problem) else rtol / 10, rtol)
+
+
+def _check_random_lgd(method: Integrated) -> None:
+    if isinstance(method, Exact):
+        raise ValueError("Exact needs fixed losses on a lattice: under a random LGD, use Auto")
+    if isinstance(method.integrator, Subdividing) and not isinstance(method, LargePool):
+        raise ValueError(
+            f"{type(method.integrator).__name__} bounds its boxes by their PDs, which a random LGD "
+            "defeats: use GaussLegendre or Sobol"
+        )
+    if method._formula() is not None:
+        raise ValueError(
+            "the named formulas for contributions need a fixed LGD: use contributions='gradient'"
+        )
 
 
 @settings_pytree

@@ -28,7 +28,7 @@ class Scenarios:
     """NumPy arrays. `weights @ g(losses)` is an unbiased estimate of E[g(L)].
 
     Attributes:
-        factors: Factor draws by the model's factors.
+        factors: Factor draws by the model's factors. Under a `FactorModel`, their normal scores.
         scale: Under the t copula, each draw's √(χ² / df); otherwise None.
         losses: One for each scenario.
         weights: One for each scenario. They add up to 1 in expectation only.
@@ -112,10 +112,11 @@ def sample_scenarios(
 def _block(problem: Problem, plan: Plan | None, key: Array, index: int, *, scheme: Scheme) -> Any:
     key, loans = jax.random.fold_in(key, index), problem.loans
     draws = Draws.of(problem, plan, scheme, key)
+    economy = draws.economy[:2]
     if scheme.inner:
-        return draws.economy, draws.weights, replicate(loans, draws.fixed_pds(loans), key)
+        return economy, draws.weights, replicate(loans, draws.fixed(loans), key)
     found, place = (
-        Outcomes.of(loans, draws.fixed_pds(loans), plan, scheme, key),
+        Outcomes.of(loans, draws.fixed(loans), plan, scheme, key),
         np.arange(len(draws.weights)),
     )
-    return draws.economy, draws.weights * found.ratio, (found.loss, 0 * place + 1, place)
+    return economy, draws.weights * found.ratio, (found.loss, 0 * place + 1, place)

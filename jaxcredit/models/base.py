@@ -7,14 +7,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcredit.models.severity import Given, Severity
 from jaxcredit.portfolio import Arrays, Portfolio
 
 
 class Economy(NamedTuple):
-    """States of the common factors: factors by draws, and the t copula's scale of thresholds."""
+    """States of the common factors.
+
+    Attributes:
+        factors: Factors by draws.
+        scale: The t copula's multiplier of the thresholds.
+        extra: Whatever else a model's rows read: an LGD's random intercept, or the factors' laws.
+    """
 
     factors: Array
     scale: Array | None
+    extra: Any = None
 
 
 class Factors(Protocol):
@@ -69,12 +77,26 @@ class Obligors(Protocol):
 
 
 class Loans(NamedTuple):
-    """The rows of a book under a model. `counts` is None where every row is one obligor."""
+    """The rows of a book under a model. `counts` is None where every row is one obligor.
+
+    With a `severity`, a default loses a random fraction of `loss`.
+    """
 
     loss: Array
     pd: Array
     counts: Array | None
     obligors: Obligors
+    severity: Severity | None = None
+
+    def given(self, economy: Economy) -> Given:
+        """One obligor of each row in these states."""
+        fraction = None if self.severity is None else self.severity.given(economy)
+        return Given(self.obligors.probability(economy), fraction)
+
+    def moments(self, given: Given) -> tuple[Array, Array]:
+        """The conditional mean and variance of the whole loss."""
+        exposure, (mean, variance) = self.number * self.loss, given.cumulants(2)
+        return exposure @ mean, (exposure * self.loss) @ variance
 
     @property
     def number(self) -> Array:
@@ -84,7 +106,8 @@ class Loans(NamedTuple):
     @property
     def expected_losses(self) -> Array:
         """Each row's expected loss."""
-        return self.number * self.pd * self.loss
+        fraction = 1.0 if self.severity is None else self.severity.given_default
+        return self.number * self.pd * self.loss * fraction
 
     @property
     def at_risk(self) -> Array:
@@ -95,6 +118,17 @@ class Loans(NamedTuple):
     def largest_loss(self) -> Array:
         """The loss when all who can default do."""
         return jnp.sum(jnp.where(self.at_risk, self.number * self.loss, 0.0))
+
+    @property
+    def smallest_loss(self) -> Array:
+        """The smallest loss above zero that can occur; or if losses are random, that matters."""
+        least = jnp.min(jnp.where(self.at_risk, self.loss, jnp.inf))
+        return jnp.where(least < jnp.inf, least, 1.0) * (1.0 if self.severity is None else 1e-4)
+
+    @property
+    def is_certain(self) -> Array:
+        """Whether the loss has one value only."""
+        return jnp.all(~self.at_risk | (self.pd == 1) & (self.severity is None))
 
     def exposures_only(self) -> Self:
         """The same rows, with derivatives cut off from everything but `loss`."""
@@ -110,6 +144,16 @@ class Problem(NamedTuple):
 
 class Model(abc.ABC):
     """A law of joint defaults. Subclasses are pytrees of their parameters."""
+
+    @property
+    def _fault(self) -> str | None:
+        """What is wrong if `_bind` fails a book that `_suited_to` has passed, and the remedy."""
+        return None
+
+    @property
+    def _binds_slowly(self) -> bool:
+        """Whether `_bind` takes longer to run than to optimise."""
+        return False
 
     @abc.abstractmethod
     def _suited_to(self, book: Portfolio) -> "Model":

@@ -1,5 +1,6 @@
 """Threshold models: an obligor defaults when aᵀZ + √(1 - aᵀCa) ε falls below its threshold."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -10,8 +11,9 @@ from jax import Array
 
 from jaxcredit.checks import Rule, concrete
 from jaxcredit.correlation import correlation_root
-from jaxcredit.models.base import Economy, Loans, Problem
+from jaxcredit.models.base import Economy, Loans, Model, Problem
 from jaxcredit.models.gamma_axes import gammas_at
+from jaxcredit.models.lgd.base import Exposure, RandomLGD, as_random_lgd
 from jaxcredit.numerics.blocks import moved
 from jaxcredit.numerics.special import normal_cdf, normal_quantile, t_quantile
 from jaxcredit.portfolio import Arrays, Portfolio, row_name
@@ -57,14 +59,21 @@ class CopulaObligors(NamedTuple):
 
 
 class CopulaFactors(NamedTuple):
-    """Normal factors with correlation `root rootᵀ`; with `df`, also the scale √(χ² / df)."""
+    """Normal factors with correlation `root rootᵀ`; with `df`, also the scale √(χ² / df).
+
+    An LGD's random intercept is a last normal, which `root` gives a column of zeros.
+    """
 
     root: Array
     df: Array | None
 
     @property
+    def _has_effect(self) -> bool:
+        return self.root.shape[1] > len(self.root)
+
+    @property
     def dimension(self) -> int:
-        return len(self.root) + (self.df is not None)
+        return self.root.shape[1] + (self.df is not None)
 
     @property
     def gamma_shapes(self) -> Array:
@@ -72,7 +81,7 @@ class CopulaFactors(NamedTuple):
 
     def state(self, log_gammas: Array, normals: Array) -> Economy:
         scale = None if self.df is None else jnp.exp(log_gammas[:, 0] / 2)
-        return Economy(self.root @ normals.T, scale)
+        return Economy(self.root @ normals.T, scale, normals[:, -1] if self._has_effect else None)
 
     def directions(self, obligors: CopulaObligors) -> Array:
         if obligors.sector is None:
@@ -103,25 +112,53 @@ class CopulaFactors(NamedTuple):
             scale, least, most = jnp.sqrt(gammas_at(self, ends)[..., 0])
             middle, slopes = middle + threshold * scale[None], jnp.hstack([threshold, slopes])
             below, above = below.at[:, 0].set(scale - least), above.at[:, 0].set(most - scale)
-        parts = jnp.maximum(jnp.hstack([slopes, -slopes]), 0.0) ** power
-        fall, rise = (
-            parts @ jnp.hstack(reach).T ** power for reach in ((below, above), (above, below))
-        )
-        if power == 2:
-            fall, rise = jnp.sqrt(fall), jnp.sqrt(rise)
+        fall, rise = linear_reach(slopes, below, above, power)
         return normal_cdf(middle - fall), normal_cdf(middle + rise)
 
     def mirror(self, z: Array) -> Array:
-        return z.at[:, -len(self.root) :].multiply(-1)
+        return z.at[:, -self.root.shape[1] :].multiply(-1)
 
     @property
     def sector_count(self) -> int | None:
-        return len(self.root) if self.df is None else None
+        return len(self.root) if self.df is None and not self._has_effect else None
 
 
-def check_copula(book: Portfolio) -> None:
+def linear_reach(slopes: Array, below: Array, above: Array, power: int) -> tuple[Array, Array]:
+    """How far each row's linear form can fall and rise from the centres: see `pd_range`."""
+    parts = jnp.maximum(jnp.hstack([slopes, -slopes]), 0.0) ** power
+    fall, rise = (
+        parts @ jnp.hstack(reach).T ** power for reach in ((below, above), (above, below))
+    )
+    return (jnp.sqrt(fall), jnp.sqrt(rise)) if power == 2 else (fall, rise)
+
+
+@dataclasses.dataclass(frozen=True)
+class Copula(Model):
+    """What the Gaussian and the t copula share."""
+
+    lgd: RandomLGD | None = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "lgd", as_random_lgd(self.lgd))
+
+    @property
+    def _fault(self) -> str | None:
+        return getattr(self.lgd, "_fault", None)
+
+    @property
+    def _binds_slowly(self) -> bool:
+        return self.lgd is not None
+
+    def _suited_to(self, book: Portfolio) -> Model:
+        _check_copula(book, self.lgd)
+        return self
+
+
+def _check_copula(book: Portfolio, lgd: RandomLGD | None) -> None:
     """Raise if a PD or a systematic variance is above 1."""
     locate = functools.partial(row_name, book)
+    if lgd is not None:
+        lgd._check(book)
     PD.enforce(book.pd, locate)
     if book.loadings is None or (loadings := concrete(book.loadings)) is None:
         return
@@ -131,7 +168,7 @@ def check_copula(book: Portfolio) -> None:
         _VARIANCE.enforce(_systematic_variance(loadings, correlation), locate)
 
 
-def bind_copula(book: Arrays, df: Array | None) -> tuple[Problem, Array]:
+def bind_copula(book: Arrays, df: Array | None, lgd: RandomLGD | None) -> tuple[Problem, Array]:
     """The book under the Gaussian copula, or under the t copula if there is a `df`."""
     if book.rho is not None:
         variance = book.rho
@@ -147,8 +184,7 @@ def bind_copula(book: Arrays, df: Array | None) -> tuple[Problem, Array]:
     else:
         root, valid = correlation_root(book.correlation)
 
-    inside = jnp.where(book.pd > 0, jnp.clip(book.pd, _PD_MARGIN**2, 1 - _PD_MARGIN), _PD_MARGIN)
-    pd = moved(book.pd, inside)
+    pd = pds_inside(book.pd)
     threshold = normal_quantile(pd) if df is None else t_quantile(pd, df)
     own = jnp.sqrt(jnp.maximum(1 - variance, _VARIANCE_MARGIN))
     steep = 1 - variance < _LEAST_DIFFERENTIABLE
@@ -159,7 +195,23 @@ def bind_copula(book: Arrays, df: Array | None) -> tuple[Problem, Array]:
     )
     loans = Loans(book.ead * book.lgd, book.pd, book.count, obligors)
     valid &= PD.flag(book.pd) & _VARIANCE.flag(variance)
+    if lgd is not None:
+        if book.rho is not None:
+            loading, direction = loadings[:, 0], jnp.ones_like(loadings)
+        else:
+            loading = jnp.sqrt(jnp.maximum(variance, _VARIANCE_MARGIN**2))
+            direction = jnp.where(
+                variance[:, None] > _VARIANCE_MARGIN**2, loadings / loading[:, None], 0.0
+            )
+        loss, severity, sound = lgd._bind(book, Exposure(direction, sector, loading, threshold, df))
+        loans, valid = loans._replace(loss=loss, severity=severity), valid & sound
+        root = jnp.pad(root, ((0, 0), (0, int(severity.effect is not None))))
     return Problem(loans, CopulaFactors(root, df)), valid
+
+
+def pds_inside(pd: Array) -> Array:
+    """PDs that have a finite threshold."""
+    return moved(pd, jnp.where(pd > 0, jnp.clip(pd, _PD_MARGIN**2, 1 - _PD_MARGIN), _PD_MARGIN))
 
 
 def _loadings_of(rho: Array, sector: Array | None, correlation: Array | None) -> Array:

@@ -88,6 +88,10 @@ class CreditRiskPlus(Model):
         values = jax.vmap(MixedPoisson.of(problem).cgf)(t.ravel()).reshape(t.shape)
         return jnp.where(valid, values, math.nan)
 
+    @property
+    def _binds_slowly(self) -> bool:
+        return self.defaults != "poisson"
+
     def _suited_to(self, book: Portfolio) -> Model:
         if book.loadings is None or book.correlation is not None:
             raise ValueError(

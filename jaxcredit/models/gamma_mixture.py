@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxcredit.models import gamma_axes
 from jaxcredit.models.base import Economy, Problem
+from jaxcredit.models.copula import linear_reach
 
 # A Poisson row is a pool of this many obligors, each with that fraction of its rate. So every
 # method for pools serves it, with a conditional variance that is off by its rate over this number.
@@ -70,10 +71,7 @@ class GammaFactors(NamedTuple):
         ends = jnp.stack([centre, centre - below, centre + above])
         middle, least, most = gamma_axes.gammas_at(self, ends)
         own, rates = obligors.rates[:, :1], obligors.rates[:, 1:]
-        fall, rise = (
-            (rates**power @ reach.T**power) ** (1 / power)
-            for reach in (middle - least, most - middle)
-        )
+        fall, rise = linear_reach(rates, middle - least, most - middle, power)
         middle = own + rates @ middle.T
         return jnp.clip(middle - fall, 0.0, 1.0), jnp.minimum(middle + rise, 1.0)
 

@@ -5,23 +5,22 @@ import dataclasses
 from jax import Array
 
 from jaxcredit.checks import settings_pytree
-from jaxcredit.models.base import Model, Problem
-from jaxcredit.models.copula import bind_copula, check_copula
-from jaxcredit.portfolio import Arrays, Portfolio
+from jaxcredit.models.base import Problem
+from jaxcredit.models.copula import Copula, bind_copula
+from jaxcredit.portfolio import Arrays
 
 
 @settings_pytree
 @dataclasses.dataclass(frozen=True)
-class Gaussian(Model):
+class Gaussian(Copula):
     """The Gaussian copula on any number of factors.
 
     Given factors Z with correlation C, an obligor with loadings a defaults with probability
     Φ((Φ⁻¹(pd) - aᵀZ) / √(1 - aᵀCa)), so a low factor is a bad economy.
+
+    Args:
+        lgd: A random LGD such as `BetaLGD`, or a fit of one. By default each loan's is fixed.
     """
 
-    def _suited_to(self, book: Portfolio) -> Model:
-        check_copula(book)
-        return self
-
     def _bind(self, book: Arrays) -> tuple[Problem, Array]:
-        return bind_copula(book, None)
+        return bind_copula(book, None, self.lgd)

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcredit.checks import Rule, as_scalar, settings_pytree
 from jaxcredit.models.base import Model, Problem
-from jaxcredit.models.copula import bind_copula, check_copula
+from jaxcredit.models.copula import Copula, bind_copula
 from jaxcredit.portfolio import Arrays, Portfolio
 
 # Further down, the thresholds of small PDs overflow.
@@ -21,7 +21,7 @@ _DF = Rule(
 
 @settings_pytree
 @dataclasses.dataclass(frozen=True)
-class StudentT(Model):
+class StudentT(Copula):
     """The t copula on any number of factors (Sak, 2010, eq. 2.4, with the factors' sign reversed).
 
     All obligors share one more factor, V ~ χ²(df). Given Z and V, an obligor defaults with
@@ -29,19 +29,20 @@ class StudentT(Model):
 
     Args:
         df: The degrees of freedom. They need not be whole, and may be traced.
+        lgd: As for `Gaussian`. It follows Z, and not V.
     """
 
     df: float | Array
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         object.__setattr__(self, "df", as_scalar(_DF, self.df))
 
     def _suited_to(self, book: Portfolio) -> Model:
         _DF.enforce(self.df)
-        check_copula(book)
-        return self
+        return super()._suited_to(book)
 
     def _bind(self, book: Arrays) -> tuple[Problem, Array]:
         df = jnp.asarray(self.df, dtype=float)
-        problem, valid = bind_copula(book, df)
+        problem, valid = bind_copula(book, df, self.lgd)
         return problem, valid & _DF.flag(df)

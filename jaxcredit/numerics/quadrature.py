@@ -1,8 +1,12 @@
-"""Gauss-Legendre rules on [-1, 1]."""
+"""Gauss-Legendre rules on [-1, 1], and a rule for the normal law."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 
 @functools.cache
@@ -17,3 +21,18 @@ def legendre_rows(order: int) -> np.ndarray:
     """The orthonormal Legendre polynomials of degree below `order` at the rule's points."""
     values = np.polynomial.legendre.legvander(gauss_legendre(order)[0], order - 1)
     return values.T * np.sqrt(np.arange(order) + 0.5)[:, None]
+
+
+def normal_rule(size: int, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """The trapezoid rule for a standard normal, which converges geometrically."""
+    points = np.linspace(-reach, reach, size)
+    weights = np.exp(-(points**2) / 2)
+    return points, weights / weights.sum()
+
+
+def normal_mean(function: Callable[[Array], Array], centre: Array, spread: Any) -> Array:
+    """E[function(centre + spread · N)] for a smooth function and a standard normal N."""
+    points, weights = normal_rule(33, 6.4)
+    centre, spread = jnp.broadcast_arrays(centre, spread)
+    points = points.reshape(-1, *[1] * centre.ndim)
+    return jnp.tensordot(weights, function(centre[None] + spread[None] * points), 1)

@@ -1,8 +1,9 @@
 """Roots of increasing functions, many at once."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -56,3 +57,21 @@ def increasing_root(
         start, zero + bounds[0], zero + bounds[1], zero + jnp.inf, zero + jnp.inf, zero > 0, 0
     )
     return lax.while_loop(lambda s: ~s.done.all() & (s.steps < _MOST_STEPS), improve, first).point
+
+
+def implicit_root(
+    residual: Callable[..., Array], start: Array, *inputs: Any, tolerance: float = 1e-7
+) -> Array:
+    """The roots of an entrywise increasing `residual(x, *inputs)`, differentiable in the inputs."""
+    fixed = lax.stop_gradient(inputs)
+
+    def with_slope(x: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda x: residual(x, *fixed), (x,), (jnp.ones_like(x),))
+
+    root = increasing_root(with_slope, lax.stop_gradient(start), tolerance=tolerance)
+    # A Newton step of no length.
+    value, slope = residual(root, *inputs), with_slope(root)[1]
+    usable = (slope > 0) & jnp.isfinite(slope)
+    return root - jnp.where(usable, value - lax.stop_gradient(value), 0.0) / jnp.where(
+        usable, slope, 1.0
+    )

@@ -58,6 +58,12 @@ def normal_cdf(x: Array) -> Array:
 normal_cdf.defjvps(lambda dx, _, x: dx * jnp.exp(-0.5 * x * x - _LOG_SQRT_2PI))
 
 
+def unit_circle(angle: Array) -> Array:
+    """exp(i angle). XLA would repeat a `sin` or `cos` in every element of a broadcast."""
+    t = jnp.tan(angle / 2)
+    return lax.complex((1 - t * t) / (1 + t * t), 2 * t / (1 + t * t))
+
+
 def quick_log(x: Array) -> Array:
     """log x to 15 digits for x > 0, and about -709 at 0. It has no derivative.
 
@@ -91,14 +97,14 @@ def _normal_quantile_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple
     return x, tangents[0] * jnp.exp(0.5 * x * x + _LOG_SQRT_2PI)
 
 
-def _log_stirling_ratio(a: Array) -> Array:
+def log_stirling_ratio(a: Array) -> Array:
     """log Γ(a) less Stirling's approximation of it."""
     direct = lax.lgamma(a) - (a - 0.5) * jnp.log(a) + a - _LOG_SQRT_2PI
     return jnp.where(a < 100, direct, (1 - 1 / (30 * a * a)) / (12 * a))
 
 
 def _t_log_density(t: Array, df: Array) -> Array:
-    ratio = _log_stirling_ratio((df + 1) / 2) - _log_stirling_ratio(df / 2)
+    ratio = log_stirling_ratio((df + 1) / 2) - log_stirling_ratio(df / 2)
     constant = ratio + df / 2 * jnp.log1p(1 / df) - 0.5 - _LOG_SQRT_2PI
     return constant - (df + 1) / 2 * jnp.log1p(t * t / df)
 
@@ -139,6 +145,31 @@ def _fisher_quantile(z: Array, df: Array) -> Array:
     return z * (1 + (terms[0] + (terms[1] + terms[2] / df) / df) / df)
 
 
+def _t_log_tail_by_df(t: Array, df: Array) -> Array:
+    """A loop has no reverse derivative, so this one is a central difference."""
+    step = 1e-4
+    low, high = jax.vmap(lambda v: _t_log_tail(t, v))(df * jnp.array([1 - step, 1 + step]))
+    return (high - low) / (2 * step * df)
+
+
+@jax.custom_jvp
+def t_cdf(t: Array, df: Array) -> Array:
+    """Student's t distribution function, differentiable in both arguments."""
+    tail = jnp.exp(_t_log_tail(jnp.minimum(jnp.abs(t), 1e100), df))
+    return jnp.where(t < 0, tail, 1 - tail)
+
+
+t_cdf.defjvps(
+    lambda move, _, t, df: move * jnp.exp(_t_log_density(t, df)),
+    lambda move, _, t, df: (
+        move
+        * lax.stop_gradient(
+            -jnp.sign(t) * t_cdf(-jnp.abs(t), df) * _t_log_tail_by_df(jnp.abs(t), df)
+        )
+    ),
+)
+
+
 @jax.custom_jvp
 def _t_root(p: Array, df: Array) -> Array:
     """The t ≥ 0 with P(T > t) = p, by Newton's method on log p against asinh t."""
@@ -158,10 +189,7 @@ def _t_root(p: Array, df: Array) -> Array:
 def _t_root_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     p, df = primals
     t = _t_root(p, df)
-    # A loop has no reverse derivative, so the one in `df` is a central difference.
-    step = 1e-4
-    low, high = jax.vmap(lambda v: _t_log_tail(t, v))(df * jnp.array([1 - step, 1 + step]))
-    drift = p * (high - low) / (2 * step * df)
+    drift = p * _t_log_tail_by_df(t, df)
     return t, (drift * tangents[1] - tangents[0]) * jnp.exp(-_t_log_density(t, df))
 
 
@@ -193,4 +221,4 @@ def gamma_from_normal(z: Array, shape: Array) -> tuple[Array, Array]:
     u = newton(lax.fori_loop(0, 6, lambda _, u: newton(u, fixed), guess), half)
     log_ratio = jnp.where(small, eta * (1 - eta / 6 + eta * eta / 36), u)
     log_jacobian = jnp.where(small, eta * (eta / 36 - 1 / 3), jnp.log(safe / jnp.expm1(u)))
-    return log_ratio, log_jacobian - _log_stirling_ratio(shape)
+    return log_ratio, log_jacobian - log_stirling_ratio(shape)

@@ -89,7 +89,7 @@ def _values(
 ) -> Array:
     nodes = state.mesh.nodes(problem.factors, block)
     economy, log_weight = from_normals(problem.factors, nodes.normals)
-    cgf = conditional_cgf(problem.loans, problem.loans.obligors.probability(economy), beta, terms)
+    cgf = conditional_cgf(problem.loans, problem.loans.given(economy), beta, terms)
     return jnp.exp(cgf - state.offset + log_weight + nodes.log_ratio)
 
 

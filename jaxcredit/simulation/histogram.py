@@ -34,7 +34,7 @@ class Histogram(NamedTuple):
 
     def add(self, losses: Array, weights: Array, loans: Loans, cuts: Array) -> "Histogram":
         """Record the losses that have a weight. No bin reaches across any of the `cuts`."""
-        smallest = jnp.min(jnp.where(loans.at_risk, loans.loss, jnp.inf))
+        smallest = loans.smallest_loss
         place = quick_log(losses / smallest) * ratio(1.0, jnp.log(loans.largest_loss / smallest))
         index = jnp.where(losses > 0, 1 + jnp.clip(place, 0, 1) * _BINS, 0).astype(int)
         index += jnp.sum(losses[:, None] > cuts[None], axis=1)

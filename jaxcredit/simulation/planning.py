@@ -8,7 +8,7 @@ from jax.scipy.special import log_ndtr
 from jaxcredit.integrators import mean_shift, modes
 from jaxcredit.integrators.proposals import first_guess
 from jaxcredit.laws.rough import rough_score
-from jaxcredit.laws.tilting import conditional_cgf, twist_for
+from jaxcredit.laws.tilting import obligor_cgf, twist_for
 from jaxcredit.method import Kind, Query
 from jaxcredit.models.base import Problem
 from jaxcredit.models.gamma_axes import coordinates
@@ -27,7 +27,7 @@ _UNSHIFTED = 1 / 64
 # Shifts that are no cause of their own are kept if together they cut the second moment by this.
 _WORTH_KEEPING = 1.5
 # This part of the draws is dealt evenly to the strata, whatever the pilot saw.
-_EVENLY = 0.2
+_EVENLY = 0.25
 
 
 def shifts_toward(
@@ -111,22 +111,23 @@ def _modes(problem: Problem, x: Array, starts: Array, objective: str) -> Array:
     """
     loans, shapes = problem.loans, problem.factors.gamma_shapes[None]
     count, powers = shapes.size, jnp.where(shapes < 1.5, shapes, shapes - 1)
-    loss = jnp.where(loans.at_risk, jnp.minimum(loans.loss, 2 * x), 0.0)
+    if loans.severity is None:
+        loans = loans._replace(loss=jnp.minimum(loans.loss, 2 * x))
+    loans = loans._replace(loss=jnp.where(loans.at_risk, loans.loss, 0.0))
 
     def height(point: Array) -> Array:
         log_gammas, normals = point[:, :count] / jnp.sqrt(shapes), point[:, count:]
-        p = loans.obligors.probability(problem.factors.state(log_gammas, normals)) + 1e-40
+        given = loans.given(problem.factors.state(log_gammas, normals))
+        given = given._replace(p=given.p + 1e-40)
         density = powers * log_gammas - shapes * jnp.expm1(log_gammas)
         density = density.sum(axis=1) - jnp.sum(normals**2, axis=1) / 2
         if objective == "normal":
-            variance = (loans.number * loss**2) @ (p * (1 - p)) + 1e-30
-            return density + log_ndtr(((loans.number * loss) @ p - x) / jnp.sqrt(variance))
+            mean, variance = loans.moments(given)
+            return density + log_ndtr((mean - x) / jnp.sqrt(variance + 1e-30))
         # Li (2009), eq. 3.7. The bound is stationary in θ, which so needs no derivative.
-        theta = twist_for(loss, loans.number, lax.stop_gradient(p), x)
-        cgf = jax.vmap(
-            lambda p, t: conditional_cgf(loans._replace(loss=loss), p[:, None], t)[0], (1, 0)
-        )
-        return density + cgf(p, theta) - theta * x
+        loss, p = given.mean_loss(loans.loss), given.p
+        theta = twist_for(lax.stop_gradient(loss), loans.number, lax.stop_gradient(p), x)
+        return density + loans.number @ obligor_cgf(p, loss * theta[None]) - theta * x
 
     point = modes.climb(height, starts.at[:, :count].multiply(jnp.sqrt(shapes)))[0]
     return point.at[:, :count].set(point[:, :count] / jnp.sqrt(shapes) + jnp.log(shapes / powers))
@@ -139,9 +140,8 @@ def _fitted(sample: Problem, broad: Shifts, x: Array, least: Array, key: Array) 
     def pilot(shifts: Shifts, key: Array) -> tuple[Array, Array]:
         """Each draw's term in that moment is the first over the square of a mix of the second."""
         log_gammas, normals, log_weight = shifts.points(sample.factors, key, _PILOT, STRATA)
-        p = loans.obligors.probability(sample.factors.state(log_gammas, normals))
-        exposure = loans.number * loans.loss
-        tail = normal_cdf(-rough_score(exposure @ p, (exposure * loans.loss) @ (p * (1 - p)), x))
+        moments = loans.moments(loans.given(sample.factors.state(log_gammas, normals)))
+        tail = normal_cdf(-rough_score(*moments, x))
         logs = shifts.log_densities(sample.factors, log_gammas, normals)
         top = jnp.max(jnp.where(shifts.share[None] > 0, logs, -jnp.inf), axis=1)
         # A draw's second moment lies between its rough tail's square and that tail itself.

@@ -94,9 +94,9 @@ def _advance(problem: Problem, plan: Plan | None, key: Array, run: Run, *, schem
         (histogram, moments), own = state, jax.random.fold_in(key, index)
         draws = Draws.of(problem, plan, scheme, own)
         weights = jnp.where(index * size + jnp.arange(size) < run.samples, draws.weights, 0.0)
-        p, sums = draws.fixed_pds(loans), (histogram, jnp.zeros((3, size)), jnp.zeros((3, 3)))
+        given, sums = draws.fixed(loans), (histogram, jnp.zeros((3, size)), jnp.zeros((3, 3)))
         if scheme.inner:
-            inner = replicate(loans, p, own)
+            inner = replicate(loans, given, own)
 
             def add_page(page: Array, sums: tuple[Any, ...]) -> tuple[Any, ...]:
                 losses, parts, draw = inner.page(page)
@@ -104,7 +104,7 @@ def _advance(problem: Problem, plan: Plan | None, key: Array, run: Run, *, schem
 
             sums = lax.fori_loop(0, inner.pages, add_page, sums)
         else:
-            found = Outcomes.of(loans, p, plan, scheme, own)
+            found = Outcomes.of(loans, given, plan, scheme, own)
             sums = record(
                 sums, found.loss[:, None], (weights * found.ratio)[:, None], jnp.arange(size)
             )

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxcredit.laws.tilting import Twisted, twist_for
 from jaxcredit.models.base import Economy, Loans, Problem
+from jaxcredit.models.severity import Given
 from jaxcredit.simulation import randomness
 from jaxcredit.simulation.shifted import STRATA, Shifts
 
@@ -63,11 +64,11 @@ class Plan(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """States of the factors, their weights, and the PDs in them. All have derivatives."""
+    """States of the factors, their weights, and the obligors in them. All have derivatives."""
 
     economy: Economy
     weights: Array
-    p: Array
+    given: Given
 
     @classmethod
     def of(cls, problem: Problem, plan: Plan | None, scheme: Scheme, key: Array) -> "Draws":
@@ -76,38 +77,53 @@ class Draws(NamedTuple):
             economy, log_weights = randomness.economy(problem.factors, key, size), jnp.zeros(size)
         else:
             economy, log_weights = plan.shifts.draw(problem.factors, key, size, scheme.strata)
-        return cls(economy, jnp.exp(log_weights), problem.loans.obligors.probability(economy))
+        return cls(economy, jnp.exp(log_weights), problem.loans.given(economy))
 
-    def fixed_pds(self, loans: Loans) -> Array:
+    def fixed(self, loans: Loans) -> Given:
         """Without derivatives, and with the PDs of 0 put back that the model moved inside."""
-        return jnp.where(loans.pd[:, None] > 0, lax.stop_gradient(self.p), 0.0)
+        given = lax.stop_gradient(self.given)
+        return given._replace(p=jnp.where(loans.pd[:, None] > 0, given.p, 0.0))
 
 
 class Outcomes(NamedTuple):
-    """One scenario for each draw: defaults by row, the loss, and the twist's likelihood ratio."""
+    """One scenario for each draw.
+
+    Attributes:
+        defaults: Their number in each row.
+        ratio: The twist's likelihood ratio. Random fractions are not twisted.
+        one: The fraction that one of a row's defaults has lost.
+    """
 
     defaults: Array
     loss: Array
     ratio: Array
     twisted: Twisted | None
+    one: Array | float
 
     @classmethod
     def of(
-        cls, loans: Loans, p: Array, plan: Plan | None, scheme: Scheme, key: Array
+        cls, loans: Loans, given: Given, plan: Plan | None, scheme: Scheme, key: Array
     ) -> "Outcomes":
-        key = jax.random.fold_in(key, 1)
-        if plan is None or not scheme.twist:
-            defaults = randomness.defaults(key, loans.counts, p)
-            return cls(defaults, loans.loss @ defaults, jnp.ones(p.shape[1]), None)
-        loss = jnp.where(loans.at_risk, jnp.minimum(loans.loss, plan.cap), 0.0)
-        theta = lax.cond(
-            plan.theta < 0,
-            lambda: twist_for(
-                loss, loans.number, p, plan.aim, plan.rate if scheme.direct else None
-            ),
-            lambda: jnp.full(p.shape[1], plan.theta),
-        )
-        twisted = Twisted.of(loss, p, theta)
-        defaults = randomness.defaults(key, loans.counts, twisted.q)
-        log_ratio = twisted.cgf(loans.number) - jnp.ones(len(p)) @ (twisted.exponent * defaults)
-        return cls(defaults, loans.loss @ defaults, jnp.exp(log_ratio), twisted)
+        twisted = _twisted(loans, given, plan, scheme) if plan and scheme.twist else None
+        chances = given.p if twisted is None else twisted.q
+        defaults = randomness.defaults(jax.random.fold_in(key, 1), loans.counts, chances)
+        ratio = jnp.ones(chances.shape[1])
+        if twisted is not None:
+            ratio = jnp.exp(
+                twisted.cgf(loans.number) - jnp.ones(len(chances)) @ (twisted.exponent * defaults)
+            )
+        if given.fraction is None:
+            return cls(defaults, loans.loss @ defaults, ratio, twisted, 1.0)
+        lost, one = randomness.fractions(jax.random.fold_in(key, 3), given.fraction, defaults)
+        return cls(defaults, loans.loss @ lost, ratio, twisted, one)
+
+
+def _twisted(loans: Loans, given: Given, plan: Plan, scheme: Scheme) -> Twisted:
+    loss = jnp.minimum(given.mean_loss(jnp.where(loans.at_risk, loans.loss, 0.0)), plan.cap)
+    rate = plan.rate if scheme.direct else None
+    theta = lax.cond(
+        plan.theta < 0,
+        lambda: twist_for(loss, loans.number, given.p, plan.aim, rate),
+        lambda: jnp.full(given.p.shape[1], plan.theta),
+    )
+    return Twisted.of(loss, given.p, theta)

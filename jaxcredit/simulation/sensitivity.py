@@ -18,6 +18,7 @@ from jaxcredit.method import Gradient, Kind, Query, Spread, ratio
 from jaxcredit.models.base import Loans, Problem
 from jaxcredit.numerics.blocks import add, scaled, zeros_like
 from jaxcredit.numerics.errors import deviations_of, replicate_error
+from jaxcredit.numerics.variates import standard_normals
 from jaxcredit.runtime.stage import hot_stage
 from jaxcredit.simulation.scheme import Draws, Outcomes, Plan, Scheme
 
@@ -75,16 +76,18 @@ def differentiate(
     """Differentiate one solved query on its own factor draws, with one scenario for each."""
     query, solved = asked
 
-    def average(payoff: Payoff, *weights: Payoff) -> _Means:
-        return _average(problem, solved, key, scheme, payoff, weights, exposures_only)
+    def average(payoff: Payoff, slope: Payoff, *weights: Payoff) -> _Means:
+        return _average(problem, solved, key, scheme, (payoff, slope), weights, exposures_only)
 
     if isinstance(query, Spread):
         return _spread(solved, problem.loans, average)
     if isinstance(query, Shortfall):
         s, fall = solved.state
-        means = average(
-            lambda loss: query.penalty(loss - s) / fall, lambda loss: query.marginal(loss - s)
-        )
+
+        def slope(loss: Array) -> Array:
+            return query.marginal(loss - s) / fall
+
+        means = average(lambda loss: query.penalty(loss - s) / fall, slope, slope)
         return _gradient(means, means.joints[0].given, jnp.zeros_like(means.joints[0].whole))
     return _tail(query, solved, problem.loans, average)
 
@@ -102,7 +105,11 @@ def _tail(query: Query, solved: Solved, loans: Loans, average: Callable[..., _Me
     def payoff(loss: Array) -> Array:
         return by_tail * beyond(loss) + by_stop_loss * jnp.maximum(loss - point.threshold, 0.0)
 
-    means = average(payoff, beyond, near, lambda loss: near(loss) * beyond(loss))
+    def slope(loss: Array) -> Array:
+        step = by_tail * ratio(point.density, sample.near_mass)
+        return jnp.where(point.threshold > 0, step, 0.0) * near(loss) + by_stop_loss * beyond(loss)
+
+    means = average(payoff, slope, beyond, near, lambda loss: near(loss) * beyond(loss))
     in_tail, at_edge, upper = means.joints
     is_zero = query.at_level & (point.threshold == 0)
     edge = jnp.where(is_zero, 0.0, at_edge.given)
@@ -130,9 +137,9 @@ def _spread(solved: Solved, loans: Loans, average: Callable[..., _Means]) -> Gra
     def slope(loss: Array) -> Array:
         return ratio(loss - mean, deviation)
 
-    means = average(lambda loss: slope(loss) * (loss - mean) / 2, slope)
+    means = average(lambda loss: slope(loss) * (loss - mean) / 2, slope, slope)
     joint, noise = means.joints[0], _noise(means, solved)
-    shares = joint.defaults - (loans.number * loans.pd)[None] * joint.whole
+    shares = joint.defaults - ratio(loans.expected_losses, loans.loss)[None] * joint.whole
     shares -= ratio(noise, deviation)[:, None] * shares.mean(0, keepdims=True)
     return _gradient(means, *_reconcile(shares, deviation + noise, loans))
 
@@ -149,9 +156,7 @@ def _reconcile(replicates: Array, totals: Array, loans: Loans) -> tuple[Array, A
     mean = replicates.mean(0)
     doubt = jnp.minimum(jnp.linalg.norm(deviations_of(replicates), axis=0), jnp.abs(mean))
     doubt += 1e-6 * jnp.abs(mean)
-    replicates += (totals - replicates @ loans.loss)[:, None] * ratio(doubt, doubt @ loans.loss)[
-        None
-    ]
+    replicates += jnp.outer(totals - replicates @ loans.loss, ratio(doubt, doubt @ loans.loss))
     return replicates.mean(0), replicates
 
 
@@ -165,25 +170,32 @@ def _average(
     solved: Solved,
     key: Array,
     scheme: Scheme,
-    payoff: Payoff,
+    payoffs: tuple[Payoff, Payoff],
     weights: tuple[Payoff, ...],
     exposures_only: bool,
 ) -> _Means:
     size, loans = scheme.block_size(problem), problem.loans
-    n, sets = loans.number[:, None], solved.samples // scheme.strata
+    (payoff, slope), n, sets = payoffs, loans.number[:, None], solved.samples // scheme.strata
+    full = loans.loss[:, None]
 
     def term(index: Array) -> _Means:
         own = jax.random.fold_in(key, index)
 
-        def drawn(problem: Problem) -> tuple[tuple[Array, Array], Draws]:
+        def drawn(problem: Problem) -> tuple[tuple[Array, Array, Array], Draws]:
+            """The chance and the fraction of a default that is put in, and the draws' weights."""
             draws = Draws.of(problem, solved.plan, scheme, own)
-            return (draws.p, draws.weights), draws
+            (p, fraction), part, weight = draws.given, jnp.ones(()), jnp.ones(())
+            if fraction is not None:
+                part, weight = fraction.from_normal(
+                    standard_normals(jax.random.fold_in(own, 4), p.shape)
+                )
+            return (p * weight, part, draws.weights), draws
 
-        _, pull, draws = jax.vjp(drawn, problem, has_aux=True)
-        found = Outcomes.of(loans, draws.fixed_pds(loans), solved.plan, scheme, own)
+        (chance, part, _), pull, draws = jax.vjp(drawn, problem, has_aux=True)
+        found = Outcomes.of(loans, draws.fixed(loans), solved.plan, scheme, own)
         place = index * size + jnp.arange(size)
         inner = jnp.where(place < solved.samples, found.ratio, 0.0)
-        weight, p, loss = inner * draws.weights, draws.p, found.loss[None]
+        weight, p, loss = inner * draws.weights, draws.given.p, found.loss[None]
         # The obligors that were spared and those that defaulted, by the weight of all the others.
         up, down = (n - found.defaults) * weight[None], found.defaults * weight[None]
         if (twisted := found.twisted) is not None:
@@ -191,21 +203,29 @@ def _average(
                 up / (1 + twisted.growth),
                 down * (jnp.exp(twisted.exponent) / (1 + twisted.growth)),
             )
-        less, more = loss - loans.loss[:, None], loss + loans.loss[:, None]
+        less, more = loss - full * found.one, loss + full * part
+        again = loss if loans.severity is None else less + full * part
         member = (place // scheme.strata % _GROUPS)[None] == jnp.arange(_GROUPS)[:, None]
 
         def by_group(x: Array) -> Array:
             return (x @ member.T.astype(float)).T
 
+        def with_it(h: Payoff) -> Array:
+            return _times(up, h(more)) + _times(down, h(again))
+
+        def without_it(h: Payoff) -> Array:
+            return _times(up, h(loss)) + _times(down, h(less))
+
         def joint(h: Payoff) -> _Joint:
-            defaults = by_group(p * (_times(up, h(more)) + _times(down, h(loss))))
-            spared = by_group((1 - p) * (_times(up, h(loss)) + _times(down, h(less))))
-            return _Joint(defaults, ratio(defaults + spared, n.T))
+            defaulted = chance * with_it(h)
+            whole = by_group(defaulted + (1 - p) * without_it(h))
+            return _Joint(by_group(defaulted * part), ratio(whole, n.T))
 
         gradient, here = zeros_like(problem), payoff(loss)
         if not exposures_only:
-            change = _times(up, payoff(more) - here) + _times(down, here - payoff(less))
-            gradient = pull((change, _times(inner, here[0])))[0]
+            change = _times(up, payoff(more) - here) + _times(down, payoff(again) - payoff(less))
+            by_part = jnp.zeros(()) if loans.severity is None else chance * full * with_it(slope)
+            gradient = pull((change, by_part, _times(inner, here[0])))[0]
         return _Means(gradient, tuple(map(joint, weights)), by_group(_times(weight, here[0])))
 
     by_row = jnp.zeros((_GROUPS, len(loans.loss)))

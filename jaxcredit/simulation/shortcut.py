@@ -14,8 +14,9 @@ from jax import Array, lax
 
 from jaxcredit.models.base import Loans
 from jaxcredit.models.gamma_mixture import TRIALS
+from jaxcredit.models.severity import Given
 from jaxcredit.numerics.special import quick_log, quick_log1p
-from jaxcredit.simulation.randomness import seed_of, uniforms
+from jaxcredit.numerics.variates import seed_of, uniforms
 
 _LANES = 512
 _STEPS_AT_ONCE = 32
@@ -50,9 +51,9 @@ class Replications(NamedTuple):
         return losses, jnp.where(place < count[:, None], 1 / count[:, None], 0.0), draw
 
 
-def replicate(loans: Loans, p: Array, key: Array) -> Replications:
+def replicate(loans: Loans, given: Given, key: Array) -> Replications:
     """Simulate min(⌊1 / mean PD⌋, obligors) losses for each column of PDs."""
-    rows, draws = p.shape
+    p, (rows, draws) = given.p, given.p.shape
     # A place is one integer, for a kernel has one result: the row, and below it the trial of the
     # row's last default, or 0 as the row begins.
     bits = 62 - (rows + _LANES * _STEPS_AT_ONCE).bit_length()
@@ -96,6 +97,9 @@ def replicate(loans: Loans, p: Array, key: Array) -> Replications:
         spare = size + np.arange(len(draw))[None] % _SPARE
         slot = jnp.where(trial >= 0, start[None] + replication, spare)
         amounts = _at(loans.loss, row_of(visited))
+        if given.fraction is not None:
+            fraction = jax.tree.map(lambda x: _at(x, (row_of(visited), draw[None])), given.fraction)
+            amounts *= fraction.draw(jax.random.fold_in(jax.random.fold_in(key, 3), turn))
         return turn + 1, place, losses.at[slot].add(amounts, **_TRUSTED_INDEX)
 
     first = jnp.asarray(np.repeat(np.arange(stride), draws)) << bits

@@ -63,6 +63,7 @@ class TailSample(NamedTuple):
     part: Array
     near: tuple[Array, Array]
     slip: Array
+    near_mass: Array
 
     @property
     def threshold(self) -> Array:
@@ -168,6 +169,8 @@ def summarize_tail(query: Query, sample: Sample) -> Solution:
     values = by_tail * (loss > cut(query)) + by_stop_loss * excess
     error = sample.error(values, jnp.stack([by_tail, by_stop_loss, 0.0]))
     var_error = quantile_error(lambda p: loss[bins.quantile_bins(p)], wanted, tail_error)
+    # Few scenarios lie within the quantile's own error, and may be close together by chance.
+    var_error = jnp.maximum(var_error, jnp.where(alone, 0.0, ratio(tail_error, density)))
     var_error = jnp.hypot(var_error, (ends[1] - ends[0]) / 2)
     # An event that was never seen may still have a chance of about one in the sample's size.
     unseen = query.select(probability=1.0, mean=0.0, stop_loss=bins.mean(loss), var=0.0, es=0.0)
@@ -181,7 +184,14 @@ def summarize_tail(query: Query, sample: Sample) -> Solution:
         status=jnp.where(undefined, int(Status.UNDEFINED), status),
         slope=query.slope(point),
         report=report,
-        state=TailSample(point, at, part, (near[0], near[1]), slip),
+        state=TailSample(
+            point,
+            at,
+            part,
+            (near[0], near[1]),
+            slip,
+            bins.mean((loss >= near[0]) & (loss <= near[1])),
+        ),
     )
 
 

@@ -89,9 +89,13 @@ def plan_for(
 
 def _plan(problem: Problem, shifts: Shifts | None, target: Target, loss: Array) -> Plan:
     """Each draw is twisted to `loss`, unless the body of the law counts too."""
-    loans = problem.loans
-    smallest = jnp.min(jnp.where(loans.at_risk, loans.loss, jnp.inf))
+    smallest = problem.loans.smallest_loss
     aim = jnp.where(jnp.isnan(loss), jnp.inf, jnp.maximum(loss, smallest))
+    if problem.loans.severity is not None:
+        # However little is asked about, a default must be made likely.
+        aim = jnp.maximum(
+            aim, problem.loans.expected_losses.sum() / (problem.loans.number @ problem.loans.pd) / 2
+        )
     rate = jnp.where(jnp.isnan(loss), -jnp.log1p(-target.level), jnp.inf)
     return Plan(shifts, aim, rate, jnp.where(target.tail_only, -1.0, 0.0), 2 * aim)
 

@@ -1,0 +1,134 @@
+"""The laws that a `FactorModel` gives to the common and to the own part of a latent variable."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaincc
+
+from jaxcredit.checks import settings_pytree
+from jaxcredit.numerics.roots import implicit_root
+from jaxcredit.numerics.special import (
+    gamma_from_normal,
+    normal_cdf,
+    normal_quantile,
+    t_cdf,
+    t_quantile,
+)
+
+
+class FactorLaw(abc.ABC):
+    """A continuous law of mean 0 for each variance. Subclass it, and write `cdf`.
+
+    Attributes:
+        scales: Set it if the variance only scales the law. That saves a root for each row.
+        adds: Set it if the sum of two independent variables has the law for the sum of their
+            variances, as in a Lévy process. Thresholds are then its quantiles.
+
+    >>> class Logistic(FactorLaw):
+    ...     scales = True
+    ...     def cdf(self, x, variance):
+    ...         return jax.nn.sigmoid(x * jnp.pi / jnp.sqrt(3 * variance))
+    >>> round(float(Logistic().quantile(jnp.array(0.975), jnp.array(1.0))), 3)
+    2.02
+    """
+
+    scales: ClassVar[bool] = False
+    adds: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def cdf(self, x: Array, variance: Array) -> Array:
+        """P(X ≤ x), entry by entry, in `jax.numpy`. It should keep its digits where it is small."""
+
+    def quantile(self, p: Array, variance: Array) -> Array:
+        """Its inverse. By default it is found as a root."""
+
+        def residual(u: Array, p: Array, variance: Array, law: Any) -> Array:
+            return jnp.log(law.cdf(jnp.sqrt(variance) * jnp.sinh(u), variance) / p)
+
+        start = jnp.arcsinh(normal_quantile(p))
+        return jnp.sqrt(variance) * jnp.sinh(
+            implicit_root(residual, start, p, variance, as_pytree(self))
+        )
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Fixed(FactorLaw):
+    """A user's law that is no pytree, and so has no derivatives in its parameters."""
+
+    law: FactorLaw
+
+    def cdf(self, x: Array, variance: Array) -> Array:
+        return self.law.cdf(x, variance)
+
+    def quantile(self, p: Array, variance: Array) -> Array:
+        return self.law.quantile(p, variance)
+
+
+def as_pytree(law: FactorLaw) -> FactorLaw:
+    """The law in a form that can pass through `jit`."""
+    return _Fixed(law) if jax.tree_util.all_leaves([law]) else law
+
+
+def unwrapped(law: FactorLaw) -> FactorLaw:
+    """The law as it was given."""
+    return law.law if isinstance(law, _Fixed) else law
+
+
+@settings_pytree
+@dataclasses.dataclass(frozen=True)
+class NormalLaw(FactorLaw):
+    """The normal law."""
+
+    scales = adds = True
+
+    def cdf(self, x: Array, variance: Array) -> Array:
+        return normal_cdf(x / jnp.sqrt(variance))
+
+    def quantile(self, p: Array, variance: Array) -> Array:
+        return jnp.sqrt(variance) * normal_quantile(p)
+
+
+@settings_pytree
+@dataclasses.dataclass(frozen=True)
+class TLaw(FactorLaw):
+    """Student's t, scaled to the variance."""
+
+    scales = True
+    df: Any
+
+    def cdf(self, x: Array, variance: Array) -> Array:
+        return t_cdf(x / jnp.sqrt(variance * (1 - 2 / self.df)), self.df)
+
+    def quantile(self, p: Array, variance: Array) -> Array:
+        return jnp.sqrt(variance * (1 - 2 / self.df)) * t_quantile(p, self.df)
+
+
+@settings_pytree
+@dataclasses.dataclass(frozen=True)
+class ShiftedGammaLaw(FactorLaw):
+    """(k - G) / √shape, where G is gamma with the shape k = shape · variance."""
+
+    adds = True
+    shape: Any
+
+    def cdf(self, x: Array, variance: Array) -> Array:
+        k = self.shape * variance
+        gamma = k - jnp.sqrt(self.shape) * x
+        return jnp.where(
+            gamma > 0, gammaincc(k, jnp.where(gamma > 0, jnp.minimum(gamma, k + 1e4), 1.0)), 1.0
+        )
+
+    def quantile(self, p: Array, variance: Array) -> Array:
+        k = self.shape * variance
+
+        def residual(log: Array, p: Array, k: Array) -> Array:
+            # Below this the variable is 0 for all purposes, however likely that is.
+            return jnp.log(p / gammaincc(k, jnp.exp(log))) + jnp.minimum(log + 60, 0.0)
+
+        start = jnp.maximum(jnp.log(k) + gamma_from_normal(-normal_quantile(p), k)[0], -60.0)
+        return (k - jnp.exp(implicit_root(residual, start, p, k))) / jnp.sqrt(self.shape)

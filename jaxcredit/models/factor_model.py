@@ -1,0 +1,295 @@
+"""Threshold models whose common and own factors have any laws: Huang (2009), section 2.4.3."""
+
+import abc
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcredit.checks import Rule, as_scalar, settings_pytree
+from jaxcredit.correlation import correlation_root
+from jaxcredit.models.base import Economy, Loans, Model, Problem
+from jaxcredit.models.copula import PD, linear_reach, pds_inside
+from jaxcredit.models.factor_laws import (
+    FactorLaw,
+    NormalLaw,
+    ShiftedGammaLaw,
+    TLaw,
+    as_pytree,
+    unwrapped,
+)
+from jaxcredit.numerics.blocks import moved
+from jaxcredit.numerics.quadrature import gauss_legendre
+from jaxcredit.numerics.roots import implicit_root
+from jaxcredit.numerics.special import normal_cdf, normal_quantile
+from jaxcredit.portfolio import Arrays, Portfolio, row_name
+
+_RHO = Rule("rho", lambda x: x <= 0.99, "under this model, give an asset correlation up to 0.99")
+_SHAPE = Rule("shape", lambda x: (x >= 0.1) & (x <= 1e4), "give a number from 0.1 to 10,000")
+_DFS = tuple(
+    Rule(
+        name, lambda x: (x >= 2.1) & (x < math.inf), "give 2.1 or more, or None for a normal factor"
+    )
+    for name in ("common_df", "own_df")
+)
+_LEAST_RHO = 1e-10
+# Each threshold must keep its PD to this, by a second rule.
+_KEPT = 1e-5
+
+
+class _Obligors(NamedTuple):
+    """The laws reach these through the economy, since every leaf here has an axis of rows."""
+
+    threshold: Array
+    rho: Array
+    sector: Array
+
+    @property
+    def steepness(self) -> Array:
+        return jnp.sqrt(self.rho / (1 - self.rho))
+
+    def probability(self, economy: Economy) -> Array:
+        laws, standard = economy.extra
+        if standard is None:
+            return self.at(economy.factors[self.sector], laws)
+        return self._given(jnp.sqrt(self._variance) * standard[self.sector], laws)
+
+    def at(self, scores: Array, laws: tuple[FactorLaw, FactorLaw]) -> Array:
+        """At each row's own normal scores of its common factor."""
+        return self._given(_quantile(laws[0], scores, self._variance), laws)
+
+    @property
+    def _variance(self) -> Array:
+        return jnp.maximum(self.rho, _LEAST_RHO / 2)[:, None]
+
+    def _given(self, common: Array, laws: tuple[FactorLaw, FactorLaw]) -> Array:
+        return _cdf(laws[1], self.threshold[:, None] - common, 1 - self._variance)
+
+
+class _Factors(NamedTuple):
+    """The sectors' normal scores have the correlation `root rootᵀ`."""
+
+    root: Array
+    laws: tuple[FactorLaw, FactorLaw]
+
+    @property
+    def dimension(self) -> int:
+        return len(self.root)
+
+    @property
+    def gamma_shapes(self) -> Array:
+        return jnp.zeros(0)
+
+    def state(self, log_gammas: Array, normals: Array) -> Economy:
+        scores, common = self.root @ normals.T, self.laws[0]
+        standard = _quantile(common, scores, jnp.ones(())) if unwrapped(common).scales else None
+        return Economy(scores, None, (self.laws, standard))
+
+    def directions(self, obligors: _Obligors) -> Array:
+        return -obligors.steepness[:, None] * self.root[obligors.sector]
+
+    def pd_range(
+        self,
+        obligors: _Obligors,
+        frame: Array,
+        centre: Array,
+        below: Array,
+        above: Array,
+        power: int,
+    ) -> tuple[Array, Array]:
+        slopes = self.root[obligors.sector] @ frame
+        fall, rise = linear_reach(slopes, below, above, power)
+        middle = slopes @ centre.T
+        return obligors.at(middle + rise, self.laws), obligors.at(middle - fall, self.laws)
+
+    def mirror(self, z: Array) -> Array:
+        return -z
+
+    @property
+    def sector_count(self) -> None:
+        return None
+
+
+def _cdf(law: FactorLaw, x: Array, variance: Array) -> Array:
+    return law.cdf(*jnp.broadcast_arrays(x, variance))
+
+
+def _quantile(law: FactorLaw, scores: Array, variance: Array) -> Array:
+    """Beyond these scores a probability rounds to 0 or 1."""
+    return law.quantile(*jnp.broadcast_arrays(normal_cdf(jnp.clip(scores, -11.9, 7.0)), variance))
+
+
+def _sum_cdf(c: Array, rho: Array, laws: tuple[FactorLaw, FactorLaw], nodes: int) -> Array:
+    """P(common + own ≤ c), as ∫ F_own(c - x) dF_common(x).
+
+    The integrand turns at x = 0 and at x = c. Four rules spread out from those, to either side.
+    """
+    inner, outer, far = jnp.sqrt(rho), jnp.sqrt(1 - rho), jnp.full_like(c, 15.0)
+    side = jnp.where(c > 0, 1.0, -1.0)
+    origin, scale, length = (
+        jnp.stack([0 * c, 0 * c, c, c]),
+        side[None] * jnp.stack([-inner, inner, -outer, outer]),
+        jnp.stack([far, jnp.arcsinh(side * c / inner / 2), jnp.arcsinh(side * c / outer / 2), far]),
+    )
+
+    @jax.checkpoint
+    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+        # Squaring puts more nodes near the turning points.
+        t = (node[0] + 1) / 2
+        u = length * t * t
+        x = origin + scale * jnp.sinh(u)
+        density = jax.jvp(lambda x: _cdf(laws[0], x, rho[None]), (x,), (jnp.ones_like(x),))[1]
+        terms = density * _cdf(laws[1], c[None] - x, 1 - rho[None]) * jnp.abs(scale) * jnp.cosh(u)
+        return total + node[1] * t * jnp.sum(terms * length, axis=0), None
+
+    return lax.scan(add, jnp.zeros_like(c), gauss_legendre(nodes))[0]
+
+
+def _thresholds(
+    pd: Array, rho: Array, laws: tuple[FactorLaw, FactorLaw], same: bool
+) -> tuple[Array, Array]:
+    """Those that keep each PD, and whether they do."""
+    if same and unwrapped(laws[0]).adds:
+        return laws[0].quantile(pd, jnp.ones_like(pd)), jnp.array(True)
+
+    def residual(u: Array, pd: Array, rho: Array, laws: Any) -> Array:
+        return jnp.log(_sum_cdf(jnp.sinh(u), rho, laws, 64) / pd)
+
+    # The rule's own error would hide a PD that is nearer to 1.
+    pd = moved(pd, jnp.minimum(pd, 1 - 1e-7))
+    start = jnp.arcsinh(normal_quantile(pd))
+    threshold = jnp.sinh(implicit_root(residual, start, pd, rho, laws))
+    check = _sum_cdf(*lax.stop_gradient((threshold, rho, laws)), 53)
+    return threshold, jnp.all(jnp.abs(check - pd) <= _KEPT * pd + 1e-14)
+
+
+class _Latent(Model):
+    """A default is common + own ≤ threshold, where the two have the variances rho and 1 - rho."""
+
+    @abc.abstractmethod
+    def _laws(self) -> tuple[FactorLaw, FactorLaw | None]:
+        """The common part's, and the own part's if it is another."""
+
+    @property
+    def _binds_slowly(self) -> bool:
+        return True
+
+    @property
+    def _fault(self) -> str:
+        return (
+            "no thresholds were found that keep the PDs: give laws with a smooth cdf that runs "
+            "from 0 to 1 and has the variance that it is given, or set `adds` on a Lévy law"
+        )
+
+    def _suited_to(self, book: Portfolio) -> Model:
+        if book.rho is None:
+            raise ValueError(
+                f"{type(self).__name__} gives each row one factor: give rho, with sector and "
+                "correlation for several, in place of loadings"
+            )
+        for rule in (PD, _RHO):
+            rule.enforce(getattr(book, rule.name), functools.partial(row_name, book))
+        return self
+
+    def _bind(self, book: Arrays) -> tuple[Problem, Array]:
+        assert book.rho is not None
+        common, own = self._laws()
+        laws, rho = (common, own or common), moved(book.rho, jnp.maximum(book.rho, _LEAST_RHO))
+        root, valid = jnp.eye(1), PD.flag(book.pd) & _RHO.flag(book.rho)
+        if book.correlation is not None:
+            root, sound = correlation_root(book.correlation)
+            valid &= sound
+        threshold, kept = _thresholds(pds_inside(book.pd), rho, laws, own is None)
+        sector = jnp.zeros(len(rho), jnp.int32) if book.sector is None else book.sector
+        loans = Loans(book.ead * book.lgd, book.pd, book.count, _Obligors(threshold, rho, sector))
+        return Problem(loans, _Factors(root, laws)), valid & kept & self._in_range()
+
+    def _in_range(self) -> Array:
+        return jnp.array(True)
+
+
+@settings_pytree
+@dataclasses.dataclass(frozen=True)
+class FactorModel(_Latent):
+    """A threshold model on laws of your own, with thresholds that keep each PD.
+
+    A row's latent variable is its sector's common part, of variance `rho`, plus its own part, of
+    variance 1 - `rho`. The normal scores of the sectors' parts have the book's `correlation`.
+
+    Args:
+        common: A `FactorLaw`, or None for the normal law.
+        own: The same for the own part; by default the law of the common one.
+    """
+
+    common: FactorLaw | None
+    own: Any = ...
+
+    def __post_init__(self) -> None:
+        for name in ("common", "own"):
+            law = getattr(self, name)
+            if not isinstance(law, FactorLaw | None) and (name, law) != ("own", ...):
+                raise ValueError(f"{name} is {law!r}: give an instance of a FactorLaw, or None")
+            object.__setattr__(self, name, None if law is ... else as_pytree(law or NormalLaw()))
+
+    def _laws(self) -> tuple[FactorLaw, FactorLaw | None]:
+        assert self.common is not None
+        return self.common, self.own
+
+
+@settings_pytree
+@dataclasses.dataclass(frozen=True)
+class DoubleT(_Latent):
+    """Hull and White's (2004) model: the two parts of a `FactorModel` are independent t variables.
+
+    That is not the t copula, in which they share one scale.
+
+    Args:
+        common_df: The common part's degrees of freedom, or None for a normal one.
+        own_df: The same for the own part.
+    """
+
+    common_df: float | Array | None
+    own_df: float | Array | None
+
+    def __post_init__(self) -> None:
+        for rule in _DFS:
+            df = getattr(self, rule.name)
+            normal = df is None or (isinstance(df, float) and df == math.inf)
+            object.__setattr__(self, rule.name, None if normal else as_scalar(rule, df))
+
+    def _laws(self) -> tuple[FactorLaw, FactorLaw | None]:
+        common, own = (
+            NormalLaw() if df is None else TLaw(jnp.asarray(df))
+            for df in (self.common_df, self.own_df)
+        )
+        return common, own
+
+    def _in_range(self) -> Array:
+        dfs = [df for df in (self.common_df, self.own_df) if df is not None]
+        return _DFS[0].flag(jnp.array(dfs, dtype=float))
+
+
+@settings_pytree
+@dataclasses.dataclass(frozen=True)
+class ShiftedGamma(_Latent):
+    """The Lévy model whose two parts are increments of a drift less a gamma process.
+
+    Args:
+        shape: The gamma's shape at variance 1. The skewness is -2 / √shape, so a large shape
+            approaches the Gaussian model.
+    """
+
+    shape: float | Array
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "shape", as_scalar(_SHAPE, self.shape))
+
+    def _laws(self) -> tuple[FactorLaw, FactorLaw | None]:
+        return ShiftedGammaLaw(jnp.asarray(self.shape)), None
+
+    def _in_range(self) -> Array:
+        return _SHAPE.flag(jnp.asarray(self.shape))

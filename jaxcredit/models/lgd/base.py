@@ -1,0 +1,112 @@
+"""What the random LGDs share: the intercept that keeps each mean, and the mean given default."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import log_ndtr
+
+from jaxcredit.models.severity import Family, Severity
+from jaxcredit.numerics.blocks import moved
+from jaxcredit.numerics.quadrature import normal_rule
+from jaxcredit.numerics.roots import implicit_root
+from jaxcredit.numerics.special import gamma_from_normal, normal_cdf, normal_quantile
+from jaxcredit.portfolio import Arrays, Portfolio
+
+# A mean of 0 or 1 has no intercept, and is moved this far inside.
+_MARGIN = 1e-9
+
+
+class Exposure(NamedTuple):
+    """How the rows of a copula stand to their standardized systematic factors Y.
+
+    Attributes:
+        direction: As in `Severity`. It is 0 in a row with no such factor.
+        loading: The latent variable's correlation with Y.
+    """
+
+    direction: Array
+    sector: Array | None
+    loading: Array
+    threshold: Array
+    df: Array | None
+
+    @property
+    def follows(self) -> Array:
+        """1 in each row that has such a factor."""
+        return jnp.any(self.direction != 0, axis=1).astype(float)
+
+
+class RandomLGD(abc.ABC):
+    """A law of the loss given default. Subclasses are pytrees of their parameters."""
+
+    def _check(self, book: Portfolio) -> None:  # noqa: B027
+        """Raise if the book's known numbers do not suit it."""
+
+    @abc.abstractmethod
+    def _bind(self, book: Arrays, exposure: Exposure) -> tuple[Array, Severity, Array]:
+        """Each row's `loss`, the law of the fraction that is lost, and whether all is valid."""
+
+
+def as_random_lgd(lgd: Any) -> RandomLGD | None:
+    """A model's `lgd` argument, which may be a fit."""
+    lgd = lgd.to_lgd() if hasattr(lgd, "to_lgd") else lgd
+    if not isinstance(lgd, RandomLGD | None):
+        raise ValueError(
+            f"lgd is {lgd!r}: give a law such as BetaLGD(3.0, -0.3); a fixed LGD goes in the book"
+        )
+    return lgd
+
+
+def inside(lgd: Array) -> Array:
+    """The means that have an intercept."""
+    return moved(lgd, jnp.clip(lgd, _MARGIN, 1 - _MARGIN))
+
+
+def intercept_for(
+    family: Family, lgd: Array, shape: Array, spread: Array, *, bounded: bool = True
+) -> Array:
+    """The predictor's mean at which the fraction's is `lgd`, if the predictor has this spread."""
+
+    def score(mean: Array) -> Array:
+        return jnp.log(mean) - (jnp.log1p(-mean) if bounded else 0.0)
+
+    def residual(eta: Array, lgd: Array, shape: Array, spread: Array) -> Array:
+        return score(family.mean(eta, shape, spread)) - score(lgd)
+
+    return implicit_root(residual, jnp.full_like(lgd, 0.5), inside(lgd), shape, spread)
+
+
+def with_mean_given_default(severity: Severity, exposure: Exposure) -> Severity:
+    """Average the fraction's mean over the latent variable X, given that X is below its threshold.
+
+    Given X, the predictor is normal. Under the t copula the threshold is scaled too, and the
+    nodes for the scale are drawn toward where defaults occur.
+    """
+    r, c, slope = exposure.loading, exposure.threshold, severity.slope
+    effect = 0.0 if severity.effect is None else severity.effect
+    spread = jnp.sqrt(slope**2 * jnp.maximum(1 - r * r, 0.0) + effect**2 + 1e-30)
+    if exposure.df is None:
+        (points, weights), cuts, shares = normal_rule(21, 6.0), c[None], jnp.ones((1, len(c)))
+    else:
+        (points, weights), (z, bell) = normal_rule(15, 5.6), normal_rule(15, 5.6)
+        log_gamma, log_weight = gamma_from_normal(jnp.asarray(z), exposure.df / 2)
+        scale = 1 / (1 + jnp.minimum(c, 0.0) ** 2 / exposure.df)
+        cuts = (c * jnp.sqrt(scale))[None] * jnp.exp(log_gamma / 2)[:, None]
+        logs = (
+            (jnp.log(bell) + log_weight)[:, None] + log_ndtr(cuts) + jnp.minimum(cuts, 0) ** 2 / 2
+        )
+        shares = jax.nn.softmax(logs, axis=0)
+    chances = normal_cdf(jnp.clip(cuts, -11.9, 8.0))
+
+    @jax.checkpoint
+    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+        i, k = node
+        x = normal_quantile(chances[i] * normal_cdf(jnp.asarray(points)[k]))
+        mean = severity.family.mean(severity.intercept + slope * r * x, severity.shape, spread)
+        return total + shares[i] * jnp.asarray(weights)[k] * mean, None
+
+    nodes = jnp.divmod(jnp.arange(len(cuts) * len(points)), len(points))
+    return severity._replace(given_default=lax.scan(add, jnp.zeros_like(c), nodes)[0])

@@ -1,0 +1,168 @@
+"""The beta LGD of Huang (2009), section 4.3."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcredit.checks import Rule, as_scalar, choice, concrete, settings_pytree, static_field
+from jaxcredit.models.lgd.base import (
+    Exposure,
+    RandomLGD,
+    inside,
+    intercept_for,
+    with_mean_given_default,
+)
+from jaxcredit.models.severity import Family, Severity
+from jaxcredit.numerics.beta import LARGEST_ARGUMENT, beta_from_normal, tilted_moments
+from jaxcredit.numerics.links import LINKS, mean_of
+from jaxcredit.numerics.quadrature import normal_mean
+from jaxcredit.numerics.variates import log_gammas
+from jaxcredit.portfolio import Arrays, Portfolio, row_name
+
+# At this dispersion the standard deviation is below 1e-4, which stands for none at all.
+_MOST = 1e8
+_RULES = (
+    Rule("dispersion", lambda x: (x >= 0.01) & (x <= _MOST), "give a number from 0.01 to 1e8"),
+    Rule("slope", lambda x: abs(x) <= 3, "give a number from -3 to 3 (the thesis finds -0.32)"),
+    Rule("dispersion_slope", lambda x: abs(x) <= 2, "give a number from -2 to 2"),
+    Rule("random_intercept", lambda x: (x >= 0) & (x <= 2), "give a standard deviation, 0 to 2"),
+)
+_TOO_WIDE = Rule(
+    "lgd_std² / (lgd · (1 - lgd))",
+    lambda x: x <= 0.99,
+    "no beta law with that mean is so wide, so lower lgd_std until this is at most 0.99",
+)
+_PARTS = 8
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Beta(Family):
+    """The shape is the log of the dispersion."""
+
+    link: str
+
+    def mean(self, eta: Array, shape: Array, spread: Any = None) -> Array:
+        at = functools.partial(mean_of, self.link)
+        return at(eta) if spread is None else normal_mean(at, eta, spread)
+
+    def moments(self, eta: Array, shape: Array, order: int) -> list[Array]:
+        found, dispersion = [mean_of(self.link, eta)], _dispersion(shape)
+        for k in range(1, order):
+            found.append(found[-1] * (found[0] * dispersion + k) / (dispersion + k))
+        return found
+
+    def tilted(self, eta: Array, shape: Array, t: Array, order: int) -> tuple[Array, ...]:
+        mean, dispersion = mean_of(self.link, eta), _dispersion(shape)
+        near = jnp.clip(t, -LARGEST_ARGUMENT, LARGEST_ARGUMENT)
+        inputs = mean * dispersion, (1 - mean) * dispersion, near
+        if len(t) < 32 * _PARTS or len(t) % _PARTS:
+            log, *moments = tilted_moments(*inputs, order)
+        else:
+            # Sorted books have their small rows together, whose series are short.
+            parts = [x.reshape(_PARTS, -1, *t.shape[1:]) for x in inputs]
+            found = lax.map(lambda part: tilted_moments(*part, order), parts)
+            log, *moments = (x.reshape(t.shape) for x in found)
+        # Further out, M follows its asymptote.
+        beyond = jnp.log(jnp.maximum(jnp.abs(t) / LARGEST_ARGUMENT, 1.0))
+        log += jnp.where(t > near, t - near, 0.0) - jnp.where(t > 0, inputs[1], inputs[0]) * beyond
+        return log, *moments
+
+    def from_normal(self, eta: Array, shape: Array, z: Array) -> tuple[Array, Array]:
+        mean = mean_of(self.link, eta)
+        sure = mean * (1 - mean) < 1e-7
+        value, weight = beta_from_normal(z, jnp.where(sure, 0.5, mean), _dispersion(shape))
+        return jnp.where(sure, mean, value), jnp.where(sure, 1.0, weight)
+
+    def draw(self, eta: Array, shape: Array, key: Array) -> Array:
+        mean = mean_of(self.link, eta)
+        shares = jnp.stack([mean, 1 - mean])
+        logs = log_gammas(key, shares * _dispersion(shape)[None]) + jnp.log(shares)
+        # A default never loses quite nothing.
+        return jnp.maximum(jax.nn.sigmoid(logs[0] - logs[1]), 1e-200)
+
+
+def _dispersion(shape: Array) -> Array:
+    return jnp.exp(jnp.clip(shape, -12.0, 20.0))
+
+
+@settings_pytree
+@dataclasses.dataclass(frozen=True)
+class BetaLGD(RandomLGD):
+    """A beta LGD whose mean μ follows the loan's standardized systematic factor Y.
+
+    link(μ) = intercept + slope · Y + random_intercept · N, where N is one more standard normal
+    that all loans share. Each loan's intercept is solved so that its `lgd` is its unconditional
+    mean. Given μ, the variance is μ (1 - μ) / (1 + dispersion · exp(dispersion_slope · Y)).
+
+    Args:
+        dispersion: The sum of the two shapes. A book's `lgd_std`, each loan's unconditional
+            standard deviation, takes its place.
+        slope: Negative if recoveries fall in a bad economy. 0 is the LGD of CreditMetrics.
+        link: "logit", "probit" or "cloglog".
+        dispersion_slope: Makes it the thesis's JGLM.
+        random_intercept: A standard deviation, which makes it the thesis's GLMM.
+    """
+
+    dispersion: float | Array | None = None
+    slope: float | Array = 0.0
+    link: str = static_field("logit")
+    dispersion_slope: float | Array | None = dataclasses.field(default=None, kw_only=True)
+    random_intercept: float | Array | None = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        choice("link", self.link, tuple(LINKS))
+        for rule in _RULES:
+            if (value := getattr(self, rule.name)) is not None or rule.name == "slope":
+                object.__setattr__(self, rule.name, as_scalar(rule, value))
+
+    @property
+    def _fault(self) -> str:
+        return (
+            "an lgd_std is smaller than what the slope and the random intercept cause alone: "
+            "raise it, or weaken those"
+        )
+
+    def _check(self, book: Portfolio) -> None:
+        if book.lgd_std is None:
+            if self.dispersion is None:
+                raise ValueError("BetaLGD has no dispersion: give one, or give the book lgd_std")
+            return
+        if self.dispersion_slope is not None:
+            raise ValueError("lgd_std sets a constant dispersion: drop it, or dispersion_slope")
+        if (std := concrete(book.lgd_std)) is not None and (lgd := concrete(book.lgd)) is not None:
+            _TOO_WIDE.enforce(
+                std**2 / (lgd * (1 - lgd) + 1e-200), functools.partial(row_name, book)
+            )
+
+    def _bind(self, book: Arrays, exposure: Exposure) -> tuple[Array, Severity, Array]:
+        family, zero = _Beta(self.link), jnp.zeros_like(book.lgd)
+        valid = jnp.array(True)
+        for rule in _RULES:
+            if (value := getattr(self, rule.name)) is not None:
+                valid &= rule.flag(value)
+        slope = self.slope * exposure.follows
+        effect = None if self.random_intercept is None else zero + self.random_intercept
+        spread = jnp.sqrt(slope**2 + (0.0 if effect is None else effect**2) + 1e-30)
+        intercept = intercept_for(family, book.lgd, zero, spread)
+
+        if book.lgd_std is None:
+            shape = zero + jnp.log(jnp.asarray(self.dispersion))
+        else:
+            # Var = Var μ + E[μ (1 - μ)] / (1 + dispersion).
+            lgd, variance = inside(book.lgd), book.lgd_std**2
+            common = normal_mean(
+                lambda eta: (mean_of(self.link, eta) - lgd[None]) ** 2, intercept, spread
+            )
+            part = (variance - common) / (lgd * (1 - lgd) - common)
+            valid &= jnp.all(variance > common - 1e-12) & _TOO_WIDE.flag(
+                variance / (lgd * (1 - lgd))
+            )
+            shape = jnp.log(1 / jnp.clip(part, 1 / _MOST, 0.999) - 1)
+        drift = zero if self.dispersion_slope is None else self.dispersion_slope * exposure.follows
+        severity = Severity(family, *exposure[:2], intercept, slope, effect, shape, drift, zero)
+        return book.ead, with_mean_given_default(severity, exposure), valid

@@ -1,0 +1,165 @@
+"""The LGDs that are functions of a normal variable: Huang (2009), section 4.2."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcredit.checks import Rule, as_scalar, settings_pytree
+from jaxcredit.models.lgd.base import Exposure, RandomLGD, intercept_for, with_mean_given_default
+from jaxcredit.models.severity import Family, Severity
+from jaxcredit.numerics.blocks import moved
+from jaxcredit.numerics.quadrature import gauss_legendre, normal_mean, normal_rule
+from jaxcredit.numerics.special import normal_cdf
+from jaxcredit.portfolio import Arrays, Portfolio
+
+_SIGMA = Rule("sigma", lambda x: (x > 0) & (x <= 3), "give a standard deviation above 0, up to 3")
+_RHO = Rule("the LGD's rho", lambda x: (x >= 0) & (x <= 1), "give a correlation between 0 and 1")
+# Standard deviations, beyond which a normal variable does not go.
+_REACH = 7.0
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Transformed(Family):
+    """A rising function of eta + shape · N. Two of them are 0 wherever that is negative."""
+
+    name: str
+
+    @property
+    def _kinked(self) -> bool:
+        return self.name in ("normal", "pykhtin")
+
+    def _of(self, x: Array) -> Array:
+        if self._kinked:
+            x = jnp.maximum(x, 0.0)
+            return x if self.name == "normal" else -jnp.expm1(-x)
+        return normal_cdf(x) if self.name == "probit" else jax.nn.sigmoid(x)
+
+    def mean(self, eta: Array, shape: Array, spread: Any = None) -> Array:
+        s = jnp.sqrt(shape**2 + (0.0 if spread is None else spread**2) + 1e-24)
+        if self.name == "logit":
+            return normal_mean(self._of, eta, s)
+        if self.name == "probit":
+            return normal_cdf(eta / jnp.sqrt(1 + s * s))
+        z = jnp.clip(eta / s, -40.0, 40.0)
+        if self.name == "normal":
+            return jnp.maximum(
+                eta * normal_cdf(z) + s * jnp.exp(-z * z / 2) / math.sqrt(2 * math.pi), 0
+            )
+        kept = jnp.exp(jnp.minimum(s * s / 2 - eta, 200.0)) * normal_cdf(z - s)
+        return jnp.maximum(normal_cdf(z) - kept, 0.0)
+
+    def _nodes(self, eta: Array, shape: Array) -> tuple[Array, Array, Array]:
+        """A rule along a first axis for the part above 0, and the mass at 0."""
+        axes = [1] * eta.ndim
+        if not self._kinked:
+            z, weights = (x.reshape(-1, *axes) for x in normal_rule(33, 6.4))
+            return self._of(eta[None] + shape[None] * z), jnp.asarray(weights), jnp.zeros_like(eta)
+        points, weights = (x.reshape(-1, *axes) for x in gauss_legendre(32))
+        low = jnp.clip(-eta / (shape + 1e-12), -_REACH, _REACH)[None]
+        z = (_REACH + low + (_REACH - low) * points) / 2
+        masses = weights * (_REACH - low) * jnp.exp(-z * z / 2) / np.sqrt(8 * np.pi)
+        return self._of(eta[None] + shape[None] * z), masses, normal_cdf(low[0])
+
+    def moments(self, eta: Array, shape: Array, order: int) -> list[Array]:
+        values, masses, _ = self._nodes(eta, shape)
+        return [_total(masses * values**k) for k in range(1, order + 1)]
+
+    def tilted(self, eta: Array, shape: Array, t: Array, order: int) -> tuple[Array, ...]:
+        values, masses, atom = self._nodes(eta, shape)
+        whole = _total(masses * jnp.ones_like(values)) + atom
+        top = lax.stop_gradient(
+            t * jnp.where(t > 0, values[-1], 0.0 if self._kinked else values[0])
+        )
+        masses *= jnp.exp(t[None] * values - top[None])
+        total = _total(masses) + atom * jnp.exp(-jnp.maximum(top, 0.0)) + 1e-300
+        moments = (_total(masses * values**k) / total for k in range(1, order + 1))
+        return top + jnp.log(total / whole), *moments
+
+    def from_normal(self, eta: Array, shape: Array, z: Array) -> tuple[Array, Array]:
+        values = self._of(eta + shape * z)
+        return values, jnp.ones_like(values)
+
+    def positive(self, eta: Array, shape: Array) -> Array:
+        return normal_cdf(eta / (shape + 1e-12)) if self._kinked else jnp.ones_like(eta)
+
+
+def _total(terms: Array) -> Array:
+    return jnp.tensordot(jnp.ones(len(terms)), terms, 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class _TransformedLGD(RandomLGD):
+    _name: ClassVar[str]
+    sigma: float | Array
+    rho: float | Array
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "sigma", as_scalar(_SIGMA, self.sigma))
+        object.__setattr__(self, "rho", as_scalar(_RHO, self.rho))
+
+    def _check(self, book: Portfolio) -> None:
+        if book.lgd_std is not None:
+            raise ValueError(
+                f"{type(self).__name__} would ignore the book's lgd_std: use BetaLGD, or drop it "
+                "with book.replace(lgd_std=None)"
+            )
+
+    def _bind(self, book: Arrays, exposure: Exposure) -> tuple[Array, Severity, Array]:
+        family, zero = _Transformed(self._name), jnp.zeros_like(book.lgd)
+        sigma, rho = zero + self.sigma, jnp.asarray(self.rho)
+        rho = moved(rho, jnp.clip(rho, 1e-12, 1 - 1e-12))
+        slope = -sigma * jnp.sqrt(rho) * exposure.follows
+        shape, bounded = sigma * jnp.sqrt(1 - rho * exposure.follows), self._name != "normal"
+        intercept = intercept_for(family, book.lgd, sigma, zero, bounded=bounded)
+        # The methods want a fraction that stays below 1.
+        top = 1.0 if bounded else lax.stop_gradient(jnp.maximum(intercept, 0.0) + _REACH * sigma)
+        parts = intercept / top, slope / top, None, shape / top
+        severity = Severity(family, *exposure[:2], *parts, zero, zero)
+        valid = _SIGMA.flag(sigma) & _RHO.flag(jnp.asarray(self.rho))
+        return book.ead * top, with_mean_given_default(severity, exposure), valid
+
+
+@settings_pytree
+@dataclasses.dataclass(frozen=True)
+class FryeLGD(_TransformedLGD):
+    """Frye's normal LGD, max(μ + sigma · ξ, 0). It may exceed 1, but a default is never a gain.
+
+    ξ = -√rho · Y + √(1 - rho) · ε, where Y is the loan's standardized systematic factor. Each
+    loan's μ is solved so that its `lgd` is its unconditional mean.
+
+    Args:
+        sigma: The standard deviation before the cut at 0.
+        rho: The correlation between two loans' ξ on one factor.
+    """
+
+    _name = "normal"
+
+
+@settings_pytree
+@dataclasses.dataclass(frozen=True)
+class PykhtinLGD(_TransformedLGD):
+    """1 less a lognormal collateral, max(1 - exp(-μ - sigma · ξ), 0), as in `FryeLGD`."""
+
+    _name = "pykhtin"
+
+
+@settings_pytree
+@dataclasses.dataclass(frozen=True)
+class ProbitLGD(_TransformedLGD):
+    """Andersen and Sidenius's Φ(μ + sigma · ξ), with μ and ξ as in `FryeLGD`."""
+
+    _name = "probit"
+
+
+@settings_pytree
+@dataclasses.dataclass(frozen=True)
+class LogitLGD(_TransformedLGD):
+    """1 / (1 + exp(-μ - sigma · ξ)), with μ and ξ as in `FryeLGD`."""
+
+    _name = "logit"

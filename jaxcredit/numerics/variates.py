@@ -1,0 +1,76 @@
+"""Uniform and gamma variates, drawn a block at a time."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcredit.numerics.special import quick_log
+
+# Beyond this shape, Marsaglia and Tsang's candidate is a gamma variate for a derivative's purposes.
+_LARGE_SHAPE = 1e3
+
+
+def seed_of(key: Array) -> Array:
+    """Where the key's stream of uniforms begins."""
+    return jax.random.bits(key, (), jnp.uint64)
+
+
+def uniforms(seed: Array, shape: tuple[int, ...], turn: Array | int = 0) -> Array:
+    """The stream's block with this number: 52 bits each, strictly between 0 and 1.
+
+    The generator is SplitMix64 (Steele, Lea and Flood, 2014). It takes a tenth of the time of
+    JAX's own, which would cost more than all else in a scenario.
+    """
+    size = int(np.prod(shape))
+    index = lax.iota(jnp.uint64, size).reshape(shape) + jnp.uint64(turn) * np.uint64(size)
+    z = seed + index * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        z = (z ^ (z >> np.uint64(shift))) * np.uint64(factor)
+    bits = (z ^ (z >> np.uint64(31))) >> np.uint64(12)
+    return (bits.astype(jnp.int64).astype(float) + 0.5) * 2.0**-52
+
+
+def log_gammas(key: Array, shapes: Array) -> Array:
+    """The logs of gamma variates over their means, by Marsaglia and Tsang (2000).
+
+    JAX's own draws them one at a time. A variate of shape a is one of shape a + 1 times U^(1/a).
+    """
+    fixed, seed = lax.stop_gradient(shapes), seed_of(key)
+    d = fixed + 2 / 3
+
+    def retry(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        turn, found = state
+        u = uniforms(seed, (2, *shapes.shape), turn)
+        x = math.sqrt(2) * lax.erf_inv(2 * u[0] - 1)
+        log_v = 3 * jnp.log1p(x / jnp.sqrt(9 * d))
+        accepted = quick_log(u[1]) < x * x / 2 + d * (log_v - jnp.expm1(log_v))
+        return turn + 1, jnp.where(jnp.isnan(found) & accepted, log_v, found)
+
+    start = jnp.array(1), jnp.full(shapes.shape, jnp.nan)
+    log_v = lax.while_loop(lambda s: jnp.isnan(s[1]).any() & (s[0] < 64), retry, start)[1]
+    boost = quick_log(uniforms(seed, shapes.shape)) / shapes
+    return _with_slope(shapes, log_v) + jnp.log1p(2 / 3 / shapes) + boost
+
+
+@jax.custom_jvp
+def _with_slope(shapes: Array, log_v: Array) -> Array:
+    """`log_v`, which moves with the shape so that its variate keeps its quantile."""
+    return log_v
+
+
+def _slope(move: Array, _: Array, shapes: Array, log_v: Array) -> Array:
+    d, small = shapes + 2 / 3, shapes < _LARGE_SHAPE
+    variate = jnp.where(small, d * jnp.exp(log_v), 1.0)
+    exact = lax.random_gamma_grad(jnp.where(small, shapes + 1, 1.0), variate) / variate - 1 / d
+    return move * jnp.where(small, exact, 1.5 * jnp.expm1(-log_v / 3) / d)
+
+
+_with_slope.defjvps(_slope, None)
+
+
+def standard_normals(key: Array, shape: tuple[int, ...]) -> Array:
+    """From the key's stream of uniforms."""
+    return math.sqrt(2) * lax.erf_inv(2 * uniforms(seed_of(key), shape) - 1)
