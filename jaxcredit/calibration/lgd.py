@@ -192,7 +192,7 @@ def fit_lgd(
         observations=found.observations,
         log_likelihood=found.log_likelihood,
         converged=found.converged,
-        _title=f"Beta regression ({form}, {link} link) by {method} on {found.observations:,} observations",
+        _title=f"Beta regression ({form}, {link} link) by {method}, n = {found.observations:,}",
         _dfs=found.dfs,
         _notes=(f"{found.adjusted:,} LGDs out of range were moved to {place}.",)
         * bool(found.adjusted),
