@@ -52,7 +52,7 @@ class Curve:
     def __init__(self, book, model, top):
         law, df = model.lgd, getattr(model, "df", None)
         y, weights = rule(0.5, 7)
-        self.step, edges = top / POINTS, (np.arange(POINTS) + 0.5) * top / POINTS
+        self.step = top / POINTS
         cdfs = [conditional_cdf(law, float(mean)) for mean in book.lgd]
         rho, spectrum = np.asarray(book.rho), 0
         effects = (
@@ -66,11 +66,9 @@ class Curve:
             )
             thresholds = stats.t.ppf(book.pd, df)
         for n, first in effects:
-            below = [
-                cdf(edges / float(ead), y[:, None], n)
-                for cdf, ead in zip(cdfs, book.ead, strict=True)
-            ]
-            jumps = np.fft.rfft(np.diff(below, prepend=0))
+            jumps = np.array(
+                [self._jump(cdf, float(ead), y, n) for cdf, ead in zip(cdfs, book.ead, strict=True)]
+            )
             for scale, second in scales:
                 p = special.ndtr(
                     (scale * thresholds[:, None] - np.outer(rho**0.5, y))
@@ -81,6 +79,18 @@ class Curve:
         self.mass, self.loss = np.fft.irfft(spectrum), np.arange(POINTS) * self.step
         self.mean = self.mass @ self.loss
         self.std = np.sqrt(self.mass @ (self.loss - self.mean) ** 2)
+
+    def _jump(self, cdf, ead, y, n):
+        """The transform of one default's loss, split between grid points so as to keep its mean."""
+        cells = min(int(3 * ead / self.step) + 2, POINTS)
+        cuts = np.unique(np.append(np.arange(cells + 1) * self.step, min(ead, cells * self.step)))
+        # Nodes crowd toward the ends of each piece, where a beta law may be singular.
+        t, weights = np.polynomial.legendre.leggauss(6)
+        t, weights = (1 + np.sin(np.pi * t / 2)) / 2, weights * np.cos(np.pi * t / 2)
+        x = cuts[:-1, None] + np.diff(cuts)[:, None] * t
+        areas = cdf(x / ead, y[:, None, None], n) @ weights / weights.sum() * np.diff(cuts)
+        below = areas @ np.eye(cells)[(x[:, 0] / self.step).astype(int)] / self.step
+        return np.fft.rfft(np.diff(below, prepend=0), POINTS)
 
     def tail(self, x):
         return np.interp(x, self.loss + self.step / 2, 1 - np.cumsum(self.mass))

@@ -98,8 +98,12 @@ def test_derivatives(build, at):
         return jc.stop_loss(book, 10.0, model=build(x[2]), method=jc.Exact()).value
 
     point = np.array([0.02, 0.3, at])
-    for slope, step in zip(jax.grad(value)(point) * point, np.diag(1e-3 * point), strict=True):
-        assert slope == pytest.approx((value(point + step) - value(point - step)) / 2e-3, rel=2e-3)
+    for slope, step in zip(
+        np.asarray(jax.grad(value)(point)) * point, np.diag(1e-3 * point), strict=True
+    ):
+        assert float(slope) == pytest.approx(
+            float(value(point + step) - value(point - step)) / 2e-3, rel=2e-3
+        )
 
 
 def test_bad_input():

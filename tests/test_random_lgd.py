@@ -124,7 +124,7 @@ def test_expected_loss_has_the_covariance(name):
             "t-cloglog": (jc.Auto(), jc.MonteCarlo(200_000), jc.Saddlepoint()),
             "glmm-probit": (jc.TwoStep(30_000),),
             "frye": (jc.Auto(), jc.Saddlepoint()),
-            "pykhtin": (jc.Saddlepoint(), jc.Direct(100_000)),
+            "pykhtin": (jc.Saddlepoint(), jc.TwoStep(shift=False)),
             "probit": (jc.Auto(),),
             "logit": (jc.MonteCarlo(200_000),),
         }.items()
@@ -177,7 +177,7 @@ def test_derivatives(measure, method, tolerance):
 @SLOW
 def test_single_names_and_the_smallest_thresholds():
     book, model = lumpy(), jc.Gaussian(lgd=jc.BetaLGD(1.5, -0.4))
-    law = Curve(book, model, 100)
+    law = Curve(book, model, 140)
     for level in (0.9, 0.999):
         assert_covers(jc.value_at_risk(book, level, model=model), law.var(level), floor=1e-3)
     assert_covers(jc.standard_deviation(book, model=model), law.std, floor=1e-3)

@@ -47,9 +47,8 @@ def estimates():
         names = [*fit.parameters, "-2 log likelihood", "AIC", "BIC"]
         for name, ours, paper in zip(names, np.transpose(rows), printed, strict=True):
             print(f"{form:6}{name:22}{ours.mean():10.4f}{ours.std():10.4f}{paper:10.4f}")
-    print(
-        f"\nThe last draw:\n{fit}\nagainst the GLM: {fit.likelihood_ratio_test(jc.fit_lgd(lgd, factor))}"
-    )
+    print(f"\nThe last draw:\n{fit}")
+    print("against the GLM:", fit.likelihood_ratio_test(jc.fit_lgd(lgd, factor)))
     print(jc.fit_lgd(lgd, factor, method="quasi-likelihood"))
 
 

@@ -23,13 +23,14 @@ def at_saddlepoint(
 ) -> tuple[Cumulants, Array]:
     """The cumulants of the sum at each node's saddlepoint, and the tilted PDs."""
     fixed_loss, fixed, fixed_x = lax.stop_gradient((loss, given, x))
-    most = number @ fixed_loss
+    count = lax.stop_gradient(number)
+    most = count @ fixed_loss
 
     def residual(root: Array) -> tuple[Array, Array]:
         first, second = tilted(fixed, fixed_loss * root[None], 2)[2]
         mean, variance = (
-            number @ (fixed_loss * first),
-            number @ (fixed_loss**2 * (second - first**2)),
+            count @ (fixed_loss * first),
+            count @ (fixed_loss**2 * (second - first**2)),
         )
         saved = jnp.maximum(most - mean, 1e-15 * most)
         odds = jnp.log(mean / saved) - jnp.log(fixed_x / (most - fixed_x))
