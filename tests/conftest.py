@@ -1,3 +1,4 @@
+import gc
 import os
 from unittest import mock
 
@@ -7,6 +8,8 @@ from hypothesis import Phase, settings
 
 from jaxcredit.runtime import stage
 
+# Tracing makes millions of small objects, and few cycles.
+gc.set_threshold(200_000)
 os.environ["MPLBACKEND"] = "agg"
 pytest.register_assert_rewrite("tests.books")
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -16,8 +19,8 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-# The loops in which a test's time would go if they were not optimised.
-BUSY = {"sweep", "_pull", "_advance", "_integrate"}
+# The optimisation level of the loops in which a test's time would otherwise go.
+BUSY = {"sweep": 2, "_pull": 2, "_advance": 2, "_integrate": 1, "_shifted": 1}
 
 
 def _jitted(function, static, hot, original=stage._jitted):
@@ -27,12 +30,7 @@ def _jitted(function, static, hot, original=stage._jitted):
     """
     if not hot:
         return original(function, static, hot)
-    busy = function.__name__ in BUSY or "ExactLaw" in str(static) or "Poisson" in str(static)
-    busy |= (
-        function.__module__.startswith("jaxcredit.simulation")
-        and function.__name__ != "_summarize_all"
-    )
-    level = 2 if function.__name__ in BUSY else int(busy)
+    level = BUSY.get(function.__name__, int("ExactLaw" in str(static)))
     with mock.patch.object(stage, "_QUICK", ((stage._QUICK[0][0], level), *stage._QUICK[1:])):
         return original(function, static, False)
 

@@ -86,6 +86,7 @@ def test_the_large_pool_with_losses_at_both_ends_of_the_factor():
     assert_covers(jc.tail_probability(book, 0.4, method=jc.LargePool()), tail, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_large_pool_on_two_factors_is_the_limit_of_a_large_book():
     book = pools().replace(count=pools().count * 10**5)
     limit = jc.es_contributions(book, 0.999, method=jc.LargePool())

@@ -62,7 +62,9 @@ def test_the_marginal_likelihood_its_tests_and_its_law():
     assert "GLMM" in glmm.summary() and f"{dispersion:.6g}" in glmm.summary()
 
 
-@pytest.mark.parametrize("form", recovery.TRUTH)
+@pytest.mark.parametrize(
+    "form", [pytest.param(x, marks=[pytest.mark.slow] * (x == "GLMM")) for x in recovery.TRUTH]
+)
 def test_parameters_are_recovered(form):
     for covered, bias in recovery.coverage(form, 12 if form == "GLMM" else 40).values():
         assert covered >= 0.75 and abs(bias) < 1.2

@@ -64,6 +64,7 @@ def test_table_seed_and_a_cache_that_cannot_be_written(book, capsys, monkeypatch
     assert "[red]x" in printed
 
 
+@pytest.mark.slow
 def test_a_law_and_an_integrator_with_their_flags(book):
     flags = "--method exact --points 65536 --integrator gauss-legendre --nodes 64 --bound 7"
     found = json.loads(run_afresh(["risk", book, *flags.split(), "--json"]))["levels"][0]["es"]

@@ -90,7 +90,10 @@ def test_tails_keep_their_digits_where_a_recursion_underflows(rate, variance):
         assert found.value == pytest.approx(exact.sf(loss), rel=1e-6, abs=0)
 
 
-@pytest.mark.parametrize(("method", "tolerance"), [(jc.Auto(), 1e-4), (jc.Direct(200_000), 0.04)])
+@pytest.mark.parametrize(
+    ("method", "tolerance"),
+    [(jc.Auto(), 1e-4), pytest.param(jc.Direct(200_000), 0.04, marks=pytest.mark.slow)],
+)
 def test_derivatives(method, tolerance):
     book = three_rows()
 
@@ -114,6 +117,7 @@ def test_derivatives(method, tolerance):
     assert by_model.variances @ step == pytest.approx((high - low) / 2, rel=tolerance)
 
 
+@pytest.mark.slow
 def test_a_conditional_law_serves_poisson_pools():
     book = padded([1.0, 1.3247], [90.0, 40.0], [[0.5, 0.1], [0.2, 0.6]])
     found = jc.expected_shortfall(book, 0.99, model=MODEL, method=jc.Saddlepoint())

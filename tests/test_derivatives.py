@@ -46,8 +46,12 @@ METHODS = {"auto": (jc.Auto(rtol=0.05), 0.04), "monte-carlo": (jc.MonteCarlo(200
 @pytest.mark.parametrize(
     ("name", "kind"),
     [
-        *((name, "auto") for name in MEASURES),
-        *((name, "monte-carlo") for name in ("var", "mean", "std")),
+        *((name, "auto") for name in ("var", "es", "tail", "mean")),
+        pytest.param("std", "auto", marks=pytest.mark.slow),
+        *(
+            pytest.param(name, "monte-carlo", marks=pytest.mark.slow)
+            for name in ("var", "mean", "std")
+        ),
     ],
 )
 def test_derivatives_in_every_input_of_a_t_copula(name, kind):
@@ -71,6 +75,7 @@ def test_derivatives_in_every_input_of_a_t_copula(name, kind):
         )
 
 
+@pytest.mark.slow
 def test_pools_under_a_t_copula():
     book, model, law = pools(), jc.StudentT(DF), moved_law("df", 0)
     assert_covers(jc.value_at_risk(book, LEVEL, model=model), law.var(LEVEL), rtol=0.002)
@@ -96,7 +101,7 @@ def sector_book():
     [
         (jc.value_at_risk, jc.var_contributions, (0.999,)),
         (jc.expected_shortfall, jc.es_contributions, (0.999,)),
-        (jc.standard_deviation, jc.std_contributions, ()),
+        pytest.param(jc.standard_deviation, jc.std_contributions, (), marks=pytest.mark.slow),
     ],
 )
 def test_a_tabulated_book_obeys_euler_and_its_own_finite_differences(
@@ -134,6 +139,7 @@ def test_derivatives_in_the_level_and_the_loss():
         np.testing.assert_allclose(slope, (high - low) / (2 * step), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_the_derivative_in_rho_is_right_at_independence():
     def exact(rho):
         return enumerate_law(lumpy(rho=rho)).es(0.99)

@@ -84,6 +84,7 @@ def test_a_book_far_finer_than_the_lattice_is_near_the_large_pool():
     assert_covers(jc.value_at_risk(book, 0.999, method=EXACT), limit, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_t_copula_and_its_gradient():
     def shortfall(book, df):
         return jc.expected_shortfall(book, 0.99, model=jc.StudentT(df), method=EXACT).value

@@ -77,6 +77,7 @@ def test_bad_input(call, words):
         call()
 
 
+@pytest.mark.slow
 def test_the_commands(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     pandas.DataFrame(INDEFINITE, list("abc"), list("abc")).to_csv("c.csv")

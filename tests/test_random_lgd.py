@@ -99,7 +99,7 @@ MODELS = {
     "probit": jc.Gaussian(lgd=jc.ProbitLGD(0.8, 0.2)),
     "logit": jc.Gaussian(lgd=jc.LogitLGD(1.5, 0.2)),
 }
-QUICK = {("jglm", "Auto"), ("t-cloglog", "MonteCarlo"), ("pykhtin", "Saddlepoint")}
+QUICK = {("jglm", "Auto"), ("t-cloglog", "MonteCarlo")}
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -8,8 +8,13 @@ import jaxcredit as jc
 from experiments import accuracy, honesty
 from experiments.cases import MEASURES, NAMES, load
 
+# Each of these compiles programs that no other test shares.
+DEAR = "bank-t6", "concentrated", "sak21", "sak21-t10"
 
-@pytest.mark.parametrize("name", NAMES)
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in DEAR)) for name in NAMES]
+)
 def test_default_settings_meet_the_references(name):
     case = load(name)
     level = 0.999 if 0.999 in case.levels else 0.9999

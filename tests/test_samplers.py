@@ -66,6 +66,7 @@ def test_a_thin_tail_warns():
     assert (unseen.value, unseen.error) == (0, 0.001)
 
 
+@pytest.mark.slow
 def test_grad_outside_jit_and_vmap():
     book, scales = lumpy(), np.array([1.0, 2.0])
 
@@ -80,6 +81,7 @@ def test_grad_outside_jit_and_vmap():
     np.testing.assert_allclose(book.ead * slope, sum(shares), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_euler_under_jit():
     book = lumpy()
 

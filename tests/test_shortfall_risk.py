@@ -25,7 +25,7 @@ def exact(book, function, limit):
 @pytest.mark.parametrize(
     ("function", "method", "rtol"),
     [
-        (SQUARE, jc.Auto(), 0.002),
+        pytest.param(SQUARE, jc.Auto(), 0.002, marks=SLOW),
         (jc.Polynomial(1.3), jc.Exact(), 0.002),
         (softplus, jc.Exact(), 0.002),
         (GROWTH, jc.Auto(), 0.002),
@@ -73,6 +73,7 @@ def test_an_approximation_gives_its_own_law_s_exponential_risk(method):
     assert found.value == pytest.approx(100 * special.logsumexp(cgf, b=weights), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_far_mode_is_found_and_a_mesh_that_misses_it_warns():
     book, steep = lumpy(count=2000, rho=0.02), jc.Exponential(0.05)
     z = np.linspace(-60, 9, 7000)[:, None]

@@ -87,6 +87,7 @@ def test_stopping_on_a_tolerance_and_on_a_budget():
         assert 99_000 < mesh(1e-5).evaluations <= 100_000
 
 
+@pytest.mark.slow
 def test_the_papers_own_algorithm_with_its_window():
     rule = jc.GenzMalik(1e5, rtol=1e-4, window=30, batch=1, transform=False, bound=5)
     book = pools().replace(count=10 * pools().count)
@@ -100,7 +101,7 @@ def test_the_papers_own_algorithm_with_its_window():
     assert len(drawn.collections[0].get_paths()) == len(mesh)
 
 
-@pytest.mark.parametrize("df", [None, 4.0])
+@pytest.mark.parametrize("df", [None, pytest.param(4.0, marks=pytest.mark.slow)])
 @settings(max_examples=6)
 @given(st.integers(0, 2**32), st.sampled_from([0.6, 0.99, 0.9999]))
 @pytest.mark.filterwarnings("ignore::jaxcredit.AccuracyWarning")
@@ -128,6 +129,7 @@ def test_the_bounds_enclose_the_exact_value(df, seed, level):
     [jc.LargePool(jc.GenzMalik(2000)), jc.Saddlepoint(jc.AdaptiveMonteCarlo(20_000))],
     ids=["large pool", "saddlepoint"],
 )
+@pytest.mark.slow
 def test_the_other_laws(method):
     book = pools().replace(count=10**4 * pools().count)
     truth = jc.expected_shortfall(book, 0.99, method=jc.Normal()).value

@@ -20,6 +20,7 @@ def test_the_spreads_of_hull_and_white_2004_table_7(rho, published):
     assert (1e4 * found.value).tolist() == pytest.approx(published, rel=0.04, abs=1)
 
 
+@pytest.mark.slow
 def test_the_whole_book_pays_the_spread_of_its_own_default_swap():
     def spread(hazard):
         book = jc.Portfolio(ead=1.0, pd=-jax.numpy.expm1(-hazard), rho=0.3, count=100)

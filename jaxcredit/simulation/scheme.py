@@ -40,7 +40,7 @@ class Scheme:
     def block_size(self, problem: Problem) -> int:
         """Factor draws in one block: about what fits in a processor's cache."""
         rows = len(problem.loans.loss)
-        fitting = min(2**14 // rows, 32) if self.inner else min(2**13 // rows, 64)
+        fitting = min(2**14 // rows, 32 if self.inner else 64)
         # Fewer than 64 do not fill the vector units, so only memory is a reason to take fewer.
         return STRATA * max(fitting, min(2**18 // rows, 4), 1)
 
