@@ -72,6 +72,29 @@ def test_a_law_and_an_integrator_with_their_flags(book):
     assert found["value"] == pytest.approx(enumerate_law(lumpy()).es(0.999), rel=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("flags", "model"),
+    [
+        (
+            "--lgd beta --slope -0.3 --link probit",
+            jc.Gaussian(lgd=jc.BetaLGD(None, -0.3, link="probit")),
+        ),
+        ("--model creditrisk-plus --variances b=0.5,a=2", jc.CreditRiskPlus([2, 0.5])),
+    ],
+)
+def test_other_models(tmp_path, capsys, flags, model):
+    path = tmp_path / "shares.csv"
+    path.write_text(
+        "ead,pd,lgd,lgd_std,loading_a,loading_b\n5,0.1,0.4,0.2,0.6,0\n3,0.2,0.7,0.2,0.1,0.5\n"
+    )
+    assert main(["risk", str(path), *SIMULATED, *flags.split(), "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)["levels"][0]["es"]["value"]
+    settings = {"model": model, "method": jc.MonteCarlo(50_000)}
+    assert found == pytest.approx(
+        float(jc.expected_shortfall(jc.read_portfolio(path), 0.999, **settings).value)
+    )
+
+
 def test_a_terminal_gets_a_progress_bar_and_a_thin_tail_a_warning(book, capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     monkeypatch.setenv("TERM", "xterm")
@@ -97,6 +120,12 @@ def test_a_terminal_gets_a_progress_bar_and_a_thin_tail_a_warning(book, capsys, 
         ("book.csv --method exact --nodes 50", "add --integrator gauss-legendre"),
         ("book.csv --method normal --points 4096", "add --method exact"),
         ("book.csv --method normal --integrator genz-malik --window 9", "window needs rtol"),
+        ("book.csv --dispersion 3", "add --lgd beta"),
+        ("book.csv --lgd frye --sigma 0.2", "needs --lgd-rho"),
+        ("book.csv --model shifted-gamma --shape 2 --lgd beta", "add --model gaussian"),
+        ("book.csv --model creditrisk-plus --variances A=1,2", "--variances is 'A=1,2'"),
+        ("book.csv --model creditrisk-plus --variances 0.2", "give loadings"),
+        ("book.csv --no-twist", "add --method two-step"),
         ("book.csv --rank 2", "does nothing without --correlation"),
         ("book.csv --repair-correlation", "does nothing without --correlation"),
         ("book.csv --rtol 0", "rtol is 0"),

@@ -26,7 +26,11 @@ def test_docstring_examples():
         "README.md",
         "docs/api.md",
         "docs/methods.md",
-        "docs/adaptive.md",
+        "docs/calibration.md",
+        *(
+            pytest.param(f"docs/{name}.md", marks=pytest.mark.slow)
+            for name in ("adaptive", "models", "sampling")
+        ),
         "notebooks/getting_started.ipynb",
     ],
 )
