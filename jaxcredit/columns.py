@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxcredit.checks import Rule, as_floats, is_traced
 from jaxcredit.correlation import check_correlation
+from jaxcredit.limits import check_size
 
 
 class Text(tuple[str, ...]):
@@ -23,6 +24,23 @@ def name_row(ids: tuple[str, ...] | None, index: int) -> str:
 def text_shape(column: Any) -> tuple[int, ...]:
     """The shape of a text column or a single label."""
     return (len(column),) if isinstance(column, Text) else np.shape(column)
+
+
+def check_sizes(given: dict[str, Any], correlation: Any) -> None:
+    """Refuse a book past the limits, from what its arguments say of their sizes without a copy."""
+
+    def sizes(values: Any) -> tuple[int, ...]:
+        if hasattr(values, "shape"):
+            return (*values.shape, 1, 1)
+        return (
+            (len(values), *sizes(values[0]))
+            if isinstance(values, list | tuple | range) and len(values)
+            else (1, 1)
+        )
+
+    for name, values in given.items():
+        check_size(*sizes(values)[: 1 + (name == "loadings")], dense=True)
+    check_size(1, sizes(correlation)[0])
 
 
 def row_count(shapes: dict[str, tuple[int, ...]]) -> int:
@@ -61,7 +79,10 @@ def as_text(values: Any, rows: int) -> tuple[str, ...]:
     """One string for each row."""
     if isinstance(values, Text):
         return values
-    return Text(map(str, np.broadcast_to(np.asarray(values, dtype=object), (rows,))))
+    # A label that repeats is kept once.
+    known: dict[str, str] = {}
+    texts = map(str, np.broadcast_to(np.asarray(values, dtype=object), (rows,)))
+    return Text(known.setdefault(text, text) for text in texts)
 
 
 def factor_names(factors: Sequence[str] | None, correlation: Any) -> tuple[str, ...] | None:
@@ -112,7 +133,7 @@ def sector_positions(
         )
     else:
         position = {name: i for i, name in enumerate(names)}
-        positions = np.array([position.get(str(s), -1) for s in given], dtype=np.int32)
+        positions = np.array([position.get(str(s), -1) for s in given.tolist()], dtype=np.int32)
         if (positions < 0).any():
             row = int(np.argmax(positions < 0))
             raise ValueError(

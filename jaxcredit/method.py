@@ -5,6 +5,7 @@ method finds them. The kind of measure is traced, so all kinds share one compile
 """
 
 import abc
+import dataclasses
 import enum
 from typing import Any, NamedTuple
 
@@ -12,9 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcredit.checks import choice
 from jaxcredit.estimate import Estimate, Status
 from jaxcredit.loss_functions import Root
 from jaxcredit.models.base import Loans, Problem
+from jaxcredit.runtime.machine import PRECISIONS, Footprint, as_bytes, find_devices
+
+_STATIC = {"static": True}
 
 
 class Kind(enum.IntEnum):
@@ -154,6 +159,7 @@ class Solution(NamedTuple):
         slope: The derivative in the level or loss; for a `Shortfall`, as in its `Root`.
         report: What the method chose; see `jaxcredit.estimate.Report`.
         state: Whatever the method needs again for the gradient.
+        common: The same, for what all queries share. It has no axis of queries.
     """
 
     value: Array
@@ -162,6 +168,7 @@ class Solution(NamedTuple):
     slope: Array
     report: Any
     state: Any
+    common: Any = None
 
 
 class Gradient(NamedTuple):
@@ -183,8 +190,33 @@ class Gradient(NamedTuple):
         return cls(problem, zeros[None], zeros)  # type: ignore[arg-type]
 
 
+@dataclasses.dataclass(frozen=True)
 class Method(abc.ABC):
-    """A way to compute risk measures. Subclasses are pytrees of their settings."""
+    """A way to compute risk measures. Subclasses are pytrees of their settings.
+
+    Args:
+        devices: Those that share the work: "all", a number of them, or a list from
+            `jax.devices()`. By default, JAX's default device does it all.
+        precision: "float32" for the work on each obligor and draw. Sums and solves stay in float64.
+        memory: The budget on each device, in bytes or as in "2GB". By default, half its memory.
+    """
+
+    _: dataclasses.KW_ONLY
+    devices: Any = dataclasses.field(default=None, repr=False, metadata=_STATIC)
+    precision: str = dataclasses.field(default=PRECISIONS[0], repr=False, metadata=_STATIC)
+    memory: Any = dataclasses.field(default=None, repr=False, metadata=_STATIC)
+
+    def __post_init__(self) -> None:
+        choice("precision", self.precision, PRECISIONS)
+        if isinstance(self.devices, list):
+            object.__setattr__(self, "devices", tuple(self.devices))
+        find_devices(self.devices)
+        if self.memory is not None:
+            object.__setattr__(self, "memory", as_bytes(self.memory))
+
+    def _footprint(self, problem: Problem) -> Footprint:
+        """What it needs beside the book's own copies."""
+        return Footprint(0.0)
 
     @abc.abstractmethod
     def _solve(self, problem: Problem, queries: Queries, key: Array) -> Solution:
@@ -224,13 +256,15 @@ def status_of(root: Root, status: Array) -> tuple[Array, Array]:
     return root.value * jnp.where(root.miss > 0, jnp.inf, 1.0), jnp.where(root.miss, failed, status)
 
 
-def allocate(gradients: Array, totals: Array, loans: Loans) -> tuple[Array, Array]:
-    """Scale replicates of a gradient in `loss` so that contributions add up to their totals.
+def allocate(
+    gradient: Array, moves: Array, total: Array, total_moves: Array, loans: Loans, gain: Array
+) -> tuple[Array, Array]:
+    """Scale a gradient in `loss` so that contributions add up to `total`.
 
-    Returns the gradient, and its replicates to first order, from which its error follows.
+    Returns it and its deviations, to first order. Before, they are `moves` times each row's `gain`.
     """
-    gradients = jnp.where(loans.pd[None] > 0, gradients, 0.0)
-    mean, sums = gradients.mean(0), gradients @ loans.loss
-    scale = ratio(totals.mean(), sums.mean())
-    share = ratio(mean, sums.mean())
-    return scale * mean, scale * gradients + (totals - scale * sums)[:, None] * share[None]
+    gradient, gain = (jnp.where(loans.pd > 0, x, 0.0) for x in (gradient, gain))
+    size = gradient @ loans.loss
+    scale, share = ratio(total, size), ratio(gradient, size)
+    left = total_moves - scale * (moves @ (gain * loans.loss))
+    return scale * gradient, moves * (scale * gain)[None] + left[:, None] * share[None]

@@ -122,6 +122,7 @@ class Portfolio:
         given = {"ead": ead, "pd": pd, "lgd": lgd, "count": count}
         given |= {"rho": rho} if loadings is None else {"loadings": loadings}
         given |= {} if lgd_std is None else {"lgd_std": lgd_std}
+        columns.check_sizes(given, correlation)
         numbers = {name: as_floats(name, values) for name, values in given.items()}
         text = {
             "ids": ids,

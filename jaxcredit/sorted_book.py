@@ -12,6 +12,8 @@ from jaxcredit.numerics.blocks import take
 from jaxcredit.runtime.stage import hot_stage
 
 _LATTICE_SLACK = 1e-10
+# In a book of more rows, those within a fourth of an octave in loss are kept together by sector.
+GROUPED_FROM = 2**15
 
 
 class SortedBook(NamedTuple):
@@ -72,9 +74,9 @@ def sort_book(problem: Problem, *, length: int, counted: bool = False) -> tuple[
     """
     loans = problem.loans._replace(counts=problem.loans.number) if counted else problem.loans
     rows = len(loans.loss)
-    order = jnp.argsort(-loans.loss, stable=True)
-    largest = loans.loss[order[0]]
+    largest = loans.loss.max()
     currency = jnp.where(largest > 0, largest, 1.0)
+    order = _order(loans.loss / currency, loans.obligors.sector if rows > GROUPED_FROM else None)
     padding = length - rows
 
     def pad(x: Array, value: int = 0) -> Array:
@@ -87,13 +89,25 @@ def sort_book(problem: Problem, *, length: int, counted: bool = False) -> tuple[
     return SortedBook(problem._replace(loans=padded), jnp.array(rows), currency), order
 
 
+def _order(loss: Array, sector: Array | None) -> Array:
+    """By falling loss, to seven digits. One integer key sorts three times as fast as a pair."""
+    rank = 2**31 - 1 - lax.bitcast_convert_type(jnp.abs(loss).astype(jnp.float32), jnp.int32)
+    if sector is not None:
+        rank = rank >> 21 << 21 | sector
+    keys = lax.sort(rank.astype(jnp.int64) << 32 | jnp.arange(len(loss)), is_stable=False)
+    return keys & (2**32 - 1)
+
+
 @hot_stage
 def unsort_gradients(gradients: Gradient, order: Array) -> Gradient:
     """A vector of gradients in the sorted rows, in file order and without the padding."""
 
-    def restore(x: Array, axis: int = 1) -> Array:
-        return jnp.take(x, place, axis, mode="clip")
+    def restore(x: Array) -> Array:
+        return jnp.take(x, place, 1, mode="clip")
 
-    place = jnp.argsort(order)
+    place = jnp.zeros_like(order).at[order].set(jnp.arange(len(order)), unique_indices=True)
     problem = gradients.problem._replace(loans=jax.tree.map(restore, gradients.problem.loans))
-    return Gradient(problem, restore(gradients.deviations, 2), restore(gradients.own_error))
+    # Taken all at once, the deviations would be transposed twice.
+    *outer, length = gradients.deviations.shape
+    deviations = lax.map(lambda x: restore(x[None]), gradients.deviations.reshape(-1, length))
+    return Gradient(problem, deviations.reshape(*outer, -1), restore(gradients.own_error))

@@ -5,13 +5,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxcredit.auto.budget import BATCH, REPLICATES
+from jaxcredit.auto.budget import REPLICATES
 from jaxcredit.integrators.mixture import Mixture
-from jaxcredit.laws.cumulants import Cumulants, Pulled
+from jaxcredit.laws.cumulants import BATCH, Cumulants, Pulled
 from jaxcredit.models.base import Economy, Loans, Problem
 from jaxcredit.numerics.blocks import add, scaled, zeros_like
+from jaxcredit.numerics.errors import deviation_scale
 
 # (replicate and batch, economy, weights, cumulants, totals) -> the totals with the integrand's own
 # use of the rows added, its derivative in the cumulants, and its value at each node
@@ -36,11 +38,14 @@ def pull_nodes(
     integrand: Integrand,
     exposures_only: bool,
 ) -> tuple[Problem, Array]:
-    """The gradient of the integrand's weighted mean, and each replicate's part in `loans.loss`."""
+    """The gradient of the integrand's weighted mean, and the deviations of its part in the losses.
+
+    The deviations have a spare row of zeros, for a source of error that only moves their total.
+    """
     view = view_for(exposures_only)
     draws = jnp.maximum(batches, 1).astype(float) * BATCH
 
-    def replicate(total: Problem, r: Array) -> tuple[Problem, tuple[Array, Any]]:
+    def replicate(r: Array, sums: tuple[Problem, Any]) -> tuple[Problem, Any]:
         def batch(i: Array, carry: tuple[Problem, Any]) -> tuple[Problem, Any]:
             (by_loans, by_factors), by_table = carry
             nodes = mixture.nodes(problem.factors, scrambles[r], i * BATCH + jnp.arange(BATCH))
@@ -55,16 +60,24 @@ def pull_nodes(
                 by_factors = add(by_factors, pull_states((totals.economy, values / draws))[0])
             return Problem(totals.loans, by_factors), totals.table
 
-        own, by_table = lax.fori_loop(0, batches, batch, zeros_like((problem, rest.table)))
-        return add(total, own), (own.loans.loss, by_table)
+        # The total goes on, so that only the exposures' part is ever held twice.
+        total = sums[0]._replace(loans=sums[0].loans._replace(loss=jnp.zeros_like(loss)))
+        total, by_table = lax.fori_loop(0, batches, batch, (total, zeros_like(rest.values)))
+        return total, jax.tree.map(
+            lambda x, own: x.at[r].set(own), sums[1], (total.loans.loss, by_table)
+        )
 
-    by_loss: Array
-    by_table: Any
-    total, (by_loss, by_table) = lax.scan(replicate, zeros_like(problem), jnp.arange(REPLICATES))
-    total = scaled(total, 1 / REPLICATES)
-    if rest.table is None:
-        return total, by_loss
-    by_loans, deviations = rest.pull_table(problem.loans, by_table, view)
-    return total._replace(loans=add(total.loans, by_loans)), by_loss + by_loans.loss[
-        None
-    ] + deviations
+    loss = problem.loans.loss
+    by_table = jax.tree.map(lambda x: jnp.zeros((REPLICATES, *x.shape)), rest.values)
+    each = jnp.zeros((REPLICATES + 1, len(loss))), by_table
+    total, (by_loss, by_table) = problem.loans.machine.share_out(
+        0, REPLICATES, replicate, (zeros_like(problem), each)
+    )
+    total, real = scaled(total, 1 / REPLICATES), np.arange(REPLICATES + 1) < REPLICATES
+    mean = real / REPLICATES @ by_loss
+    deviations = (by_loss - mean[None]) * real[:, None] * deviation_scale(REPLICATES)
+    by_loans = total.loans._replace(loss=mean)
+    if by_table is not None:
+        totals = by_loans, deviations
+        by_loans, deviations = rest.pull_table(problem.loans, by_table, view, totals)
+    return total._replace(loans=by_loans), deviations

@@ -5,15 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.laws.cumulants import BLOCK, Cumulants
+from jaxcredit.laws.cumulants import BATCH, BLOCK, Cumulants
 from jaxcredit.laws.transform import BAND
 from jaxcredit.models.base import Problem
 from jaxcredit.numerics.sobol import MAX_POINTS
 
 # Independent scrambles of the Sobol nodes, whose spread gives the error.
 REPLICATES = 16
-# Nodes of one replicate that are evaluated together.
-BATCH = 128
+# `BATCH` nodes of one replicate are evaluated together.
 ROUND = REPLICATES * BATCH
 PILOT_BATCHES = 8
 MOST_FREQUENCIES = 128 * BAND
@@ -53,7 +52,7 @@ class Budget(NamedTuple):
 
 def node_cost(problem: Problem, rest: Cumulants, components: int, dimension: int) -> Array:
     """The work to draw one node and find the cumulants there."""
-    sectors = 0 if rest.table is None else len(rest.table)
+    sectors = 0 if rest.values is None else rest.values.shape[1]
     direct = jnp.where(rest.tabulated, 0, rest.stop - rest.start + BLOCK)
     each = 10 if problem.loans.severity is None else 60
     return 40.0 * (dimension + components + sectors) + direct * (each + dimension / 10)

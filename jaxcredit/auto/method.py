@@ -10,10 +10,11 @@ from jaxcredit.auto.spread import differentiate_spread, solve_spread
 from jaxcredit.auto.tail import solve_tail
 from jaxcredit.auto.tail_gradient import differentiate_tail
 from jaxcredit.checks import RTOL, as_scalar, settings_pytree, whole_number
-from jaxcredit.laws.cumulants import BLOCK
+from jaxcredit.laws.cumulants import BATCH, BLOCK
 from jaxcredit.method import Gradient, Method, Query, Solution, Spread
 from jaxcredit.models.base import Problem
 from jaxcredit.runtime.control import for_each
+from jaxcredit.runtime.machine import Footprint
 from jaxcredit.sorted_book import SortedBook, sort_book, unsort_gradients
 
 
@@ -35,16 +36,23 @@ class Auto(Method):
     max_evaluations: int | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         object.__setattr__(self, "rtol", as_scalar(RTOL, self.rtol))
         if self.max_evaluations is not None:
             as_scalar(whole_number("max_evaluations", ROUND), self.max_evaluations)
 
+    def _footprint(self, problem: Problem) -> Footprint:
+        # Replicates of the gradient; then spectra, the sectors' tables and the search for shifts.
+        dimension = problem.factors.dimension
+        fixed = 700 * len(problem.loans.loss) + 2e7 + 2e5 * dimension + 300 * dimension**2
+        return Footprint(fixed, 150 * (1 if problem.loans.severity is None else 12), BLOCK * BATCH)
+
     def _solve(self, problem: Problem, queries: Query | Spread, key: Array) -> Solution:
-        book, _ = _sorted(problem)
+        book, order = _sorted(problem)
         most = self.max_evaluations
         budget = Budget(self.rtol, math.inf if most is None else 1.0 * most)
         solve = solve_spread if isinstance(queries, Spread) else solve_tail
-        return for_each(solve, queries, book, budget, key)
+        return for_each(solve, queries, book, budget, key)._replace(common=(book, order))
 
     def _differentiate(
         self,
@@ -54,7 +62,7 @@ class Auto(Method):
         solution: Solution,
         exposures_only: bool,
     ) -> Gradient:
-        book, order = _sorted(problem)
+        book, order = solution.common
         adjoint = differentiate_spread if isinstance(queries, Spread) else differentiate_tail
         solved = queries, solution.state
         gradients = for_each(adjoint, solved, book, exposures_only=exposures_only)

@@ -6,12 +6,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcredit.auto.adjoint import pull_nodes
-from jaxcredit.auto.budget import BATCH, REPLICATES, ROUND, Budget, node_cost
+from jaxcredit.auto.budget import REPLICATES, ROUND, Budget, node_cost
 from jaxcredit.auto.report import AutoReport
 from jaxcredit.estimate import Status
 from jaxcredit.integrators.mixture import Mixture
 from jaxcredit.integrators.proposals import for_variance, square_deviation
-from jaxcredit.laws.cumulants import TABLE_ERROR, Cumulants, Pulled
+from jaxcredit.laws.cumulants import BATCH, Cumulants, Pulled
+from jaxcredit.laws.sector_table import TABLE_ERROR
 from jaxcredit.method import Gradient, Solution, Spread, allocate, ratio
 from jaxcredit.models.base import Economy
 from jaxcredit.numerics.blocks import scaled
@@ -60,7 +61,9 @@ def _integrate(
 
     def double(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         batches = jnp.maximum(2 * state[0], 1)
-        sums = lax.fori_loop(state[0] * REPLICATES, batches * REPLICATES, add_batch, state[1])
+        sums = problem.loans.machine.share_out(
+            state[0] * REPLICATES, batches * REPLICATES, add_batch, state[1]
+        )
         noise = ratio(replicate_error(sums), 2 * sums.mean())
         return batches, sums, budget.wants_more(noise, batches, cost, jnp.array(True))
 
@@ -101,12 +104,12 @@ def differentiate_spread(
         return totals, by_cumulants, square_deviation(problem, cumulants[0], cumulants[1])
 
     nodes = state.mixture, state.scrambles, state.batches
-    gradient, by_loss = pull_nodes(problem, state.rest, *nodes, integrand, exposures_only)
+    gradient, moves = pull_nodes(problem, state.rest, *nodes, integrand, exposures_only)
     slope = ratio(0.5, deviation)
-    totals = deviation + slope * (state.variances - deviation**2)
-    by_loss, replicates = allocate(slope * by_loss, totals, problem.loans)
+    total_moves = jnp.append(slope * deviations_of(state.variances), 0.0)
+    by_loss, deviations = allocate(
+        slope * gradient.loans.loss, moves, deviation, total_moves, problem.loans, slope
+    )
     gradient = scaled(gradient, slope * book.currency)
     loans = gradient.loans._replace(loss=by_loss)
-    return Gradient(
-        gradient._replace(loans=loans), deviations_of(replicates), jnp.zeros_like(by_loss)
-    )
+    return Gradient(gradient._replace(loans=loans), deviations, jnp.zeros_like(by_loss))

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.auto.budget import BATCH, MOST_FREQUENCIES, PILOT_BATCHES, REPLICATES
+from jaxcredit.auto.budget import MOST_FREQUENCIES, PILOT_BATCHES, REPLICATES
 from jaxcredit.auto.inversion import Spectrum
 from jaxcredit.auto.units import in_units
 from jaxcredit.integrators.mixture import Mixture, Nodes
-from jaxcredit.laws.cumulants import Cumulants
+from jaxcredit.laws.cumulants import BATCH, Cumulants
 from jaxcredit.laws.sampled_transform import batch_seed
 from jaxcredit.laws.transform import BAND, Transform, frequencies
-from jaxcredit.numerics.blocks import Span
+from jaxcredit.numerics.blocks import Span, zeros_like
 from jaxcredit.runtime.stage import hot_stage
 from jaxcredit.sorted_book import SortedBook
 
@@ -47,7 +47,7 @@ class Scenarios(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """The weighted sums of each replicate, the split of the book, and the last few batches."""
+    """The weighted sums of each replicate, the split of the book, and a pilot's batches."""
 
     sums: Spectrum
     rest: Cumulants
@@ -102,5 +102,6 @@ def sweep(book: SortedBook, scrambles: Array, order: Order, tally: Tally) -> Tal
         return Spectrum(totals, sums.mean + mean), recent
 
     sums = jax.tree.map(lambda x: jnp.where(fresh, 0, x), tally.sums)
-    sums, recent = lax.fori_loop(order.start, order.stop, add_batch, (sums, tally.recent))
+    start = sums, zeros_like(tally.recent)
+    sums, recent = problem.loans.machine.share_out(order.start, order.stop, add_batch, start)
     return Tally(sums, rest, recent)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcredit.auto import pilot, roughness
-from jaxcredit.auto.budget import BATCH, PILOT_BATCHES, REPLICATES, Budget, node_cost
+from jaxcredit.auto.budget import PILOT_BATCHES, REPLICATES, Budget, node_cost
 from jaxcredit.auto.inversion import Filter
 from jaxcredit.auto.job import Job, cost, finer
 from jaxcredit.auto.reading import Reading, Setting, read
@@ -20,7 +20,7 @@ from jaxcredit.auto.units import excess
 from jaxcredit.estimate import Status
 from jaxcredit.integrators.mean_shift import representative_rows
 from jaxcredit.integrators.proposals import first_guess
-from jaxcredit.laws.cumulants import Cumulants
+from jaxcredit.laws.cumulants import BATCH, Cumulants
 from jaxcredit.laws.transform import BAND
 from jaxcredit.method import Kind, Query, Solution
 from jaxcredit.numerics.blocks import choose

@@ -87,32 +87,36 @@ def _pull(
 
 @stage
 def _finish(
-    book: SortedBook, query: Query, state: TailState, gradient: Problem, by_loss: Array
+    book: SortedBook, query: Query, state: TailState, gradient: Problem, moves: Array
 ) -> Gradient:
     """Undo the change of units."""
     unit = state.order.unit
     query = query.in_units(unit * book.currency)
-    by_loss, by_pd = pull_units(book, unit, by_loss, query.weights(state.reading.point)[1])
+    by_excess = query.weights(state.reading.point)[1]
+    by_loss, by_pd, gain = pull_units(book, unit, gradient.loans.loss, by_excess)
     scale = query.value_unit(unit * book.currency)
-    by_loss *= jnp.where(query.is_allocated, unit, scale / book.currency)
-    by_loss, *errors = _exposure_part(query, state, book.problem.loans, by_loss)
+    back = jnp.where(query.is_allocated, unit, scale / book.currency)
+    by_loss, *errors = _exposure_part(
+        query, state, book.problem.loans, by_loss * back, moves, gain * back
+    )
     gradient = scaled(gradient, scale)
     loans = gradient.loans._replace(loss=by_loss, pd=by_pd * scale)
     return Gradient(gradient._replace(loans=loans), *errors)
 
 
 def _exposure_part(
-    query: Query, state: TailState, loans: Loans, by_loss: Array
+    query: Query, state: TailState, loans: Loans, mean: Array, moves: Array, gain: Array
 ) -> tuple[Array, Array, Array]:
-    """The gradient in the losses and its errors, from its replicates."""
-    reading = state.reading
+    """The gradient in the losses and its errors."""
+    reading, unit = state.reading, state.order.unit
     # A quantile's linear replicates overstate its noise inside an atom and understate it between.
-    deviations = reading.deviations * ratio(reading.noise, replicate_error(reading.deviations))
-    totals = query.total(reading.value + deviations) * state.order.unit
+    spread = reading.deviations * ratio(reading.noise, replicate_error(reading.deviations))
+    totals = query.total(reading.value + spread) * unit
+    shared = jnp.where(query.at_level | query.splits_mean, reading.bias * unit, 0.0)
+    total_moves = jnp.append(deviations_of(totals), shared)
     # The filter can take a conditional default probability a little outside [0, 1].
-    mean = by_loss.mean(0)
-    by_loss += (jnp.clip(mean, 0.0, loans.number) - mean)[None]
-    allocated, replicates = allocate(by_loss, totals, loans)
+    inside = jnp.clip(mean, 0.0, loans.number)
+    allocated, deviations = allocate(inside, moves, totals.mean(), total_moves, loans, gain)
 
     # Outcomes taken from the wrong side of the threshold differ in who defaults in them.
     defaults = jnp.clip(ratio(allocated, loans.number), 0.0, 1.0)
@@ -121,8 +125,4 @@ def _exposure_part(
     bias = jnp.where(
         can_be_at_edge, wrong * jnp.sqrt(loans.number * defaults * (1 - defaults / 2)), 0
     )
-    shared = ratio(reading.bias, reading.value) * jnp.where(
-        query.at_level | query.splits_mean, allocated, 0
-    )
-    deviations = jnp.concatenate([deviations_of(replicates), shared[None]])
     return jnp.where(query.is_allocated, allocated, mean), deviations, bias

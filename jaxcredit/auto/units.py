@@ -31,9 +31,9 @@ def excess(book: SortedBook, unit: Array) -> Array:
 
 def pull_units(
     book: SortedBook, unit: Array, by_loss: Array, by_excess: Array
-) -> tuple[Array, Array]:
-    """Derivatives in loss (by replicate) and PD, from those in `in_units` and `excess`."""
+) -> tuple[Array, Array, Array]:
+    """Derivatives in loss and PD, from those in `in_units` and `excess`; and the first's gain."""
     loans = book.problem.loans
     over = jnp.maximum(loans.loss / unit - _cap(book), 0.0)
-    by_loss = jnp.where(over[None] > 0, (by_excess * loans.number * loans.pd)[None], by_loss)
-    return by_loss / unit, by_excess * loans.number * over
+    by_loss = jnp.where(over > 0, by_excess * loans.number * loans.pd, by_loss)
+    return by_loss / unit, by_excess * loans.number * over, jnp.where(over > 0, 0.0, 1 / unit)

@@ -80,6 +80,9 @@ def run(options: argparse.Namespace) -> None:
             _level_result(level, totals[level], shares[level], book, options.by) for level in levels
         ],
     }
+    # Every process has the same result, and the first one reports it.
+    if jax.process_index():
+        return
     if options.json:
         print(json.dumps(result, indent=2))
     else:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 
 import jaxcredit as jc
+from jaxcredit.cli.hardware import add_hardware, chosen_hardware
 from jaxcredit.integration.methods import CONTRIBUTIONS, ORDERS
 from jaxcredit.io.examples import EXAMPLES
 from jaxcredit.models.creditrisk_plus import DEFAULTS
@@ -147,6 +148,7 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
         owners = ", ".join(name for _, name in _owners(setting))
         group.add_argument(_flag(setting), help=f"{words} ({owners})", **details)
     group.add_argument("--seed", type=int, default=0, help="the random seed (default 0)")
+    add_hardware(parser)
 
 
 def add_repair(parser: Any) -> None:
@@ -188,6 +190,7 @@ def chosen_settings(options: argparse.Namespace) -> dict[str, Any]:
             if setting not in given:
                 raise ValueError(f"--{family} {names[family]} needs {_flag(setting)}: add it")
         own = {setting: given[setting] for setting in choices[family].settings if setting in given}
+        own |= chosen_hardware(options) if family == "method" else {}
         given[family] = choices[family].build(**own)
     return {"model": given["model"], "method": given["method"]}
 

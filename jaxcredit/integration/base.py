@@ -10,7 +10,7 @@ from jaxcredit.estimate import Status
 from jaxcredit.integration.box_solver import solve_on_boxes
 from jaxcredit.integration.gradient import Allocation, differentiate
 from jaxcredit.integration.solver import solve
-from jaxcredit.integrators.base import Integrator
+from jaxcredit.integrators.base import WIDTH, Integrator
 from jaxcredit.integrators.boxes import Subdividing
 from jaxcredit.integrators.gauss_legendre import GaussLegendre
 from jaxcredit.integrators.sampled import Sobol
@@ -21,6 +21,7 @@ from jaxcredit.laws.saddlepoint_shares import Shares
 from jaxcredit.method import Gradient, Kind, Method, Query, Solution, Spread
 from jaxcredit.models.base import Problem
 from jaxcredit.runtime.control import for_each
+from jaxcredit.runtime.machine import Footprint
 from jaxcredit.runtime.stage import stage
 from jaxcredit.sorted_book import SortedBook, sort_book, unsort_gradients
 
@@ -35,6 +36,7 @@ class Integrated(Method):
     integrator: Integrator | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if not isinstance(self.integrator, Integrator | None):
             raise ValueError(
                 f"integrator is {self.integrator!r}: give one such as GaussLegendre() or Sobol()"
@@ -62,6 +64,18 @@ class Integrated(Method):
 
     def _words(self, problem: Problem, queries: Query | Spread, integrator: Integrator) -> str:
         return f"{type(self).__name__}: {{nodes:,}} {type(integrator).__name__} nodes"
+
+    def _footprint(self, problem: Problem) -> Footprint:
+        """A block has all rows and a fixed number of nodes, so there is nothing to choose."""
+        law, nodes = self._tail_law(), WIDTH
+        if isinstance(self.integrator, Subdividing):
+            nodes = max(
+                len(self.integrator._rule(max(problem.factors.dimension - law.lines, 1)).weights)
+                + 18,
+                64,
+            )
+        per_cell = law.bytes_per_cell * (1 if problem.loans.severity is None else 4)
+        return Footprint(len(problem.loans.loss) * (nodes * per_cell + 1000.0) + 3e7)
 
     def _solve(self, problem: Problem, queries: Query | Spread, key: Array) -> Solution:
         integrator = self._integrator_for(problem, queries)

@@ -88,7 +88,7 @@ class BoxIntegrand(NamedTuple):
 
         economy, density = nodes.states(problem.factors)
         reach = Reach.of(problem, self.frame, low, high)
-        p = [problem.loans.obligors.probability(economy), reach.bounding_pds()]
+        p = [problem.loans.given(economy).p, reach.bounding_pds()]
         p += [reach.probing_pds()] if rule.probed else []
         further = jnp.tile(mass, BOUNDS + rule.probed * PROBES)
         weights = jnp.append(jnp.repeat(mass, z.shape[1]), further)

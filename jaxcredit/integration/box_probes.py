@@ -11,6 +11,7 @@ but overlooks no cause of loss, so it counts with a small weight.
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,6 +20,7 @@ from jaxcredit.integrators.proposals import row_sizes
 from jaxcredit.integrators.stretch import NORMAL
 from jaxcredit.models.base import Problem
 from jaxcredit.models.gamma_axes import from_normals
+from jaxcredit.numerics.blocks import take
 from jaxcredit.numerics.special import normal_cdf
 
 # The normal tails beyond 1.3, 2, 2.7 and so on. Each step is charged with that of the one before.
@@ -69,8 +71,14 @@ class Reach(NamedTuple):
         gain = (most - least).reshape(-1, _STEPS, len(centre))[:, _MIDDLE] * (
             loans.number * loans.loss
         )[:, None]
-        slopes = factors.directions(loans.obligors) @ self.frame
-        pulls = jnp.stack([gain.T @ slopes, slopes[jnp.argmax(gain, axis=0)]])
+
+        def weighted(frame: Array) -> Array:
+            return jnp.sum(gain * factors.directions(loans.obligors, frame))
+
+        worst = take(loans.obligors, jnp.argmax(gain, axis=0))
+        pulls = jnp.stack(
+            [jax.grad(weighted)(0 * centre.T).T @ self.frame, factors.directions(worst, self.frame)]
+        )
         # Directions in the normal scores of the box's own law.
         pulls *= jnp.abs(jnp.where(pulls > 0, self.up[:1], self.down[:1]) - centre[None])
         pulls /= jnp.linalg.norm(pulls, axis=-1, keepdims=True) + 1e-300
@@ -85,7 +93,7 @@ class Reach(NamedTuple):
         centre, below, above = (
             x.reshape(-1, len(self.frame)) for x in (centre, centre - low, high - centre)
         )
-        loans, factors = self.problem
+        loans, factors = self.problem.loans, self.problem.factors
         return factors.pd_range(loans.obligors, self.frame, centre, below, above, power)
 
 

@@ -173,7 +173,9 @@ def _sweep(
     per_row = jnp.zeros((1 + len(mesh.probes(jnp.array(0))), len(loss)))
     empty = zeros_like(problem), _Sums(per_row, per_row, *[per_row[:, 0]] * 3)
     blocks = jnp.where(query.active, mesh.blocks, 0)
-    gradient, sums = lax.fori_loop(0, blocks, lambda i, total: add(total, term(i)), empty)
+    gradient, sums = problem.loans.machine.share_out(
+        0, blocks, lambda i, total: add(total, term(i)), empty
+    )
     return gradient, _Sums(*(x[0] for x in sums)), _Sums(*(x[1:] for x in sums))
 
 

@@ -16,6 +16,7 @@ from jaxcredit.method import Kind, Queries, Query, Solution, Spread
 from jaxcredit.models.base import Problem
 from jaxcredit.models.gamma_mixture import MixedPoisson
 from jaxcredit.numerics.special import normal_quantile
+from jaxcredit.runtime.machine import Footprint
 from jaxcredit.runtime.stage import stage
 from jaxcredit.sorted_book import SortedBook
 
@@ -52,6 +53,12 @@ class PoissonLattice(Integrated):
 
     def _tail_law(self) -> Law:
         return MixedPoissonLaw(self.points)
+
+    def _footprint(self, problem: Problem) -> Footprint:
+        sectors = problem.factors.dimension + 4
+        return Footprint(
+            len(problem.loans.loss) * (2000.0 + 50 * sectors) + 100 * sectors * self.points
+        )
 
     def _integrator_for(self, problem: Problem, queries: Query | Spread) -> Integrator:
         return _Averaged()

@@ -136,10 +136,12 @@ def _sweep(law: Law, book: SortedBook, query: Query, guess: Guess, careful: Arra
         total += jnp.stack([part.sum() for part in local])
         return total, mesh.record(tally, i, jnp.stack(local[:3])), digest, evaluated + used
 
-    empty = jnp.zeros(len(Local._fields)), mesh.blank(3), law.blank(), jnp.array(0)
-    sums, tally, digest, evaluated = lax.fori_loop(0, mesh.blocks, add, empty)
+    empty = jnp.zeros(len(Local._fields)), mesh.blank(3), law.blank(), jnp.zeros(())
+    sums, tally, digest, evaluated = problem.loans.machine.share_out(0, mesh.blocks, add, empty)
     total = Local(*sums)
-    return Sweep(total, tally, law.find(aim, query, total, digest), evaluated * mesh.width)
+    return Sweep(
+        total, tally, law.find(aim, query, total, digest), evaluated.astype(int) * mesh.width
+    )
 
 
 def _needs(law: Law, query: Query, mesh: Mesh, total: Local, x: Array) -> Array:

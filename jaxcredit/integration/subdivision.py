@@ -111,22 +111,24 @@ def subdivide(
         total = _unpack(state.table)[0].value.sum()
         bound = skipping._replace(floor=_NEGLIGIBLE * jnp.abs(total) + 1e-300)
 
-        def look(i: Array, arrays: tuple[Array, Array]) -> tuple[Array, Array]:
+        def look(i: Array, found: Array) -> Array:
             index = i * layout.chunk + jnp.arange(layout.chunk)
-            at = places.at[index].get(mode="fill", fill_value=capacity)
             boxes = low.at[index].get(mode="clip"), high.at[index].get(mode="clip")
             own = jax.random.fold_in(steering, 2 * state.boxes + index[0])
             seen, unit = integrand.on(*boxes, own, bound)
             kept, urgency = rule.judge(seen)
             volume = unit * integrand.mass(*boxes)
             weights = {name: volume * getattr(kept, name) for name in Regions._fields[-3:]}
-            columns = jnp.concatenate([jnp.stack(kept._replace(**weights)), boxes[0].T, boxes[1].T])
-            rank = jnp.log(jnp.nan_to_num(jnp.maximum(urgency, 0.0))).astype(jnp.float32)
-            return arrays[0].at[:, at].set(columns, mode="drop"), arrays[1].at[at].set(
-                rank, mode="drop"
-            )
+            columns = jnp.stack([*kept._replace(**weights), urgency])
+            return found.at[:, index].set(columns, mode="drop")
 
-        table, rank = lax.fori_loop(0, -(-children // layout.chunk), look, state[:2])
+        blank = jnp.zeros((len(Regions._fields) + 1, 2 * batch))
+        found = book.problem.loans.machine.share_out(0, -(-children // layout.chunk), look, blank)
+        table = state.table.at[:, places].set(
+            jnp.concatenate([found[:-1], low.T, high.T]), mode="drop"
+        )
+        urgency = jnp.log(jnp.nan_to_num(jnp.maximum(found[-1], 0.0))).astype(jnp.float32)
+        rank = state.rank.at[places].set(urgency, mode="drop")
         regions, count, history = _unpack(table)[0], state.boxes + splits, state.history
         value = regions.value.sum()
         if layout.window is None:

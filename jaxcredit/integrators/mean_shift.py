@@ -1,7 +1,7 @@
 """The search for mean shifts: the directions in the factors that lose most, one for each cause.
 
 optax climbs a stressed loss on a sphere, from starts that point at different parts of the book.
-The search runs on a weighted sample of the rows, and its best finds are polished on all of them.
+The search runs on a weighted sample of the rows, and its best finds are polished on many more.
 """
 
 from collections.abc import Callable
@@ -18,6 +18,7 @@ from jaxcredit.models.gamma_axes import from_normals
 from jaxcredit.numerics.blocks import take
 
 _SAMPLE_ROWS = 256
+_MANY_ROWS = 16384
 _MOST_STARTS = 64
 _POLISHED = 4
 _RADII = np.arange(0.0, 8.6, 0.25)
@@ -51,6 +52,11 @@ def representative_rows(problem: Problem, rows: int = _SAMPLE_ROWS) -> Problem:
     return problem._replace(loans=take(loans, index)._replace(counts=count))
 
 
+def at_most(problem: Problem, rows: int = _MANY_ROWS) -> Problem:
+    """The book itself, or if it is larger a sample of this size. For choices, never for results."""
+    return problem if len(problem.loans.loss) <= rows else representative_rows(problem, rows)
+
+
 def conditional_moments(problem: Problem, z: Array) -> tuple[Array, Array]:
     """The mean and variance of the loss at each of the normal points `z`."""
     loans = problem.loans
@@ -66,7 +72,7 @@ def stressed_loss(problem: Problem, z: Array) -> Array:
 
 def starting_directions(sample: Problem) -> Array:
     """The rows' mean direction, then in turn the row's that is furthest from all so far."""
-    rows = unit(sample.factors.directions(sample.loans.obligors))
+    rows = unit(sample.factors.directions(sample.loans.obligors, jnp.eye(sample.factors.dimension)))
     count = min(2 * sample.factors.dimension + 1, _MOST_STARTS)
 
     def pick(nearest: Array, _: None) -> tuple[Array, Array]:
@@ -91,7 +97,7 @@ def find_causes(problem: Problem, sample: Problem, starts: Array, radius: Array)
     found, starts = found[rank], starts[rank]
     is_maximum = ~_repeats(found, radius)
     best = jnp.argsort(~is_maximum, stable=True)[:_POLISHED]
-    found = found.at[best].set(_climb(problem, found[best], radius, steps=4)[0])
+    found = found.at[best].set(_climb(at_most(problem), found[best], radius, steps=4)[0])
     covered = jnp.any((_distances(starts, found, radius) < _SAME) & is_maximum[None], axis=1)
     is_spare = ~is_maximum & ~covered & ~_repeats(starts, radius)
     return Causes(jnp.where(is_maximum[:, None], found, starts), is_maximum, is_spare)

@@ -15,9 +15,12 @@ _PILOT = 1024
 
 
 def row_sizes(problem: Problem) -> tuple[Array, Array]:
-    """Each row's direction in the normals, and how much it counts. Steep rows count alike."""
-    loans = problem.loans
-    rows = problem.factors.directions(loans.obligors)
+    """Each row's direction in the normals, and how much it counts. Steep rows count alike.
+
+    A sample stands in for a large book, whose directions would not fit in memory.
+    """
+    loans = mean_shift.at_most(problem).loans
+    rows = problem.factors.directions(loans.obligors, jnp.eye(problem.factors.dimension))
     length = jnp.linalg.norm(rows, axis=1)
     return rows, loans.number * loans.loss * jnp.sqrt(loans.pd) / jnp.hypot(1, length)
 
@@ -57,13 +60,14 @@ def first_guess(
 def for_tail(book: SortedBook, query: Query, scramble: Array) -> tuple[Mixture, Array]:
     """A proposal fitted to a rough law's tail and density, and that law's threshold."""
     problem, least = book.problem, book.smallest_loss / 2
+    many = mean_shift.at_most(problem)
 
     def refit(_: Array, state: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
         mixture, x = state
         nodes = mixture.nodes(problem.factors, scramble, jnp.arange(_PILOT))
         weights = nodes.states(problem.factors)[1] / _PILOT
         blocks = nodes.normals.reshape(32, -1, problem.factors.dimension)
-        moments = lax.map(lambda z: mean_shift.conditional_moments(problem, z), blocks)
+        moments = lax.map(lambda z: mean_shift.conditional_moments(many, z), blocks)
         mean, variance = (moment.ravel() for moment in moments)
 
         def halve(_: Array, ends: Array) -> Array:

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcredit.limits import check_size
+
 
 class Table(NamedTuple):
     """Columns by name, and how to speak of the table and its rows in a message."""
@@ -40,6 +42,7 @@ def read_table(source: Any, what: str) -> Table:
     else:
         raise ValueError(f"{what} is a {type(source).__name__}: give a CSV path or a data frame")
     header = _header(what, names)
+    check_size(getattr(source, "shape", (0,))[0], source=what)
     columns = {}
     for name, raw in zip(header, names, strict=True):
         cells = np.asarray(source[raw], dtype=object)
@@ -51,6 +54,7 @@ def read_table(source: Any, what: str) -> Table:
 
 def _read_csv(path: str) -> Table:
     try:
+        _check_file_size(path)
         with open(path, newline="", encoding="utf-8-sig") as file:
             reader = csv.reader(file, strict=True)
             records = [(reader.line_num, row) for row in reader if any(map(str.strip, row))]
@@ -80,6 +84,17 @@ def _read_csv(path: str) -> Table:
     named = [(n, c) for n, c in zip(names, cells, strict=True) if n.strip() or any(c)]
     columns = dict(zip(_header(path, [n for n, _ in named]), (c for _, c in named), strict=True))
     return Table(path, dict(columns), lambda row: f"row {row + 1} (line {lines[row + 1]})")
+
+
+def _check_file_size(path: str) -> None:
+    """Count its lines, which takes no memory. A pipe can be read only once."""
+    if not os.path.isfile(path):
+        return
+    with open(path, "rb") as file:
+        loadings, lines = file.readline(2**20).lower().count(b"loading_"), 0
+        while chunk := file.read(2**22):
+            lines += chunk.count(b"\n")
+            check_size(lines, max(loadings, 1), dense=True, source=path)
 
 
 def _header(source: str, names: Sequence[Any]) -> list[str]:

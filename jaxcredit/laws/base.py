@@ -121,6 +121,8 @@ class Law:
     lines: ClassVar[bool] = False
     # The miss in log odds from which a linear step lands on a quantile.
     close: ClassVar[float] = 3e-5
+    # The memory for one row and node, with the gradient.
+    bytes_per_cell: ClassVar[int] = 200
 
     def aim(self, book: SortedBook, query: Query, x: Array, careful: Array) -> Any:
         """Fix the threshold. `careful` says that the last sweep's doubt was too large."""

@@ -72,6 +72,7 @@ class ExactLaw(Law):
     """Its doubt is the rounding error of the transform. Its digest gives the tail at any point."""
 
     costly = True
+    bytes_per_cell = 400
     approximate = False
     points: int
 

@@ -62,6 +62,7 @@ class LargePoolLaw(Law):
 
     approximate = False
     lines = True
+    bytes_per_cell = 1200
 
     def plan(self, aim: Any, book: SortedBook, query: Query) -> Any:
         return aim, main_direction(book.problem)

@@ -65,6 +65,7 @@ class ConditionalSaddlepoint(Law):
     """Its doubt is each formula's next term and what was clipped, or else half an atom."""
 
     costly = True
+    bytes_per_cell = 700
     adaptive: bool
 
     def plan(self, aim: Any, book: SortedBook, query: Query) -> Any:

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.laws.cumulants import ORDER, Cumulants, Pulled
+from jaxcredit.laws.cumulants import Cumulants, Pulled
 from jaxcredit.laws.sampled_transform import row_terms
+from jaxcredit.laws.sector_table import ORDER
 from jaxcredit.models.base import Economy, Loans, Problem
 from jaxcredit.numerics.blocks import Span, block_of, pull_blocks, take
 
@@ -44,7 +45,8 @@ class Transform(NamedTuple):
     @staticmethod
     def exact_rows(loss: Array, rows: Array, size: Array) -> Array:
         """How many of the sorted rows are too large for cumulants, up to frequency `size`."""
-        large = jnp.sum(loss * (math.pi * size) > _SERIES_BOUND)
+        place = jnp.arange(1, len(loss) + 1)
+        large = jnp.max(jnp.where(loss * (math.pi * size) > _SERIES_BOUND, place, 0))
         return jnp.minimum(-(-large // _ROWS) * _ROWS, rows)
 
     @classmethod
@@ -91,7 +93,7 @@ class Transform(NamedTuple):
         def times_rows(offset: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             transform, mean = carry
             block = block_of(loans, offset, _ROWS)
-            p = block.obligors.probability(economy)
+            p = block.given(economy).p
             mean += (block.number * block.loss) @ p
             jump = _jump(jnp.where(block.number == 1, block.loss, 0.0), s)
             # Unrolled, the product stays in registers.
@@ -105,7 +107,7 @@ class Transform(NamedTuple):
 
         def times_pool(i: Array, transform: Array) -> Array:
             pool = take(loans, pools[i][None])
-            factor = _factor(pool.obligors.probability(economy)[0], _jump(pool.loss, s)[0])
+            factor = _factor(pool.given(economy).p[0], _jump(pool.loss, s)[0])
             return _times_power(transform, factor, pool.number[0].astype(int))
 
         return lax.fori_loop(0, jnp.sum(pools < self.exact), times_pool, transform), mean
@@ -127,7 +129,7 @@ class Transform(NamedTuple):
 
         def term(_: Array, block: Loans, economy: Economy) -> Array:
             block, economy = view(block, economy)
-            p = block.obligors.probability(economy)
+            p = block.given(economy).p
             fixed_p, jump = lax.stop_gradient((p, _jump(block.loss, s)))
 
             a, b = (part[:, :, None] * fixed_p[:, None] for part in (jump.real, jump.imag))

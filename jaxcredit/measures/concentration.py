@@ -65,7 +65,7 @@ def granularity_adjustment(book: Portfolio, level: Any) -> Estimate:
 def _common_sign(problem: Problem) -> Array:
     """The direction of the factor in which losses rise, or 0 if there is none."""
     loans = problem.loans
-    slopes = problem.factors.directions(loans.obligors)[:, 0]
+    slopes = problem.factors.directions(loans.obligors, jnp.eye(1))[:, 0]
     slopes = jnp.where(loans.at_risk & (loans.pd < 1) & (jnp.abs(slopes) > 1e-5), slopes, 0.0)
     return 1.0 * jnp.any(slopes > 0) - jnp.any(slopes < 0)
 

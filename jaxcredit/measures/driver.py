@@ -17,12 +17,15 @@ from jaxcredit.method import Kind, Method, Queries, Query, Solution, Spread
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.numerics.blocks import choose, zeros_like
 from jaxcredit.portfolio import RULES, Arrays, Portfolio, arrays_of, check_book
+from jaxcredit.runtime.machine import Machine
 from jaxcredit.runtime.stage import hot_stage, is_eager, stage
 
 LEVEL = Rule(
     "level", lambda x: (x > 0) & (x < 1), "give a fraction between 0 and 1 (99.9% is 0.999)"
 )
 LOSS = Rule("loss", lambda x: abs(x) < np.inf, "give a finite amount, in the currency of ead")
+# The book is bound, sorted and rescaled, and its gradient is summed and put back in order.
+_COPIES = 7
 
 
 class Request(NamedTuple):
@@ -117,15 +120,26 @@ def solution_of(
     by_row: bool = False,
 ) -> tuple[Estimate, Solution]:
     """The estimate for a book that is bound to its model, and the method's own answer."""
-    queries, valid = _screen(problem, request.queries, valid)
-    method = solver_for(method, problem, queries)
+    solver = solver_for(method, problem, request.queries)
+    problem = on_machine(problem, method, solver)
+    method, (queries, valid) = solver, _screen(problem, request.queries, valid)
     if by_row:
         solution, gradient = solve_with_gradient(problem, queries, method, key, Wanted.SHARES)
         parts = gradient.problem.loans.loss, gradient.deviations, gradient.own_error
     else:
         solution, parts = solve(problem, queries, method, key), None
-    stateless = solution._replace(state=None)
+    stateless = solution._replace(state=None, common=None)
     return _assemble(problem, queries, valid, stateless, parts, shape=request.shape), solution
+
+
+def on_machine(problem: Problem, method: Method, solver: Method) -> Problem:
+    """The problem on the method's devices, with blocks that keep the solver within its budget."""
+    book = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(problem))
+    own = solver._footprint(problem)
+    job = f"{type(method).__name__} on {len(problem.loans.loss):,} rows"
+    footprint = own._replace(fixed=own.fixed + _COPIES * book)
+    machine = Machine.of(method.devices, method.precision, method.memory, footprint, job)
+    return machine.place(problem._replace(loans=problem.loans._replace(machine=machine)))
 
 
 def poison(valid: Array) -> Array:
@@ -184,6 +198,12 @@ def _assemble(
         scale = factor[:, None] * loans.loss[None]
         value = scale * slope + jnp.where(active[:, None], 0.0, exact)
         deviations, own = scale[:, None] * deviations, scale * own
-        error = jnp.sqrt(jnp.sum(deviations**2, axis=1) + own**2)
+        error = jnp.sqrt(_sum_of_squares(deviations) + own**2)
         estimate = Contributions(value, error, *common, deviations, own)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), estimate)
+
+
+def _sum_of_squares(deviations: Array) -> Array:
+    """Over the middle axis. A plain sum would hold two more copies of a large array."""
+    first = jnp.zeros_like(deviations[:, 0])
+    return jax.lax.fori_loop(0, deviations.shape[1], lambda i, x: x + deviations[:, i] ** 2, first)

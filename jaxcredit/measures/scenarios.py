@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcredit.checks import require_float64
-from jaxcredit.measures.driver import bind, check_method, request, require_eager
+from jaxcredit.measures.driver import bind, check_method, on_machine, request, require_eager
 from jaxcredit.measures.risk import GAUSSIAN
 from jaxcredit.method import Kind, Method
 from jaxcredit.models.base import Model, Problem
@@ -73,7 +73,7 @@ def sample_scenarios(
     if not isinstance(method, Sampler):
         raise ValueError(f"{method!r} draws no losses: give a sampler, such as TwoStep()")
     require_eager("scenarios", book, level, loss, model, method, key)
-    problem, plan, scheme = bind(book, model)[0], None, method._scheme
+    problem, plan, scheme = on_machine(bind(book, model)[0], method, method), None, method._scheme
     if (level is None) == (loss is None) and not (level is None and isinstance(method, MonteCarlo)):
         raise ValueError("give either level or loss for the sampler to aim at, not both")
     if not isinstance(method, MonteCarlo):

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxcredit.models.severity import Given, Severity
 from jaxcredit.portfolio import Arrays, Portfolio
+from jaxcredit.runtime.machine import Machine
 
 
 class Economy(NamedTuple):
@@ -39,8 +40,8 @@ class Factors(Protocol):
     def state(self, log_gammas: Array, normals: Array) -> Economy:
         """The states for the logs of those gammas over their means, and for the other normals."""
 
-    def directions(self, obligors: Any) -> Array:
-        """For each row, the direction in the normals along which its default gets likelier."""
+    def directions(self, obligors: Any, frame: Array) -> Array:
+        """How much likelier each row's default gets along each column of `frame`."""
 
     def pd_range(
         self, obligors: Any, frame: Array, centre: Array, below: Array, above: Array, power: int
@@ -72,8 +73,8 @@ class Obligors(Protocol):
     def steepness(self) -> Array:
         """How many of the row's own standard deviations a unit move of the factors is worth."""
 
-    def probability(self, economy: Economy) -> Array:
-        """Default probabilities, rows by draws."""
+    def probability(self, economy: Economy, dtype: Any = float) -> Array:
+        """PDs, rows by draws. A model that cannot spare digits ignores `dtype`."""
 
 
 class Loans(NamedTuple):
@@ -87,11 +88,13 @@ class Loans(NamedTuple):
     counts: Array | None
     obligors: Obligors
     severity: Severity | None = None
+    machine: Machine = Machine()
 
-    def given(self, economy: Economy) -> Given:
-        """One obligor of each row in these states."""
+    def given(self, economy: Economy, *, narrow: bool = False) -> Given:
+        """One obligor of each row in these states. With `narrow`, PDs may stay in float32."""
         fraction = None if self.severity is None else self.severity.given(economy)
-        return Given(self.obligors.probability(economy), fraction)
+        p = self.obligors.probability(economy, self.machine.dtype)
+        return Given(p if narrow else p.astype(float), fraction)
 
     def moments(self, given: Given) -> tuple[Array, Array]:
         """The conditional mean and variance of the whole loss."""

@@ -17,6 +17,7 @@ from jaxcredit.models.lgd.base import Exposure, RandomLGD, as_random_lgd
 from jaxcredit.numerics.blocks import moved
 from jaxcredit.numerics.special import normal_cdf, normal_quantile, t_quantile
 from jaxcredit.portfolio import Arrays, Portfolio, row_name
+from jaxcredit.runtime.machine import exact_dot
 
 PD = Rule("pd", lambda x: x <= 1, "give a probability between 0 and 1 (1.5% is 0.015)")
 _VARIANCE = Rule(
@@ -46,16 +47,20 @@ class CopulaObligors(NamedTuple):
     def steepness(self) -> Array:
         return jnp.linalg.norm(self.loadings, axis=1)
 
-    def probability(self, economy: Economy) -> Array:
-        if self.sector is None:
-            systematic = self.loadings @ economy.factors
-        else:
-            systematic = self.loadings * economy.factors[self.sector]
-        scale = 1.0 if economy.scale is None else economy.scale[None]
-        return normal_cdf(self.threshold[:, None] * scale - systematic)
+    def probability(self, economy: Economy, dtype: Any = float) -> Array:
+        loadings, factors = self.loadings.astype(dtype), economy.factors.astype(dtype)
+        systematic = (
+            exact_dot(loadings, factors) if self.sector is None else loadings * factors[self.sector]
+        )
+        threshold = self.threshold[:, None]
+        if economy.scale is not None:
+            # Under a heavy tail, neither of the two may fit in float32.
+            threshold = jnp.clip(threshold * economy.scale[None], -1e30, 1e30)
+        return normal_cdf(threshold.astype(dtype) - systematic)
 
-    def probability_at(self, values: np.ndarray) -> Array:
-        return normal_cdf(self.threshold[:, None] - self.loadings * values[None])
+    def probability_at(self, values: np.ndarray, dtype: Any) -> Array:
+        threshold, loadings = self.threshold.astype(dtype), self.loadings.astype(dtype)
+        return normal_cdf(threshold[:, None] - loadings * values.astype(dtype)[None])
 
 
 class CopulaFactors(NamedTuple):
@@ -83,14 +88,13 @@ class CopulaFactors(NamedTuple):
         scale = None if self.df is None else jnp.exp(log_gammas[:, 0] / 2)
         return Economy(self.root @ normals.T, scale, normals[:, -1] if self._has_effect else None)
 
-    def directions(self, obligors: CopulaObligors) -> Array:
-        if obligors.sector is None:
-            slopes = obligors.loadings @ self.root
-        else:
-            slopes = obligors.loadings * self.root[obligors.sector]
+    def directions(self, obligors: CopulaObligors, frame: Array) -> Array:
+        moves = self.root @ frame[len(self.gamma_shapes) :]
+        sector = obligors.sector
+        slopes = obligors.loadings @ moves if sector is None else obligors.loadings * moves[sector]
         if self.df is None:
             return -slopes
-        return jnp.column_stack([obligors.threshold / jnp.sqrt(2 * self.df), -slopes])
+        return jnp.outer(obligors.threshold / jnp.sqrt(2 * self.df), frame[0]) - slopes
 
     def pd_range(
         self,
@@ -102,17 +106,27 @@ class CopulaFactors(NamedTuple):
         power: int,
     ) -> tuple[Array, Array]:
         fixed, threshold = len(self.gamma_shapes), obligors.threshold[:, None]
-        slopes = self.directions(obligors)[:, fixed:] @ frame[fixed:, fixed:]
-        middle = slopes @ centre[:, fixed:].T
+        moves, loadings = -self.root @ frame[fixed:, fixed:], obligors.loadings
+        reach = below[:, fixed:], above[:, fixed:], power
+        if (sector := obligors.sector) is None:
+            middle, (fall, rise) = (
+                loadings @ (moves @ centre[:, fixed:].T),
+                linear_reach(loadings @ moves, *reach),
+            )
+        else:
+            down, up = (x[sector] * jnp.abs(loadings) for x in linear_reach(moves, *reach))
+            middle = loadings * (moves @ centre[:, fixed:].T)[sector]
+            fall, rise = jnp.where(loadings < 0, up, down), jnp.where(loadings < 0, down, up)
         if self.df is None:
             middle += threshold
         else:
             # The scale acts linearly too, with the thresholds as its slopes.
             ends = jnp.stack([centre, centre - below, centre + above])
-            scale, least, most = jnp.sqrt(gammas_at(self, ends)[..., 0])
-            middle, slopes = middle + threshold * scale[None], jnp.hstack([threshold, slopes])
-            below, above = below.at[:, 0].set(scale - least), above.at[:, 0].set(most - scale)
-        fall, rise = linear_reach(slopes, below, above, power)
+            scale, least, most = jnp.sqrt(gammas_at(self, ends)[..., :1])
+            middle += threshold * scale.T
+            more = linear_reach(threshold, scale - least, most - scale, 1)
+            combine = jnp.hypot if power == 2 else jnp.add
+            fall, rise = combine(fall, more[0]), combine(rise, more[1])
         return normal_cdf(middle - fall), normal_cdf(middle + rise)
 
     def mirror(self, z: Array) -> Array:

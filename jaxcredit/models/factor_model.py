@@ -52,7 +52,7 @@ class _Obligors(NamedTuple):
     def steepness(self) -> Array:
         return jnp.sqrt(self.rho / (1 - self.rho))
 
-    def probability(self, economy: Economy) -> Array:
+    def probability(self, economy: Economy, dtype: Any = float) -> Array:
         laws, standard = economy.extra
         if standard is None:
             return self.at(economy.factors[self.sector], laws)
@@ -89,8 +89,8 @@ class _Factors(NamedTuple):
         standard = _quantile(common, scores, jnp.ones(())) if unwrapped(common).scales else None
         return Economy(scores, None, (self.laws, standard))
 
-    def directions(self, obligors: _Obligors) -> Array:
-        return -obligors.steepness[:, None] * self.root[obligors.sector]
+    def directions(self, obligors: _Obligors, frame: Array) -> Array:
+        return -obligors.steepness[:, None] * (self.root @ frame)[obligors.sector]
 
     def pd_range(
         self,
@@ -101,9 +101,9 @@ class _Factors(NamedTuple):
         above: Array,
         power: int,
     ) -> tuple[Array, Array]:
-        slopes = self.root[obligors.sector] @ frame
-        fall, rise = linear_reach(slopes, below, above, power)
-        middle = slopes @ centre.T
+        moves = self.root @ frame
+        parts = moves @ centre.T, *linear_reach(moves, below, above, power)
+        middle, fall, rise = (x[obligors.sector] for x in parts)
         return obligors.at(middle + rise, self.laws), obligors.at(middle - fall, self.laws)
 
     def mirror(self, z: Array) -> Array:

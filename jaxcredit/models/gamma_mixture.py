@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxcredit.models import gamma_axes
 from jaxcredit.models.base import Economy, Problem
 from jaxcredit.models.copula import linear_reach
+from jaxcredit.runtime.machine import exact_dot
 
 # A Poisson row is a pool of this many obligors, each with that fraction of its rate. So every
 # method for pools serves it, with a conditional variance that is off by its rate over this number.
@@ -36,8 +37,9 @@ class MixtureObligors(NamedTuple):
     def steepness(self) -> Array:
         return _PROBIT * self.shares.sum(axis=1)
 
-    def probability(self, economy: Economy) -> Array:
-        return jnp.minimum(self.rates[:, :1] + self.rates[:, 1:] @ economy.factors, 1.0)
+    def probability(self, economy: Economy, dtype: Any = float) -> Array:
+        rates, factors = self.rates.astype(dtype), economy.factors.astype(dtype)
+        return jnp.minimum(rates[:, :1] + exact_dot(rates[:, 1:], factors), 1.0)
 
 
 class GammaFactors(NamedTuple):
@@ -56,8 +58,8 @@ class GammaFactors(NamedTuple):
     def state(self, log_gammas: Array, normals: Array) -> Economy:
         return Economy(jnp.exp(log_gammas).T, None)
 
-    def directions(self, obligors: MixtureObligors) -> Array:
-        return _PROBIT * obligors.shares * jnp.sqrt(self.variances)[None]
+    def directions(self, obligors: MixtureObligors, frame: Array) -> Array:
+        return _PROBIT * obligors.shares @ (jnp.sqrt(self.variances)[:, None] * frame)
 
     def pd_range(
         self,

@@ -22,16 +22,24 @@ class Span(NamedTuple):
     stop: Array | int
     size: int
 
-    def fold(self, step: Callable[[Array, T], T], initial: T) -> T:
+    def fold(self, step: Callable[[Array, T], T], initial: T, loop: Any = lax.fori_loop) -> T:
         """Apply `step(first row, carry)` to each block in turn."""
         first = self.start // self.size
         last = jnp.where(self.stop > self.start, -(-self.stop // self.size), first)
-        return lax.fori_loop(first, last, lambda i, carry: step(i * self.size, carry), initial)
+        return loop(first, last, lambda i, carry: step(i * self.size, carry), initial)
 
 
 def block_of(rows: T, offset: Array, size: int) -> T:
     """Rows `offset` to `offset + size` of every leaf."""
     return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, offset, size), rows)
+
+
+def add_to_block(rows: T, offset: Array, term: T) -> T:
+    """Add a block's term to the rows from `offset` on."""
+    block = add(block_of(rows, offset, len(jax.tree.leaves(term)[0])), term)
+    return jax.tree.map(
+        lambda x, new: lax.dynamic_update_slice_in_dim(x, new, offset, 0), rows, block
+    )
 
 
 def take(rows: T, index: Any) -> T:
@@ -88,10 +96,6 @@ def pull_blocks(
         index = offset + jnp.arange(span.size)
         block = block_of(rows, offset, span.size)
         by_row, by_shared = jax.vjp(lambda r, s: term(index, r, s), block, shared)[1](cotangent)
-        block = add(block_of(totals[0], offset, span.size), by_row)
-        updated = jax.tree.map(
-            lambda x, new: lax.dynamic_update_slice_in_dim(x, new, offset, 0), totals[0], block
-        )
-        return updated, add(totals[1], by_shared)
+        return add_to_block(totals[0], offset, by_row), add(totals[1], by_shared)
 
     return span.fold(step, totals)

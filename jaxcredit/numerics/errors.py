@@ -12,12 +12,13 @@ _WEIGHTS = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
 
 
 def deviations_of(replicates: Array) -> Array:
-    """Deviations from the mean along the first axis, whose root sum of squares is its error.
+    """Deviations from the mean along the first axis, whose root sum of squares is its error."""
+    return (replicates - replicates.mean(0, keepdims=True)) * deviation_scale(len(replicates))
 
-    That error is widened to the standard deviation of Student's t, since it is itself estimated.
-    """
-    count = len(replicates)
-    return (replicates - replicates.mean(0, keepdims=True)) / math.sqrt(count * (count - 3))
+
+def deviation_scale(count: int) -> float:
+    """It widens the error to the standard deviation of Student's t, since that is estimated."""
+    return 1 / math.sqrt(count * (count - 3))
 
 
 def replicate_error(replicates: Array) -> Array:

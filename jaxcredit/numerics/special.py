@@ -44,8 +44,10 @@ def normal_cdf(x: Array) -> Array:
     """Φ(x) to 12 digits above -12, and 0 below, where it is under 2e-33.
 
     Most of the library's time goes here. With no branch and no call to `exp`, this takes about
-    half as long as `lax.erfc`.
+    half as long as `lax.erfc`. In float32 that is quick itself.
     """
+    if x.dtype == jnp.float32:
+        return lax.erfc(x * -math.sqrt(0.5)) / 2
     a = jnp.minimum(jnp.abs(x), 12.0)
     bell = _polynomial(_EXPONENTIAL, a * a * (-0.5 / 256))
     for _ in range(8):

@@ -49,7 +49,7 @@ def for_each(function: Callable[..., T], items: Any, *shared: Any, **static: Any
     for row in zip(*columns, strict=True):
         results.append(function(jax.tree.unflatten(structure, row), *shared, **static))
         report_progress(len(results) / len(columns[0]))
-    return jax.tree.map(lambda *x: np.stack(x), *results)
+    return jax.tree.map(lambda *x: np.stack(x) if x[1:] else np.asarray(x[0])[None], *results)
 
 
 @functools.cache

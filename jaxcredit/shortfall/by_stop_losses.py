@@ -15,6 +15,7 @@ from jaxcredit.models.base import Problem
 from jaxcredit.models.gamma_mixture import is_poisson
 from jaxcredit.numerics.blocks import add, choose, scaled, take, zeros_like
 from jaxcredit.runtime.control import for_each, repeat
+from jaxcredit.runtime.machine import Footprint
 from jaxcredit.runtime.stage import hot_stage, stage
 from jaxcredit.shortfall.curve import KNOTS, Knots, Range, Reading, read
 from jaxcredit.sorted_book import SortedBook
@@ -31,6 +32,9 @@ class ByStopLosses(Method):
     method: Method
     goal: float | Array
     rtol: float | Array
+
+    def _footprint(self, problem: Problem) -> Footprint:
+        return self.method._footprint(problem)
 
     def _solve(self, problem: Problem, queries: Queries, key: Array) -> Solution:
         return for_each(_solve_one, queries, problem, self, key)
@@ -74,7 +78,7 @@ class _Search(NamedTuple):
 def _solve_one(query: Shortfall, problem: Problem, outer: ByStopLosses, key: Array) -> Solution:
     def turn(search: _Search) -> _Search:
         found = outer.method._solve(problem, search.next, key)
-        return _record(query, search, found._replace(state=None), outer.goal)
+        return _record(query, search, found._replace(state=None, common=None), outer.goal)
 
     # The first turn gives the loop's state its shapes.
     search = repeat(lambda search: search.running, turn, turn(_begin(query, problem)))

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxcredit.checks import settings_pytree, static_field
 from jaxcredit.estimate import Status
 from jaxcredit.integration.solver import IntegrationReport
-from jaxcredit.integrators.base import Meshing
+from jaxcredit.integrators.base import WIDTH, Meshing
 from jaxcredit.integrators.gauss_legendre import GaussLegendre
 from jaxcredit.integrators.modes import exponential_mixture
 from jaxcredit.laws.tilting import conditional_cgf
@@ -24,6 +24,7 @@ from jaxcredit.models.base import Problem
 from jaxcredit.models.gamma_axes import from_normals
 from jaxcredit.numerics.blocks import add, choose, scaled, zeros_like
 from jaxcredit.runtime.control import for_each
+from jaxcredit.runtime.machine import Footprint
 from jaxcredit.runtime.stage import hot_stage, stage
 
 # Under `Auto`, samples double until they have taken this many rows times draws.
@@ -44,6 +45,9 @@ class ExponentialIntegral(Method):
     rtol: float | Array | None
     terms: int | None = static_field(None)
     name: str = static_field("")
+
+    def _footprint(self, problem: Problem) -> Footprint:
+        return Footprint(WIDTH * 150.0 * len(problem.loans.loss) + 2e7)
 
     def _solve(self, problem: Problem, queries: Queries, key: Array) -> Solution:
         return for_each(_solve_one, queries, problem, self, key)
@@ -124,7 +128,7 @@ def _integrate(
             )
 
         empty = jnp.zeros(()), jnp.zeros(()), mesh.blank(1)
-        total, slope, tally = lax.fori_loop(0, mesh.blocks, add_block, empty)
+        total, slope, tally = problem.loans.machine.share_out(0, mesh.blocks, add_block, empty)
         state, noise = state._replace(total=total), mesh.errors(tally)[0] / total
         finer, is_new = mesh.refined(tally / (total * tolerance(state) / 2))
         if method.rtol is not None:
@@ -163,5 +167,5 @@ def _differentiate(
         return add(total, pull(jnp.ones(()))[0])
 
     blocks = jnp.where(query.active, state.mesh.blocks, 0)
-    total = lax.fori_loop(0, blocks, add_block, zeros_like(problem))
+    total = problem.loans.machine.share_out(0, blocks, add_block, zeros_like(problem))
     return Gradient.without_errors(scaled(total, 1 / (state.total * query.parameter)))

@@ -47,8 +47,7 @@ def shifts_toward(
 
     order = jnp.argsort(-(mixture.share + 2 * (mixture.least_share > 0))[:-1])
     starts, share = (mixture.direction * mixture.location[:, None])[order], mixture.share[order]
-    if len(scaled.loans.loss) > _CLIMBED_ROWS:
-        scaled = mean_shift.representative_rows(scaled, _CLIMBED_ROWS)
+    scaled = mean_shift.at_most(scaled, _CLIMBED_ROWS)
     location = _location_of(problem, starts)
     found = _modes(scaled, x, location[:_CLIMBED], objective)
     is_cause = mixture.least_share[order] > 0

@@ -112,10 +112,13 @@ def _advance(problem: Problem, plan: Plan | None, key: Array, run: Run, *, schem
         if moments is not None:
             by_set = by_draw.reshape(3, -1, scheme.strata).sum(axis=2)
             terms = by_set.sum(axis=1), products, by_draw @ by_draw.T, by_set @ by_set.T
-            moments = Moments(
-                moments.probes, *(a + b for a, b in zip(moments[1:], terms, strict=True))
-            )
+            moments = tuple(a + b for a, b in zip(moments, terms, strict=True))
         return histogram, moments
 
-    histogram, moments = lax.fori_loop(run.blocks, stop, add_block, (run.histogram, run.moments))
+    start, maxima = (
+        (run.histogram, run.moments and run.moments[1:]),
+        (Histogram(False, True), False),
+    )  # type: ignore[arg-type]
+    histogram, sums = loans.machine.share_out(run.blocks, stop, add_block, start, maxima)
+    moments = run.moments and Moments(run.moments.probes, *sums)
     return Run(run.samples, run.cuts, histogram, moments, stop, stop < last, stop / last)

@@ -13,12 +13,14 @@ from jaxcredit.loss_functions import Shortfall
 from jaxcredit.method import Gradient, Method, Queries, Query, Solution, Spread
 from jaxcredit.models.base import Problem
 from jaxcredit.runtime.control import for_each, repeat
+from jaxcredit.runtime.machine import Footprint
 from jaxcredit.runtime.stage import hot_stage, stage
 from jaxcredit.simulation import summary
 from jaxcredit.simulation.histogram import Bins
 from jaxcredit.simulation.run import Probes, Run, finish
 from jaxcredit.simulation.scheme import Plan, Scheme
 from jaxcredit.simulation.sensitivity import Solved, differentiate
+from jaxcredit.simulation.shifted import STRATA
 from jaxcredit.simulation.targeting import Target, first_target, next_target, plan_for
 
 _LEAST_PILOT = 2048
@@ -31,6 +33,7 @@ class Sampler(Method):
     samples: int = 100_000
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         samples = as_scalar(whole_number("samples", 1), self.samples)
         object.__setattr__(self, "samples", int(samples) if isinstance(samples, float) else samples)
 
@@ -43,6 +46,12 @@ class Sampler(Method):
     def _objective(self) -> str | None:
         """What the shifts of the factors are found on, if there are any."""
         return None
+
+    def _footprint(self, problem: Problem) -> Footprint:
+        # The groups' sums for contributions; then the histogram and the search for shifts.
+        fixed = 2000 * len(problem.loans.loss) + 4e7 + 2e5 * problem.factors.dimension
+        per_cell = 200 if problem.loans.severity is None else 600
+        return Footprint(fixed, per_cell, STRATA * self._scheme.cells_per_draw(problem))
 
     def _solve(self, problem: Problem, queries: Queries, key: Array) -> Solution:
         return for_each(_solve_one, queries, problem, self, key)

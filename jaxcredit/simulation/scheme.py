@@ -38,11 +38,16 @@ class Scheme:
         return self.inner or self.stratify
 
     def block_size(self, problem: Problem) -> int:
-        """Factor draws in one block: about what fits in a processor's cache."""
-        rows = len(problem.loans.loss)
-        fitting = min(2**14 // rows, 32 if self.inner else 64)
-        # Fewer than 64 do not fill the vector units, so only memory is a reason to take fewer.
-        return STRATA * max(fitting, min(2**18 // rows, 4), 1)
+        """Factor draws in one block: on a CPU, about what fits in its cache."""
+        rows, machine = self.cells_per_draw(problem), problem.loans.machine
+        most = min(machine.cells // (rows * STRATA), 4096)
+        # Fewer than 64 draws do not fill the vector units.
+        cached = max(min(2**14 // len(problem.loans.loss), 32 if self.inner else 64), 4)
+        return STRATA * max(most if machine.wide else min(cached, most), 1)
+
+    def cells_per_draw(self, problem: Problem) -> int:
+        """The rows; or the losses that the shortcut may have to hold, or the factors."""
+        return max(len(problem.loans.loss), 256 * self.inner, problem.factors.dimension)
 
 
 class Plan(NamedTuple):

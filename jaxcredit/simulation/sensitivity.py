@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcredit.loss_functions import Shortfall
 from jaxcredit.method import Gradient, Kind, Query, Spread, ratio
@@ -181,7 +181,7 @@ def _average(
     def term(index: Array) -> _Means:
         own = jax.random.fold_in(key, index)
 
-        def drawn(problem: Problem) -> tuple[tuple[Array, Array, Array], Draws]:
+        def drawn(problem: Problem) -> tuple[Any, Draws]:
             """The chance and the fraction of a default that is put in, and the draws' weights."""
             draws = Draws.of(problem, solved.plan, scheme, own)
             (p, fraction), part, weight = draws.given, jnp.ones(()), jnp.ones(())
@@ -230,7 +230,7 @@ def _average(
 
     by_row = jnp.zeros((_GROUPS, len(loans.loss)))
     empty = _Means(zeros_like(problem), (_Joint(by_row, by_row),) * len(weights), by_row[:, 0])
-    total = lax.fori_loop(
+    total = loans.machine.share_out(
         0, -(-solved.samples // size), lambda i, total: add(total, term(i)), empty
     )
     # The first groups may have one set more than the others.

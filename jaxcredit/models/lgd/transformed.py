@@ -58,8 +58,12 @@ class _Transformed(Family):
         """A rule along a first axis for the part above 0, and the mass at 0."""
         axes = [1] * eta.ndim
         if not self._kinked:
-            z, weights = (x.reshape(-1, *axes) for x in normal_rule(33, 6.4))
-            return self._of(eta[None] + shape[None] * z), jnp.asarray(weights), jnp.zeros_like(eta)
+            points, weights = (x.reshape(-1, *axes) for x in normal_rule(33, 6.4))
+            return (
+                self._of(eta[None] + shape[None] * points),
+                jnp.asarray(weights),
+                jnp.zeros_like(eta),
+            )
         points, weights = (x.reshape(-1, *axes) for x in gauss_legendre(32))
         low = jnp.clip(-eta / (shape + 1e-12), -_REACH, _REACH)[None]
         z = (_REACH + low + (_REACH - low) * points) / 2
@@ -112,14 +116,14 @@ class _TransformedLGD(RandomLGD):
 
     def _bind(self, book: Arrays, exposure: Exposure) -> tuple[Array, Severity, Array]:
         family, zero = _Transformed(self._name), jnp.zeros_like(book.lgd)
-        sigma, rho = zero + self.sigma, jnp.asarray(self.rho)
+        sigma, rho = zero + jnp.asarray(self.sigma), jnp.asarray(self.rho)
         rho = moved(rho, jnp.clip(rho, 1e-12, 1 - 1e-12))
         slope = -sigma * jnp.sqrt(rho) * exposure.follows
         shape, bounded = sigma * jnp.sqrt(1 - rho * exposure.follows), self._name != "normal"
         intercept = intercept_for(family, book.lgd, sigma, zero, bounded=bounded)
         # The methods want a fraction that stays below 1.
         top = 1.0 if bounded else lax.stop_gradient(jnp.maximum(intercept, 0.0) + _REACH * sigma)
-        parts = intercept / top, slope / top, None, shape / top
+        parts: tuple[Array, Array, None, Array] = intercept / top, slope / top, None, shape / top
         severity = Severity(family, *exposure[:2], *parts, zero, zero)
         valid = _SIGMA.flag(sigma) & _RHO.flag(jnp.asarray(self.rho))
         return book.ead * top, with_mean_given_default(severity, exposure), valid

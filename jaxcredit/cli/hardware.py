@@ -1,0 +1,141 @@
+"""The flags that say where the work runs, and `jaxcredit devices`."""
+
+import argparse
+import json
+import os
+import platform
+from typing import Any
+
+import jax
+
+import jaxcredit as jc
+from jaxcredit.runtime.machine import PRECISIONS, default_memory, find_devices
+
+# A process that has been silent for so many seconds is taken to have died.
+HEARTBEAT = 20
+_JOINING = 120
+
+
+def add_hardware(parser: argparse.ArgumentParser) -> None:
+    """Add the flags."""
+    group = parser.add_argument_group("the hardware")
+    group.add_argument("--devices", help="share the work: all, a number of them, or ids as in 0,2")
+    group.add_argument("--precision", choices=PRECISIONS, help="of the work on each obligor")
+    group.add_argument("--memory", metavar="SIZE", help="the budget on each device, such as 2GB")
+    add_cluster(group)
+
+
+def add_cluster(group: Any) -> None:
+    """Add the flags for several hosts."""
+    group.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
+    group.add_argument("--processes", type=int, metavar="N", help="how many processes take part")
+    group.add_argument("--process-id", type=int, metavar="K", help="which this is, from 0")
+
+
+def join_cluster(options: argparse.Namespace) -> bool:
+    """Connect to the other processes, if any are named. This must come before any array."""
+    given = [getattr(options, name, None) for name in ("coordinator", "processes", "process_id")]
+    if given.count(None) == len(given):
+        return False
+    address, count, own = given
+    if address is None or count is None or own is None:
+        raise ValueError("--coordinator, --processes and --process-id go together: give all three")
+    host, _, port = address.rpartition(":")
+    if not host or not port.isdigit() or not 0 < int(port) < 2**16:
+        raise ValueError(
+            f"--coordinator is {address!r}: give process 0's own address, as HOST:PORT"
+        )
+    if not 0 <= own < count:
+        raise ValueError(f"--process-id is {own}: give a number from 0 to --processes less 1")
+    # By default the coordinator would listen on every interface.
+    jax.distributed.initialize(
+        address,
+        count,
+        own,
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=address,
+        initialization_timeout=_JOINING,
+        heartbeat_timeout_seconds=HEARTBEAT,
+    )
+    return True
+
+
+def chosen_hardware(options: argparse.Namespace) -> dict[str, Any]:
+    """The settings for a method. In a cluster, all devices share the work unless some are named."""
+    devices: Any = options.devices or ("all" if options.coordinator else None)
+    if devices is not None and devices.isdecimal():
+        devices = int(devices)
+    elif devices is not None and "," in devices:
+        by_id = {str(device.id): device for device in jax.devices()}
+        ids = [part.strip() for part in devices.split(",") if part.strip()]
+        if unknown := [name for name in ids if name not in by_id]:
+            raise ValueError(f"no device has the id {unknown[0]}: see 'jaxcredit devices'")
+        devices = tuple(by_id[name] for name in ids)
+    find_devices(devices)
+    settings = {"devices": devices, "precision": options.precision, "memory": options.memory}
+    return {name: value for name, value in settings.items() if value is not None}
+
+
+def describe_hardware() -> dict[str, Any]:
+    """What JAX sees, and the versions."""
+    devices = [
+        {
+            "id": device.id,
+            "platform": device.platform,
+            "kind": device.device_kind,
+            "process": device.process_index,
+            "default_memory": int(default_memory(device))
+            if device in jax.local_devices()
+            else None,
+        }
+        for device in jax.devices()
+    ]
+    return {
+        "jaxcredit": jc.__version__,
+        "jax": jax.__version__,
+        "python": platform.python_version(),
+        "backend": jax.default_backend(),
+        "processor": _processor(),
+        "cores": os.cpu_count(),
+        "devices": devices,
+    }
+
+
+def print_hardware(found: dict[str, Any]) -> None:
+    """The same in words."""
+    print(
+        "jaxcredit {jaxcredit}, JAX {jax}, Python {python}; {processor}, {cores} cores".format(
+            **found
+        )
+    )
+    for device in found["devices"]:
+        memory = device["default_memory"]
+        budget = f", default budget {memory / 2**30:.1f} GB" if memory else ""
+        print("device {id}: {platform} ({kind}) in process {process}".format(**device) + budget)
+    if found["backend"] == "cpu":
+        print("JAX sees no GPU. For an NVIDIA one, install the extra 'cuda'.")
+
+
+def _processor() -> str:
+    try:
+        with open("/proc/cpuinfo") as lines:
+            return next(line for line in lines if "model name" in line).partition(":")[2].strip()
+    except (OSError, StopIteration):
+        return platform.processor() or platform.machine()
+
+
+def add_command(commands: Any) -> None:
+    """Add the subcommand to argparse's subparsers."""
+    summary = "the devices that JAX sees"
+    parser = commands.add_parser("devices", help=summary, description=summary, allow_abbrev=False)
+    add_cluster(parser)
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser.set_defaults(run=run)
+
+
+def run(options: argparse.Namespace) -> None:
+    """Print them."""
+    if options.json:
+        print(json.dumps(describe_hardware(), indent=2))
+    else:
+        print_hardware(describe_hardware())

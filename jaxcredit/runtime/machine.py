@@ -1,0 +1,178 @@
+"""Where the work runs: on which devices, in which precision, and in blocks of what size."""
+
+import dataclasses
+import os
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+T = TypeVar("T")
+
+PRECISIONS = "float64", "float32"
+_AXIS = "jaxcredit"
+_UNITS = {"": 1, "k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}
+# The most rows times draws in a block: on a CPU, and on an accelerator.
+_MOST_CELLS = 2**22, 2**26
+
+
+class Footprint(NamedTuple):
+    """A method's memory in bytes, its gradient's included, with blocks of some number of cells."""
+
+    fixed: float
+    per_cell: float = 0.0
+    least_cells: int = 0
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Machine:
+    """It is part of a problem, so that each stage is compiled for it.
+
+    Attributes:
+        devices: Those that share the work; none for JAX's default device.
+        single: Whether the work for each obligor and draw is in float32.
+        cells: The most rows times draws that a block may have.
+        wide: Whether blocks should be that large, as on a GPU, and not fit a processor's cache.
+    """
+
+    devices: tuple[Any, ...] = ()
+    single: bool = False
+    cells: int = _MOST_CELLS[0]
+    wide: bool = False
+
+    @classmethod
+    def of(
+        cls, devices: Any, precision: str, memory: Any, footprint: Footprint, job: str
+    ) -> "Machine":
+        """Raises if even the smallest blocks do not fit the budget."""
+        chosen = find_devices(devices)
+        first = next((d for d in chosen if d.process_index == jax.process_index()), None)
+        device = first or jax.local_devices()[0]
+        wide = is_accelerator(device)
+        budget = default_memory(device) if memory is None else as_bytes(memory)
+        least = footprint.fixed + footprint.per_cell * footprint.least_cells
+        if least > budget:
+            raise ValueError(
+                f"{job} needs about {least / 2**20:,.0f} MB, and the budget is "
+                f"{budget / 2**20:,.0f} MB: raise memory, merge equal rows into a count, or use "
+                "Auto, which needs least"
+            )
+        room = (budget - footprint.fixed) / max(footprint.per_cell, 1e-9)
+        cells = min(2 ** int(np.log2(max(room, 1))), _MOST_CELLS[wide])
+        return cls(chosen, precision != PRECISIONS[0], cells, wide)
+
+    @property
+    def dtype(self) -> Any:
+        """For the work on each obligor and draw."""
+        return jnp.float32 if self.single else jnp.float64
+
+    def dot(self, a: Array, b: Array) -> Array:
+        """One block's product in that precision, as float64 for further sums."""
+        return exact_dot(a.astype(self.dtype), b.astype(self.dtype)).astype(float)
+
+    @property
+    def _mesh(self) -> Mesh:
+        return Mesh(np.array(self.devices), (_AXIS,))
+
+    def place(self, tree: T) -> T:
+        """A copy on every device."""
+        if not self.devices:
+            return tree
+        return jax.device_put(tree, NamedSharding(self._mesh, PartitionSpec()))
+
+    def share_out(
+        self, start: Any, stop: Any, step: Callable[[Array, T], T], total: T, maxima: Any = False
+    ) -> T:
+        """`lax.fori_loop`, with the devices taking the indices in turn.
+
+        A step may only add to `total`, whose integers must not change. In the leaves that the
+        pytree prefix `maxima` marks, it may only take maxima.
+        """
+        if not self.devices:
+            return lax.fori_loop(start, stop, step, total)
+        count, flags = len(self.devices), jax.tree.broadcast(maxima, total)
+
+        def merge(part: Array, is_maximum: bool) -> Array:
+            if not jnp.issubdtype(part.dtype, jnp.inexact) or not part.size:
+                return part
+            return (lax.pmax if is_maximum else lax.psum)(part, _AXIS)
+
+        def local(start: Array, stop: Array, total: T) -> T:
+            own = lax.axis_index(_AXIS)
+
+            def begin(x: Array, is_maximum: bool) -> Array:
+                is_sum = jnp.issubdtype(x.dtype, jnp.inexact) and not is_maximum
+                return jnp.where(own == 0, x, jnp.zeros_like(x)) if is_sum else x
+
+            turns = (stop - start - own + count - 1) // count
+            first = jax.tree.map(begin, total, flags)
+            part = lax.fori_loop(0, turns, lambda i, x: step(start + own + i * count, x), first)
+            return jax.tree.map(merge, part, flags)
+
+        everywhere = PartitionSpec()
+        shared = jax.shard_map(
+            local, mesh=self._mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
+        )
+        return shared(*(jnp.asarray(x, dtype=int) for x in (start, stop)), total)
+
+
+def exact_dot(a: Array, b: Array) -> Array:
+    """By default a GPU would round float32 factors to 11 bits."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def is_accelerator(device: Any) -> bool:
+    """Whether it wants few large kernels."""
+    return device.platform != "cpu"
+
+
+def find_devices(devices: Any) -> tuple[Any, ...]:
+    """The devices that a method's setting names."""
+    if devices is None:
+        return ()
+    known, chosen = jax.devices(), devices
+    if isinstance(devices, str) and devices == "all":
+        chosen = tuple(known)
+    elif isinstance(devices, int | np.integer) and not isinstance(devices, bool):
+        chosen = tuple(known[:devices]) if 0 < devices <= len(known) else None
+    elif isinstance(devices, jax.Device):
+        chosen = (devices,)
+    named = isinstance(chosen, tuple) and all(isinstance(x, jax.Device) for x in chosen)
+    if not named or not chosen or len(set(chosen)) < len(chosen):
+        raise ValueError(
+            f"devices is {devices!r}, and JAX sees {len(known)}: give 'all', a number up to that, "
+            "or a list of different devices from jax.devices()"
+        )
+    if len({x.process_index for x in chosen}) < jax.process_count() and any(
+        x.process_index != jax.process_index() for x in chosen
+    ):
+        raise ValueError("devices leaves out a process: give 'all', or only this process's own")
+    return chosen
+
+
+def as_bytes(memory: Any) -> float:
+    """From a number of bytes, or text such as "2GB". A kilobyte is 1,024 bytes."""
+    match = re.fullmatch(r"([\d.]+(?:e\+?\d+)?) *([kmgt]?)(?:i?b)?", str(memory).strip().lower())
+    try:
+        size = float(match[1]) * _UNITS[match[2]] if match else 0.0
+    except ValueError:
+        size = 0.0
+    if not 2**20 <= size < np.inf:
+        raise ValueError(f"memory is {memory!r}: give bytes, or a size such as '2GB'; 1 MB or more")
+    return size
+
+
+def default_memory(device: Any) -> float:
+    """Half of what the device has."""
+    if limit := (device.memory_stats() or {}).get("bytes_limit"):
+        return limit / 2
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2
+    except (AttributeError, ValueError, OSError):
+        return 4.0 * 2**30
