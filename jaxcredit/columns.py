@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -73,6 +74,14 @@ def broadcast(name: str, values: Any, rows: int) -> Any:
 def on_device(values: Any) -> Array | None:
     """A JAX array, or None."""
     return values if values is None or is_traced(values) else jax.device_put(values)
+
+
+def sum_by(values: Any, group: np.ndarray, groups: int) -> Any:
+    """Sums along the last axis, by each entry's group. Known numbers compile nothing."""
+    if is_traced(values):
+        return jnp.zeros((*values.shape[:-1], groups)).at[..., group].add(values)
+    rows = np.asarray(values).reshape(-1, len(group))
+    return np.reshape([np.bincount(group, row, groups) for row in rows], (*values.shape[:-1], -1))
 
 
 def as_text(values: Any, rows: int) -> tuple[str, ...]:

@@ -6,7 +6,7 @@ import os
 import statistics
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import jax
@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxcredit.checks import concrete, is_traced
+from jaxcredit.columns import sum_by
 
 
 class AccuracyWarning(UserWarning):
@@ -153,6 +154,11 @@ class Contributions(Estimate):
     _deviations: Array
     _own_error: Array
 
+    @property
+    def total(self) -> Estimate:
+        """The sum over all rows, with its error."""
+        return self._sums(lambda x: x.sum(-1))
+
     def by(self, labels: Sequence[Any]) -> dict[Any, Estimate]:
         """Sums over the rows of each label, with their errors, in order of first appearance.
 
@@ -164,17 +170,20 @@ class Contributions(Estimate):
                 f"labels must have {self.value.shape[-1]} entries, one for each row: "
                 'give a column such as book.labels["sector"]'
             )
-        groups: dict[Any, list[int]] = {}
-        for row, label in enumerate(np.asarray(labels, dtype=object).tolist()):
-            groups.setdefault(label, []).append(row)
+        places: dict[Any, int] = {}
+        names = np.asarray(labels, dtype=object).tolist()
+        group = np.array([places.setdefault(name, len(places)) for name in names])
+        sums = self._sums(lambda x: sum_by(x, group, len(places)))
+        return {
+            name: Estimate(sums.value[..., i], sums.error[..., i], self.status, self._report)
+            for name, i in places.items()
+        }
+
+    def _sums(self, add_up: Callable[[Any], Any]) -> Estimate:
         parts = self.value, self._deviations, self._own_error
         value, deviations, own = parts if is_traced(parts) else jax.device_get(parts)
-
-        def total(rows: np.ndarray) -> Estimate:
-            variance = (deviations[..., rows].sum(-1) ** 2).sum(-1) + (own[..., rows] ** 2).sum(-1)
-            return Estimate(value[..., rows].sum(-1), variance**0.5, self.status, self._report)
-
-        return {label: total(np.array(rows)) for label, rows in groups.items()}
+        variance = (add_up(deviations) ** 2).sum(value.ndim - 1) + add_up(own**2)
+        return Estimate(add_up(value), variance**0.5, self.status, self._report)
 
 
 @jax.tree_util.register_dataclass

@@ -67,7 +67,7 @@ def test_the_double_t_spreads_of_hull_and_white_2004_table_7(common, own, publis
     ("name", "method"),
     [
         ("double-t", jc.Exact()),
-        ("gamma", jc.MonteCarlo(20_000)),
+        ("gamma", jc.MonteCarlo(40_000)),
         pytest.param("gamma", jc.Exact(), marks=SLOW),
         pytest.param("own", jc.Auto(), marks=SLOW),
         pytest.param("double-t", jc.TwoStep(), marks=SLOW),

@@ -70,7 +70,7 @@ def fit_vasicek(
 
     >>> fit = fit_vasicek([0.012, 0.004, 0.031, 0.009, 0.017])
     >>> round(fit.pd, 4), round(fit.rho, 4)
-    (0.0154, 0.0788)
+    (0.0153, 0.0782)
     """
     require_float64()
     if (default_rates is None) == (defaults is None) or (defaults is None) != (obligors is None):

@@ -86,7 +86,7 @@ def _time(name: str, rows: int, settings: dict[str, Any]) -> dict[str, Any]:
                 jc.es_contributions(book, _LEVEL, model=model, method=method(**settings))
             )
             times.append(np.array([time.perf_counter(), time.process_time()]) - start)
-    (wall, cpu), total = np.median(times[1:], axis=0), shares.by([0] * len(book))[0]
+    (wall, cpu), total = np.median(times[1:], axis=0), shares.total
     return {
         "case": name,
         "rows": len(book),

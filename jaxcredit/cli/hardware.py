@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import platform
+import sys
 from typing import Any
 
 import jax
@@ -47,6 +48,7 @@ def join_cluster(options: argparse.Namespace) -> bool:
         )
     if not 0 <= own < count:
         raise ValueError(f"--process-id is {own}: give a number from 0 to --processes less 1")
+    _keep_standard_output()
     # By default the coordinator would listen on every interface.
     jax.distributed.initialize(
         address,
@@ -58,6 +60,13 @@ def join_cluster(options: argparse.Namespace) -> bool:
         heartbeat_timeout_seconds=HEARTBEAT,
     )
     return True
+
+
+def _keep_standard_output() -> None:
+    """The libraries that connect the processes print there. Send that to standard error."""
+    sys.stdout.flush()
+    sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors=sys.stdout.errors)
+    os.dup2(2, 1)
 
 
 def chosen_hardware(options: argparse.Namespace) -> dict[str, Any]:

@@ -168,7 +168,7 @@ def excess_over_one(rates: Array, variances: Array) -> Array:
     width = jnp.minimum((curvature + 2 / saddle**2) ** -0.5, pole - saddle)
 
     step = 0.125
-    u = step * (np.arange(72) + 0.5)
+    u = step * (np.arange(96) + 0.5)
     path = 0.42 * (np.cosh(u) - 1) + 1j * np.sinh(u), 0.42 * np.sinh(u) + 1j * np.cosh(u)
 
     def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:

@@ -89,7 +89,7 @@ class Machine:
     def share_out(
         self, start: Any, stop: Any, step: Callable[[Array, T], T], total: T, maxima: Any = False
     ) -> T:
-        """`lax.fori_loop`, with the devices taking the indices in turn.
+        """`lax.fori_loop`, with the devices taking the indices in turn. For use in a hot stage.
 
         A step may only add to `total`, whose integers must not change. In the leaves that the
         pytree prefix `maxima` marks, it may only take maxima.
@@ -103,23 +103,26 @@ class Machine:
                 return part
             return (lax.pmax if is_maximum else lax.psum)(part, _AXIS)
 
-        def local(start: Array, stop: Array, total: T) -> T:
-            own = lax.axis_index(_AXIS)
+        def begin(x: Array, is_maximum: bool) -> Array:
+            is_sum = jnp.issubdtype(x.dtype, jnp.inexact) and not is_maximum
+            return jnp.where(own == 0, x, jnp.zeros_like(x)) if is_sum else x
 
-            def begin(x: Array, is_maximum: bool) -> Array:
-                is_sum = jnp.issubdtype(x.dtype, jnp.inexact) and not is_maximum
-                return jnp.where(own == 0, x, jnp.zeros_like(x)) if is_sum else x
+        own = lax.axis_index(_AXIS).astype(int)
+        turns, first = (stop - start - own + count - 1) // count, jax.tree.map(begin, total, flags)
+        part = lax.fori_loop(0, turns, lambda i, x: step(start + own + i * count, x), first)
+        return jax.tree.map(merge, part, flags)
 
-            turns = (stop - start - own + count - 1) // count
-            first = jax.tree.map(begin, total, flags)
-            part = lax.fori_loop(0, turns, lambda i, x: step(start + own + i * count, x), first)
-            return jax.tree.map(merge, part, flags)
 
-        everywhere = PartitionSpec()
-        shared = jax.shard_map(
-            local, mesh=self._mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
-        )
-        return shared(*(jnp.asarray(x, dtype=int) for x in (start, stop)), total)
+def on_each_device(function: Callable[..., T], *arguments: Any) -> T:
+    """Run a copy of the function on each device of the arguments' machine, if it names any."""
+    nodes = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Machine))
+    machine = next((x for x in nodes if isinstance(x, Machine) and x.devices), None)
+    if machine is None or _AXIS in jax.sharding.get_abstract_mesh().manual_axes:
+        return function(*arguments)
+    everywhere = PartitionSpec()
+    return jax.shard_map(
+        function, mesh=machine._mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
+    )(*arguments)
 
 
 def exact_dot(a: Array, b: Array) -> Array:

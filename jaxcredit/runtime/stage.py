@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxcredit.checks import is_traced
 from jaxcredit.runtime import cache
+from jaxcredit.runtime.machine import on_each_device
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -40,9 +41,15 @@ class Stage(Generic[P, R]):
         self._function, self._hot = function, hot
         functools.update_wrapper(self, function)
 
+        @functools.wraps(function)
+        def shared(*arguments: Any, **static: Any) -> R:
+            return on_each_device(functools.partial(function, **static), *arguments)
+
+        self._body = shared if hot else function
+
     def __call__(self, *arguments: P.args, **static: P.kwargs) -> R:
         if not is_eager(arguments):
-            return _jitted(self._function, tuple(static.items()), None)(*arguments)
+            return _jitted(self._body, tuple(static.items()), None)(*arguments)
         return cache.call(self._program(arguments, static), arguments)
 
     def expect(self, *arguments: P.args, **static: P.kwargs) -> None:
@@ -53,11 +60,11 @@ class Stage(Generic[P, R]):
     def _program(self, arguments: Any, static: dict[str, Any]) -> cache.Program:
         hot = self._hot or any(np.size(leaf) > _LARGE for leaf in jax.tree.leaves(arguments))
         name = f"{self._function.__module__}.{self._function.__qualname__}{static}"
-        return cache.Program(name, lambda: _jitted(self._function, tuple(static.items()), hot))
+        return cache.Program(name, lambda: _jitted(self._body, tuple(static.items()), hot))
 
 
 def hot_stage(function: Callable[P, R]) -> Stage[P, R]:
-    """Mark a function in which the time goes."""
+    """Mark a function in which the time goes, and whose loops several devices may share."""
     return Stage(function, hot=True)
 
 

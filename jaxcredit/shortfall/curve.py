@@ -126,8 +126,9 @@ def read(query: Shortfall, knots: Knots, known: Range) -> Reading:
     misfit = jnp.abs(1.5 * tails[:, 0] - 0.5 * tails[:, 1] - knots.tail)
     misfit += jnp.abs(1.5 * tails[:, -1] - 0.5 * tails[:, -2] - _next(knots.tail, 0.0))
     misfit += (tails[:, 0] - tails[:, -1]) / _CELLS**2
-    gaps = jnp.where(cells.empty, 0.0, misfit * cells.width / 12 * bends.sum(axis=1))
+    gaps = misfit * cells.width / 12 * bends.sum(axis=1)
     gaps = jnp.where(cells.last, _beyond(query, knots, cells, known, root) + by_centre, gaps)
+    gaps = jnp.where(cells.empty, 0.0, gaps)
 
     step = jnp.where(
         cells.last,
@@ -155,7 +156,7 @@ def _beyond(query: Shortfall, knots: Knots, cells: _Intervals, known: Range, roo
     above_tangent = ratio(query.penalty(x + width) - query.penalty(x), width) - query.marginal(x)
     size = knots.stop_loss + knots.error
     bound = size * jnp.maximum(above_tangent, 0.0) / root.fall
-    return jnp.where(cells.empty | (size == 0), 0.0, bound)
+    return jnp.where(size == 0, 0.0, bound)
 
 
 def _next(values: Array, end: float) -> Array:

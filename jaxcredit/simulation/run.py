@@ -115,10 +115,8 @@ def _advance(problem: Problem, plan: Plan | None, key: Array, run: Run, *, schem
             moments = tuple(a + b for a, b in zip(moments, terms, strict=True))
         return histogram, moments
 
-    start, maxima = (
-        (run.histogram, run.moments and run.moments[1:]),
-        (Histogram(False, True), False),
-    )  # type: ignore[arg-type]
+    start = run.histogram, run.moments and run.moments[1:]
+    maxima = Histogram(False, True), False  # type: ignore[arg-type]
     histogram, sums = loans.machine.share_out(run.blocks, stop, add_block, start, maxima)
     moments = run.moments and Moments(run.moments.probes, *sums)
     return Run(run.samples, run.cuts, histogram, moments, stop, stop < last, stop / last)
