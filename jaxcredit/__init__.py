@@ -14,6 +14,10 @@ from jaxcredit.calibration.factorization import Factorization, factorize_correla
 from jaxcredit.calibration.lgd import LGDFit, fit_lgd
 from jaxcredit.calibration.vasicek import VasicekFit, fit_vasicek
 from jaxcredit.correlation import repair_correlation
+from jaxcredit.decisions.comparison import Comparison
+from jaxcredit.decisions.loans import loan_effect
+from jaxcredit.decisions.optimizer import Allocation, minimize_es
+from jaxcredit.decisions.stress import Stress, stress_test
 from jaxcredit.estimate import AccuracyWarning, Contributions, Estimate, LossDistribution, Status
 from jaxcredit.integration.methods import Exact, LargePool, Normal, Saddlepoint
 from jaxcredit.integrators.adaptive_monte_carlo import AdaptiveMonteCarlo
@@ -21,11 +25,14 @@ from jaxcredit.integrators.gauss_legendre import GaussLegendre
 from jaxcredit.integrators.genz_malik import GenzMalik
 from jaxcredit.integrators.sampled import Random, Sobol
 from jaxcredit.io.examples import read_example
+from jaxcredit.io.matrix import read_correlation
 from jaxcredit.io.portfolio import read_portfolio
+from jaxcredit.io.table import read_table
 from jaxcredit.loss_functions import Exponential, Polynomial
 from jaxcredit.measures.bisection import Bisection, bisect_quantile
 from jaxcredit.measures.concentration import granularity_adjustment, herfindahl_index
 from jaxcredit.measures.contributions import es_contributions, std_contributions, var_contributions
+from jaxcredit.measures.ladder import concentration_ladder
 from jaxcredit.measures.mesh import AdaptedMesh, adapted_mesh
 from jaxcredit.measures.risk import (
     expected_loss,
@@ -48,6 +55,7 @@ from jaxcredit.models.lgd.beta import BetaLGD
 from jaxcredit.models.lgd.transformed import FryeLGD, LogitLGD, ProbitLGD, PykhtinLGD
 from jaxcredit.models.student_t import StudentT
 from jaxcredit.portfolio import Portfolio
+from jaxcredit.report.plots import plot_concentration, plot_contributions, plot_tail
 from jaxcredit.saddlepoint_law import SaddlepointLaw
 from jaxcredit.simulation.methods import Direct, GeometricShortcut, MonteCarlo, TwoStep
 
@@ -57,9 +65,11 @@ __all__ = [
     "AccuracyWarning",
     "AdaptedMesh",
     "AdaptiveMonteCarlo",
+    "Allocation",
     "Auto",
     "BetaLGD",
     "Bisection",
+    "Comparison",
     "Contributions",
     "CreditRiskPlus",
     "Direct",
@@ -92,11 +102,13 @@ __all__ = [
     "ShiftedGamma",
     "Sobol",
     "Status",
+    "Stress",
     "StudentT",
     "TwoStep",
     "VasicekFit",
     "adapted_mesh",
     "bisect_quantile",
+    "concentration_ladder",
     "es_contributions",
     "expected_loss",
     "expected_shortfall",
@@ -107,9 +119,16 @@ __all__ = [
     "herfindahl_index",
     "irb_capital",
     "irb_correlation",
+    "loan_effect",
     "loss_distribution",
+    "minimize_es",
+    "plot_concentration",
+    "plot_contributions",
+    "plot_tail",
+    "read_correlation",
     "read_example",
     "read_portfolio",
+    "read_table",
     "reduce_factors",
     "repair_correlation",
     "sample_scenarios",
@@ -117,6 +136,7 @@ __all__ = [
     "standard_deviation",
     "std_contributions",
     "stop_loss",
+    "stress_test",
     "tail_mean",
     "tail_probability",
     "tranche_loss",

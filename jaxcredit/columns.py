@@ -1,6 +1,6 @@
 """From the arguments of `Portfolio` to columns of one length."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -74,6 +74,15 @@ def broadcast(name: str, values: Any, rows: int) -> Any:
 def on_device(values: Any) -> Array | None:
     """A JAX array, or None."""
     return values if values is None or is_traced(values) else jax.device_put(values)
+
+
+def label_of(labels: Mapping[str, tuple[str, ...]], name: str) -> tuple[str, ...]:
+    """The label of this name, in any case."""
+    near = [own for own in labels if own.casefold() == name.casefold()]
+    if name not in labels and len(near) != 1:
+        remedy = f"use one of {', '.join(labels)}" if labels else "add such a column"
+        raise ValueError(f"{name!r} is not a label of the book: {remedy}")
+    return labels[name if name in labels else near[0]]
 
 
 def sum_by(values: Any, group: np.ndarray, groups: int) -> Any:

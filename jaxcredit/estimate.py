@@ -6,7 +6,7 @@ import os
 import statistics
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import jax
@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 
 from jaxcredit.checks import concrete, is_traced
-from jaxcredit.columns import sum_by
+from jaxcredit.columns import label_of, sum_by
+from jaxcredit.display import data_frame, html_table
 
 
 class AccuracyWarning(UserWarning):
@@ -107,6 +108,7 @@ class Estimate:
     error: Array
     status: Array
     _report: Any
+    _at: dict[str, Any] | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def ok(self) -> Array:
@@ -134,6 +136,25 @@ class Estimate:
         """Under a sampler, how many equally weighted scenarios the tail's are worth; else None."""
         return getattr(self._report, "effective", None)
 
+    def to_frame(self) -> Any:
+        """A pandas data frame with a row for each value. Not for use in `jit`."""
+        return data_frame(self._columns())
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        """The level or loss, if there is one, and then the result. All are flat."""
+        shape, names = np.shape(self.value), np.array([code.name.lower() for code in Status])
+
+        def flat(x: Any) -> np.ndarray:
+            return np.broadcast_to(
+                np.reshape(x, np.shape(x) + (1,) * (len(shape) - np.ndim(x))), shape
+            ).ravel()
+
+        parts = {"value": self.value, "error": self.error, "status": names[np.asarray(self.status)]}
+        return {name: flat(np.asarray(x)) for name, x in ((self._at or {}) | parts).items()}
+
+    def _repr_html_(self) -> str | None:
+        return None if is_traced(self) else html_table(self._columns(), self.method)
+
     def __repr__(self) -> str:
         name = type(self).__name__
         if is_traced(self) or not hasattr(self.value, "shape"):
@@ -153,37 +174,62 @@ class Contributions(Estimate):
 
     _deviations: Array
     _own_error: Array
+    _rows: Any = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
 
     @property
     def total(self) -> Estimate:
         """The sum over all rows, with its error."""
-        return self._sums(lambda x: x.sum(-1))
+        return self._part(self._sums(np.zeros(self.value.shape[-1], int), 1), 0)
 
-    def by(self, labels: Sequence[Any]) -> dict[Any, Estimate]:
+    def by(self, labels: str | Sequence[Any]) -> dict[Any, Estimate]:
         """Sums over the rows of each label, with their errors, in order of first appearance.
 
         Args:
-            labels: One for each row, such as `book.labels["sector"]`.
+            labels: The name of one of the book's labels, or a label for each row.
         """
-        if isinstance(labels, str) or len(labels) != self.value.shape[-1]:
+        names, group = self._groups(labels)
+        sums = self._sums(group, len(names))
+        return {name: self._part(sums, i) for i, name in enumerate(names)}
+
+    def to_frame(self, by: str | Sequence[Any] | None = None) -> Any:
+        """A pandas data frame of the rows with their ids and labels, or of sums `by` a label."""
+        return data_frame(self._columns(by))
+
+    def _columns(self, by: str | Sequence[Any] | None = None) -> dict[str, np.ndarray]:
+        rows, figures = self.value.shape[-1], super()._columns()
+        text = {"id": self._rows.ids or range(1, rows + 1), **self._rows.labels}
+        if by is not None:
+            names, group = self._groups(by)
+            sums = Estimate(*self._sums(group, len(names)), self.status, None, _at=self._at)
+            text, figures = {by if isinstance(by, str) else "label": names}, sums._columns()
+        copies = np.size(self.status)
+        text = {name + "_label" * (name in figures): x for name, x in text.items()}
+        return {name: np.tile(np.array(x, object), copies) for name, x in text.items()} | figures
+
+    def _groups(self, labels: str | Sequence[Any]) -> tuple[list[Any], np.ndarray]:
+        if isinstance(labels, str):
+            labels = label_of(self._rows.labels, labels)
+        if len(labels) != self.value.shape[-1]:
             raise ValueError(
                 f"labels must have {self.value.shape[-1]} entries, one for each row: "
-                'give a column such as book.labels["sector"]'
+                "give those, or the name of one of the book's labels"
             )
         places: dict[Any, int] = {}
         names = np.asarray(labels, dtype=object).tolist()
         group = np.array([places.setdefault(name, len(places)) for name in names])
-        sums = self._sums(lambda x: sum_by(x, group, len(places)))
-        return {
-            name: Estimate(sums.value[..., i], sums.error[..., i], self.status, self._report)
-            for name, i in places.items()
-        }
+        return list(places), group
 
-    def _sums(self, add_up: Callable[[Any], Any]) -> Estimate:
-        parts = self.value, self._deviations, self._own_error
-        value, deviations, own = parts if is_traced(parts) else jax.device_get(parts)
-        variance = (add_up(deviations) ** 2).sum(value.ndim - 1) + add_up(own**2)
-        return Estimate(add_up(value), variance**0.5, self.status, self._report)
+    def _sums(self, group: np.ndarray, groups: int) -> tuple[Any, Any]:
+        value, deviations = (sum_by(x, group, groups) for x in (self.value, self._deviations))
+        own = self._own_error if is_traced(self) else np.asarray(self._own_error)
+        if (borrowers := self._rows.borrowers) is not None:
+            # The errors of one borrower's loans are one error.
+            pairs, pair = np.unique(borrowers.index * groups + group, return_inverse=True)
+            own, group = sum_by(own, pair, len(pairs)), pairs % groups
+        return value, ((deviations**2).sum(-2) + sum_by(own**2, group, groups)) ** 0.5
+
+    def _part(self, sums: tuple[Any, Any], i: int) -> Estimate:
+        return Estimate(sums[0][..., i], sums[1][..., i], self.status, self._report, _at=self._at)
 
 
 @jax.tree_util.register_dataclass
@@ -192,6 +238,9 @@ class LossDistribution(Estimate):
     """The tail curve: `value[i]` is P(L > `loss[i]`)."""
 
     loss: Array
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        return {"loss": np.ravel(self.loss)} | super()._columns()
 
 
 def warn_of(estimate: Any) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcredit import columns
+from jaxcredit.borrowers import Borrowers
 from jaxcredit.checks import Rule, as_floats, is_traced, whole_number
 
 # What holds under every model. Each model adds its own rules for PDs and loadings.
@@ -37,10 +38,11 @@ class Arrays(NamedTuple):
     lgd_std: Array | None
     count: Any
     sector: Any
+    borrowers: Borrowers | None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Structure:
+class Structure:
     """The part of a book that is never traced. Equal structures share compiled code."""
 
     count: np.ndarray
@@ -48,6 +50,10 @@ class _Structure:
     factors: tuple[str, ...] | None
     ids: tuple[str, ...] | None
     labels: dict[str, tuple[str, ...]]
+
+    @functools.cached_property
+    def borrowers(self) -> Borrowers | None:
+        return Borrowers.of(self.labels.get("obligor"))
 
     @functools.cached_property
     def _content(self) -> tuple[Any, ...]:
@@ -62,7 +68,7 @@ class _Structure:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Structure) and self._content == other._content
+        return isinstance(other, Structure) and self._content == other._content
 
 
 @jax.tree_util.register_pytree_node_class
@@ -82,6 +88,8 @@ class Portfolio:
         correlation: The correlation matrix of the factors. A data frame's columns name them.
         factors: Names for the factors, in the order of `correlation` and `loadings`.
         count: How many identical, separate obligors each row stands for.
+        obligor: Each row's borrower. Loans to one borrower default together, and must have the
+            same `pd`, dependence and `count`. Also kept as the label "obligor".
         ids: A name for each row.
         labels: Further text columns, by name.
 
@@ -97,7 +105,7 @@ class Portfolio:
     loadings: Array | None
     correlation: Array | None
     lgd_std: Array | None
-    _structure: _Structure
+    _structure: Structure
 
     def __init__(
         self,
@@ -112,6 +120,7 @@ class Portfolio:
         correlation: Any = None,
         factors: Sequence[str] | None = None,
         count: Any = 1,
+        obligor: Sequence[Any] | None = None,
         ids: Sequence[Any] | None = None,
         labels: Mapping[str, Sequence[Any]] | None = None,
     ) -> None:
@@ -124,10 +133,13 @@ class Portfolio:
         given |= {} if lgd_std is None else {"lgd_std": lgd_std}
         columns.check_sizes(given, correlation)
         numbers = {name: as_floats(name, values) for name, values in given.items()}
+        if "obligor" in (labels or {}):
+            raise ValueError("a label cannot be named 'obligor': pass it as obligor=, or rename it")
+        labels = dict(labels or {}) | ({} if obligor is None else {"obligor": obligor})
         text = {
             "ids": ids,
             "sector": sector,
-            **{f"label {k!r}": v for k, v in (labels or {}).items()},
+            **{f"label {k!r}": v for k, v in labels.items()},
         }
         shapes = {name: values.shape for name, values in numbers.items()}
         rows = columns.row_count(
@@ -148,9 +160,7 @@ class Portfolio:
         elif names is not None and len(names) != (width or 1):
             raise ValueError(f"factors has {len(names)} names: give {width or 1}, one per factor")
 
-        labelled = {
-            str(name): columns.as_text(values, rows) for name, values in (labels or {}).items()
-        }
+        labelled = {str(name): columns.as_text(values, rows) for name, values in labels.items()}
         positions = None
         if rho is not None and correlation is not None:
             positions = columns.sector_positions(
@@ -162,10 +172,15 @@ class Portfolio:
             labelled["sector"] = columns.as_text(sector, rows)
 
         counts = numbers.pop("count").astype(np.int64)
+        structure = Structure(counts, positions, names, row_ids, labelled)
+        if structure.borrowers is not None:
+            shared = {name: numbers.get(name) for name in ("pd", "rho", "loadings")}
+            for name, values in (shared | {"sector": positions, "count": counts}).items():
+                structure.borrowers.check(name, values, locate)
         counts.flags.writeable = False
         with jax.ensure_compile_time_eval():
             leaves = [columns.on_device(numbers.get(name)) for name in _NUMBERS]
-        self._fill(_Structure(counts, positions, names, row_ids, labelled), leaves)
+        self._fill(structure, leaves)
 
     @property
     def count(self) -> np.ndarray:
@@ -198,7 +213,7 @@ class Portfolio:
         arguments |= {"count": self.count, "factors": self.factors, "ids": self.ids}
         named = self.sector is None or self.factors is not None
         labels = dict(self.labels)
-        sector = labels.pop("sector", None)
+        sector, arguments["obligor"] = labels.pop("sector", None), labels.pop("obligor", None)
         arguments |= {"sector": sector if named else self.sector, "labels": labels}
         if unknown := sorted(changes.keys() - arguments.keys()):
             raise ValueError(f"a book has no {unknown[0]!r}: use one of {', '.join(arguments)}")
@@ -217,18 +232,18 @@ class Portfolio:
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"a Portfolio is immutable: use book.replace({name}=...)")
 
-    def tree_flatten(self) -> tuple[list[Any], _Structure]:
+    def tree_flatten(self) -> tuple[list[Any], Structure]:
         """JAX's pytree protocol."""
         return [getattr(self, name) for name in _NUMBERS], self._structure
 
     @classmethod
-    def tree_unflatten(cls, structure: _Structure, leaves: Sequence[Any]) -> "Portfolio":
+    def tree_unflatten(cls, structure: Structure, leaves: Sequence[Any]) -> "Portfolio":
         """JAX's pytree protocol."""
         book = object.__new__(cls)
         book._fill(structure, leaves)
         return book
 
-    def _fill(self, structure: _Structure, leaves: Sequence[Any]) -> None:
+    def _fill(self, structure: Structure, leaves: Sequence[Any]) -> None:
         vars(self).update(zip(_NUMBERS, leaves, strict=True), _structure=structure)
 
 
@@ -244,7 +259,7 @@ def arrays_of(book: Portfolio) -> Arrays:
     """The book's arrays. `count` is None where every row is one obligor."""
     count = None if (book.count == 1).all() else book.count.astype(float)
     numbers = {name: getattr(book, name) for name in _NUMBERS}
-    return Arrays(**numbers, count=count, sector=book.sector)
+    return Arrays(**numbers, count=count, sector=book.sector, borrowers=book._structure.borrowers)
 
 
 def factor_count(book: Portfolio) -> int:
@@ -252,6 +267,11 @@ def factor_count(book: Portfolio) -> int:
     if book.loadings is not None:
         return book.loadings.shape[-1]
     return 1 if book.correlation is None else book.correlation.shape[-1]
+
+
+def loan_sizes(book: Portfolio) -> np.ndarray:
+    """Each row's whole exposure."""
+    return book.count * np.asarray(book.ead)
 
 
 def row_name(book: Portfolio, index: int) -> str:

@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import shlex
 import subprocess
 import sys
 
@@ -12,7 +13,7 @@ import jaxcredit as jc
 from jaxcredit.cli.main import main
 from jaxcredit.runtime import cache
 from jaxcredit.runtime.stage import stage
-from tests.books import EAD, LGD, PD, RHO, lumpy
+from tests.books import EAD, LGD, PD, RHO, lumpy, published
 from tests.truth import enumerate_law
 
 SIMULATED = ["--method", "monte-carlo", "--samples", "5e4"]
@@ -30,7 +31,7 @@ def book(tmp_path, monkeypatch):
 def run_afresh(arguments, check="pass"):
     code = f"import sys, jaxcredit.cli.main as m; assert m.main() == 0; {check}"
     run = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True)
-    assert (run.returncode, run.stderr) == (0, "")
+    assert run.returncode == 0 and run.stderr.count("\n") == run.stderr.count(": read: ") == 2
     return run.stdout
 
 
@@ -95,6 +96,35 @@ def test_other_models(tmp_path, capsys, flags, model):
     )
 
 
+PLUS = "--model creditrisk-plus --json --variances"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "flags", "expected_loss", "var"),
+    [
+        ("gcpm/portfolio.pois.csv", "--factors A,B,C", 130_689_330, 303_350_000),
+        ("gcpm/portfolio.pool.csv", "--factors A B C", None, None),
+        (
+            "creditriskplus/example1A_portfolio.csv",
+            "--factors 'General economy'",
+            14_221_863,
+            76_987_000,
+        ),
+        ("creditriskplus/example2_portfolio.csv", "--factors US,Japan,Europe", 14_221_863, None),
+        ("creditriskplus/example3_portfolio.csv", "--factors US,Japan,Europe", 14_221_863, None),
+    ],
+)
+def test_other_people_s_files_run_unedited(name, flags, expected_loss, var, capsys):
+    variances = "0.2,0.3,0.4" if "gcpm" in name else "0.25"
+    assert main(["risk", str(published(name)), *shlex.split(f"{flags} {PLUS} {variances}")]) == 0
+    printed = capsys.readouterr()
+    found = json.loads(printed.out)
+    assert found["levels"][0]["es"]["status"] == "ok" and "id from 'Name'" in printed.err
+    assert expected_loss is None or found["expected_loss"] == pytest.approx(expected_loss, abs=1)
+    assert var is None or found["levels"][0]["var"]["value"] == pytest.approx(var, rel=0.005)
+
+
 def test_a_terminal_gets_a_progress_bar_and_a_thin_tail_a_warning(book, capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     monkeypatch.setenv("TERM", "xterm")
@@ -132,6 +162,16 @@ def test_a_terminal_gets_a_progress_bar_and_a_thin_tail_a_warning(book, capsys, 
         ("book.csv --seed -1", "--seed is -1"),
         ("book.csv --contributions ./book.csv", "is an input file"),
         ("book.csv --contributions nowhere/out.csv", "cannot be written"),
+        ("book.csv --report book.csv", "is an input file"),
+        ("book.csv --report out --contributions out", "named for two results"),
+        ("book.csv --column ead", "as in --column ead=Balance"),
+        ("book.csv --column Balance=ead", "no part 'balance'"),
+        ("book.csv --column rho=", "--column rho=NAME or --factors A,B"),
+        ("book.csv --column pd=ead --column ead=pd", "or give --unit pd=percent"),
+        ("book.csv --unit pd=permille", "give one of 'fraction'"),
+        ("book.csv --factors north", "no column 'north'"),
+        ("book.csv --encoding morse", "encoding is 'morse'"),
+        ("--example bank --decimal ,", "drop --decimal"),
         ("book.csv --fast", "unrecognized"),
     ],
 )

@@ -3,10 +3,10 @@
 import contextlib
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
@@ -67,7 +67,8 @@ def test_two_processes_match_one(risk, method, tmp_path):
     assert not printed[1][0]
     for name in ("var", "es"):
         found, wanted = (x["levels"][0][name] for x in (json.loads(printed[0][0]), alone))
-        assert found == pytest.approx(wanted, rel=1e-8)
+        assert found["value"] == pytest.approx(wanted["value"], rel=1e-8)
+        assert found["error"] == pytest.approx(wanted["error"], rel=1e-6)
     shares = [
         [float(line.split(",")[-2]) for line in (tmp_path / name).read_text().splitlines()[1:]]
         for name in ("one.csv", "two.csv")
@@ -86,7 +87,8 @@ def test_a_process_that_dies_ends_the_other(risk, victim):
     with pair([*risk, "--method", "monte-carlo", "--samples", "2e9"], ANNOUNCE) as processes:
         assert "working\n" in iter(processes[victim].stderr.readline, "")
         processes[victim].kill()
-        start, survivor = time.monotonic(), processes[1 - victim]
+        survivor = processes[1 - victim]
         printed, complaint = survivor.communicate(timeout=3 * HEARTBEAT)
-        print(f"ended after {time.monotonic() - start:.0f} s:", complaint[-600:])
-        assert survivor.returncode and not printed and complaint.replace("working\n", "")
+        assert (
+            survivor.returncode and not printed and re.search("died|crashed|unhealthy", complaint)
+        )

@@ -1,21 +1,26 @@
+import io
+
 import numpy as np
 import pandas as pd
+import polars
+import pyarrow
 import pytest
 
 import jaxcredit as jc
 
 BOOK = "id,ead,pd,lgd,sector,rho,region\n007,100,0.01,0.4,B,0.2,NA\nx,250,0.02,0.5,A,0.3,EU\n"
 MATRIX = "sector,A,B,C\nC,0.2,0.3,1\nA,1,0.1,0.2\nB,0.1,1,0.3\n"
+SUMMED = "ead,pd,rho\n" + "".join(f"{x},0.01,0.2\n" for x in (3, 5, 8, 13, 21, 34, 84))
 SORTED = [[1, 0.1, 0.2], [0.1, 1, 0.3], [0.2, 0.3, 1]]
 
 
 @pytest.fixture
 def read(tmp_path):
-    def read(book, matrix=None):
+    def read(book, matrix=None, **settings):
         (tmp_path / "book.csv").write_bytes(book if isinstance(book, bytes) else book.encode())
-        (tmp_path / "matrix.csv").write_text(matrix or "")
+        (tmp_path / "matrix.csv").write_text(matrix or "", "utf-8")
         return jc.read_portfolio(
-            tmp_path / "book.csv", correlation=matrix and tmp_path / "matrix.csv"
+            tmp_path / "book.csv", correlation=matrix and tmp_path / "matrix.csv", **settings
         )
 
     return read
@@ -49,12 +54,100 @@ def test_sectors_that_look_like_numbers_are_names(read):
     assert book.sector.tolist() == [0, 1]
 
 
-@pytest.mark.parametrize("indexed", [False, True])
-def test_data_frames(indexed):
-    loans = pd.DataFrame({"ead": [1.0, 2.0], "pd": 0.1, "rho": 0.2, "sector": ["C", "A"]})
-    matrix = pd.DataFrame(SORTED, index=list("ABC"), columns=list("ABC")).iloc[::-1]
-    book = jc.read_portfolio(loans, correlation=matrix if indexed else matrix.reset_index())
-    assert (book.sector.tolist(), book.correlation.tolist()) == ([2, 0], SORTED)
+def assert_clean(book):
+    assert (book.ead.tolist(), book.pd.tolist()) == ([100, 250], [0.01, 0.02])
+    assert (book.ids, book.labels["region"]) == (("007", "x"), ("NA", "EU"))
+    assert (book.sector.tolist(), book.correlation.tolist()) == ([1, 0], SORTED)
+
+
+def frames():
+    loans = pd.read_csv(io.StringIO(BOOK), dtype={"id": str}, keep_default_na=False)
+    return loans, pd.read_csv(io.StringIO(MATRIX))
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda frame: frame,
+        lambda frame: frame.set_index(frame.columns[0]),
+        lambda frame: frame.convert_dtypes().reindex(range(4)),
+        lambda frame: frame.astype(str),
+        lambda frame: frame.to_dict("list"),
+        polars.from_pandas,
+        pyarrow.Table.from_pandas,
+    ],
+)
+def test_data_frames(convert):
+    loans, matrix = map(convert, frames())
+    assert_clean(jc.read_portfolio(loans, correlation=matrix))
+
+
+def test_parquet_and_workbooks(tmp_path):
+    loans, matrix = frames()
+    loans.to_parquet(tmp_path / "loans")
+    matrix.set_index("sector").rename_axis(None).to_parquet(tmp_path / "matrix")
+    assert_clean(jc.read_portfolio(tmp_path / "loans", correlation=tmp_path / "matrix"))
+
+    with pd.ExcelWriter(path := tmp_path / "all.xlsx") as file:
+        loans.to_excel(file, sheet_name="Loans", startrow=3, startcol=2, index=False)
+        file.sheets["Loans"]["A1"] = "The book at the year's end"
+        matrix.to_excel(file, sheet_name="Sectors", index=False)
+        loans.rename(columns={"pd": "PD (%)"}).to_excel(file, sheet_name="Shown", index=False)
+    assert_clean(jc.read_portfolio(f"{path}#loans", correlation=f"{path}#Sectors"))
+    with pytest.raises(ValueError, match="has the sheets 'Loans', 'Sectors'"):
+        jc.read_portfolio(path)
+    with pytest.raises(ValueError, match="fractions shown that way"):
+        jc.read_portfolio(f"{path}#Shown")
+    assert jc.read_portfolio(f"{path}#Shown", units={"PD (%)": "fraction"}).pd[0] == 0.01
+
+
+def test_names_units_and_marks_that_the_user_gives(read):
+    text = "Nr;Saldo;Ausfall;Recovery;Nord;Süd\n1;1.234;45;25%;0.5;0,25\n"
+    settings = {"columns": {"ead": "saldo", "pd": "Ausfall"}, "units": {"pd": "bp"}}
+    book = read(text, factors=["süd"], decimal=",", **settings)
+    assert (book.ead[0], book.pd[0], book.lgd[0], book.loadings[0, 0]) == (1234, 0.0045, 0.75, 0.25)
+    assert (book.factors, list(book.labels)) == (("Süd",), ["Nr", "Nord"])
+
+
+def test_code_pages(read):
+    with pytest.warns(UserWarning, match="read as Windows-1252"):
+        assert read(BOOK.replace("EU", "Zürich").encode("cp1252")).labels["region"][1] == "Zürich"
+    book = read(BOOK.replace("EU", "Москва").encode("cp1251"), encoding="cp1251")
+    assert book.labels["region"][1] == "Москва"
+
+
+def test_what_only_looks_wrong(read):
+    assert read(BOOK + "Total,70,0.01,0.4,B,0.2,EU\n").ids[2] == "Total"
+    assert read("ead,pd,rho\n1,0,0\n2,0,0\n3,0,0\n").ead[2] == 3
+    assert read("ead,pd,loading_a\n1,90,1\n", units={"pd": "fraction"}).pd[0] == 90
+    with pytest.warns(UserWarning, match="if they are in percent"):
+        assert read("ead,pd,rho\n1,0.45,0.2\n").pd[0] == 0.45
+
+
+def test_ratings_fill_in_the_missing_pds(read, tmp_path):
+    text = "ead,pd,rho,Rating\n1,,0.2,bb\n2,0.5%,0.2,NR\n3,,0.2,A\n"
+    (tmp_path / "ratings.csv").write_text("Scale\nRating;PD (%)\nA;0,07\nBB;1,2\n")
+    for ratings in (tmp_path / "ratings.csv", {"A": 0.0007, "BB": 0.012}):
+        assert read(text, ratings=ratings).pd.tolist() == pytest.approx([0.012, 0.005, 0.0007])
+    with pytest.raises(ValueError, match=r"rating 'A' in row 3 .* is not in"):
+        read(text, ratings={"BB": 0.012})
+    with pytest.raises(ValueError, match="percent with no sign"):
+        read(text, ratings={"A": 0.07, "BB": 1.2})
+    with pytest.raises(ValueError, match="every row has a PD"):
+        read(BOOK.replace("region", "rating"), ratings={"NA": 0.1, "EU": 0.2})
+
+
+def test_tables_for_calibration(tmp_path):
+    path = tmp_path / "years.csv"
+    path.write_text("Defaults by year\n\nyear;code;rate;lgd\n2008;007;1,5%;0,6\n2009;12;4%;\n")
+    table = jc.read_table(path)
+    assert (table["code"].tolist(), table["rate"].tolist()) == (["007", "12"], [0.015, 0.04])
+    assert table["lgd"][0] == 0.6 and np.isnan(table["lgd"][1])
+    path.write_text("rate\n0,015\n0,04\n")
+    assert jc.read_table(path)["rate"].tolist() == [0.015, 0.04]
+    path.write_text("year,defaults\n2008,3\n2009,4\nTotal,7\n")
+    with pytest.raises(ValueError, match="totals row"):
+        jc.read_table(path)
 
 
 @pytest.mark.parametrize(
@@ -63,17 +156,40 @@ def test_data_frames(indexed):
         ("", None, "empty"),
         ("id,ead,pd,rho\n", None, "empty"),
         (BOOK.replace("0.02", ""), None, r"pd is empty in row 2 \(line 3\)"),
-        (BOOK.replace("0.02", "2%"), None, "pd is '2%' in row 2"),
-        (BOOK.replace("250", "nan"), None, r"ead is nan in row 2 \(id 'x'\)"),
+        (BOOK.replace("0.02", "2%"), None, "pd is '2%' in row 2.*only some cells"),
+        (BOOK.replace("0.02", "2"), None, "pd is 2 in row 2.*percent with no sign"),
+        (BOOK.replace("0.5", "50"), None, "lgd is 50 in row 2.*percent with no sign"),
+        (BOOK.replace("lgd", "LGD (%)"), None, "as if it held fractions"),
+        (BOOK.replace("250", "nan"), None, "ead is 'nan' in row 2"),
+        (BOOK.replace("250", "2_50"), None, "ead is '2_50' in row 2"),
+        (BOOK.replace("250", "2.5m"), None, "ead is '2.5m' in row 2"),
+        (BOOK.replace("250", "2 MIO"), None, "ead is '2 MIO' in row 2"),
+        (BOOK.replace("250", "(250)"), None, "ead is -250 in row 2"),
+        (BOOK.replace("250", "$250").replace("100", "€100"), None, "to one currency"),
+        (BOOK.replace("0.02", '"0,02"'), None, "decimal mark is '.' elsewhere"),
+        ('ead,pd,rho\n"1,234",1%,20%\n', None, "could be 1.234 or 1234"),
+        ("ead;pd;rho\n1.234;1%;20%\n", None, "could be 1.234 or 1234"),
+        ("ead;pd;rho\n1.234;0,1;0.2\n", None, "could be 1.234 or 1234"),
+        (BOOK + "Total,350,0.01,0.4,B,0.2,\n", None, r"row 3 \(line 4\) looks like a totals row"),
+        (BOOK + "Grand total,350,,,,,\n", None, "totals row"),
+        (BOOK + "Source: the ledger\n", None, "line 4 has 1 cells"),
+        (SUMMED, None, "row 7 .* totals row"),
         (BOOK.replace("250", "1,250"), None, "line 3 has 8 cells"),
         (BOOK.replace("x,", "007,"), None, "id '007' in row 2 .* repeats row 1"),
-        (BOOK.replace("ead", "exposure"), None, "no column 'ead'"),
-        (BOOK.replace("rho", "r2"), None, "no column 'rho'"),
+        (BOOK.replace("ead", "drawn"), None, "no column 'ead'"),
+        (BOOK.replace("rho", "beta"), None, "no column 'rho'"),
+        (BOOK.replace("ead", "Exposure").replace("region", "Notional"), None, "could be the ead"),
         (BOOK.replace("region", "loading_1"), None, "both 'rho' and 'loading_1'"),
         (BOOK.replace("region", "PD"), None, "two columns"),
-        (BOOK.replace("lgd", "Recovery"), None, "every LGD would be 1"),
-        (BOOK.replace(",", ";"), None, "no commas"),
-        (BOOK.encode("utf-16"), None, "not UTF-8"),
+        (BOOK.replace("lgd", "Downturn LGD"), None, "every LGD would be 1"),
+        ("ead,pd,rho,lgd,recovery\n1,0.1,0.2,0.4,0.4\n", None, "do not add up to 1"),
+        ("ead,pd,rho,obligor\n1,0.1,0.2,a\n1,0.1,0.2,A\n", None, "differ only in case"),
+        ("ead,pd,rho,obligor\n1,0.1,0.2,a\n1,0.2,0.2,a\n", None, "pd differs between row 1"),
+        (BOOK.replace("EU", "Москва").encode("cp1251"), None, "name its code page"),
+        (b"\x1f\x8b\x08\0\0\0\1\2\3", None, "not a text table"),
+        (b"PK\x03\x04 and no more", None, "not a workbook"),
+        (b"PAR1 and no more", None, "is damaged"),
+        (BOOK, MATRIX.replace("0.1", ""), "correlation of 'A' and 'B' is empty"),
         (BOOK.replace(",B,", ",Z,"), MATRIX, r"sector 'Z' in row 1 \(id '007'\)"),
         (BOOK.replace("sector", "industry"), MATRIX, "no column 'sector'"),
         (BOOK, MATRIX.replace("\nC", "\nD"), "'C' does not name both"),

@@ -74,7 +74,7 @@ def pull_nodes(
         0, REPLICATES, replicate, (zeros_like(problem), each)
     )
     total, real = scaled(total, 1 / REPLICATES), np.arange(REPLICATES + 1) < REPLICATES
-    mean = real / REPLICATES @ by_loss
+    mean = jnp.dot(real / REPLICATES, by_loss)
     deviations = (by_loss - mean[None]) * real[:, None] * deviation_scale(REPLICATES)
     by_loans = total.loans._replace(loss=mean)
     if by_table is not None:

@@ -14,6 +14,8 @@ class AutoReport(NamedTuple):
     other_rows: Any
     tabulated: Any
     lattice_step: Any
+    # The part of the error that another key would not change.
+    bias: Any
 
     def describe(self) -> str:
         if not self.draws:

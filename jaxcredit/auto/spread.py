@@ -75,14 +75,13 @@ def _integrate(
     error = jnp.hypot(ratio(replicate_error(variances), 2 * value), bias)
     reached = error <= budget.rtol * value
     none = jnp.array(0)
+    choices = none, none, none, book.rows, rest.tabulated, none
     return Solution(
         value=value * book.currency,
         error=error * book.currency,
         status=jnp.where(reached, int(Status.OK), int(Status.TOLERANCE_NOT_REACHED)),
         slope=jnp.zeros(()),
-        report=AutoReport(
-            batches * ROUND, mixture.shifts, none, none, none, book.rows, rest.tabulated, none
-        ),
+        report=AutoReport(batches * ROUND, mixture.shifts, *choices, bias * book.currency),
         state=SpreadState(mixture, words, rest, batches, variances),
     )
 

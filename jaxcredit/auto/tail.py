@@ -178,6 +178,7 @@ def _finish(book: SortedBook, job: Job, progress: Progress, tally: Tally) -> Sol
     undefined = ~query.at_level & (query.splits_mean | query.allocate) & (given < 1e-12)
 
     order = order._replace(stop=jnp.where(query.active, order.stop, 0))
+    scale = query.value_unit(unit)
     report = AutoReport(
         draws=order.stop * BATCH,
         shifts=order.mixture.shifts,
@@ -187,8 +188,8 @@ def _finish(book: SortedBook, job: Job, progress: Progress, tally: Tally) -> Sol
         other_rows=book.rows - tally.rest.start,
         tabulated=tally.rest.tabulated,
         lattice_step=job.step * book.currency,
+        bias=reading.bias * scale,
     )
-    scale = query.value_unit(unit)
     return Solution(
         value=reading.value * scale,
         error=error * scale,

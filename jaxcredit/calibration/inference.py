@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxcredit.checks import as_floats, is_traced
+from jaxcredit.display import data_frame
 from jaxcredit.estimate import AccuracyWarning
 
 _MOST_STEPS = 200
@@ -113,6 +114,13 @@ class Fit:
             )
         unsound = () if self.converged else ("The search did not converge: do not use this fit.",)
         return "\n".join([*lines, *self._notes, *unsound])
+
+    def to_frame(self) -> Any:
+        """A pandas data frame of the parameters, with their errors and 95% intervals."""
+        low, high = zip(*self.interval().values(), strict=True)
+        values, errors = list(self.parameters.values()), list(self.errors.values())
+        columns = {"value": values, "error": errors, "low": low, "high": high}
+        return data_frame({"parameter": list(self.parameters)} | columns)
 
     def __repr__(self) -> str:
         return self.summary()

@@ -12,6 +12,7 @@ import jax
 
 from jaxcredit import __version__
 from jaxcredit.cli import benchmark, factorize, hardware, risk
+from jaxcredit.cli.book import tell
 from jaxcredit.runtime.cache import compilation_cache
 
 
@@ -28,24 +29,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for command in (risk, factorize, hardware, benchmark):
         command.add_command(commands)
     joined = False
+    # A console's code page may lack the letters of a label.
+    getattr(sys.stdout, "reconfigure", dict)(errors="backslashreplace")
     try:
         options = parser.parse_args(arguments)
+        options.arguments = sys.argv[1:] if arguments is None else list(arguments)
         joined = hardware.join_cluster(options)
         # Stored programs are for the default device, and a benchmark must time the compiler too.
-        cached = (
-            getattr(options, "cached", True)
-            and not joined
-            and not getattr(options, "devices", None)
-        )
+        shared = joined or getattr(options, "devices", None)
+        cached = getattr(options, "cached", True) and not shared
         with compilation_cache(_cache_folder()) if cached else contextlib.nullcontext():
             options.run(options)
         sys.stdout.flush()
-    except (ValueError, jax.errors.JaxRuntimeError) as error:
-        message = str(error).replace("ask for repair_correlation", "add --repair-correlation")
-        if joined:
-            message += " (if another process has died, start them all again)"
-        print("jaxcredit: error:", " ".join(message.splitlines()), file=sys.stderr, flush=True)
-        code = 2 if isinstance(error, ValueError) else 1
+    except (ValueError, ImportError, jax.errors.JaxRuntimeError) as error:
+        hint = " (if another process has died, start them all again)" * joined
+        tell("error", f"{error}{hint}")
+        code = 1 if isinstance(error, jax.errors.JaxRuntimeError) else 2
         if joined:
             # An orderly exit would wait for the other processes.
             os._exit(code)

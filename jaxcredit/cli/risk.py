@@ -1,30 +1,33 @@
 """`jaxcredit risk`: VaR, expected shortfall and their contributions."""
 
 import argparse
+import dataclasses
 import json
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
 import jaxcredit as jc
+from jaxcredit.cli.book import add_book, chosen_book, input_files, tell
 from jaxcredit.cli.factorize import describe_fit, factorized
 from jaxcredit.cli.progress import progress_bar
+from jaxcredit.cli.report import findings
 from jaxcredit.cli.settings import (
     add_settings,
-    chosen_book,
     chosen_key,
     chosen_settings,
     describe_model,
     in_flags,
-    warn,
 )
-from jaxcredit.io.output import check_output, write_csv
+from jaxcredit.columns import label_of
+from jaxcredit.display import optional
+from jaxcredit.io.output import check_outputs, whole_file, write_csv
 from jaxcredit.measures.driver import LEVEL
-from jaxcredit.portfolio import factor_count
+from jaxcredit.portfolio import factor_count, loan_sizes
+from jaxcredit.report.page import page
 
 _MEASURES = {
     "var": ("VaR", jc.value_at_risk, jc.var_contributions),
@@ -33,10 +36,25 @@ _MEASURES = {
 _COLUMNS = ("id", "level", "var_contribution", "var_error", "es_contribution", "es_error")
 
 
+@dataclasses.dataclass
+class _Run:
+    """What was said of the input and the results; and by level and measure, the results."""
+
+    notes: list[str]
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    expected_loss: float = 0.0
+    totals: dict[float, dict[str, Any]] = dataclasses.field(default_factory=dict)
+    shares: dict[float, dict[str, Any]] = dataclasses.field(default_factory=dict)
+
+    def warn(self, message: str) -> None:
+        self.warnings.append(tell("warning", message))
+
+
 def add_command(commands: Any) -> None:
     """Add the subcommand to argparse's subparsers."""
     summary = "VaR, expected shortfall and each loan's share of them, with standard errors"
     parser = commands.add_parser("risk", help=summary, description=summary, allow_abbrev=False)
+    add_book(parser)
     add_settings(parser)
     group = parser.add_argument_group("the results")
     group.add_argument(
@@ -46,6 +64,7 @@ def add_command(commands: Any) -> None:
     group.add_argument(
         "--contributions", type=Path, metavar="FILE", help="write each row's contributions as CSV"
     )
+    group.add_argument("--report", type=Path, metavar="FILE", help="write one HTML page")
     group.add_argument("--json", action="store_true", help="print one JSON object, not tables")
     parser.set_defaults(run=run)
 
@@ -54,27 +73,41 @@ def run(options: argparse.Namespace) -> None:
     """Check everything that can be checked, compute, and then print and write."""
     levels = _levels(options)
     settings: dict[str, Any] = chosen_settings(options) | {"key": chosen_key(options)}
-    book = chosen_book(options)
-    if options.by is not None and options.by not in book.labels:
-        remedy = f"use one of {', '.join(book.labels)}" if book.labels else "add such a column"
-        raise ValueError(f"--by {options.by!r} is not a label column of the book: {remedy}")
-    if options.contributions:
-        check_output(options.contributions, [options.book, options.correlation])
-
+    check_outputs([options.contributions, options.report], input_files(options))
+    if options.report:
+        optional("matplotlib", "plot")
+    book, reading = chosen_book(options)
+    if options.by is not None:
+        label_of(book.labels, options.by)
+    # Bad input gives one line, so nothing is said until the model has taken the book.
+    found = _Run(reading.notes, expected_loss=float(jc.expected_loss(book, **settings).value))
+    for note in reading.notes:
+        tell("read", note)
+    for doubt in (*reading.doubts, *_unused(book, options)):
+        found.warn(doubt)
     reduction = {}
     if options.rank is not None:
-        book, reduction["reduction"] = _reduced(book, options.rank)
-    expected_loss = float(jc.expected_loss(book, **settings).value)
-    totals, shares = _compute(book, levels, settings, bool(options.by or options.contributions))
+        book, reduction["reduction"] = _reduced(book, options.rank, found)
+
+    by_row = bool(options.by or options.contributions or options.report)
+    steps = len(levels) * len(_MEASURES) * (1 + by_row) + 2 * bool(options.report)
+    with progress_bar(steps) as begin, warnings.catch_warnings():
+        warnings.simplefilter("ignore", jc.AccuracyWarning)
+        for level in levels:
+            _compute(book, level, settings, by_row, found, begin)
+        if options.report:
+            begin("the report")
+            report = findings(options, book, settings, found)
+    totals, shares = found.totals, found.shares
     result = {
         "version": jc.__version__,
         "rows": len(book),
         "factors": factor_count(book),
-        "exposure": float(book.count @ np.asarray(book.ead)),
+        "exposure": float(loan_sizes(book).sum()),
         "model": options.model,
         "model_settings": describe_model(options),
         "seed": options.seed,
-        "expected_loss": expected_loss,
+        "expected_loss": found.expected_loss,
         **reduction,
         "levels": [
             _level_result(level, totals[level], shares[level], book, options.by) for level in levels
@@ -89,28 +122,28 @@ def run(options: argparse.Namespace) -> None:
         from jaxcredit.cli.tables import print_result
 
         print_result(result)
-    if "sector" in book.labels and book.rho is not None and book.correlation is None:
-        warn("all sectors share one factor: give --correlation to tell them apart")
-    if book.lgd_std is not None and options.lgd is None:
-        warn("the column lgd_std is not used: add --lgd beta for a random LGD")
-    for level in levels:
-        for name, estimate in totals[level].items():
-            title, status = _MEASURES[name][0], int(estimate.status)
-            if not status and shares[level]:
-                title, status = f"{title} contributions", int(shares[level][name].status)
-            if status:
-                warn(f"{title} at {level:g}: {in_flags(jc.Status(status).message)}")
     if options.contributions:
-        write_csv(options.contributions, _COLUMNS, _contribution_rows(book, shares))
+        with whole_file(options.contributions) as file:
+            write_csv(file, _COLUMNS, _contribution_rows(book, shares))
+    if options.report:
+        with whole_file(options.report) as file:
+            file.write(page(report))
 
 
-def _reduced(book: jc.Portfolio, rank: int) -> tuple[jc.Portfolio, dict[str, Any]]:
-    if book.correlation is None:
-        raise ValueError("--rank does nothing without --correlation: drop it")
-    found = factorized(book.correlation, rank)
-    fit = describe_fit(book.correlation, found)
-    warn(f"--rank moves a correlation by up to {fit['largest_change']:.2g}, which no error covers")
-    return jc.reduce_factors(book, found), fit
+def _unused(book: jc.Portfolio, options: argparse.Namespace) -> Iterator[str]:
+    if "sector" in book.labels and book.rho is not None and book.correlation is None:
+        yield "all sectors share one factor: give --correlation to tell them apart"
+    if book.lgd_std is not None and options.lgd is None:
+        yield "the column lgd_std is not used: add --lgd beta for a random LGD"
+
+
+def _reduced(book: jc.Portfolio, rank: int, found: _Run) -> tuple[jc.Portfolio, dict[str, Any]]:
+    factors = factorized(book.correlation, rank)
+    fit = describe_fit(book.correlation, factors)
+    found.warn(
+        f"--rank moves a correlation by up to {fit['largest_change']:.2g}, which no error covers"
+    )
+    return jc.reduce_factors(book, factors), fit
 
 
 def _levels(options: argparse.Namespace) -> list[float]:
@@ -128,22 +161,24 @@ def _levels(options: argparse.Namespace) -> list[float]:
 
 
 def _compute(
-    book: jc.Portfolio, levels: list[float], settings: dict[str, Any], by_row: bool
-) -> tuple[dict[float, dict[str, Any]], dict[float, dict[str, Any]]]:
-    """For each level and measure: the total, and with `by_row` the contributions."""
-    totals: dict[float, dict[str, Any]] = {level: {} for level in levels}
-    shares: dict[float, dict[str, Any]] = {level: {} for level in levels}
-    steps = len(levels) * len(_MEASURES) * (1 + by_row)
-    with progress_bar(steps) as begin, warnings.catch_warnings():
-        warnings.simplefilter("ignore", jc.AccuracyWarning)
-        for level in levels:
-            for name, (title, measure, contributions) in _MEASURES.items():
-                begin(f"{title} at {level:g}")
-                totals[level][name] = jax.device_get(measure(book, level, **settings))
-                if by_row:
-                    begin(f"{title} contributions at {level:g}")
-                    shares[level][name] = jax.device_get(contributions(book, level, **settings))
-    return totals, shares
+    book: jc.Portfolio,
+    level: float,
+    settings: dict[str, Any],
+    by_row: bool,
+    found: _Run,
+    begin: Callable[[str], None],
+) -> None:
+    """Add each measure's total, and with `by_row` its contributions."""
+    totals, shares = found.totals.setdefault(level, {}), found.shares.setdefault(level, {})
+    for name, (title, measure, contributions) in _MEASURES.items():
+        steps = [(f"{title} at {level:g}", measure, totals)]
+        steps += [(f"{title} contributions at {level:g}", contributions, shares)] * by_row
+        for words, function, results in steps:
+            begin(words)
+            results[name] = jax.device_get(function(book, level, **settings))
+            status = int(results[name].status)
+            if status and (results is totals or status != totals[name].status):
+                found.warn(f"{words}: {in_flags(jc.Status(status).message)}")
 
 
 def _level_result(
@@ -159,7 +194,7 @@ def _level_result(
         if total.effective_samples is not None:
             result[name]["effective_samples"] = float(total.effective_samples)
     if by is not None:
-        groups = {name: share.by(book.labels[by]) for name, share in shares.items()}
+        groups = {name: share.by(by) for name, share in shares.items()}
         rows = {
             label: {name: pair(groups[name][label]) for name in groups} for label in groups["es"]
         }

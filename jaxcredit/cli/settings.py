@@ -1,9 +1,8 @@
-"""The flags that choose a book, a model and a method."""
+"""The flags that choose a model and a method."""
 
 import argparse
 import math
 import re
-import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +11,6 @@ import jax
 import jaxcredit as jc
 from jaxcredit.cli.hardware import add_hardware, chosen_hardware
 from jaxcredit.integration.methods import CONTRIBUTIONS, ORDERS
-from jaxcredit.io.examples import EXAMPLES
 from jaxcredit.models.creditrisk_plus import DEFAULTS
 from jaxcredit.numerics.links import LINKS
 from jaxcredit.simulation.planning import OBJECTIVES
@@ -130,14 +128,6 @@ _SETTINGS: dict[str, tuple[str, dict[str, Any]]] = {
 
 def add_settings(parser: argparse.ArgumentParser) -> None:
     """Add the flags."""
-    group = parser.add_argument_group("the book")
-    group.add_argument("book", nargs="?", help="a CSV file of loans")
-    group.add_argument("--correlation", metavar="FILE", help="a CSV matrix of sector correlations")
-    group.add_argument("--example", choices=EXAMPLES, help="a synthetic book, in place of a file")
-    add_repair(group)
-    group.add_argument(
-        "--rank", type=int, help="first reduce the matrix to this many nonnegative factors"
-    )
     group = parser.add_argument_group("the model and the method")
     for family in ("model", "method"):
         first = next(iter(_CHOICES[family]))
@@ -151,22 +141,11 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     add_hardware(parser)
 
 
-def add_repair(parser: Any) -> None:
-    """Add the flag."""
-    words = "replace a slightly indefinite matrix with the nearest valid one"
-    parser.add_argument("--repair-correlation", action="store_true", help=words)
-
-
 def chosen_key(options: argparse.Namespace) -> jax.Array:
     """The key for `--seed`."""
     if not 0 <= options.seed < 2**63:
         raise ValueError(f"--seed is {options.seed}: give a whole number from 0 to 2^63 - 1")
     return jax.random.key(options.seed)
-
-
-def warn(message: str) -> None:
-    """One line on standard error."""
-    print("jaxcredit: warning:", message, file=sys.stderr)
 
 
 def chosen_settings(options: argparse.Namespace) -> dict[str, Any]:
@@ -224,19 +203,3 @@ def _owners(setting: str) -> list[tuple[str, str]]:
         for name, choice in choices.items()
         if setting in choice.settings
     ]
-
-
-def chosen_book(options: argparse.Namespace) -> jc.Portfolio:
-    """Read the book."""
-    if (options.book is None) == (options.example is None):
-        raise ValueError("give one book: a CSV file of loans, or --example bank")
-    if options.repair_correlation and options.correlation is None:
-        raise ValueError("--repair-correlation does nothing without --correlation: drop it")
-    if options.example is None:
-        repair = options.repair_correlation
-        return jc.read_portfolio(
-            options.book, correlation=options.correlation, repair_correlation=repair
-        )
-    if options.correlation is not None:
-        raise ValueError("--example has its own correlations: drop --correlation")
-    return jc.read_example(options.example)

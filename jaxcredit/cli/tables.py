@@ -7,6 +7,8 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from jaxcredit.display import percent, places_for, printable
+
 
 def print_result(result: dict[str, Any]) -> None:
     """Print the object that `--json` would, as tables."""
@@ -14,9 +16,7 @@ def print_result(result: dict[str, Any]) -> None:
     # Tables overrun a narrow terminal rather than lose digits.
     wide = Console(markup=False, emoji=False, highlight=False, width=1000)
     levels = result["levels"]
-    # Six digits of the largest figure, and as many places in all the others.
-    largest = max(level["es"]["value"] for level in levels)
-    places = max(0, 5 - math.floor(math.log10(largest))) if largest > 0 else 0
+    places = places_for(max(level["es"]["value"] for level in levels))
 
     def amounts(estimate: dict[str, float]) -> list[str]:
         return [f"{estimate[part]:,.{places}f}" for part in ("value", "error")]
@@ -34,13 +34,13 @@ def print_result(result: dict[str, Any]) -> None:
 
     table = _table("Level", "VaR", "± error", "ES", "± error")
     for level in levels:
-        table.add_row(_percent(level), *amounts(level["var"]), *amounts(level["es"]))
+        table.add_row(percent(level["level"]), *amounts(level["var"]), *amounts(level["es"]))
     wide.print(table)
 
     for level in levels:
         for label, groups in level.get("by", {}).items():
             table = _table(
-                f"{_printable(label)} at {_percent(level)}",
+                f"{printable(label)} at {percent(level['level'])}",
                 "VaR",
                 "± error",
                 "ES",
@@ -50,15 +50,15 @@ def print_result(result: dict[str, Any]) -> None:
             total = level["es"]["value"] or math.inf
             for name, group in sorted(groups.items(), key=lambda item: -item[1]["es"]["value"]):
                 share = f"{group['es']['value'] / total:.1%}"
-                table.add_row(
-                    _printable(name), *amounts(group["var"]), *amounts(group["es"]), share
-                )
+                table.add_row(printable(name), *amounts(group["var"]), *amounts(group["es"]), share)
             wide.print(table)
 
     console.print("Errors are one standard error.")
     for level in levels:
         for name, title in (("var", "VaR"), ("es", "ES")):
-            console.print(f"{title} at {_percent(level)} by {level[name]['method']}.", style="dim")
+            console.print(
+                f"{title} at {percent(level['level'])} by {level[name]['method']}.", style="dim"
+            )
 
 
 def _table(first: str, *numbers: str) -> Table:
@@ -66,12 +66,3 @@ def _table(first: str, *numbers: str) -> Table:
     for header in numbers:
         table.add_column(header, justify="right")
     return table
-
-
-def _percent(level: dict[str, Any]) -> str:
-    return f"{100 * level['level']:.10g}%"
-
-
-def _printable(text: str) -> str:
-    """A label from a file must not drive the terminal."""
-    return text if text.isprintable() else repr(text)

@@ -1,37 +1,60 @@
-"""Result files, written whole or not at all."""
+"""Result files, written whole or not at all, in which users' text stays text."""
 
+import contextlib
 import csv
 import os
-from collections.abc import Iterable, Sequence
+import re
+import shutil
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
+
+from jaxcredit.io.sources import split_sheet
 
 
-def check_output(path: Path, inputs: Iterable[str | None]) -> None:
-    """Raise now if writing `path` after the work would fail or would destroy an input."""
+def check_outputs(paths: Iterable[Path | None], inputs: Iterable[str | None]) -> None:
+    """Raise now if writing these after the work would fail, or would destroy an input."""
+    sources = [os.path.expanduser(split_sheet(name)[0]) for name in inputs if name]
+    targets = set()
+    for path in filter(None, paths):
+        target = path.resolve()
+        if target.exists() and any(os.path.exists(x) and target.samefile(x) for x in sources):
+            raise ValueError(f"{path} is an input file: write the result under another name")
+        if target in targets:
+            raise ValueError(f"{path} is named for two results: give each its own file")
+        if target.exists() and not target.is_file():
+            raise ValueError(f"{path} is not a regular file: give the name of a file to write")
+        if not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
+            raise ValueError(f"{path} cannot be written: choose an existing, writable folder")
+        targets.add(target)
+
+
+@contextlib.contextmanager
+def whole_file(path: Path) -> Iterator[TextIO]:
+    """A file to write. An earlier one of that name stays as it was unless all goes well."""
     target = path.resolve()
-    if any(
-        name and os.path.exists(name) and target.exists() and target.samefile(name)
-        for name in inputs
-    ):
-        raise ValueError(f"{path} is an input file: write the result under another name")
-    if target.exists() and not target.is_file():
-        raise ValueError(f"{path} is not a regular file: give the name of a file to write")
-    if not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
-        raise ValueError(f"{path} cannot be written: choose a folder that exists and is writable")
-
-
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Write a table. An earlier file of that name stays as it was unless all goes well."""
-    target = path.resolve()
-    draft = target.with_name(f".{target.name}.{os.getpid()}.part")
+    draft = target.with_name(f".jaxcredit.{os.getpid()}.part")
     try:
         with draft.open("w", newline="", encoding="utf-8") as file:
-            writer = csv.writer(file)
-            writer.writerow(header)
-            writer.writerows(rows)
+            if target.exists():
+                shutil.copymode(target, draft)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
         draft.replace(target)
     except OSError as error:
         raise ValueError(f"{path}: {error.strerror}: write the result somewhere else") from error
     finally:
-        draft.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def write_csv(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Text is quoted, and what a spreadsheet would run as a formula gets an apostrophe first."""
+    csv.writer(file, lineterminator="\n").writerow(header)
+    writer = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerows([_inert(x) if isinstance(x, str) else x for x in row] for row in rows)
+
+
+def _inert(text: str) -> str:
+    return "'" + text if re.match(r"\s*[-+=@\uff0d\uff0b\uff1d\uff20]|[\t\r]", text) else text

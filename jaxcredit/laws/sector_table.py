@@ -101,7 +101,8 @@ def pull_table(
             spread = jnp.einsum("irg,ig->ir", spread[jnp.argmax(weights, axis=1)], p.astype(float))
             spread *= weights.sum(axis=1, keepdims=True)
         else:
-            spread = sum(weights[:, k, None] * dot(p, spread[k].T) for k in range(width))
+            terms = [weights[:, k, None] * dot(p, spread[k].T) for k in range(width)]
+            spread = sum(terms[1:], terms[0])
         spread = spread.T + lax.dynamic_slice(totals[1], (0, offset), spread.T.shape)
         by_loans = add_to_block(totals[0], offset, back(jnp.ones(()))[0])
         return by_loans, lax.dynamic_update_slice(totals[1], spread, (0, offset))
@@ -119,6 +120,7 @@ def _fold(
     """
     narrow = len(loans.loss) > GROUPED_FROM and not loans.machine.wide
     width, all_sectors = min(2, sectors) if narrow else sectors, loans.obligors.sector
+    assert all_sectors is not None
 
     def visit(offset: Array, total: T) -> T:
         index = offset + np.arange(span.size)

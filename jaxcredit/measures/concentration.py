@@ -29,7 +29,9 @@ def herfindahl_index(book: Portfolio) -> Array:
     """
     check_book(book)
     share = ratio(book.ead, jnp.asarray(book.count @ book.ead))
-    return book.count @ share**2
+    if (borrowers := book._structure.borrowers) is None:
+        return book.count @ share**2
+    return book.count[borrowers.first] @ borrowers.total(share) ** 2
 
 
 def granularity_adjustment(book: Portfolio, level: Any) -> Estimate:

@@ -1,5 +1,6 @@
 """The path that every measure takes: check, bind the model, solve, and report."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcredit.borrowers import Borrowers
 from jaxcredit.checks import Rule, as_floats, concrete, require_float64, typed_key
 from jaxcredit.estimate import Contributions, Estimate, Status, warn_of
 from jaxcredit.loss_functions import Shortfall
@@ -29,10 +31,11 @@ _COPIES = 7
 
 
 class Request(NamedTuple):
-    """Queries, flattened, and the shape that the caller gave them."""
+    """Queries, flattened, the shape that the caller gave them, and their argument's name."""
 
     queries: Queries
     shape: tuple[int, ...]
+    argument: str | None = None
 
 
 def request(
@@ -45,7 +48,7 @@ def request(
         raise ValueError(f"{rule.name} is empty: give at least one")
     rule.enforce(values)
     fields: list[Any] = [np.full(values.size, x) for x in (int(kind), inclusive, allocate, True)]
-    return Request(Query(fields[0], values.reshape(-1), *fields[1:]), values.shape)
+    return Request(Query(fields[0], values.reshape(-1), *fields[1:]), values.shape, rule.name)
 
 
 def spread_request() -> Request:
@@ -108,7 +111,16 @@ def estimate_of(
     """The same without the warning."""
     require_float64()
     problem, valid = bind(book, model)
-    return solution_of(problem, valid, request, method, check_method(method, key), by_row)[0]
+    key = check_method(method, key)
+    estimate: Any = solution_of(problem, valid, request, method, key, by_row)[0]
+    if by_row:
+        if (borrowers := book._structure.borrowers) is not None:
+            estimate = _split(estimate, borrowers, book.ead * book.lgd)
+        estimate = dataclasses.replace(estimate, _rows=book._structure)
+    if request.argument is None:
+        return estimate
+    at = request.queries.argument.reshape(request.shape)
+    return dataclasses.replace(estimate, _at={request.argument: at})
 
 
 def solution_of(
@@ -148,7 +160,7 @@ def poison(valid: Array) -> Array:
 
 
 def _bound(book: Arrays, model: Model) -> tuple[Problem, Array]:
-    problem, valid = model._bind(book)
+    problem, valid = model._problem(book)
     for rule in RULES:
         if (values := getattr(book, rule.name)) is not None:
             valid &= rule.flag(values)
@@ -156,6 +168,20 @@ def _bound(book: Arrays, model: Model) -> tuple[Problem, Array]:
 
 
 _bind, _hot_bind = stage(_bound), hot_stage(_bound)
+
+
+@stage
+def _split(shares: Contributions, borrowers: Borrowers, loss: Array) -> Contributions:
+    """From borrowers to their loans, in proportion to what each loses on default."""
+    weights = borrowers.shares(loss)
+    parts = {
+        name: getattr(shares, name) for name in ("value", "error", "_deviations", "_own_error")
+    }
+    parts = {
+        name: x[..., borrowers.index] * weights.reshape((1,) * (x.ndim - 1) + (-1,))
+        for name, x in parts.items()
+    }
+    return dataclasses.replace(shares, **parts)
 
 
 @stage

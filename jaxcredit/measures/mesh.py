@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcredit.checks import as_floats, require_float64
+from jaxcredit.display import optional
 from jaxcredit.estimate import Estimate, warn_of
 from jaxcredit.integration.base import Integrated
 from jaxcredit.integrators.boxes import Subdividing
@@ -63,11 +64,8 @@ class AdaptedMesh:
         dimension = self.low.shape[1]
         if len(axes) != 2 or axes[0] == axes[1] or not set(axes) <= set(range(dimension)):
             raise ValueError(f"axes is {axes}: give two different axes of the mesh's {dimension}")
-        try:
-            from matplotlib import collections, pyplot
-        except ImportError:
-            raise ImportError("plots need Matplotlib: install jaxcredit[plot]") from None
-        ax = pyplot.subplots()[1] if ax is None else ax
+        ax = optional("matplotlib.pyplot", "plot").subplots()[1] if ax is None else ax
+        collections = optional("matplotlib.collections", "plot")
         (left, bottom), (right, top) = self.low[:, axes].T, self.high[:, axes].T
         corners = np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
         outlines = np.unique(corners.transpose(2, 0, 1), axis=0)

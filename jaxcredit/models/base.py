@@ -158,6 +158,14 @@ class Model(abc.ABC):
         """Whether `_bind` takes longer to run than to optimise."""
         return False
 
+    def _problem(self, book: Arrays) -> tuple[Problem, Array]:
+        """`_bind`, with one row for each borrower."""
+        if book.borrowers is None:
+            return self._bind(book)
+        merged, agree = book.borrowers.merged(book, getattr(self, "lgd", None) is not None)
+        problem, valid = self._bind(merged)
+        return problem, valid & agree
+
     @abc.abstractmethod
     def _suited_to(self, book: Portfolio) -> "Model":
         """The model with its parameters in the book's order. Raises if the two do not fit."""

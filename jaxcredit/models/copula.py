@@ -177,9 +177,9 @@ def _check_copula(book: Portfolio, lgd: RandomLGD | None) -> None:
     if book.loadings is None or (loadings := concrete(book.loadings)) is None:
         return
     if book.correlation is None:
-        _VARIANCE.enforce(_systematic_variance(loadings, None), locate)
+        _VARIANCE.enforce(systematic_variance(loadings, None), locate)
     elif (correlation := concrete(book.correlation)) is not None:
-        _VARIANCE.enforce(_systematic_variance(loadings, correlation), locate)
+        _VARIANCE.enforce(systematic_variance(loadings, correlation), locate)
 
 
 def bind_copula(book: Arrays, df: Array | None, lgd: RandomLGD | None) -> tuple[Problem, Array]:
@@ -189,7 +189,7 @@ def bind_copula(book: Arrays, df: Array | None, lgd: RandomLGD | None) -> tuple[
         loadings = _loadings_of(book.rho, book.sector, book.correlation)[:, None]
     else:
         assert book.loadings is not None
-        variance, loadings = _systematic_variance(book.loadings, book.correlation), book.loadings
+        variance, loadings = systematic_variance(book.loadings, book.correlation), book.loadings
     sector = book.sector
     if sector is None and loadings.shape[1] == 1:
         sector = jnp.zeros(len(loadings), jnp.int32)
@@ -239,7 +239,8 @@ def _loadings_of(rho: Array, sector: Array | None, correlation: Array | None) ->
     return moved(inside, jnp.where(linked > 0, jnp.sqrt(rho), inside))
 
 
-def _systematic_variance(loadings: Any, correlation: Any) -> Any:
+def systematic_variance(loadings: Any, correlation: Any) -> Any:
+    """Of each row, for NumPy or traced arrays."""
     return (loadings * (loadings if correlation is None else loadings @ correlation)).sum(1)
 
 

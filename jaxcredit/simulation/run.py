@@ -115,7 +115,7 @@ def _advance(problem: Problem, plan: Plan | None, key: Array, run: Run, *, schem
             moments = tuple(a + b for a, b in zip(moments, terms, strict=True))
         return histogram, moments
 
-    start = run.histogram, run.moments and run.moments[1:]
+    start: Any = run.histogram, run.moments and run.moments[1:]
     maxima = Histogram(False, True), False  # type: ignore[arg-type]
     histogram, sums = loans.machine.share_out(run.blocks, stop, add_block, start, maxima)
     moments = run.moments and Moments(run.moments.probes, *sums)

@@ -1,0 +1,104 @@
+"""The flags that name a book and say how to read it."""
+
+import argparse
+import re
+import sys
+from typing import Any
+
+import jaxcredit as jc
+from jaxcredit.display import printable
+from jaxcredit.io.examples import EXAMPLES
+from jaxcredit.io.numbers import MARKS
+from jaxcredit.io.portfolio import Layout, read_book
+from jaxcredit.io.table import Reading
+
+_FOR_FILES = "correlation", "ratings", "column", "factors", "unit", "decimal", "encoding"
+# The arguments that messages name, as flags.
+_FLAGS = (
+    (r"(column|unit)s=\{'([^']*)': (?:'([\w.-]*)'|(NAME))\}", r"--\1 \2=\3\4"),
+    (r"(column|unit)s=\{'([^']*)': '([^']*)'\}", r"--\1 '\2=\3'"),
+    (r"--unit ([^'=]*[^\w'=][^'=]*=\w+)", r"--unit '\1'"),
+    (r"\b(decimal|encoding)='([^']*)'", r"--\1 \2"),
+    (r"factors=\[NAMES\]", "--factors A,B"),
+    (r"ratings=FILE", "--ratings FILE"),
+    (r"ask for repair_correlation", "add --repair-correlation"),
+)
+
+
+def add_book(parser: argparse.ArgumentParser) -> None:
+    """Add the flags."""
+    group = parser.add_argument_group("the book")
+    group.add_argument("book", nargs="?", help="the loans, as CSV, TSV, XLSX or Parquet")
+    group.add_argument("--example", choices=EXAMPLES, help="a synthetic book, in place of a file")
+    group.add_argument("--correlation", metavar="FILE", help="a matrix of sector correlations")
+    group.add_argument("--ratings", metavar="FILE", help="a table of rating and pd")
+    group.add_argument(
+        "--column", action="append", metavar="PART=NAME", help="as in ead=Balance; may be repeated"
+    )
+    group.add_argument(
+        "--factors", nargs="+", action="extend", metavar="A,B", help="the columns of loadings"
+    )
+    group.add_argument(
+        "--unit", action="append", metavar="PART=UNIT", help="percent, bp or fraction, as in pd=bp"
+    )
+    add_reading(group)
+    group.add_argument(
+        "--rank", type=int, help="first reduce the matrix to this many nonnegative factors"
+    )
+
+
+def add_reading(parser: Any) -> None:
+    """Add those that serve a matrix too."""
+    parser.add_argument("--decimal", choices=MARKS, metavar=". or ,", help="the decimal mark")
+    parser.add_argument("--encoding", metavar="NAME", help="the code page of text not in Unicode")
+    words = "replace a slightly indefinite matrix with the nearest valid one"
+    parser.add_argument("--repair-correlation", action="store_true", help=words)
+
+
+def chosen_book(options: argparse.Namespace) -> tuple[jc.Portfolio, Reading]:
+    """The book, and how it was read."""
+    reading = Reading(options.encoding, options.decimal)
+    if (options.book is None) == (options.example is None):
+        raise ValueError("give one book: a file of loans, or --example bank")
+    if options.repair_correlation and options.correlation is None:
+        raise ValueError("--repair-correlation does nothing without --correlation: drop it")
+    if options.rank is not None and not (options.correlation or options.example):
+        raise ValueError("--rank does nothing without --correlation: drop it")
+    if options.example is not None:
+        if given := [name for name in _FOR_FILES if getattr(options, name)]:
+            raise ValueError(f"--example is a whole book: drop --{given[0]}")
+        return jc.read_example(options.example), reading
+    layout = Layout(
+        options.correlation,
+        options.repair_correlation,
+        options.ratings,
+        {part.lower(): name for part, name in _pairs("--column", options.column).items()},
+        [name.strip() for word in options.factors or () for name in word.split(",")] or None,
+        _pairs("--unit", options.unit),
+    )
+    return read_book(options.book, layout, reading), reading
+
+
+def input_files(options: argparse.Namespace) -> list[str]:
+    """Those that were named."""
+    return [name for name in (options.book, options.correlation, options.ratings) if name]
+
+
+def _pairs(flag: str, words: list[str] | None) -> dict[str, str]:
+    pairs = {}
+    for word in words or ():
+        name, sign, value = (part.strip() for part in word.partition("="))
+        if not sign or name in pairs:
+            example = "ead=Balance" if flag == "--column" else "pd=percent"
+            raise ValueError(f"{flag} is {word!r}: give each part once, as in {flag} {example}")
+        pairs[name] = value
+    return pairs
+
+
+def tell(kind: str, message: str) -> str:
+    """Print one line on standard error, in the command's words. Returns those."""
+    for argument, flag in _FLAGS:
+        message = re.sub(argument, flag, message)
+    message = printable(" ".join(message.splitlines()))
+    print(f"jaxcredit: {kind}: {message}", file=sys.stderr, flush=True)
+    return message

@@ -1,0 +1,67 @@
+"""`--report`: the further figures that the page needs, and what it takes to repeat the run."""
+
+import argparse
+import hashlib
+import os
+import shlex
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxcredit as jc
+from jaxcredit.cli.book import input_files
+from jaxcredit.cli.settings import in_flags
+from jaxcredit.display import percent
+from jaxcredit.io.sources import split_sheet
+from jaxcredit.report.page import Findings, labels_to_show
+
+_POINTS = 25
+
+
+def findings(
+    options: argparse.Namespace, book: jc.Portfolio, settings: dict[str, Any], run: Any
+) -> Findings:
+    """`run` holds what the command has computed, and what it has told the user."""
+    level, totals = next(iter(run.totals)), run.totals
+    end = 1.2 * max(float(pair["es"].value) for pair in totals.values()) or 1.0
+    curve = jc.loss_distribution(book, np.linspace(0, end, _POINTS), **settings)
+    ladder = jc.concentration_ladder(book, level, **settings)
+    warnings = list(run.warnings)
+    for title, estimate in (("the tail curve", curve), ("the granular VaR", ladder["granular"])):
+        if worst := int(np.max(estimate.status)):
+            warnings.append(f"In {title}, {in_flags(jc.Status(worst).message)}")
+    record = [
+        ("Command", shlex.join(["jaxcredit", *options.arguments])),
+        ("Seed", str(options.seed)),
+        (
+            "Versions",
+            f"jaxcredit {jc.__version__}, JAX {jax.__version__} on {jax.default_backend()}",
+        ),
+        ("Model", repr(settings["model"])),
+        ("Method", repr(settings["method"])),
+        (f"ES at {percent(level)}", totals[level]["es"].method),
+        *(("Input", note) for note in run.notes),
+        *(("SHA-256", digest) for name in input_files(options) if (digest := _digest(name))),
+    ]
+    return Findings(
+        title="Credit risk of "
+        + os.path.basename(options.book or f"the {options.example} example"),
+        book=book,
+        expected_loss=run.expected_loss,
+        totals=totals,
+        shares=run.shares[level]["es"],
+        curve=jax.device_get(curve),
+        ladder=jax.device_get(ladder),
+        by=[options.by] if options.by else labels_to_show(book),
+        settings=record,
+        warnings=warnings,
+    )
+
+
+def _digest(name: str) -> str | None:
+    """A pipe cannot be read again."""
+    if not os.path.isfile(path := split_sheet(name)[0]):
+        return None
+    with open(path, "rb") as file:
+        return f"{hashlib.file_digest(file, 'sha256').hexdigest()} ({path})"

@@ -1,0 +1,1 @@
+"""What a change to the book would do, and which change is best."""

@@ -1,0 +1,92 @@
+"""One measure on two books, on common random numbers."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcredit.checks import typed_key
+from jaxcredit.display import data_frame, html_table
+from jaxcredit.estimate import AccuracyWarning, Estimate, warn_of
+from jaxcredit.measures.driver import require_eager
+from jaxcredit.numerics.errors import deviation_scale
+from jaxcredit.portfolio import Portfolio
+
+Measure = Callable[..., Estimate]
+# The spread of the change over so many keys gives its noise.
+_REPEATS = 8
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Comparison:
+    """A measure before and after a change to a book.
+
+    Attributes:
+        change: After less before. Both see the same random numbers, so that most noise cancels.
+        book: The book after the change.
+    """
+
+    before: Estimate
+    after: Estimate
+    change: Estimate
+    book: Portfolio
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with the three figures."""
+        return data_frame(self._columns())
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        names = "before", "after", "change"
+        parts = [getattr(self, name)._columns() for name in names]
+        columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        return {"figure": np.repeat(names, np.size(self.change.value))} | columns
+
+    def _repr_html_(self) -> str:
+        return html_table(self._columns(), self.after.method)
+
+
+def compare(
+    books: tuple[Portfolio, Portfolio],
+    level: Any,
+    measure: Measure,
+    key: Array | None,
+    **settings: Any,
+) -> Comparison:
+    """The books must have the same rows, or a sampler's numbers would not be common to them."""
+    require_eager("a comparison", books, level, key, settings)
+    if not callable(measure):
+        raise ValueError(f"measure is {measure!r}: give value_at_risk or expected_shortfall")
+    runs = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AccuracyWarning)
+        for own in jax.random.split(typed_key(key), _REPEATS):
+            runs.append(jax.device_get([measure(x, level, key=own, **settings) for x in books]))
+            if type(runs[0][0]) is not Estimate:
+                raise ValueError("measure must give one number a level, as expected_shortfall does")
+    (before, low, low_bias), (after, high, high_bias) = map(_pooled, zip(*runs, strict=True))
+    changes = high - low
+    noise = np.linalg.norm(changes - changes.mean(0), axis=0) * deviation_scale(_REPEATS)
+    # The two biases may cancel too, but nothing here shows that they do.
+    error = np.sqrt(noise**2 + low_bias**2 + high_bias**2)
+    status: Any = np.maximum(before.status, after.status)
+    change = dataclasses.replace(after, value=changes.mean(0), error=error, status=status)
+    warn_of(change)
+    return Comparison(before, after, change, books[1])
+
+
+def _pooled(runs: tuple[Estimate, ...]) -> tuple[Estimate, Any, Any]:
+    """The mean of runs with different keys, their values, and the error that keys do not move."""
+    values, errors = np.array([x.value for x in runs]), np.array([x.error for x in runs])
+    error = np.sqrt(np.mean(errors**2, axis=0))
+    if hasattr(runs[0]._report, "bias"):
+        bias = np.sqrt(np.mean([x._report.bias**2 for x in runs], axis=0))
+    else:
+        bias = error * ((np.ptp(values, axis=0) == 0) & (runs[0].effective_samples is None))
+    error = np.sqrt(np.maximum(error**2 - bias**2, 0) / len(runs) + bias**2)
+    status: Any = np.max([x.status for x in runs], axis=0)
+    mean = dataclasses.replace(runs[0], value=values.mean(0), error=error, status=status)
+    return mean, values, bias

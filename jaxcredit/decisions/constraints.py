@@ -1,0 +1,115 @@
+"""The exposures that are allowed: a budget, a least return, and limits on each position."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcredit.checks import Rule, as_floats, as_scalar
+from jaxcredit.portfolio import Portfolio, loan_sizes, row_name
+
+_BUDGET = Rule("budget", lambda x: (x > 0) & (x < np.inf), "give a total exposure above 0")
+_RULES = {
+    "lower": Rule("lower", lambda x: (x >= 0) & (x < np.inf), "give an exposure, 0 or more"),
+    "upper": Rule("upper", lambda x: x >= 0, "give an exposure, 0 or more"),
+    "returns": Rule("returns", np.isfinite, "give a finite return on each unit of exposure"),
+    "min_return": Rule("min_return", np.isfinite, "give a finite amount, in currency"),
+}
+
+
+class Constraints(NamedTuple):
+    """Rows' shares of the budget lie between two bounds, add up to 1, and earn at least `least`."""
+
+    budget: float
+    lower: np.ndarray
+    upper: np.ndarray
+    returns: np.ndarray
+    least: float
+
+    @classmethod
+    def of(
+        cls, book: Portfolio, budget: Any, lower: Any, upper: Any, returns: Any, min_return: Any
+    ) -> "Constraints":
+        """Raises if no exposures meet them all."""
+        if returns is None and min_return is not None:
+            raise ValueError("min_return needs returns: give each row's, per unit of exposure")
+        sizes = loan_sizes(book)
+        budget = as_scalar(_BUDGET, sizes.sum() if budget is None else budget)
+        low, high = _by_row(book, "lower", lower), _by_row(book, "upper", upper)
+        if (low > high).any():
+            row = row_name(book, int(np.argmax(low > high)))
+            raise ValueError(f"lower is above upper in {row}: swap or widen them")
+        low, high = (book.count * np.minimum(x / budget, 2.0) for x in (low, high))
+        if low.sum() > 1 + 1e-12 or high.sum() < 1 - 1e-12:
+            bound, total = ("lower", low) if low.sum() > 1 else ("upper", high)
+            raise ValueError(
+                f"the {bound} limits add up to {total.sum() * budget:,.6g}, so no book has the "
+                f"budget of {budget:,.6g}: change one or the other"
+            )
+        gains = _by_row(book, "returns", 0.0 if returns is None else returns)
+        wanted = (
+            sizes @ gains if min_return is None else as_scalar(_RULES["min_return"], min_return)
+        )
+        limits = cls(budget, low, np.minimum(high, 1.0), gains, wanted / budget)
+        most = gains @ limits._cheapest(-gains)
+        if limits.least > most + 1e-12 * np.abs(gains).max():
+            raise ValueError(
+                f"the return must be {wanted:,.6g}, and the limits allow {most * budget:,.6g} at "
+                "most: lower min_return, or widen them"
+            )
+        return limits._replace(least=min(limits.least, most))
+
+    def nearest(self, shares: np.ndarray, ease: np.ndarray) -> np.ndarray:
+        """The allowed point with the least Σ move² / ease, by its two Lagrange multipliers."""
+        from scipy.optimize import brentq
+
+        def spending(price: float) -> np.ndarray:
+            start = shares + price * ease * self.returns
+            ends = ((self.lower - start) / ease).min(), ((self.upper - start) / ease).max()
+
+            def at(shift: float) -> np.ndarray:
+                return np.clip(start + shift * ease, self.lower, self.upper)
+
+            if (at(ends[0]).sum() - 1) * (at(ends[1]).sum() - 1) >= 0:
+                return at(min(ends, key=lambda end: abs(at(end).sum() - 1)))
+            return at(
+                brentq(lambda x: at(x).sum() - 1, *ends, xtol=1e-14 / ease.sum(), maxiter=500)
+            )
+
+        def surplus(price: float) -> float:
+            return self.returns @ spending(price) - self.least + 1e-13 * np.abs(self.returns).max()
+
+        if surplus(0.0) >= 0:
+            return spending(0.0)
+        high = 1 / (ease @ np.abs(self.returns))
+        for _ in range(12):
+            if surplus(high) >= 0:
+                return spending(brentq(surplus, 0.0, high, xtol=1e-14 * high, maxiter=500))
+            high *= 8
+        # Only the books of the very highest return are allowed.
+        return self._cheapest(-self.returns)
+
+    def least_cost(self, costs: np.ndarray) -> float:
+        """The least of costs · shares, from below, by duality in the return's multiplier."""
+        from scipy.optimize import minimize_scalar
+
+        def dual(angle: float) -> float:
+            net = costs - (price := np.tan(angle) * scale) * self.returns
+            return -(net @ self._cheapest(net) + price * self.least)
+
+        scale = costs.mean() / (self.returns.std() or np.inf)
+        found = minimize_scalar(dual, bounds=(0, 1.57), options={"xatol": 1e-8})
+        return -min(found.fun, dual(0.0))
+
+    def _cheapest(self, costs: np.ndarray) -> np.ndarray:
+        """Fill the rows in the order of their costs, whatever the return."""
+        order, shares = np.argsort(costs), self.lower.copy()
+        room = (self.upper - self.lower)[order]
+        shares[order] += np.clip(1 - self.lower.sum() - (np.cumsum(room) - room), 0, room)
+        return shares
+
+
+def _by_row(book: Portfolio, name: str, values: Any) -> np.ndarray:
+    if (values := as_floats(name, values)).shape not in ((), (len(book),)):
+        raise ValueError(f"{name} has shape {values.shape}: give one number, or {len(book)}")
+    _RULES[name].enforce(values)
+    return np.broadcast_to(values, len(book))

@@ -1,0 +1,197 @@
+"""Stress scenarios."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxcredit.checks import Rule, as_floats, as_scalar
+from jaxcredit.columns import label_of
+from jaxcredit.decisions.comparison import Comparison, Measure, compare
+from jaxcredit.measures.driver import bind, require_eager
+from jaxcredit.measures.risk import AUTO, GAUSSIAN, expected_shortfall
+from jaxcredit.method import Method
+from jaxcredit.models.base import Model
+from jaxcredit.models.creditrisk_plus import CreditRiskPlus
+from jaxcredit.models.gaussian import Gaussian
+from jaxcredit.portfolio import Portfolio, factor_count
+
+_MULTIPLE = "give what it is multiplied by, 0 or more (1.5 raises it by half)"
+_SHIFT = Rule("correlation", lambda x: (x >= 0) & (x <= 1), "give a part of the way to 1, 0 to 1")
+_FACTOR = Rule("a fixed factor", lambda x: abs(x) < np.inf, "give a finite value, such as -3")
+_GAMMA = Rule("a fixed factor", lambda x: x >= 0, "under CreditRisk+ give a multiple of its mean")
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Stress:
+    """A scenario. The shocks come first, and the factors are fixed last.
+
+    Args:
+        pd: What PDs are multiplied by: one number, or one for each row. They stop at 1.
+        lgd: The same for LGDs.
+        rho: The same for asset correlations, or for the squares of loadings.
+        correlation: The part of the way to 1 that every correlation of two factors moves.
+        factors: Values for some factors, by name or position. The rest follow their law given
+            those. A Gaussian factor is in standard deviations, and -3 is bad; a CreditRisk+ one is
+            a multiple of its mean, and 3 is bad.
+        where: The rows that `pd`, `lgd` and `rho` act on: a mask, or values by label, as in
+            {"sector": ["energy", "mining"]}.
+
+    >>> Stress(pd=3).apply(Portfolio(ead=1.0, pd=[0.25, 0.5], rho=0.2)).pd.tolist()
+    [0.75, 1.0]
+    """
+
+    pd: Any = 1.0
+    lgd: Any = 1.0
+    rho: Any = 1.0
+    correlation: float = 0.0
+    factors: Mapping[str | int, float] | None = None
+    where: Any = None
+
+    def __post_init__(self) -> None:
+        for name in ("pd", "lgd", "rho"):
+            rule = Rule(name, lambda x: (x >= 0) & (x < np.inf), _MULTIPLE)
+            rule.enforce(as_floats(name, getattr(self, name)))
+        as_scalar(_SHIFT, self.correlation)
+        if not isinstance(self.factors, Mapping | None):
+            raise ValueError("factors is not a mapping: give values by name, as in {'energy': -3}")
+        for value in (self.factors or {}).values():
+            as_scalar(_FACTOR, value)
+
+    def apply(self, book: Portfolio, model: Model = GAUSSIAN) -> Portfolio:
+        """The stressed book, to be used under the same model."""
+        require_eager("a stress", book, model)
+        bind(book, model)
+        rows, is_plus = _rows(book, self.where), isinstance(model, CreditRiskPlus)
+        pd, lgd, rho = (self._multiple(name, rows) for name in ("pd", "lgd", "rho"))
+        counts = isinstance(model, CreditRiskPlus) and model.defaults == "poisson"
+        changes = {
+            "pd": np.minimum(pd * np.asarray(book.pd), np.inf if counts else 1.0),
+            "lgd": np.minimum(lgd * np.asarray(book.lgd), 1.0),
+        }
+        if is_plus and (rho != 1).any():
+            raise ValueError("CreditRisk+ has no rho to stress: raise its variances instead")
+        if book.rho is not None:
+            changes["rho"] = np.minimum(rho * np.asarray(book.rho), 1.0)
+        else:
+            changes["loadings"] = np.sqrt(rho)[:, None] * np.asarray(book.loadings)
+        if self.correlation:
+            if book.correlation is None:
+                raise ValueError("the book has no correlation matrix to stress: stress rho instead")
+            changes["correlation"] = 1 - (1 - self.correlation) * (1 - np.asarray(book.correlation))
+        book = book.replace(**changes)
+        bind(book, model)
+        if not self.factors:
+            return book
+        fixed = [_position(book, name) for name in self.factors]
+        values = np.array(list(self.factors.values()), float)
+        if counts:
+            return _given_gammas(book, fixed, values)
+        if type(model) is not Gaussian or model.lgd is not None:
+            raise ValueError(
+                "a factor can be fixed under Gaussian() with fixed LGDs, or CreditRiskPlus with "
+                "Poisson defaults: under this model, stress pd and lgd instead"
+            )
+        return _given_normals(book, fixed, values)
+
+    def _multiple(self, name: str, rows: np.ndarray) -> np.ndarray:
+        if (values := as_floats(name, getattr(self, name))).shape not in ((), rows.shape):
+            raise ValueError(f"{name} has shape {values.shape}: give one number, or {len(rows)}")
+        return np.where(rows, values, 1.0)
+
+
+def stress_test(
+    book: Portfolio,
+    level: Any,
+    scenario: Stress | Portfolio,
+    *,
+    measure: Measure = expected_shortfall,
+    model: Model = GAUSSIAN,
+    method: Method = AUTO,
+    key: Array | None = None,
+) -> Comparison:
+    """What a scenario does to a measure, on common random numbers.
+
+    Args:
+        scenario: A `Stress`, or the same rows with other numbers, as from `book.replace`.
+        measure: One that takes a level, such as `value_at_risk`.
+    """
+    after = scenario.apply(book, model) if isinstance(scenario, Stress) else scenario
+    if not isinstance(after, Portfolio) or len(after) != len(book):
+        raise ValueError(
+            "scenario is neither a Stress nor a book with the same rows: "
+            "to add or drop loans, use loan_effect"
+        )
+    return compare((book, after), level, measure, key, model=model, method=method)
+
+
+def _rows(book: Portfolio, where: Any) -> np.ndarray:
+    rows = np.ones(len(book), bool)
+    if isinstance(where, Mapping):
+        for name, wanted in where.items():
+            labels = np.array(label_of({"id": book.ids or (), **book.labels}, name), str)
+            wanted = np.array(wanted, str).ravel()
+            if absent := sorted(set(wanted.tolist()) - set(labels.tolist())):
+                raise ValueError(f"no row has the {name} {absent[0]!r}: check its spelling")
+            rows &= np.isin(labels, wanted)
+    elif where is not None:
+        rows = np.asarray(where)
+    if rows.shape != (len(book),) or rows.dtype != bool:
+        raise ValueError(f"where is no mask: give {len(book)} booleans, or values by label")
+    if not rows.any():
+        raise ValueError("where selects no row: widen it")
+    return rows
+
+
+def _position(book: Portfolio, name: str | int) -> int:
+    names, count = book.factors or (), factor_count(book)
+    if name in names:
+        return names.index(str(name))
+    if not isinstance(name, int | np.integer) or not 0 <= name < count:
+        known = f", or one of {', '.join(names[:8])}" * bool(names)
+        raise ValueError(f"the book has no factor {name!r}: give a position under {count}{known}")
+    return int(name)
+
+
+def _given_gammas(book: Portfolio, fixed: list[int], values: np.ndarray) -> Portfolio:
+    """A fixed sector's part of the rate joins the row's own part."""
+    _GAMMA.enforce(values)
+    shares = np.array(book.loadings)
+    growth = 1 + shares[:, fixed] @ (values - 1)
+    shares[:, fixed] = 0
+    shares /= np.maximum(growth, shares.sum(axis=1) + 1e-300)[:, None]
+    return book.replace(pd=np.maximum(growth, 0) * np.asarray(book.pd), loadings=shares)
+
+
+def _given_normals(book: Portfolio, fixed: list[int], values: np.ndarray) -> Portfolio:
+    """Given some of its factors, a Gaussian copula is another one."""
+    from scipy.special import ndtr, ndtri
+
+    size = factor_count(book)
+    matrix = np.eye(size) if book.correlation is None else np.asarray(book.correlation)
+    known = matrix[np.ix_(fixed, fixed)]
+    if np.linalg.eigvalsh(known)[0] < 1e-8:
+        raise ValueError("the fixed factors determine one another: fix fewer")
+    slopes = np.linalg.solve(known, matrix[fixed]).T
+    means, explained = slopes @ values, slopes @ matrix[fixed]
+    left = 1 - np.diag(explained)
+    spread = np.sqrt(np.where(left > 1e-7, left, 0.0))
+    if book.rho is None:
+        loadings = np.asarray(book.loadings)
+        mean, taken = loadings @ means, np.sum(loadings @ explained * loadings, axis=1)
+    else:
+        rho, sector = np.asarray(book.rho), 0 if book.sector is None else book.sector
+        mean, taken = np.sqrt(rho) * means[sector], rho * (1 - left[sector])
+    rest = np.maximum(1 - taken, 1e-24)
+    changes = {"pd": ndtr((ndtri(np.asarray(book.pd)) - mean) / np.sqrt(rest))}
+    if book.rho is None:
+        changes["loadings"] = loadings * spread / np.sqrt(rest)[:, None]
+    else:
+        changes["rho"] = np.minimum(rho * spread[sector] ** 2 / rest, 1.0)
+    if book.correlation is not None:
+        inverse = np.divide(1, spread, out=np.zeros(size), where=spread > 0)
+        partial = (matrix - (explained + explained.T) / 2) * np.outer(inverse, inverse)
+        changes["correlation"] = np.where(np.eye(size), 1.0, np.clip(partial, -1, 1))
+    return book.replace(**changes)

@@ -1,0 +1,73 @@
+"""A correlation matrix from a table, and names matched to its own."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcredit import correlation as correlations
+from jaxcredit.io.table import Reading, Table
+from jaxcredit.io.text import folded
+
+
+def read_correlation(
+    source: Any, *, repair: bool = False, decimal: str | None = None, encoding: str | None = None
+) -> tuple[list[str], np.ndarray]:
+    """The names and the matrix, from a file or a data frame that names its rows and columns.
+
+    Rows are matched to columns by name, and one triangle may be left empty.
+
+    Args:
+        repair: Whether to pass the matrix through `repair_correlation`.
+    """
+    found = read_matrix(source, repair, reading := Reading(encoding, decimal))
+    reading.warn()
+    return found
+
+
+def read_matrix(source: Any, repair: bool, reading: Reading) -> tuple[list[str], np.ndarray]:
+    """The same, with a record."""
+    if not isinstance(source, str | os.PathLike | Mapping) and not hasattr(source, "columns"):
+        raise ValueError(
+            "correlation has no names to match: give a path or a data frame, or use Portfolio"
+        )
+    table = Table(source, "the correlation matrix", reading)
+    names = list(table.columns)
+    if len(names) == len(table) + 1:
+        names, rows = names[1:], respelled(table.text(names[0]), names[1:])
+    elif len(names) == len(table) and not isinstance(source, str | os.PathLike):
+        rows = names
+    else:
+        raise table.error(
+            f"{len(table)} rows under {len(names)} columns are not a square matrix: name the "
+            "sectors in the header and again in the first column, and remove any other rows"
+        )
+    if odd := sorted(set(names) ^ set(rows)):
+        raise table.error(
+            f"{odd[0]!r} does not name both a row and a column: use the same names for both"
+        )
+    mirrored = np.array(rows)[None] != np.array(names)[:, None]
+    columns = [
+        table.numbers(x, blanks=b, named=False) for x, b in zip(names, mirrored, strict=True)
+    ]
+    matrix = np.column_stack(columns)[[rows.index(name) for name in names]]
+    matrix = np.where(np.isnan(matrix), matrix.T, matrix)
+    if np.isnan(matrix).any():
+        i, j = np.argwhere(np.isnan(matrix))[0]
+        raise table.error(f"the correlation of {names[i]!r} and {names[j]!r} is empty: fill it in")
+    if (np.diag(matrix) == 100).all():
+        matrix /= 100
+    reading.notes.append(f"{table.summary}; matched by name")
+    if repair:
+        return names, correlations.repair_correlation(matrix)
+    return names, matrix
+
+
+def respelled(names: Sequence[str], known: Sequence[str]) -> list[str]:
+    """Each name as `known` spells it, if it differs from just one there by case or spaces."""
+    spellings: dict[str, list[str]] = {}
+    for name in known:
+        spellings.setdefault(folded(name), []).append(name)
+    own = {name: spellings.get(folded(name), []) for name in set(names)}
+    return [own[name][0] if len(own[name]) == 1 else name for name in names]

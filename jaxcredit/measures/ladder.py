@@ -1,0 +1,58 @@
+"""From the Basel formula to the book's own VaR, one cause of the difference at a time."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxcredit.basel import irb_correlation
+from jaxcredit.checks import as_scalar
+from jaxcredit.estimate import Estimate, Label
+from jaxcredit.integration.methods import LargePool
+from jaxcredit.measures.driver import LEVEL, bind, require_eager
+from jaxcredit.measures.risk import AUTO, GAUSSIAN, value_at_risk
+from jaxcredit.method import Method
+from jaxcredit.models.base import Model
+from jaxcredit.models.copula import Copula, systematic_variance
+from jaxcredit.portfolio import Portfolio, loan_sizes
+
+
+def concentration_ladder(
+    book: Portfolio,
+    level: float,
+    *,
+    model: Model = GAUSSIAN,
+    method: Method = AUTO,
+    key: Array | None = None,
+) -> dict[str, Estimate]:
+    """The VaR under ever fewer of the Basel formula's assumptions.
+
+    - "basel": its one Gaussian factor, infinitely small loans and corporate correlations, with no
+      PD floor and no maturity adjustment. Expected loss is not subtracted.
+    - "one_factor": the same with the book's own asset correlations. Only under a copula.
+    - "granular": infinitely small loans under the model, with all of the book's factors.
+    - "book": the loans as they are. What it adds is name concentration.
+    """
+    from scipy.special import ndtr, ndtri
+
+    require_eager("the ladder", book, level, model, method, key)
+    level = as_scalar(LEVEL, level)
+    bind(book, model)
+    # A Poisson pool's mean count above 1 stands for that many sure defaults.
+    pd, many = np.minimum(np.asarray(book.pd), 1), np.maximum(np.asarray(book.pd), 1)
+
+    def one_factor(rho: Any) -> Estimate:
+        rho = np.minimum(rho, 1 - 1e-12)
+        stressed = ndtr((ndtri(pd) + np.sqrt(rho) * ndtri(level)) / np.sqrt(1 - rho))
+        value, zero = loan_sizes(book) * many * np.asarray(book.lgd) @ stressed, np.zeros((), int)
+        parts: Any = value, 0.0 * zero, zero, Label("closed form", zero)  # type: ignore[arg-type]
+        return Estimate(*parts, _at={"level": level})
+
+    found = {"basel": one_factor(irb_correlation(pd))}
+    if isinstance(model, Copula):
+        own = systematic_variance(book.loadings, book.correlation) if book.rho is None else book.rho
+        found["one_factor"] = one_factor(own)
+    pool = LargePool(devices=method.devices, precision=method.precision, memory=method.memory)
+    for name, way in (("granular", pool), ("book", method)):
+        found[name] = value_at_risk(book, level, model=model, method=way, key=key)
+    return found

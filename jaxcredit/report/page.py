@@ -1,0 +1,179 @@
+"""One self-contained HTML page: no script, and nothing fetched from elsewhere."""
+
+import io
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcredit.display import escaped, optional, percent, places_for, table
+from jaxcredit.estimate import Contributions, Estimate, LossDistribution
+from jaxcredit.measures.concentration import herfindahl_index
+from jaxcredit.portfolio import Portfolio, factor_count, loan_sizes
+from jaxcredit.report.plots import RUNGS, plot_concentration, plot_contributions, plot_tail
+
+_LARGEST, _GROUPS = 15, 25
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #1c2530; background: white;
+  max-width: 52rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+h1 { font-size: 1.6rem; margin-bottom: .2rem }
+h2 { font-size: 1.15rem; margin-top: 2.2rem; border-bottom: 1px solid #ccd3da; break-after: avoid }
+svg { width: 100%; height: auto; break-inside: avoid }
+.table { overflow-x: auto }
+table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
+th, td { padding: .25rem .5rem; text-align: right; white-space: nowrap;
+  border-bottom: 1px solid #e6eaee }
+th:first-child, td:first-child, .words td { text-align: left; white-space: normal; min-width: 6rem }
+.words th { display: none }
+.words td { vertical-align: top }
+.words td:first-child { white-space: nowrap; color: #56626f }
+.warning { background: #fdf0e4; border-left: 4px solid #b5442e; padding: .5rem .8rem }
+"""
+
+
+class Findings(NamedTuple):
+    """All that the page shows.
+
+    Attributes:
+        totals: By level, the "var" and the "es".
+        shares: The ES contributions at the first level, which the ladder is for too.
+        settings: What it takes to repeat the run, in words.
+    """
+
+    title: str
+    book: Portfolio
+    expected_loss: float
+    totals: Mapping[float, Mapping[str, Estimate]]
+    shares: Contributions
+    curve: LossDistribution
+    ladder: Mapping[str, Estimate]
+    by: Sequence[str]
+    settings: Sequence[tuple[str, str]]
+    warnings: Sequence[str]
+
+
+def page(found: Findings) -> str:
+    """The whole document."""
+    policy = "default-src 'none'; style-src 'unsafe-inline'"
+    body = "\n".join(_Writer(found).parts())
+    return (
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">\n'
+        f'<meta http-equiv="Content-Security-Policy" content="{policy}">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f"<title>{escaped(found.title)}</title>\n<style>{_STYLE}</style></head>\n"
+        f"<body>\n{body}\n</body></html>\n"
+    )
+
+
+def labels_to_show(book: Portfolio) -> list[str]:
+    """Up to three labels that group the rows, the sector first."""
+    sizes = {name: len(set(values)) for name, values in book.labels.items()}
+    useful = [x for x, size in sizes.items() if 1 < size <= min(len(book) / 2, 100)]
+    useful += ["obligor"] * (book._structure.borrowers is not None and "obligor" not in useful)
+    return sorted(useful, key=lambda name: name not in ("sector", "obligor"))[:3]
+
+
+class _Writer:
+    def __init__(self, found: Findings) -> None:
+        self.found, self.figures, self.sizes = found, 0, loan_sizes(found.book)
+        self.level = next(iter(found.totals))
+        self.places = places_for(max(float(x["es"].value) for x in found.totals.values()))
+
+    def parts(self) -> Iterator[str]:
+        found, book, level = self.found, self.found.book, percent(self.level)
+        factors = factor_count(book)
+        yield f"<h1>{escaped(found.title)}</h1>"
+        yield (
+            f"<p>{len(book):,} rows on {factors} factor{'s' * (factors > 1)}. Exposure "
+            f"{self.amount(self.sizes.sum())}; "
+            f"expected loss {self.amount(found.expected_loss)}.</p>"
+        )
+        yield from (f'<p class="warning">{escaped(words)}</p>' for words in found.warnings)
+        rows = [
+            [percent(x), *self.pair(y["var"]), *self.pair(y["es"])] for x, y in found.totals.items()
+        ]
+        yield _table(["Level", "VaR", "± error", "Expected shortfall", "± error"], rows)
+        yield "<p>Errors are one standard error. Expected loss is not subtracted.</p>"
+
+        yield "<h2>How large losses can be</h2>"
+        names = {"var": "VaR", "es": "ES"}
+        marks = {
+            f"{names[name]} at {percent(at)}": estimate.value
+            for at, pair in list(found.totals.items())[:3]
+            for name, estimate in pair.items()
+        }
+        yield self.figure(plot_tail, found.curve, marks)
+        yield "<p>Where no band shows, it is narrower than the line.</p>"
+        for label in found.by:
+            yield f"<h2>Expected shortfall at {level} by {escaped(label)}</h2>"
+            yield self.figure(plot_contributions, found.shares, label, _GROUPS)
+            yield f"<details><summary>The figures</summary>{self.largest(label, 200)}</details>"
+        yield f"<h2>The largest contributors at {level}</h2>"
+        yield self.figure(plot_contributions, found.shares, None, _LARGEST)
+        yield self.largest(None, _LARGEST)
+        yield f"<h2>Concentration at {level}, against the Basel formula</h2>"
+        yield from self.concentration()
+        yield "<h2>To repeat this run</h2>"
+        yield f'<div class="words">{table(["Setting", "Value"], found.settings)}</div>'
+
+    def concentration(self) -> Iterator[str]:
+        ladder, index = self.found.ladder, float(herfindahl_index(self.found.book))
+        yield (
+            "<p>The formula assumes one factor, infinitely small loans and its own corporate "
+            "correlations. Each line drops a further assumption. No PD floor or maturity "
+            "adjustment is applied, and expected loss is not subtracted.</p>"
+        )
+        yield self.figure(plot_concentration, ladder)
+        basel = float(ladder["basel"].value)
+        rows = [
+            [RUNGS[name], *self.pair(x), f"{float(x.value) / basel - 1:+.1%}" if basel else ""]
+            for name, x in ladder.items()
+        ]
+        yield _table(["", "VaR", "± error", "Against Basel"], rows)
+        if index:
+            yield f"<p>The Herfindahl index is {index:.3g}, as of {1 / index:,.0f} equal names.</p>"
+
+    def largest(self, label: str | None, count: int) -> str:
+        shares, sizes = self.found.shares, self.sizes
+        columns = shares._columns(label)
+        names, values = next(iter(columns.values())), columns["value"]
+        if label is not None:
+            sizes = np.bincount(shares._groups(label)[1], sizes)
+        rows = [
+            [
+                str(names[i]) or "(none)",
+                self.amount(sizes[i]),
+                f"{sizes[i] / (sizes.sum() or np.inf):.1%}",
+                self.amount(values[i]),
+                self.amount(columns["error"][i]),
+                f"{values[i] / (values.sum() or np.inf):.1%}",
+            ]
+            for i in np.argsort(-values, kind="stable")[:count]
+        ]
+        header = [label or "Loan", "Exposure", "Share", "ES contribution", "± error", "Share"]
+        return _table(header, rows)
+
+    def amount(self, x: Any) -> str:
+        return f"{float(x):,.{self.places}f}"
+
+    def pair(self, estimate: Estimate) -> tuple[str, str]:
+        return self.amount(estimate.value), self.amount(estimate.error)
+
+    def figure(self, plot: Callable[..., Any], *arguments: Any) -> str:
+        """As SVG whose text is text, so that the browser has every script's letters."""
+        matplotlib, text = optional("matplotlib", "plot"), io.StringIO()
+        self.figures += 1
+        with matplotlib.rc_context(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph")
+            matplotlib.rcdefaults()
+            matplotlib.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": str(self.figures)})
+            figure = optional("matplotlib.figure", "plot").Figure()
+            plot(*arguments, ax=figure)
+            unsaid = dict.fromkeys(["Creator", "Date", "Format", "Type"])
+            figure.savefig(text, format="svg", metadata=unsaid)
+        return text.getvalue()[text.getvalue().index("<svg") :]
+
+
+def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    return f'<div class="table">{table(header, rows)}</div>'

@@ -1,0 +1,128 @@
+"""The report's figures. Each draws on given Matplotlib axes or on new ones, and returns them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcredit.checks import as_scalar, whole_number
+from jaxcredit.display import optional, printable
+from jaxcredit.estimate import Contributions, Estimate, LossDistribution
+
+RUNGS = {
+    "basel": "Basel formula",
+    "one_factor": "with the book's correlations",
+    "granular": "with its factors and model",
+    "book": "with its single names: the VaR",
+}
+_BLUE, _GREY, _RED = "#2b6ca3", "#a9b4bf", "#b5442e"
+_LONGEST = 34
+# The band and the whiskers are 95% intervals.
+_REACH = 1.96
+
+
+def plot_tail(
+    curve: LossDistribution, marks: Mapping[str, Any] | None = None, ax: Any = None
+) -> Any:
+    """P(L > x) on a logarithmic scale, with its 95% band.
+
+    Args:
+        curve: From `loss_distribution`.
+        marks: Losses to draw as lines, by name, as in {"VaR": var.value}.
+    """
+    _require(curve, LossDistribution, "loss_distribution")
+    order = np.argsort(np.asarray(curve.loss))
+    loss, tail, error = (np.asarray(x)[order] for x in (curve.loss, curve.value, curve.error))
+    ax, seen = _axes(ax, 3.8), tail > 0
+    floor = max(tail[seen].min(initial=0.1), 1e-12) / 2
+    band = np.maximum(tail - _REACH * error, floor), np.clip(tail + _REACH * error, floor, 1)
+    ax.set(yscale="log", ylim=(floor, 1.5), xlabel="Loss", ylabel="Probability of a larger loss")
+    ax.plot(loss[seen], tail[seen], ".-", color=_BLUE, linewidth=1, markersize=4, label="Tail")
+    ax.fill_between(loss, *band, color=_BLUE, alpha=0.25, linewidth=0, label="95% band")
+    for i, (name, place) in enumerate((marks or {}).items()):
+        style = {"color": (_RED, "black", "#3b8a4a")[i // 2 % 3], "linestyle": ("--", ":")[i % 2]}
+        ax.axvline(float(place), linewidth=1.2, label=_short(name), **style)
+    ax.set_xlim(left=min(0, loss[0]))
+    ax.xaxis.set_major_formatter(lambda x, _: _amount(x))
+    ax.grid(alpha=0.25)
+    legend = ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    return ax
+
+
+def plot_contributions(
+    shares: Contributions, by: str | Sequence[Any] | None = None, top: int = 20, ax: Any = None
+) -> Any:
+    """The largest contributions at one level, with their shares of the total and 95% whiskers.
+
+    Args:
+        by: As for `Contributions.by`. By default, single rows.
+        top: The most bars to draw.
+    """
+    _require(shares, Contributions, "es_contributions")
+    if np.ndim(shares.value) > 1:
+        raise ValueError("shares has several levels: compute the contributions at one to plot")
+    top, columns = int(as_scalar(whole_number("top", 1), top)), shares._columns(by)
+    names, values = next(iter(columns.values())), columns["value"]
+    order, total = np.argsort(-values, kind="stable")[:top], values.sum()
+    notes = [f"{x / total:.1%}" if total else "" for x in values[order]]
+    ax = _bars(ax, names[order], values[order], columns["error"][order], notes, _BLUE)
+    rest = f" (the largest {top} of {len(values):,})" * (len(values) > top)
+    ax.set_xlabel("Contribution" + rest)
+    return ax
+
+
+def plot_concentration(ladder: Mapping[str, Estimate], ax: Any = None) -> Any:
+    """The VaRs of `concentration_ladder` as bars."""
+    _require(ladder, Mapping, "concentration_ladder")
+    values, errors = (
+        np.array([getattr(x, p) for x in ladder.values()]) for p in ("value", "error")
+    )
+    names, colours = [RUNGS.get(name, name) for name in ladder], [_GREY] * (len(ladder) - 1)
+    ax = _bars(ax, names, values, errors, list(map(_amount, values)), [*colours, _BLUE])
+    ax.set_xlabel("VaR")
+    return ax
+
+
+def _bars(ax: Any, names: Any, values: Any, errors: Any, notes: list[str], colour: Any) -> Any:
+    ax, places = _axes(ax, 0.8 + 0.27 * len(values)), np.arange(len(values))
+    whiskers = {"elinewidth": 0.8, "ecolor": "black"}
+    bars = ax.barh(places, values, 0.7, xerr=_REACH * errors, color=colour, error_kw=whiskers)
+    ax.bar_label(bars, notes, padding=4)
+    ax.set_yticks(places, list(map(_short, names)), parse_math=False)
+    ax.set_ylim(len(values) - 0.4, -0.6)
+    ax.set_xlim(right=1.14 * np.nanmax(values + _REACH * errors, initial=0) or 1)
+    ax.xaxis.set_major_formatter(lambda x, _: _amount(x))
+    ax.locator_params(axis="x", nbins=6)
+    ax.tick_params(axis="y", length=0)
+    return ax
+
+
+def _axes(ax: Any, height: float) -> Any:
+    """With `ax` a bare figure, as the report gives, nothing touches pyplot's state."""
+    figure = optional("matplotlib.pyplot", "plot").figure() if ax is None else ax
+    if hasattr(figure, "set_size_inches"):
+        figure.set_size_inches(8, height)
+        figure.set_layout_engine("constrained")
+        ax = figure.subplots()
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _require(given: Any, kind: type, source: str) -> None:
+    if not isinstance(given, kind):
+        raise ValueError(f"this plot cannot draw a {type(given).__name__}: give it a {source}")
+
+
+def _short(name: Any) -> str:
+    """Long names often differ only at their ends."""
+    text = printable(name) or "(none)"
+    return text if len(text) <= _LONGEST else f"{text[: _LONGEST - 11]}…{text[-10:]}"
+
+
+def _amount(x: float) -> str:
+    for size, suffix in ((1e12, "tn"), (1e9, "bn"), (1e6, "m"), (1e4, "k")):
+        if abs(x) >= size:
+            return f"{x / (1e3 if suffix == 'k' else size):.4g}{suffix}"
+    return f"{x:.4g}"
