@@ -124,7 +124,7 @@ def test_a_conditional_law_serves_poisson_pools():
     assert_covers(found, jc.expected_shortfall(book, 0.99, model=MODEL).value, rtol=0.003)
     law = jc.SaddlepointLaw(lambda t: MODEL.cgf(book, t))
     exact = jc.tail_probability(book, 400.0, model=MODEL).value
-    assert law.tail_probability(400.0).value == pytest.approx(exact, rel=0.1)
+    assert law.tail_probability(400.0).value == pytest.approx(float(exact), rel=0.1)
 
 
 @pytest.mark.parametrize(

@@ -122,9 +122,10 @@ def test_the_projection_and_the_bound(seed):
     assert allowed.least_cost(costs) == pytest.approx(linear_program(costs, allowed), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_optimum_is_that_of_rockafellar_and_uryasev_s_linear_program():
     law, returns, upper = enumerate_law(lumpy()), 0.01 + 0.3 * PD, 30.0
-    lost, size = law.defaults * LGD, len(law.mass)
+    lost, size = law.by_row / EAD, len(law.mass)
     # The variables are the exposures, the VaR, and each outcome's excess over it.
     costs = np.concatenate([np.zeros(8), [1], law.mass / 0.01])
     rows = np.block([[lost, -np.ones((size, 1)), -np.eye(size)], [-returns, np.zeros(size + 1)]])

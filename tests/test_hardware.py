@@ -16,8 +16,9 @@ from jaxcredit.laws.cumulants import Cumulants
 from jaxcredit.measures.driver import bind
 from jaxcredit.runtime import machine
 from jaxcredit.sorted_book import GROUPED_FROM, sort_book
-from tests.books import lumpy
+from tests.books import assert_covers, lumpy
 from tests.kernels import assert_same, numbers
+from tests.truth import enumerate_law
 
 SLOW = pytest.mark.slow
 
@@ -120,12 +121,21 @@ def test_the_table_of_a_large_book_is_the_direct_sum():
 
 
 @SLOW
-@pytest.mark.parametrize("name", ["auto", "auto-t", "normal", "monte-carlo", "two-step"])
+@pytest.mark.parametrize("name", ["auto", "auto-t", "normal", "exact"])
 def test_blocks_for_a_gpu_and_single_precision_change_only_rounding(name, monkeypatch):
     wanted = numbers(name)
     monkeypatch.setattr(machine, "is_accelerator", lambda _: True)
     assert_same(numbers(name), wanted, 1e-8)
     assert_same(numbers(name, precision="float32"), wanted, 1e-3)
+
+
+@SLOW
+@pytest.mark.parametrize("sampler", [jc.MonteCarlo, jc.TwoStep, jc.GeometricShortcut])
+def test_samplers_stay_right_with_blocks_for_a_gpu_in_single_precision(sampler, monkeypatch):
+    """Their random numbers come block by block, so other blocks give another sample."""
+    monkeypatch.setattr(machine, "is_accelerator", lambda _: True)
+    found = jc.es_contributions(lumpy(), 0.98, method=sampler(precision="float32", memory="300MB"))
+    assert_covers(found, enumerate_law(lumpy()).es_contributions(0.98), rtol=0.02)
 
 
 def test_single_precision_far_in_the_tail():

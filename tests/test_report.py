@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 
 import jaxcredit as jc
 from jaxcredit.cli.main import main
+from jaxcredit.io.examples.synthetic import sector_book
 from jaxcredit.io.output import whole_file
-from tests.books import EAD, LGD, PD, RHO, lumpy
+from tests.books import EAD, LGD, PD, RHO, assert_covers, lumpy
 
 IDS = ["<script>alert(1)</script>", "=1+1", "$a^$", "007", "\x1b[2J", "東京", "@SUM(A1)", "x" * 200]
 DESKS = ["</svg><img src=x>", "-2+3"] * 4
@@ -98,6 +99,12 @@ def test_bars_are_the_contributions_and_their_labels_keep_apart():
     assert all(box.count_overlaps(boxes) == 1 and ax.figure.bbox.contains(*box.p0) for box in boxes)
     with pytest.raises(ValueError, match="give it a loss_distribution"):
         jc.plot_tail(shares)
+
+
+@pytest.mark.slow
+def test_a_large_book_s_granular_var_is_the_formula_s_on_one_factor():
+    ladder = jc.concentration_ladder(sector_book(1500, 1), 0.999)
+    assert_covers(ladder["granular"], ladder["one_factor"].value, rtol=0.002)
 
 
 def test_the_ladder_starts_at_the_basel_formula():

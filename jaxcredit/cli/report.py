@@ -14,6 +14,7 @@ from jaxcredit.cli.book import input_files
 from jaxcredit.cli.settings import in_flags
 from jaxcredit.display import percent
 from jaxcredit.io.sources import split_sheet
+from jaxcredit.measures.risk import curve_grid
 from jaxcredit.report.page import Findings, labels_to_show
 
 _POINTS = 25
@@ -25,7 +26,7 @@ def findings(
     """`run` holds what the command has computed, and what it has told the user."""
     level, totals = next(iter(run.totals)), run.totals
     end = 1.2 * max(float(pair["es"].value) for pair in totals.values()) or 1.0
-    curve = jc.loss_distribution(book, np.linspace(0, end, _POINTS), **settings)
+    curve = jc.loss_distribution(book, curve_grid(book, end, _POINTS), **settings)
     ladder = jc.concentration_ladder(book, level, **settings)
     warnings = list(run.warnings)
     for title, estimate in (("the tail curve", curve), ("the granular VaR", ladder["granular"])):
@@ -52,7 +53,7 @@ def findings(
         totals=totals,
         shares=run.shares[level]["es"],
         curve=jax.device_get(curve),
-        ladder=jax.device_get(ladder),
+        ladder=ladder,
         by=[options.by] if options.by else labels_to_show(book),
         settings=record,
         warnings=warnings,

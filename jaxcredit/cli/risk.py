@@ -116,18 +116,25 @@ def run(options: argparse.Namespace) -> None:
     # Every process has the same result, and the first one reports it.
     if jax.process_index():
         return
-    if options.json:
+    # Neither a full disk nor a closed pipe may cost the other half of the result.
+    try:
+        if options.contributions:
+            with whole_file(options.contributions) as file:
+                write_csv(file, _COLUMNS, _contribution_rows(book, shares))
+        if options.report:
+            with whole_file(options.report) as file:
+                file.write(page(report))
+    finally:
+        _print(result, options.json)
+
+
+def _print(result: dict[str, Any], as_json: bool) -> None:
+    if as_json:
         print(json.dumps(result, indent=2))
     else:
         from jaxcredit.cli.tables import print_result
 
         print_result(result)
-    if options.contributions:
-        with whole_file(options.contributions) as file:
-            write_csv(file, _COLUMNS, _contribution_rows(book, shares))
-    if options.report:
-        with whole_file(options.report) as file:
-            file.write(page(report))
 
 
 def _unused(book: jc.Portfolio, options: argparse.Namespace) -> Iterator[str]:

@@ -4,6 +4,7 @@ optax climbs a stressed loss on a sphere, from starts that point at different pa
 The search runs on a weighted sample of the rows, and its best finds are polished on many more.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -49,12 +50,19 @@ def representative_rows(problem: Problem, rows: int = _SAMPLE_ROWS) -> Problem:
     marks = (jnp.arange(rows) + 0.5) / rows * edges[-1]
     index = jnp.searchsorted(edges, marks)
     count = loans.number[index] / size[index] * edges[-1] / rows
-    return problem._replace(loans=take(loans, index)._replace(counts=count))
+    return _in_float64(problem._replace(loans=take(loans, index)._replace(counts=count)))
 
 
 def at_most(problem: Problem, rows: int = _MANY_ROWS) -> Problem:
     """The book itself, or if it is larger a sample of this size. For choices, never for results."""
-    return problem if len(problem.loans.loss) <= rows else representative_rows(problem, rows)
+    small = len(problem.loans.loss) <= rows
+    return _in_float64(problem) if small else representative_rows(problem, rows)
+
+
+def _in_float64(problem: Problem) -> Problem:
+    """Rounding can tip a choice, and the result would then move by its whole error."""
+    machine = dataclasses.replace(problem.loans.machine, single=False)
+    return problem._replace(loans=problem.loans._replace(machine=machine))
 
 
 def conditional_moments(problem: Problem, z: Array) -> tuple[Array, Array]:

@@ -1,10 +1,11 @@
 """From the Basel formula to the book's own VaR, one cause of the difference at a time."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jax import Array
 
+from jaxcredit.auto.method import Auto
 from jaxcredit.basel import irb_correlation
 from jaxcredit.checks import as_scalar
 from jaxcredit.estimate import Estimate, Label
@@ -15,6 +16,9 @@ from jaxcredit.method import Method
 from jaxcredit.models.base import Model
 from jaxcredit.models.copula import Copula, systematic_variance
 from jaxcredit.portfolio import Portfolio, loan_sizes
+
+# On more rows, `Auto` on loans cut into this many pieces is far quicker than `LargePool`.
+_MANY_ROWS, _PIECES = 1000, 10**6
 
 
 def concentration_ladder(
@@ -52,7 +56,11 @@ def concentration_ladder(
     if isinstance(model, Copula):
         own = systematic_variance(book.loadings, book.correlation) if book.rho is None else book.rho
         found["one_factor"] = one_factor(own)
-    pool = LargePool(devices=method.devices, precision=method.precision, memory=method.memory)
-    for name, way in (("granular", pool), ("book", method)):
-        found[name] = value_at_risk(book, level, model=model, method=way, key=key)
+    hardware = {name: getattr(method, name) for name in ("devices", "precision", "memory")}
+    pool, way = book, cast(Method, LargePool(**hardware))
+    if isinstance(model, Copula) and len(book) > _MANY_ROWS:
+        pool = book.replace(ead=np.asarray(book.ead) / _PIECES, count=book.count * _PIECES)
+        way = Auto(**hardware)
+    found["granular"] = value_at_risk(pool, level, model=model, method=way, key=key)
+    found["book"] = value_at_risk(book, level, model=model, method=method, key=key)
     return found

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcredit.auto.method import Auto
@@ -24,6 +25,7 @@ GAUSSIAN = Gaussian()
 AUTO = Auto()
 _CURVE_POINTS = 33
 _CURVE_LEVEL = 0.9999
+_MANY_ROWS = 1000
 
 
 def tail_probability(
@@ -131,7 +133,7 @@ def loss_distribution(
     method: Method = AUTO,
     key: Array | None = None,
 ) -> LossDistribution:
-    """The tail curve P(L > x), by default at 33 equal steps from 0 to the 99.99% VaR.
+    """The tail curve P(L > x), by default at 33 evenly spaced losses up to the 99.99% VaR.
 
     `Auto` holds each point to `rtol` in its probability or in its loss, whichever is easier.
     Derivatives are those of the probabilities on a fixed grid.
@@ -142,7 +144,7 @@ def loss_distribution(
         largest = jnp.max(fixed_book.ead * fixed_book.lgd)
         # The last point keeps clear of the atom that a VaR may sit on.
         end = jnp.where(top.value > 0, 1.01 * top.value, largest)
-        loss = jnp.linspace(0.0, end, _CURVE_POINTS)
+        loss = curve_grid(book, end, _CURVE_POINTS)
     grid = jnp.atleast_1d(as_floats("loss", loss))
     if grid.ndim > 1:
         raise ValueError(f"loss has shape {grid.shape}: give a vector of loss levels")
@@ -150,6 +152,12 @@ def loss_distribution(
     return LossDistribution(
         _never_rising(curve.value, grid), curve.error, curve.status, curve._report, grid
     )
+
+
+def curve_grid(book: Portfolio, end: Any, points: int) -> Any:
+    """From 0, unless the book is large: there P(L > 0) is near 1, and dearer than all the rest."""
+    first = int(len(book) > _MANY_ROWS)
+    return end * (np.arange(first, points + first) / (points + first - 1))
 
 
 @stage

@@ -127,7 +127,7 @@ class _Writer:
         yield self.figure(plot_concentration, ladder)
         basel = float(ladder["basel"].value)
         rows = [
-            [RUNGS[name], *self.pair(x), f"{float(x.value) / basel - 1:+.1%}" if basel else ""]
+            [RUNGS[name], *self.pair(x), f"{float(x.value) / basel - 1:+z.1%}" if basel else ""]
             for name, x in ladder.items()
         ]
         yield _table(["", "VaR", "± error", "Against Basel"], rows)

@@ -76,6 +76,8 @@ def plot_contributions(
 def plot_concentration(ladder: Mapping[str, Estimate], ax: Any = None) -> Any:
     """The VaRs of `concentration_ladder` as bars."""
     _require(ladder, Mapping, "concentration_ladder")
+    # JAX sorts a dictionary's keys.
+    ladder = {name: ladder[name] for name in (*RUNGS, *ladder) if name in ladder}
     values, errors = (
         np.array([getattr(x, p) for x in ladder.values()]) for p in ("value", "error")
     )

@@ -123,8 +123,8 @@ class _TransformedLGD(RandomLGD):
         intercept = intercept_for(family, book.lgd, sigma, zero, bounded=bounded)
         # The methods want a fraction that stays below 1.
         top = 1.0 if bounded else lax.stop_gradient(jnp.maximum(intercept, 0.0) + _REACH * sigma)
-        parts: tuple[Array, Array, None, Array] = intercept / top, slope / top, None, shape / top
-        severity = Severity(family, *exposure[:2], *parts, zero, zero)
+        parts = intercept / top, slope / top, None, shape / top
+        severity = Severity(family, exposure.direction, exposure.sector, *parts, zero, zero)
         valid = _SIGMA.flag(sigma) & _RHO.flag(jnp.asarray(self.rho))
         return book.ead * top, with_mean_given_default(severity, exposure), valid
 
