@@ -24,7 +24,13 @@ def name_row(ids: tuple[str, ...] | None, index: int) -> str:
 
 def text_shape(column: Any) -> tuple[int, ...]:
     """The shape of a text column or a single label."""
-    return (len(column),) if isinstance(column, Text) else np.shape(column)
+    return (len(column),) if _is_text(column) else np.shape(column)
+
+
+def _is_text(column: Any) -> bool:
+    return isinstance(column, Text) or (
+        isinstance(column, list) and set(map(type, column)) == {str}
+    )
 
 
 def check_sizes(given: dict[str, Any], correlation: Any) -> None:
@@ -97,10 +103,10 @@ def as_text(values: Any, rows: int) -> tuple[str, ...]:
     """One string for each row."""
     if isinstance(values, Text):
         return values
+    if not _is_text(values):
+        values = list(map(str, np.broadcast_to(np.asarray(values, dtype=object), (rows,))))
     # A label that repeats is kept once.
-    known: dict[str, str] = {}
-    texts = map(str, np.broadcast_to(np.asarray(values, dtype=object), (rows,)))
-    return Text(known.setdefault(text, text) for text in texts)
+    return Text(map(dict[str, str]().setdefault, values, values))
 
 
 def factor_names(factors: Sequence[str] | None, correlation: Any) -> tuple[str, ...] | None:

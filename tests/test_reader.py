@@ -49,6 +49,11 @@ def test_loadings_pick_their_part_of_the_matrix(read):
     assert (book.correlation.tolist(), book.count.tolist()) == ([[1, 0.2], [0.2, 1]], [7])
 
 
+def test_the_names_of_a_matrix_may_stand_in_any_column(read):
+    matrix = "A,B,sector,C\n1,0.1,A,0.2\n0.1,1,B,0.3\n0.2,0.3,C,1\n"
+    assert read(BOOK, matrix).correlation.tolist() == SORTED
+
+
 def test_sectors_that_look_like_numbers_are_names(read):
     book = read("ead,pd,rho,sector\n1,0.1,0.2,1\n1,0.1,0.2,0\n", ",1,0\n1,1,0.5\n0,0.5,1\n")
     assert book.sector.tolist() == [0, 1]
@@ -188,6 +193,7 @@ def test_tables_for_calibration(tmp_path):
         (BOOK.replace("EU", "Москва").encode("cp1251"), None, "name its code page"),
         (b"\x1f\x8b\x08\0\0\0\1\2\3", None, "not a text table"),
         (b"PK\x03\x04 and no more", None, "not a workbook"),
+        (BOOK.replace("NA", "é").encode() + b"\xe9", None, "not UTF-8 in line 4"),
         (b"PAR1 and no more", None, "is damaged"),
         (BOOK, MATRIX.replace("0.1", ""), "correlation of 'A' and 'B' is empty"),
         (BOOK.replace(",B,", ",Z,"), MATRIX, r"sector 'Z' in row 1 \(id '007'\)"),

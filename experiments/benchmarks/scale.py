@@ -2,7 +2,7 @@
 
 The job is the 99.9% VaR and ES with all contributions to both. Each book has a process of its own,
 whose peak memory includes compiling. Times are CPU times without it. The baseline is timed in the
-same run, on one thread, as the difference between two lengths of run, so its set-up is left out.
+same run, on one thread and without its set-up.
 """
 
 import csv
@@ -79,8 +79,10 @@ def measure(name, source, rtol):
 
 def scenario_time(book, scenarios):
     with threadpool_limits(1):
-        short, long = (cpu_time(baseline.simulate, book, None, n, 0)[1] for n in (4, 4 + scenarios))
-    return (long - short) / scenarios
+        blocks = baseline.blocks(book, None, scenarios, 0)
+        next(blocks)
+        done, seconds = cpu_time(lambda: sum(len(losses) for losses, _ in blocks))
+    return seconds / done
 
 
 def scenario_variances(book):

@@ -35,7 +35,11 @@ def read_matrix(source: Any, repair: bool, reading: Reading) -> tuple[list[str],
     table = Table(source, "the correlation matrix", reading)
     names = list(table.columns)
     if len(names) == len(table) + 1:
-        names, rows = names[1:], respelled(table.text(names[0]), names[1:])
+        # The rows' names are usually in the first column.
+        known = set(map(folded, names))
+        stub = next((x for x in names if known >= set(map(folded, table.text(x)))), names[0])
+        names.remove(stub)
+        rows = respelled(table.text(stub), names)
     elif len(names) == len(table) and not isinstance(source, str | os.PathLike):
         rows = names
     else:

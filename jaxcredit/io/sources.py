@@ -15,7 +15,7 @@ from jaxcredit.limits import check_size
 
 # How many of the names that are looked for a row holds.
 Recognise = Callable[[list[str]], int]
-_TITLES, _CHUNK = 100, 20_000
+_TITLES, _CHUNK = 100, 500
 _WORKBOOKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 

@@ -15,6 +15,7 @@ from jaxcredit.io.sources import Cells, Recognise, read_cells
 from jaxcredit.io.text import LEGACY, folded, tidy
 
 _IN_NAME = {"percent": r"%|(?<![a-z])(pct|percent|percentage)\b", "bp": r"(?<![a-z])bps?\b"}
+_MOST_TOTALS = 100
 _TOTAL = r"((grand|sub)[ -]?)?(totals?|sum|summe|gesamt|totale|totaal)( \w+)?:?"
 
 
@@ -63,6 +64,7 @@ class Table:
                 f"{self.source} is not UTF-8, and was read as {LEGACY}: if a name looks wrong, "
                 "give its code page, as in encoding='cp1250'"
             )
+        self._is_text = cells.separator is not None
         self._marks: set[str] = set()
 
     def __len__(self) -> int:
@@ -93,7 +95,9 @@ class Table:
 
     def text(self, name: str) -> list[str]:
         """A column as it was typed."""
-        return list(map(tidy, self.columns[name].tolist()))
+        cells = self.columns[name].tolist()
+        plain = self._is_text and (whole := "".join(cells)).isascii() and "=" not in whole
+        return list(map(str.strip if plain else tidy, cells))
 
     def numbers(
         self,
@@ -133,7 +137,7 @@ class Table:
 
     def _may_hide(self, values: np.ndarray) -> bool:
         """A spreadsheet's percent format does not show in the numbers that it stores."""
-        return self._cells.separator is None and 0 < np.abs(values).max(initial=0) <= 1
+        return not self._is_text and 0 < np.abs(values).max(initial=0) <= 1
 
     @functools.cached_property
     def _mark(self) -> str | None:
@@ -163,13 +167,12 @@ class Table:
 
 
 def _total_labels(cells: np.ndarray) -> list[int]:
-    rows: Any = range(len(cells))
-    if cells.dtype.kind == "T":
-        lower = np.strings.lower(cells)
-        rows = np.flatnonzero(
-            sum(np.strings.find(lower, x) >= 0 for x in ("tota", "sum", "gesamt"))
-        )
-    return [int(i) for i in rows if re.fullmatch(rf"(\w+ )?{_TOTAL}", folded(tidy(cells[i])))]
+    texts = cells.tolist() if cells.dtype.kind == "T" else list(map(tidy, cells))
+    whole, form = "".join(texts).lower(), re.compile(rf"(\w+ )?{_TOTAL}")
+    if not any(word in whole for word in ("tota", "sum", "gesamt")):
+        return []
+    found = {text for text in set(texts) if form.fullmatch(folded(text))}
+    return [row for row, text in enumerate(texts) if text in found][:_MOST_TOTALS]
 
 
 def _sums_others(sizes: np.ndarray, row: int, labelled: bool) -> bool:

@@ -22,6 +22,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "UTF-16"),
     (codecs.BOM_UTF16_BE, "UTF-16"),
 )
+# What another script, or UTF-8 with a stray byte, looks like in the Western code page.
+_GARBLED = re.compile("[\xa1-\xff]{4}|[\xc2\xc3][\xa1-\xbf]")
 # It parts no cells, and stands for a file of one column.
 _NONE = "\x1f"
 
@@ -42,14 +44,14 @@ def find_encoding(source: str, content: bytes, given: str | None) -> str:
             text = content.decode(name)
             if "\0" in text:
                 break
-            # Text in another script would come out as runs of accented letters.
-            if name != LEGACY or given or not re.search("[\xa1-\xff]{4}", text):
+            if name != LEGACY or given or not _GARBLED.search(text):
                 return name
     if b"\0" in content:
         raise ValueError(f"{source} is not a text table: save it as CSV, XLSX or Parquet")
+    line = content.decode(errors="replace").partition("\ufffd")[0].count("\n") + 1
     raise ValueError(
-        f"{source} is neither UTF-8 nor {given or LEGACY}: name its code page with "
-        "encoding='cp1251', say, or save it as UTF-8"
+        f"{source} is not UTF-8 in line {line}, and does not read as {given or LEGACY}: name its "
+        "code page, as with encoding='cp1251', or save it as UTF-8"
     )
 
 
@@ -105,7 +107,7 @@ def tidy(cell: Any) -> str:
         return "" if cell is None or cell != cell else str(int(cell) if whole else cell)
     text = cell.strip()
     if not text.isascii():
-        text = unicodedata.normalize("NFC", text.strip("\u200b\ufeff").strip())
+        text = unicodedata.normalize("NFC", text.strip("\u200b\ufeff").strip().replace("\xa0", " "))
     return text[2:-1] if text.startswith('="') and re.fullmatch('="[^"]*"', text) else text
 
 
