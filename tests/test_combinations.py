@@ -76,7 +76,7 @@ def test_each_cell(row, column, verdict, turn):
     book, model = MODELS.get(row, MODELS["Gaussian"])
     call = MEASURES.get(row, traced(jc.value_at_risk, 0.99))
     method = METHODS[column][turn % len(METHODS[column])]
-    expected = {"yes": contextlib.nullcontext(), "no": pytest.raises(ValueError, match="use|give")}
+    expected = {"yes": contextlib.nullcontext(), "no": pytest.raises(ValueError, match=r"use|give")}
     with expected[verdict], warnings.catch_warnings():
         warnings.simplefilter("ignore", jc.AccuracyWarning)
         assert jax.tree.leaves(call(book, model=model, method=method))

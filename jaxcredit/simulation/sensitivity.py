@@ -61,6 +61,15 @@ class _Joint(NamedTuple):
         return self.about(self.given, self.whole.mean(0, keepdims=True))
 
 
+class _Functions(NamedTuple):
+    """Of the loss: g, its slope, and each h. All are 0 below `floor`, if there is one."""
+
+    payoff: Payoff
+    slope: Payoff
+    weights: tuple[Payoff, ...]
+    floor: Array | None
+
+
 class _Means(NamedTuple):
     """The gradient of E[g(L)] through the model; a `_Joint` for each h; and E[g(L)] by group."""
 
@@ -76,8 +85,9 @@ def differentiate(
     """Differentiate one solved query on its own factor draws, with one scenario for each."""
     query, solved = asked
 
-    def average(payoff: Payoff, slope: Payoff, *weights: Payoff) -> _Means:
-        return _average(problem, solved, key, scheme, (payoff, slope), weights, exposures_only)
+    def average(payoff: Payoff, slope: Payoff, *weights: Payoff, floor: Any = None) -> _Means:
+        functions = _Functions(payoff, slope, weights, floor)
+        return _average(problem, solved, key, scheme, functions, exposures_only)
 
     if isinstance(query, Spread):
         return _spread(solved, problem.loans, average)
@@ -109,7 +119,8 @@ def _tail(query: Query, solved: Solved, loans: Loans, average: Callable[..., _Me
         step = by_tail * ratio(point.density, sample.near_mass)
         return jnp.where(point.threshold > 0, step, 0.0) * near(loss) + by_stop_loss * beyond(loss)
 
-    means = average(payoff, slope, beyond, near, lambda loss: near(loss) * beyond(loss))
+    floor = jnp.minimum(jnp.minimum(sample.at[0], sample.near[0]), point.threshold)
+    means = average(payoff, slope, beyond, near, lambda x: near(x) * beyond(x), floor=floor)
     in_tail, at_edge, upper = means.joints
     is_zero = query.at_level & (point.threshold == 0)
     edge = jnp.where(is_zero, 0.0, at_edge.given)
@@ -170,13 +181,23 @@ def _average(
     solved: Solved,
     key: Array,
     scheme: Scheme,
-    payoffs: tuple[Payoff, Payoff],
-    weights: tuple[Payoff, ...],
+    functions: _Functions,
     exposures_only: bool,
 ) -> _Means:
     size, loans = scheme.block_size(problem), problem.loans
-    (payoff, slope), n, sets = payoffs, loans.number[:, None], solved.samples // scheme.strata
-    full = loans.loss[:, None]
+    payoff, slope, weights, floor = functions
+    full, n, sets = loans.loss[:, None], loans.number[:, None], solved.samples // scheme.strata
+
+    def add_block(index: Array, total: _Means) -> _Means:
+        if floor is None or solved.plan is not None:
+            return add(total, term(index))
+        # Few blocks of a plain sample come within one default of the tail.
+        own = jax.random.fold_in(key, index)
+        given = Draws.of(problem, None, scheme, own).fixed(loans)
+        reach = Outcomes.of(loans, given, None, scheme, own).loss.max() + loans.loss.max()
+        return jax.lax.cond(
+            reach < floor * (1 - 1e-6), lambda x: x, lambda x: add(x, term(index)), total
+        )
 
     def term(index: Array) -> _Means:
         own = jax.random.fold_in(key, index)
@@ -230,9 +251,7 @@ def _average(
 
     by_row = jnp.zeros((_GROUPS, len(loans.loss)))
     empty = _Means(zeros_like(problem), (_Joint(by_row, by_row),) * len(weights), by_row[:, 0])
-    total = loans.machine.share_out(
-        0, -(-solved.samples // size), lambda i, total: add(total, term(i)), empty
-    )
+    total = loans.machine.share_out(0, -(-solved.samples // size), add_block, empty)
     # The first groups may have one set more than the others.
     each = ratio(1.0, 1.0 * scheme.strata * ((sets + _GROUPS - 1 - jnp.arange(_GROUPS)) // _GROUPS))
     joints = jax.tree.map(lambda x: x * each[:, None], total.joints)
