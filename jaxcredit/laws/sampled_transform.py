@@ -30,11 +30,12 @@ def rule_size(loans: Loans) -> int:
 
 
 def row_terms(
-    row: Loans, economy: Economy, seed: Array, index: Array, s: Array
+    row: Loans, economy: Economy, seed: Array, index: Array, s: Array, *, sloped: bool = False
 ) -> tuple[Array, Array, Array]:
     """For one obligor: the two parts of its transform less 1, frequencies by draws; and its mean.
 
-    The frequencies are evenly spaced.
+    The frequencies are evenly spaced. Only with `sloped` is there a derivative in the row's loss:
+    written out, it is three times as fast as autodiff through the powers.
     """
     p, fraction = row.given(economy)
     assert fraction is not None
@@ -44,8 +45,7 @@ def row_terms(
     part, weights = fraction.from_normal(width * score)
     weights *= p * (width / size) * jnp.exp((1 - width**2) / 2 * score**2)
 
-    loss = row.loss[0] * part
-    capped = jnp.minimum(loss, CAP)
+    capped = jnp.minimum(lax.stop_gradient(row.loss[0]) * part, CAP)
     turns = unit_circle(-np.array([math.pi * _FINE, math.pi])[:, None, None] * capped[None])
     first = (weights * jnp.exp(-s[0].real * capped)).astype(complex) * unit_circle(
         -s[0].imag * capped
@@ -59,8 +59,17 @@ def row_terms(
         terms = [x[:, None, k] * y[None, :, k] for k in range(size)]
         return sum(terms[1:], terms[0]).reshape(len(s), -1)
 
-    real = total(a.real, b.real) - total(a.imag, b.imag) - weights.sum(axis=0)[None]
-    return real, total(a.real, b.imag) + total(a.imag, b.real), jnp.sum(weights * loss, axis=0)
+    def product(a: Array, b: Array) -> tuple[Array, Array]:
+        real = total(a.real, b.real) - total(a.imag, b.imag)
+        return real, total(a.real, b.imag) + total(a.imag, b.real)
+
+    real, imag = product(a, b)
+    if sloped:
+        grows = jnp.where(capped < CAP, part, 0.0).astype(complex)[None]
+        x, y = product(*lax.stop_gradient((a * grows, b)))
+        c, d, move = s.real[:, None], s.imag[:, None], row.loss[0] - lax.stop_gradient(row.loss[0])
+        real, imag = real - move * (c * x - d * y), imag - move * (c * y + d * x)
+    return real - weights.sum(axis=0)[None], imag, row.loss[0] * jnp.sum(weights * part, axis=0)
 
 
 def batch_seed(scramble: Array, batch: Array) -> Array:

@@ -148,9 +148,12 @@ class Transform(NamedTuple):
 
         def sampled_term(index: Array, row: Loans, economy: Economy) -> Array:
             row, economy = view(row, economy)
-            real, imag, mean = row_terms(row, economy, seed, index[0], s)
-            slope = by_log / lax.stop_gradient(lax.complex(1 + real, imag))
-            return row.number[0] * (jnp.sum(slope.real * real - slope.imag * imag) + mean @ by_mean)
+            real, imag, mean = row_terms(row, economy, seed, index[0], s, sloped=True)
+            # Re by_log · change / (a + ib), in real numbers, which XLA vectorises.
+            (a, b), c, d = lax.stop_gradient((1 + real, imag)), by_log.real, by_log.imag
+            size = a * a + b * b + 1e-300
+            change = (c * a + d * b) / size * real + (c * b - d * a) / size * imag
+            return row.number[0] * (jnp.sum(change) + mean @ by_mean)
 
         fixed = self.problem.loans.severity is None
         span = Span(0, self.exact, _ROWS if fixed else 1)

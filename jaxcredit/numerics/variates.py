@@ -30,7 +30,8 @@ def uniforms(seed: Array, shape: tuple[int, ...], turn: Array | int = 0) -> Arra
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         z = (z ^ (z >> np.uint64(shift))) * np.uint64(factor)
     bits = (z ^ (z >> np.uint64(31))) >> np.uint64(12)
-    return (bits.astype(jnp.int64).astype(float) + 0.5) * 2.0**-52
+    # As the mantissa of a number from 1 to 2. Few processors convert integers by the vector.
+    return lax.bitcast_convert_type(bits | np.float64(1).view(np.uint64), float) - (1 - 2.0**-53)
 
 
 def log_gammas(key: Array, shapes: Array) -> Array:
