@@ -24,6 +24,7 @@ def stressed(z, pd=PD, rho=RHO):
     return stats.norm.cdf((stats.norm.ppf(pd) + np.sqrt(rho) * z) / np.sqrt(1 - rho))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 @settings(max_examples=30)
 @given(st.integers(0, 2**32), st.booleans(), st.sampled_from([0.5, 0.99, 0.9999]))
@@ -115,6 +116,7 @@ def test_jit_and_vmap_change_nothing():
     np.testing.assert_allclose(jax.jit(jax.vmap(var))(pds), [var(pd) for pd in pds], rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("integrator", [jc.Sobol(), jc.Random(2**15, shift=False)])
 def test_sampled_factors_agree_with_quadrature(integrator):
     book = pools().replace(count=pools().count * 10)

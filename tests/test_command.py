@@ -181,6 +181,13 @@ def test_bad_input_is_one_line_on_standard_error(book, capsys, arguments, words)
     assert printed.out == "" and printed.err.count("\n") == 1 and words in printed.err
 
 
+def test_a_stored_program_s_result_is_an_ordinary_array(tmp_path):
+    double = stage(lambda x: 2 * x)
+    for _ in range(2):
+        with cache.compilation_cache(tmp_path / "own"):
+            assert jax.typeof(double(np.ones(2))) == jax.typeof(np.ones(2))
+
+
 def test_the_cache_replaces_damaged_files_and_shuns_shared_folders(tmp_path):
     double = stage(lambda x: 2 * x)
     for _ in range(2):

@@ -158,6 +158,7 @@ def test_what_the_cap_takes_off_a_pd(variance):
         assert excess == pytest.approx(float(pd * tails[0] - tails[1]), abs=1e-7 * pd)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", ["1A", "1B", "2", "3"])
 def test_the_published_percentiles(example):
     """Credit Suisse First Boston (1997), under its own rounding and interpolation."""

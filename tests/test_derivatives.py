@@ -43,15 +43,13 @@ def moved_law(name, sign):
 METHODS = {"auto": (jc.Auto(rtol=0.05), 0.04), "monte-carlo": (jc.MonteCarlo(200_000), 0.1)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "kind"),
     [
         *((name, "auto") for name in ("var", "es", "tail", "mean")),
-        pytest.param("std", "auto", marks=pytest.mark.slow),
-        *(
-            pytest.param(name, "monte-carlo", marks=pytest.mark.slow)
-            for name in ("var", "mean", "std")
-        ),
+        ("std", "auto"),
+        *((name, "monte-carlo") for name in ("var", "mean", "std")),
     ],
 )
 def test_derivatives_in_every_input_of_a_t_copula(name, kind):
@@ -96,12 +94,13 @@ def sector_book():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("measure", "contributions", "arguments"),
     [
         (jc.value_at_risk, jc.var_contributions, (0.999,)),
         (jc.expected_shortfall, jc.es_contributions, (0.999,)),
-        pytest.param(jc.standard_deviation, jc.std_contributions, (), marks=pytest.mark.slow),
+        (jc.standard_deviation, jc.std_contributions, ()),
     ],
 )
 def test_a_tabulated_book_obeys_euler_and_its_own_finite_differences(

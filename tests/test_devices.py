@@ -1,9 +1,11 @@
 """Several devices and several processes, all on this machine's processor and loopback address."""
 
 import contextlib
+import itertools
 import json
 import os
 import re
+import signal
 import socket
 import subprocess
 import sys
@@ -82,11 +84,12 @@ run.report_progress = lambda fraction: print("working", file=sys.stderr, flush=T
 """
 
 
-@pytest.mark.parametrize("victim", [0, 1])
-def test_a_process_that_dies_ends_the_other(risk, victim):
+@pytest.mark.parametrize(("victim", "end"), list(itertools.product([0, 1], ["SIGKILL", "SIGSTOP"])))
+def test_a_process_that_dies_ends_the_other(risk, victim, end):
+    """A stopped one is like a host that has lost power: its connections stay open."""
     with pair([*risk, "--method", "monte-carlo", "--samples", "2e9"], ANNOUNCE) as processes:
         assert "working\n" in iter(processes[victim].stderr.readline, "")
-        processes[victim].kill()
+        processes[victim].send_signal(signal.Signals[end])
         survivor = processes[1 - victim]
         printed, complaint = survivor.communicate(timeout=3 * HEARTBEAT)
         assert (

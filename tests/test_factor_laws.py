@@ -46,11 +46,12 @@ def exact_tail(common, own, pd, rho, count, defaults):
     return weights @ stats.binom.sf(defaults, count, own(1 - rho).cdf(threshold - parts))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("common", "own", "published"),
     [
-        pytest.param(None, 5, [1766, 420, 161, 6], marks=SLOW),
-        pytest.param(5, None, [1444, 408, 171, 10], marks=SLOW),
+        (None, 5, [1766, 420, 161, 6]),
+        (5, None, [1444, 408, 171, 10]),
         (5, 5, [1713, 359, 136, 9]),
     ],
 )

@@ -138,6 +138,7 @@ def test_samplers_stay_right_with_blocks_for_a_gpu_in_single_precision(sampler, 
     assert_covers(found, enumerate_law(lumpy()).es_contributions(0.98), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_single_precision_far_in_the_tail():
     book = dense_book(300, 3)
     single = jc.value_at_risk(book, 1 - 1e-6, method=jc.Auto(precision="float32")).value

@@ -15,6 +15,7 @@ import jaxcredit as jc
 ROOT = Path(__file__).parents[1]
 
 
+@pytest.mark.slow
 def test_docstring_examples():
     modules = {getattr(jc, name).__module__ for name in jc.__all__}
     results = [doctest.testmod(importlib.import_module(name)) for name in sorted(modules)]
@@ -27,7 +28,7 @@ PAGES = sorted(
     for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb"))
 )
 RUNNABLE = [x for x in PAGES if "ipynb" in x or "```python" in (ROOT / x).read_text("utf-8")]
-QUICK = "README.md", "docs/api.md", "docs/files.md"
+QUICK = "README.md", "docs/files.md"
 
 
 @pytest.mark.parametrize(

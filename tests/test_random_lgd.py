@@ -80,6 +80,7 @@ def test_the_thesis_s_portfolios(name, prefix):
     assert case("glm")[0].lgd[0] == pytest.approx(KNOWN["huang.s4.4.3.mean_lgd"]["reference"])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxcredit.AccuracyWarning")
 @pytest.mark.parametrize(("name", "method"), [("na", jc.Normal()), ("sa", jc.Saddlepoint())])
 def test_table_4_3(name, method):
@@ -102,6 +103,7 @@ MODELS = {
 QUICK = {("jglm", "Auto"), ("t-cloglog", "MonteCarlo")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_expected_loss_has_the_covariance(name):
     book, model = five_pools(), MODELS[name]
@@ -141,12 +143,13 @@ def test_against_convolution(name, method):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "tolerance"),
     [
         (jc.Auto(), 0.01),
-        pytest.param(jc.Saddlepoint(), 0.01, marks=SLOW),
-        pytest.param(jc.TwoStep(100_000), 0.04, marks=SLOW),
+        (jc.Saddlepoint(), 0.01),
+        (jc.TwoStep(100_000), 0.04),
     ],
 )
 @pytest.mark.parametrize("measure", ["es", "var"])

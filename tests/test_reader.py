@@ -114,6 +114,11 @@ def test_names_units_and_marks_that_the_user_gives(read):
     assert (book.factors, list(book.labels)) == (("Süd",), ["Nr", "Nord"])
 
 
+def test_a_column_may_be_set_aside(read):
+    book = read("ead,pd,rho,obligor\n1,0.1,0.2,a\n1,0.2,0.2,a\n", columns={"obligor": None})
+    assert dict(book.labels) == {"obligor_label": ("a", "a")}
+
+
 def test_code_pages(read):
     with pytest.warns(UserWarning, match="read as Windows-1252"):
         assert read(BOOK.replace("EU", "Zürich").encode("cp1252")).labels["region"][1] == "Zürich"

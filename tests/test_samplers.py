@@ -162,6 +162,7 @@ def test_pds_of_1e_8_under_a_twist():
     assert_covers(found, enumerate_law(book).tail(10), rtol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("df", [1.0, 2.0, 2.1, 8.0])
 def test_the_gamma_scale_for_any_degrees_of_freedom(df):
     book = lumpy()

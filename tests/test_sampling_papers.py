@@ -33,6 +33,7 @@ def test_sak(name):
         assert abs(found.value - known["reference"]) <= 5 * np.hypot(found.error, known["error"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in LI if "seed0" not in name])
 def test_li_exactly(name):
     book, model, measure, arguments = li_case(name)
@@ -52,6 +53,7 @@ def test_li_exactly(name):
             assert mean.value == pytest.approx(known[field], rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LI)
 def test_li_by_simulation(name):
     book, model, measure, arguments = li_case(name)
@@ -91,11 +93,12 @@ def test_the_search_passes_the_sum_of_all_names_where_the_loss_does():
     assert found.es_lower.interval(0.9999)[0] < es < found.es_upper.interval(0.9999)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "sampler"),
     [
         ("islands", jc.TwoStep),
-        pytest.param("opposed", jc.GeometricShortcut, marks=pytest.mark.slow),
+        ("opposed", jc.GeometricShortcut),
     ],
 )
 def test_several_causes_of_loss_are_all_found(name, sampler):

@@ -41,14 +41,15 @@ def test_against_enumeration(function, method, rtol):
     assert_covers(found, exact(lumpy(), function, 0.3), rtol=rtol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "method", "tolerance"),
     [
         (SQUARE, jc.Exact(), 1e-4),
         (GROWTH, jc.Exact(), 1e-5),
         (SQUARE, jc.MonteCarlo(200_000), 0.05),
-        pytest.param(SQUARE, jc.Auto(), 0.01, marks=SLOW),
-        pytest.param(GROWTH, jc.TwoStep(), 0.02, marks=SLOW),
+        (SQUARE, jc.Auto(), 0.01),
+        (GROWTH, jc.TwoStep(), 0.02),
     ],
 )
 def test_derivatives(function, method, tolerance):

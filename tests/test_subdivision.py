@@ -68,6 +68,7 @@ def test_unrelated_causes_of_loss_are_all_found(integrator):
     assert abs(found.value / mass[121:].sum() - 1) < 0.02 + 3 * found.error / found.value < 0.07
 
 
+@pytest.mark.slow
 def test_adaptive_monte_carlo_is_unbiased_honest_and_beats_a_million_plain_draws():
     runs = [tail(300, SAMPLED, seed) for seed in range(30)]
     misses = np.array([run.value for run in runs]) - TAILS[300]
@@ -101,7 +102,8 @@ def test_the_papers_own_algorithm_with_its_window():
     assert len(drawn.collections[0].get_paths()) == len(mesh)
 
 
-@pytest.mark.parametrize("df", [None, pytest.param(4.0, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("df", [None, 4.0])
 @settings(max_examples=6)
 @given(st.integers(0, 2**32), st.sampled_from([0.6, 0.99, 0.9999]))
 @pytest.mark.filterwarnings("ignore::jaxcredit.AccuracyWarning")

@@ -7,6 +7,7 @@ import jaxcredit as jc
 from experiments.thesis.portfolios import chapter_2, chapter_3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", [*chapter_2(), *chapter_3()], ids=lambda entry: entry.name)
 def test_tables(entry):
     values, allowed, status = entry.result()

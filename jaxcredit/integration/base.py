@@ -69,11 +69,8 @@ class Integrated(Method):
         """A block has all rows and a fixed number of nodes, so there is nothing to choose."""
         law, nodes = self._tail_law(), WIDTH
         if isinstance(self.integrator, Subdividing):
-            nodes = max(
-                len(self.integrator._rule(max(problem.factors.dimension - law.lines, 1)).weights)
-                + 18,
-                64,
-            )
+            self.integrator._check(axes := max(problem.factors.dimension - law.lines, 1))
+            nodes = max(len(self.integrator._rule(axes).weights) + 18, 64)
         per_cell = law.bytes_per_cell * (1 if problem.loans.severity is None else 4)
         return Footprint(len(problem.loans.loss) * (nodes * per_cell + 1000.0) + 3e7)
 

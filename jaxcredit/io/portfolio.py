@@ -74,7 +74,10 @@ def read_book(source: Any, layout: Layout, reading: Reading) -> Portfolio:
 
     units = _units(table, parts, layout.units)
     arguments = _numbers(table, parts, units, layout.ratings) | _dependence(table, parts, layout)
-    labels = {name: table.text(name) for name in parts.labels}
+    # A column that the user set aside must not get its part back by its name.
+    labels = {
+        x + "_label" * (x in ("obligor", "sector", "rating")): table.text(x) for x in parts.labels
+    }
     labels |= {x: table.text(parts.columns[x]) for x in ["rating"] if x in parts.columns}
     arguments |= {"ids": _ids(table, parts), "obligor": _obligors(table, parts), "labels": labels}
     reading.notes[place:place] = [table.summary, _describe(parts, units, list(labels))]

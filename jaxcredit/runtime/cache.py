@@ -93,10 +93,16 @@ def _load(path: Path) -> Any:
     # Whatever is wrong with a stored program, compiling it again is the remedy.
     with contextlib.suppress(Exception):
         program, inputs, outputs = pickle.loads(zlib.decompress(path.read_bytes()))
-        return serialize_executable.deserialize_and_load(
+        loaded = serialize_executable.deserialize_and_load(
             program, inputs, outputs, execution_devices=jax.devices()[:1]
         )
+        return lambda *arguments: jax.tree.map(_retyped, loaded(*arguments))
     return None
+
+
+def _retyped(x: jax.Array) -> jax.Array:
+    """In JAX 0.12, the result of a stored program has a type that equals no other array's."""
+    return jax.make_array_from_single_device_arrays(x.shape, x.sharding, [x])
 
 
 def _compile_and_store(lowered: Any, path: Path | None) -> Any:
