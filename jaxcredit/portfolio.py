@@ -198,6 +198,11 @@ class Portfolio:
         return self._structure.factors
 
     @property
+    def obligor(self) -> tuple[str, ...] | None:
+        """Each row's borrower, if they are named."""
+        return self._structure.labels.get("obligor")
+
+    @property
     def ids(self) -> tuple[str, ...] | None:
         """The names of the rows, if they have any."""
         return self._structure.ids

@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 from unittest import mock
 
 import jax
@@ -19,6 +20,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+MAPS = Path("/proc/self/maps")
 # The optimisation level of the loops in which a test's time would otherwise go.
 BUSY = {"sweep": 2, "_pull": 2, "_advance": 2, "_integrate": 1, "_shifted": 1}
 
@@ -42,3 +44,11 @@ stage._jitted = _jitted
 def private_cache(tmp_path_factory, monkeypatch):
     """Keep the command's compilation cache out of the home folder."""
     monkeypatch.setenv("JAXCREDIT_CACHE_DIR", str(tmp_path_factory.getbasetemp() / "cache"))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_to_compile():
+    """Each compiled kernel takes memory maps, and XLA crashes at Linux's limit of 65,530."""
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()

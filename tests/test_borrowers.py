@@ -44,6 +44,7 @@ def test_a_random_lgd_has_their_mean():
     merged = jc.Portfolio(ead=4.0, lgd=0.5, pd=0.02, rho=0.3)
     found, truth = (float(jc.expected_loss(x, model=model).value) for x in (book, merged))
     assert found == pytest.approx(truth) and found > 0.04
+    assert book.replace(pd=0.1).obligor == ("a", "a")
     assert jc.herfindahl_index(book) == pytest.approx(1)
 
 
