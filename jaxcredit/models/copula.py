@@ -49,6 +49,10 @@ class CopulaObligors(NamedTuple):
 
     def probability(self, economy: Economy, dtype: Any = float) -> Array:
         loadings, factors = self.loadings.astype(dtype), economy.factors.astype(dtype)
+        if self.sector is None and economy.scale is not None and loadings.dtype == jnp.float64:
+            # The scale is one more factor of the same product, which saves a pass.
+            slopes = jnp.column_stack([self.threshold, -loadings])
+            return normal_cdf(slopes @ jnp.vstack([economy.scale, factors]))
         systematic = (
             exact_dot(loadings, factors) if self.sector is None else loadings * factors[self.sector]
         )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
-from numpy.polynomial import chebyshev
+from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 
 _LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 # Above this, Fisher's expansion of the t quantile is more accurate than a root of the tail.
@@ -22,11 +22,12 @@ def _mills_coefficients() -> list[float]:
         a = 12 * (1 - t) / (5 + 3 * t)
         return math.erfc(a * math.sqrt(0.5)) / 2 * math.exp(a * a / 2) * (4 + a)
 
-    return list(chebyshev.cheb2poly(chebyshev.chebinterpolate(np.vectorize(scaled), 17)))
+    return list(chebyshev.cheb2poly(chebyshev.chebinterpolate(np.vectorize(scaled), 15)))
 
 
 _MILLS = _mills_coefficients()
-_EXPONENTIAL = [1 / math.factorial(j) for j in range(12)]
+# 2^t for |t| ≤ 1/2.
+_EXP2 = list(Chebyshev.interpolate(np.exp2, 9, [-0.5, 0.5]).convert(kind=Polynomial).coef)
 
 
 def _polynomial(coefficients: list[Any], x: Array) -> Array:
@@ -49,11 +50,13 @@ def normal_cdf(x: Array) -> Array:
     if x.dtype == jnp.float32:
         return lax.erfc(x * -math.sqrt(0.5)) / 2
     a = jnp.minimum(jnp.abs(x), 12.0)
-    bell = _polynomial(_EXPONENTIAL, a * a * (-0.5 / 256))
-    for _ in range(8):
-        bell *= bell
+    power = a * a * (-0.5 / math.log(2))
+    whole = jnp.floor(power + 0.5)
+    # The sum has the biased exponent of 2^whole in its lowest bits.
+    bits = lax.bitcast_convert_type(whole + (2.0**52 + 1023), jnp.int64) << 52
+    bell = _polynomial(_EXP2, power - whole) * lax.bitcast_convert_type(bits, jnp.float64)
     inverse = 1 / (4 + a)
-    tail = jnp.where(a == 12, 0.0, bell * inverse * _polynomial(_MILLS, (32 * inverse - 5) / 3))
+    tail = jnp.where(a == 12, 0.0, bell * inverse * _polynomial(_MILLS, inverse * (32 / 3) - 5 / 3))
     return jnp.where(x < 0, tail, 1 - tail)
 
 
