@@ -1,6 +1,6 @@
 """Run every experiment, or those whose names start as given: python -m experiments [NAME...]
 
-Each has a process of its own. All of them take about two hours on two cores.
+Each has a process of its own. Together they take hours.
 """
 
 import subprocess
