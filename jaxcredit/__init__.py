@@ -8,33 +8,12 @@ import jax
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
-from jaxcredit.auto.method import Auto
-from jaxcredit.basel import irb_capital, irb_correlation
-from jaxcredit.calibration.factorization import Factorization, factorize_correlation, reduce_factors
-from jaxcredit.calibration.lgd import LGDFit, fit_lgd
-from jaxcredit.calibration.vasicek import VasicekFit, fit_vasicek
-from jaxcredit.correlation import repair_correlation
-from jaxcredit.decisions.comparison import Comparison
-from jaxcredit.decisions.loans import loan_effect
-from jaxcredit.decisions.optimizer import Allocation, minimize_es
-from jaxcredit.decisions.stress import Stress, stress_test
-from jaxcredit.estimate import AccuracyWarning, Contributions, Estimate, LossDistribution, Status
-from jaxcredit.integration.methods import Exact, LargePool, Normal, Saddlepoint
-from jaxcredit.integrators.adaptive_monte_carlo import AdaptiveMonteCarlo
-from jaxcredit.integrators.gauss_legendre import GaussLegendre
-from jaxcredit.integrators.genz_malik import GenzMalik
-from jaxcredit.integrators.sampled import Random, Sobol
-from jaxcredit.io.examples import read_example
-from jaxcredit.io.matrix import read_correlation
-from jaxcredit.io.portfolio import read_portfolio
-from jaxcredit.io.table import read_table
-from jaxcredit.loss_functions import Exponential, Polynomial
-from jaxcredit.measures.bisection import Bisection, bisect_quantile
-from jaxcredit.measures.concentration import granularity_adjustment, herfindahl_index
-from jaxcredit.measures.contributions import es_contributions, std_contributions, var_contributions
-from jaxcredit.measures.ladder import concentration_ladder
-from jaxcredit.measures.mesh import AdaptedMesh, adapted_mesh
-from jaxcredit.measures.risk import (
+from jaxcredit.api.bisection import Bisection, bisect_quantile
+from jaxcredit.api.concentration import granularity_adjustment, herfindahl_index
+from jaxcredit.api.contributions import es_contributions, std_contributions, var_contributions
+from jaxcredit.api.ladder import concentration_ladder
+from jaxcredit.api.mesh import AdaptedMesh, adapted_mesh
+from jaxcredit.api.risk import (
     expected_loss,
     expected_shortfall,
     loss_distribution,
@@ -44,9 +23,39 @@ from jaxcredit.measures.risk import (
     tail_probability,
     value_at_risk,
 )
-from jaxcredit.measures.scenarios import Scenarios, sample_scenarios
-from jaxcredit.measures.shortfall_risk import shortfall_risk
-from jaxcredit.measures.tranches import tranche_loss, tranche_spread
+from jaxcredit.api.saddlepoint_law import SaddlepointLaw
+from jaxcredit.api.scenarios import Scenarios, sample_scenarios
+from jaxcredit.api.shortfall_risk import shortfall_risk
+from jaxcredit.api.tranches import tranche_loss, tranche_spread
+from jaxcredit.book.basel import irb_capital, irb_correlation
+from jaxcredit.book.correlation import repair_correlation
+from jaxcredit.book.portfolio import Portfolio
+from jaxcredit.calibration.factorization import Factorization, factorize_correlation, reduce_factors
+from jaxcredit.calibration.lgd import LGDFit, fit_lgd
+from jaxcredit.calibration.vasicek import VasicekFit, fit_vasicek
+from jaxcredit.decisions.comparison import Comparison
+from jaxcredit.decisions.loans import loan_effect
+from jaxcredit.decisions.optimizer import Allocation, minimize_es
+from jaxcredit.decisions.stress import Stress, stress_test
+from jaxcredit.integrators.adaptive_monte_carlo import AdaptiveMonteCarlo
+from jaxcredit.integrators.gauss_legendre import GaussLegendre
+from jaxcredit.integrators.genz_malik import GenzMalik
+from jaxcredit.integrators.sampled import Random, Sobol
+from jaxcredit.io.examples import read_example
+from jaxcredit.io.matrix import read_correlation
+from jaxcredit.io.portfolio import read_portfolio
+from jaxcredit.io.table import read_table
+from jaxcredit.measures.estimate import (
+    AccuracyWarning,
+    Contributions,
+    Estimate,
+    LossDistribution,
+    Status,
+)
+from jaxcredit.measures.loss_functions import Exponential, Polynomial
+from jaxcredit.methods.auto.method import Auto
+from jaxcredit.methods.quadrature.methods import Exact, LargePool, Normal, Saddlepoint
+from jaxcredit.methods.simulation.methods import Direct, GeometricShortcut, MonteCarlo, TwoStep
 from jaxcredit.models.creditrisk_plus import CreditRiskPlus
 from jaxcredit.models.factor_laws import FactorLaw
 from jaxcredit.models.factor_model import DoubleT, FactorModel, ShiftedGamma
@@ -54,10 +63,7 @@ from jaxcredit.models.gaussian import Gaussian
 from jaxcredit.models.lgd.beta import BetaLGD
 from jaxcredit.models.lgd.transformed import FryeLGD, LogitLGD, ProbitLGD, PykhtinLGD
 from jaxcredit.models.student_t import StudentT
-from jaxcredit.portfolio import Portfolio
 from jaxcredit.report.plots import plot_concentration, plot_contributions, plot_tail
-from jaxcredit.saddlepoint_law import SaddlepointLaw
-from jaxcredit.simulation.methods import Direct, GeometricShortcut, MonteCarlo, TwoStep
 
 __version__ = "0.1.0"
 

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.checks import as_scalar, concrete, require_float64, typed_key, whole_number
-from jaxcredit.columns import as_correlation, factor_names
-from jaxcredit.estimate import Status, warn_of
-from jaxcredit.portfolio import Portfolio, check_book, row_name
+from jaxcredit.book.checks import as_scalar, require_float64, typed_key, whole_number
+from jaxcredit.book.columns import as_correlation, factor_names
+from jaxcredit.book.portfolio import Portfolio, check_book, row_name
+from jaxcredit.measures.estimate import Status, warn_of
 from jaxcredit.runtime.stage import hot_stage
+from jaxcredit.runtime.tracing import concrete
 
 # A start has converged when a step of unit length would move no entry by more than this.
 _STATIONARY = 1e-6

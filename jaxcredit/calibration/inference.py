@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.checks import as_floats, is_traced
-from jaxcredit.display import data_frame
-from jaxcredit.estimate import AccuracyWarning
+from jaxcredit.book.checks import as_floats
+from jaxcredit.measures.display import data_frame
+from jaxcredit.measures.estimate import AccuracyWarning
+from jaxcredit.runtime.tracing import is_traced
 
 _MOST_STEPS = 200
 

@@ -8,10 +8,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcredit.book.checks import Rule, as_scalar, choice, require_float64
 from jaxcredit.calibration import lgd_methods
 from jaxcredit.calibration.inference import Fit, Significance
 from jaxcredit.calibration.lgd_data import FACTOR, INTERCEPT, Design, Observations
-from jaxcredit.checks import Rule, as_scalar, choice, require_float64
 from jaxcredit.models.lgd.beta import BetaLGD
 from jaxcredit.numerics.links import LINKS, mean_of
 from jaxcredit.numerics.quadrature import normal_mean

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import digamma, gammaln
 
+from jaxcredit.book.checks import Rule
 from jaxcredit.calibration.inference import integrate_out, inverse, maximize
 from jaxcredit.calibration.lgd_data import Design, Estimates, Observations
-from jaxcredit.checks import Rule
 from jaxcredit.numerics.links import LINKS, mean_of
 
 _SPREAD = Rule(

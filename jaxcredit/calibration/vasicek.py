@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr
 
+from jaxcredit.book.checks import Rule, choice, require_float64, whole_number
 from jaxcredit.calibration.inference import Fit, column, integrate_out, inverse, maximize
-from jaxcredit.checks import Rule, choice, require_float64, whole_number
 
 _RATE = Rule(
     "default_rates",

@@ -6,11 +6,11 @@ import sys
 from typing import Any
 
 import jaxcredit as jc
-from jaxcredit.display import printable
 from jaxcredit.io.examples import EXAMPLES
 from jaxcredit.io.numbers import MARKS
 from jaxcredit.io.portfolio import Layout, read_book
 from jaxcredit.io.table import Reading
+from jaxcredit.measures.display import printable
 
 _FOR_FILES = "correlation", "ratings", "column", "factors", "unit", "decimal", "encoding"
 # The arguments that messages name, as flags.

@@ -12,10 +12,10 @@ import numpy as np
 import jaxcredit as jc
 from jaxcredit.cli.book import add_reading, tell
 from jaxcredit.cli.settings import chosen_key
-from jaxcredit.display import printable
 from jaxcredit.io.matrix import read_matrix
 from jaxcredit.io.output import check_outputs, whole_file, write_csv
 from jaxcredit.io.table import Reading
+from jaxcredit.measures.display import printable
 
 
 def add_command(commands: Any) -> None:

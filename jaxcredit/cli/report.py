@@ -10,11 +10,11 @@ import jax
 import numpy as np
 
 import jaxcredit as jc
+from jaxcredit.api.risk import curve_grid
 from jaxcredit.cli.book import input_files
 from jaxcredit.cli.settings import in_flags
-from jaxcredit.display import percent
 from jaxcredit.io.sources import split_sheet
-from jaxcredit.measures.risk import curve_grid
+from jaxcredit.measures.display import percent
 from jaxcredit.report.page import Findings, labels_to_show
 
 _POINTS = 25

@@ -11,6 +11,9 @@ from typing import Any
 import jax
 
 import jaxcredit as jc
+from jaxcredit.api.evaluation import LEVEL
+from jaxcredit.book.columns import label_of
+from jaxcredit.book.portfolio import factor_count, loan_sizes
 from jaxcredit.cli.book import add_book, chosen_book, input_files, tell
 from jaxcredit.cli.factorize import describe_fit, factorized
 from jaxcredit.cli.progress import progress_bar
@@ -22,11 +25,8 @@ from jaxcredit.cli.settings import (
     describe_model,
     in_flags,
 )
-from jaxcredit.columns import label_of
-from jaxcredit.display import optional
 from jaxcredit.io.output import check_outputs, whole_file, write_csv
-from jaxcredit.measures.driver import LEVEL
-from jaxcredit.portfolio import factor_count, loan_sizes
+from jaxcredit.measures.display import optional
 from jaxcredit.report.page import page
 
 _MEASURES = {

@@ -10,10 +10,10 @@ import jax
 
 import jaxcredit as jc
 from jaxcredit.cli.hardware import add_hardware, chosen_hardware
-from jaxcredit.integration.methods import CONTRIBUTIONS, ORDERS
+from jaxcredit.methods.quadrature.methods import CONTRIBUTIONS, ORDERS
+from jaxcredit.methods.simulation.planning import OBJECTIVES
 from jaxcredit.models.creditrisk_plus import DEFAULTS
 from jaxcredit.numerics.links import LINKS
-from jaxcredit.simulation.planning import OBJECTIVES
 
 
 class _Choice(NamedTuple):

@@ -7,7 +7,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from jaxcredit.display import percent, places_for, printable
+from jaxcredit.measures.display import percent, places_for, printable
 
 
 def print_result(result: dict[str, Any]) -> None:

@@ -9,12 +9,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcredit.checks import typed_key
-from jaxcredit.display import data_frame, html_table
-from jaxcredit.estimate import AccuracyWarning, Estimate, warn_of
-from jaxcredit.measures.driver import require_eager
+from jaxcredit.api.evaluation import require_eager
+from jaxcredit.book.checks import typed_key
+from jaxcredit.book.portfolio import Portfolio
+from jaxcredit.measures.display import data_frame, html_table
+from jaxcredit.measures.estimate import AccuracyWarning, Estimate, warn_of
 from jaxcredit.numerics.errors import deviation_scale
-from jaxcredit.portfolio import Portfolio
 
 Measure = Callable[..., Estimate]
 # The spread of the change over so many keys gives its noise.

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcredit.checks import Rule, as_floats, as_scalar
-from jaxcredit.portfolio import Portfolio, loan_sizes, row_name
+from jaxcredit.book.checks import Rule, as_floats, as_scalar
+from jaxcredit.book.portfolio import Portfolio, loan_sizes, row_name
 
 _BUDGET = Rule("budget", lambda x: (x > 0) & (x < np.inf), "give a total exposure above 0")
 _RULES = {

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jaxcredit.api.evaluation import require_eager
+from jaxcredit.api.risk import AUTO, GAUSSIAN, expected_shortfall
+from jaxcredit.book.portfolio import Portfolio, check_book, factor_count
 from jaxcredit.decisions.comparison import Comparison, Measure, compare
-from jaxcredit.measures.driver import require_eager
-from jaxcredit.measures.risk import AUTO, GAUSSIAN, expected_shortfall
-from jaxcredit.method import Method
+from jaxcredit.measures.queries import Method
 from jaxcredit.models.base import Model
-from jaxcredit.portfolio import Portfolio, check_book, factor_count
 
 
 def loan_effect(

@@ -9,15 +9,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcredit.checks import as_scalar, typed_key, whole_number
+from jaxcredit.api.evaluation import LEVEL, require_eager
+from jaxcredit.api.risk import AUTO, GAUSSIAN, expected_shortfall
+from jaxcredit.book.checks import as_scalar, typed_key, whole_number
+from jaxcredit.book.portfolio import Portfolio, check_book, loan_sizes
 from jaxcredit.decisions.comparison import Comparison, compare
 from jaxcredit.decisions.constraints import Constraints
-from jaxcredit.estimate import AccuracyWarning
-from jaxcredit.measures.driver import LEVEL, require_eager
-from jaxcredit.measures.risk import AUTO, GAUSSIAN, expected_shortfall
-from jaxcredit.method import Method
+from jaxcredit.measures.estimate import AccuracyWarning
+from jaxcredit.measures.queries import Method
 from jaxcredit.models.base import Model
-from jaxcredit.portfolio import Portfolio, check_book, loan_sizes
 
 # Adam's first step, as a part of a row's size; its memories; and its floor under the gradient.
 _RATE, _MEMORIES, _FLOOR = 0.6, (0.5, 0.9), 0.1

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxcredit.checks import Rule, as_floats, as_scalar
-from jaxcredit.columns import label_of
+from jaxcredit.api.evaluation import bind, require_eager
+from jaxcredit.api.risk import AUTO, GAUSSIAN, expected_shortfall
+from jaxcredit.book.checks import Rule, as_floats, as_scalar
+from jaxcredit.book.columns import label_of
+from jaxcredit.book.portfolio import Portfolio, factor_count
 from jaxcredit.decisions.comparison import Comparison, Measure, compare
-from jaxcredit.measures.driver import bind, require_eager
-from jaxcredit.measures.risk import AUTO, GAUSSIAN, expected_shortfall
-from jaxcredit.method import Method
+from jaxcredit.measures.queries import Method
 from jaxcredit.models.base import Model
 from jaxcredit.models.creditrisk_plus import CreditRiskPlus
 from jaxcredit.models.gaussian import Gaussian
-from jaxcredit.portfolio import Portfolio, factor_count
 
 _MULTIPLE = "give what it is multiplied by, 0 or more (1.5 raises it by half)"
 _SHIFT = Rule("correlation", lambda x: (x >= 0) & (x <= 1), "give a part of the way to 1, 0 to 1")

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.checks import Rule, as_scalar, settings_pytree, static_field
+from jaxcredit.book.checks import Rule, as_scalar
 from jaxcredit.integrators.boxes import BoxRule, Regions, Seen, Subdividing
 from jaxcredit.integrators.stretch import NORMAL, UNIFORM
-from jaxcredit.method import ratio
+from jaxcredit.measures.queries import ratio
+from jaxcredit.runtime.tracing import settings_pytree, static_field
 
 _SAMPLES = Rule(
     "samples", lambda x: (x >= 4) & (x <= 1000) & (x % 2 == 0), "give an even number, 4 to 1,000"

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.checks import Rule
-from jaxcredit.integrators.mixture import Mixture, Nodes
-from jaxcredit.method import Query, Spread
-from jaxcredit.sorted_book import SortedBook
+from jaxcredit.book.checks import Rule
+from jaxcredit.measures.queries import Query, Spread
+from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.proposals.mixture import Mixture, Nodes
 
 WIDTH = 32
 BOUND = Rule("bound", lambda x: (x >= 1) & (x <= 12), "give standard deviations, 1 to 12")

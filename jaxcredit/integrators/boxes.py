@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.checks import RTOL, Rule, as_scalar, choice, static_field, whole_number
+from jaxcredit.book.checks import RTOL, Rule, as_scalar, choice, whole_number
 from jaxcredit.integrators.base import BOUND, Integrator
-from jaxcredit.integrators.mixture import Nodes
 from jaxcredit.integrators.stretch import Stretch
+from jaxcredit.proposals.mixture import Nodes
+from jaxcredit.runtime.tracing import static_field
 
 _SKETCHES = 16
 # Halving by a wider law than the normal reaches the tails in fewer steps.

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.checks import RTOL, Rule, as_scalar, settings_pytree, static_field, whole_number
+from jaxcredit.book.checks import RTOL, Rule, as_scalar, whole_number
 from jaxcredit.integrators.base import BOUND, WIDTH, Mesh, Meshing
-from jaxcredit.integrators.mixture import Mixture
 from jaxcredit.integrators.panels import Panels
-from jaxcredit.integrators.proposals import main_direction, quantile_along
-from jaxcredit.method import Query, Spread
-from jaxcredit.sorted_book import SortedBook
+from jaxcredit.measures.queries import Query, Spread
+from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.proposals.guesses import main_direction, quantile_along
+from jaxcredit.proposals.mixture import Mixture
+from jaxcredit.runtime.tracing import settings_pytree, static_field
 
 _MOST_FACTORS = 3
 _NODES = Rule(

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.checks import as_scalar, settings_pytree, static_field, whole_number
+from jaxcredit.book.checks import as_scalar, whole_number
 from jaxcredit.integrators.boxes import BoxRule, Regions, Seen, Subdividing
 from jaxcredit.integrators.stretch import UNIFORM, Stretch
-from jaxcredit.method import ratio
+from jaxcredit.measures.queries import ratio
+from jaxcredit.runtime.tracing import settings_pytree, static_field
 
 _MOST_FACTORS = 10
 # 0, then ±λ₂, ±λ₃ (which is also λ₄) and ±λ₅.

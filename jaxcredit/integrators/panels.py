@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcredit.integrators.base import WIDTH, Even
-from jaxcredit.integrators.mixture import Nodes, turn_onto
 from jaxcredit.numerics.quadrature import gauss_legendre, legendre_rows
+from jaxcredit.proposals.mixture import Nodes, turn_onto
 
 _MOST_PANELS = 192
 

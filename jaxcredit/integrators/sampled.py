@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.checks import Rule, as_scalar, choice, settings_pytree, static_field
-from jaxcredit.integrators import proposals
+from jaxcredit.book.checks import Rule, as_scalar, choice
 from jaxcredit.integrators.base import WIDTH, Even, Mesh, Meshing
-from jaxcredit.integrators.mixture import Mixture, Nodes
-from jaxcredit.method import Query, Spread
+from jaxcredit.measures.queries import Query, Spread
+from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.errors import deviations_of
 from jaxcredit.numerics.sobol import MAX_POINTS, scrambles, sobol_points
-from jaxcredit.sorted_book import SortedBook
+from jaxcredit.proposals.guesses import for_tail, for_variance, main_direction, quantile_along
+from jaxcredit.proposals.mixture import Mixture, Nodes
+from jaxcredit.runtime.tracing import settings_pytree, static_field
 
 _REPLICATES = 16
 _ROUND = _REPLICATES * WIDTH
@@ -101,11 +102,11 @@ class _Sampled(Meshing):
         problem, mixture, guess = book.problem, None, jnp.zeros(())
         words = scrambles(key, _REPLICATES + 1, problem.factors.dimension)
         if isinstance(query, Spread):
-            mixture = proposals.for_variance(problem, words[-1]) if self.shift else None
+            mixture = for_variance(problem, words[-1]) if self.shift else None
         elif self.shift:
-            mixture, guess = proposals.for_tail(book, query, words[-1])
+            mixture, guess = for_tail(book, query, words[-1])
         else:
-            guess = proposals.quantile_along(problem, proposals.main_direction(problem), query, 1.0)
+            guess = quantile_along(problem, main_direction(problem), query, 1.0)
         return self._mesh(words, mixture), guess
 
     def _plain(self, dimension: int, key: Array) -> Mesh:

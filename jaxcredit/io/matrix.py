@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcredit import correlation as correlations
+from jaxcredit.book import correlation as correlations
 from jaxcredit.io.table import Reading, Table
 from jaxcredit.io.text import folded
 

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.io.matrix import read_matrix, respelled
 from jaxcredit.io.names import Parts, find_parts, recognised
 from jaxcredit.io.ratings import rated_pds
 from jaxcredit.io.table import Reading, Table, checked_units, unit_in
 from jaxcredit.io.text import folded
-from jaxcredit.portfolio import Portfolio
 
 _FRACTIONS = "pd", "lgd", "recovery", "lgd_std", "rho"
 _NUMBERS = "ead", *_FRACTIONS, "count"

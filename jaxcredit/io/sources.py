@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcredit.book.limits import check_size
 from jaxcredit.io.text import LEGACY, SEPARATORS, Record, find_encoding, read_records, tidy
-from jaxcredit.limits import check_size
 
 # How many of the names that are looked for a row holds.
 Recognise = Callable[[list[str]], int]

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcredit.checks import choice
+from jaxcredit.book.checks import choice
 from jaxcredit.io.numbers import MARKS, UNITS, CellError, is_number, parse, shown_mark
 from jaxcredit.io.sources import Cells, Recognise, read_cells
 from jaxcredit.io.text import LEGACY, folded, tidy

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.estimate import Status
-from jaxcredit.integrators.mixture import Nodes
 from jaxcredit.laws.skipping import Chernoff
-from jaxcredit.method import Point, Query, ratio
+from jaxcredit.losses.random_lgd import Fraction, Given
+from jaxcredit.measures.estimate import Status
+from jaxcredit.measures.queries import Point, Query, ratio
 from jaxcredit.models.base import Problem
-from jaxcredit.models.severity import Fraction, Given
+from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import choose
-from jaxcredit.sorted_book import SortedBook
+from jaxcredit.proposals.mixture import Nodes
 
 # An approximation has broken down if its next term would move a probability or a stop-loss by
 # the first of these fractions, or a quantile by the second.

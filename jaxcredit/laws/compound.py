@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.laws.bernoulli import Cumulants
-from jaxcredit.laws.tilting import obligor_cgf
-from jaxcredit.models.severity import Given, cumulants_of
+from jaxcredit.losses.bernoulli import Cumulants
+from jaxcredit.losses.random_lgd import Given, cumulants_of
+from jaxcredit.losses.tilting import obligor_cgf
 from jaxcredit.numerics.roots import increasing_root
 
 

@@ -12,9 +12,9 @@ from jaxcredit.laws.generating import GROUP, Generator
 from jaxcredit.laws.lattice import BAND, Kernels, Lattice
 from jaxcredit.laws.lattice_reading import Aim, Pooled, read
 from jaxcredit.laws.skipping import Chernoff
-from jaxcredit.method import Query
+from jaxcredit.measures.queries import Query
+from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import Span, block_of
-from jaxcredit.sorted_book import SortedBook
 
 _ROUNDING = 1e-15
 

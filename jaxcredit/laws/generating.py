@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcredit.laws.lattice import BAND, Lattice
+from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import Span, block_of
-from jaxcredit.sorted_book import SortedBook
 
 GROUP = 16
 _FINE = 16

@@ -14,16 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.estimate import Status
-from jaxcredit.integrators.mixture import Nodes, turn_onto
-from jaxcredit.integrators.proposals import main_direction
 from jaxcredit.laws.base import Law, Local, Rows
 from jaxcredit.laws.skipping import Chernoff
-from jaxcredit.method import Point, Query, ratio
+from jaxcredit.measures.estimate import Status
+from jaxcredit.measures.queries import Point, Query, ratio
 from jaxcredit.models.base import Problem
+from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.quadrature import gauss_legendre, legendre_rows
 from jaxcredit.numerics.roots import increasing_root
-from jaxcredit.sorted_book import SortedBook
+from jaxcredit.proposals.guesses import main_direction
+from jaxcredit.proposals.mixture import Nodes, turn_onto
 
 _ORDER = 12
 _ONE_LINE, _MANY_LINES = np.linspace(-12, 12, 97), np.linspace(-8, 8, 9)

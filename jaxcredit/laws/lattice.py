@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.method import Query
+from jaxcredit.measures.queries import Query
+from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.special import unit_circle
-from jaxcredit.sorted_book import SortedBook
 
 BAND = 128
 # -log r^period: the alias is 1e-7, and rounding errors grow by at most 22,000 at the threshold.

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.estimate import Status
 from jaxcredit.laws.base import Finding, Local
 from jaxcredit.laws.lattice import BAND, Kernels, Lattice
-from jaxcredit.method import Kind, Point, Query, ratio
+from jaxcredit.measures.estimate import Status
+from jaxcredit.measures.queries import Kind, Point, Query, ratio
+from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import choose
-from jaxcredit.sorted_book import SortedBook
 
 _TRUSTED = 0.002
 # Frequencies read at once. The spectrum is 0 past its last band.

@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.integrators.mixture import Nodes
 from jaxcredit.laws.base import SLOPED, Local
 from jaxcredit.laws.exact import ExactLaw
 from jaxcredit.laws.lattice import Kernels, Lattice
 from jaxcredit.laws.lattice_reading import Aim
 from jaxcredit.laws.skipping import Chernoff
-from jaxcredit.method import Query
+from jaxcredit.measures.queries import Query
 from jaxcredit.models.base import Problem
 from jaxcredit.models.gamma_mixture import MixedPoisson, mixed_cgf
-from jaxcredit.sorted_book import SortedBook
+from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.proposals.mixture import Nodes
 
 # Tilts times the threshold, and the jump sizes on which they are tried, over the largest.
 _TILTS = np.append(0.0, np.geomspace(1e-2, 1e5, 383))

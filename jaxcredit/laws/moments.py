@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcredit.laws.base import Law, Local, Rows
-from jaxcredit.laws.rough import likeliest_outcome, rough_score
-from jaxcredit.method import Query
+from jaxcredit.measures.queries import Query
+from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.special import normal_cdf
-from jaxcredit.sorted_book import SortedBook
+from jaxcredit.proposals.rough import likeliest_outcome, rough_score
 
 
 @dataclasses.dataclass(frozen=True)

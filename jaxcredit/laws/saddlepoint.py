@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcredit.laws.base import Law, Local, Rows
-from jaxcredit.laws.bernoulli import Cumulants, Tilted, solve
 from jaxcredit.laws.compound import at_saddlepoint
 from jaxcredit.laws.peeling import Peeling
-from jaxcredit.laws.rough import likeliest_outcome, stair
-from jaxcredit.method import Query
-from jaxcredit.models.severity import Fraction, Given
+from jaxcredit.losses.bernoulli import Cumulants, Tilted, solve
+from jaxcredit.losses.random_lgd import Fraction, Given
+from jaxcredit.measures.queries import Query
+from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.saddle import Saddle
-from jaxcredit.sorted_book import SortedBook
+from jaxcredit.proposals.rough import likeliest_outcome, stair
 
 
 class Core(NamedTuple):

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcredit.laws.base import Rows
-from jaxcredit.laws.bernoulli import Cumulants, Tilted, solve
 from jaxcredit.laws.saddlepoint import Core, saddle_of
+from jaxcredit.losses.bernoulli import Cumulants, Tilted, solve
 from jaxcredit.numerics.blocks import choose
 from jaxcredit.numerics.roots import increasing_root
 

@@ -1,1 +1,1 @@
-"""Risk measures, their contributions and their derivatives."""
+"""The formula of each risk measure, and the `Estimate` that reports it."""

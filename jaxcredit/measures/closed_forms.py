@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.estimate import Status
-from jaxcredit.loss_functions import Shortfall
-from jaxcredit.method import Kind, Point, Queries, Spread, ratio, status_of
+from jaxcredit.measures.estimate import Status
+from jaxcredit.measures.loss_functions import Shortfall
+from jaxcredit.measures.queries import Kind, Point, Queries, Spread, ratio, status_of
 from jaxcredit.models.base import Loans, Problem
 from jaxcredit.models.gamma_mixture import MixedPoisson, is_poisson
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.models.severity import Given, Severity
-from jaxcredit.portfolio import Arrays, Portfolio
+from jaxcredit.book.portfolio import Arrays, Portfolio
+from jaxcredit.losses.random_lgd import Given, Severity
 from jaxcredit.runtime.machine import Machine
 
 

@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.checks import Rule, concrete
-from jaxcredit.correlation import correlation_root
+from jaxcredit.book.checks import Rule
+from jaxcredit.book.correlation import correlation_root
+from jaxcredit.book.portfolio import Arrays, Portfolio, row_name
 from jaxcredit.models.base import Economy, Loans, Model, Problem
 from jaxcredit.models.gamma_axes import gammas_at
 from jaxcredit.models.lgd.base import Exposure, RandomLGD, as_random_lgd
 from jaxcredit.numerics.blocks import moved
 from jaxcredit.numerics.special import normal_cdf, normal_quantile, t_quantile
-from jaxcredit.portfolio import Arrays, Portfolio, row_name
 from jaxcredit.runtime.machine import exact_dot
+from jaxcredit.runtime.tracing import concrete
 
 PD = Rule("pd", lambda x: x <= 1, "give a probability between 0 and 1 (1.5% is 0.015)")
 _VARIANCE = Rule(

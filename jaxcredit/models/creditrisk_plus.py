@@ -10,7 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.checks import Rule, as_floats, choice, concrete, settings_pytree, static_field
+from jaxcredit.book.checks import Rule, as_floats, choice
+from jaxcredit.book.portfolio import (
+    Arrays,
+    Portfolio,
+    arrays_of,
+    check_book,
+    factor_count,
+    row_name,
+)
 from jaxcredit.models.base import Loans, Model, Problem
 from jaxcredit.models.copula import PD
 from jaxcredit.models.gamma_mixture import (
@@ -22,7 +30,7 @@ from jaxcredit.models.gamma_mixture import (
     excess_over_one,
 )
 from jaxcredit.numerics.blocks import moved
-from jaxcredit.portfolio import Arrays, Portfolio, arrays_of, check_book, factor_count, row_name
+from jaxcredit.runtime.tracing import concrete, settings_pytree, static_field
 
 DEFAULTS = "poisson", "bernoulli"
 _VARIANCES = Rule(

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaincc
 
-from jaxcredit.checks import settings_pytree
 from jaxcredit.numerics.roots import implicit_root
 from jaxcredit.numerics.special import (
     gamma_from_normal,
@@ -18,6 +17,7 @@ from jaxcredit.numerics.special import (
     t_cdf,
     t_quantile,
 )
+from jaxcredit.runtime.tracing import settings_pytree
 
 
 class FactorLaw(abc.ABC):

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.checks import Rule, as_scalar, settings_pytree
-from jaxcredit.correlation import correlation_root
+from jaxcredit.book.checks import Rule, as_scalar
+from jaxcredit.book.correlation import correlation_root
+from jaxcredit.book.portfolio import Arrays, Portfolio, row_name
 from jaxcredit.models.base import Economy, Loans, Model, Problem
 from jaxcredit.models.copula import PD, linear_reach, pds_inside
 from jaxcredit.models.factor_laws import (
@@ -26,7 +27,7 @@ from jaxcredit.numerics.blocks import moved
 from jaxcredit.numerics.quadrature import gauss_legendre
 from jaxcredit.numerics.roots import implicit_root
 from jaxcredit.numerics.special import normal_cdf, normal_quantile
-from jaxcredit.portfolio import Arrays, Portfolio, row_name
+from jaxcredit.runtime.tracing import settings_pytree
 
 _RHO = Rule("rho", lambda x: x <= 0.99, "under this model, give an asset correlation up to 0.99")
 _SHAPE = Rule("shape", lambda x: (x >= 0.1) & (x <= 1e4), "give a number from 0.1 to 10,000")

@@ -4,10 +4,10 @@ import dataclasses
 
 from jax import Array
 
-from jaxcredit.checks import settings_pytree
+from jaxcredit.book.portfolio import Arrays
 from jaxcredit.models.base import Problem
 from jaxcredit.models.copula import Copula, bind_copula
-from jaxcredit.portfolio import Arrays
+from jaxcredit.runtime.tracing import settings_pytree
 
 
 @settings_pytree

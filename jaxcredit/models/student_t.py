@@ -6,10 +6,11 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.checks import Rule, as_scalar, settings_pytree
+from jaxcredit.book.checks import Rule, as_scalar
+from jaxcredit.book.portfolio import Arrays, Portfolio
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.models.copula import Copula, bind_copula
-from jaxcredit.portfolio import Arrays, Portfolio
+from jaxcredit.runtime.tracing import settings_pytree
 
 # Further down, the thresholds of small PDs overflow.
 _DF = Rule(

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcredit.display import escaped, optional, percent, places_for, table
-from jaxcredit.estimate import Contributions, Estimate, LossDistribution
-from jaxcredit.measures.concentration import herfindahl_index
-from jaxcredit.portfolio import Portfolio, factor_count, loan_sizes
+from jaxcredit.api.concentration import herfindahl_index
+from jaxcredit.book.portfolio import Portfolio, factor_count, loan_sizes
+from jaxcredit.measures.display import escaped, optional, percent, places_for, table
+from jaxcredit.measures.estimate import Contributions, Estimate, LossDistribution
 from jaxcredit.report.plots import RUNGS, plot_concentration, plot_contributions, plot_tail
 
 _LARGEST, _GROUPS = 15, 25

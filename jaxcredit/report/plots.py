@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxcredit.checks import as_scalar, whole_number
-from jaxcredit.display import optional, printable
-from jaxcredit.estimate import Contributions, Estimate, LossDistribution
+from jaxcredit.book.checks import as_scalar, whole_number
+from jaxcredit.measures.display import optional, printable
+from jaxcredit.measures.estimate import Contributions, Estimate, LossDistribution
 
 RUNGS = {
     "basel": "Basel formula",

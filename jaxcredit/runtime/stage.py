@@ -12,9 +12,9 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from jaxcredit.checks import is_traced
 from jaxcredit.runtime import cache
 from jaxcredit.runtime.machine import on_each_device
+from jaxcredit.runtime.tracing import is_traced
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -2,8 +2,8 @@
 
 from importlib import resources
 
+from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.io.portfolio import read_portfolio
-from jaxcredit.portfolio import Portfolio
 
 EXAMPLES = ("bank",)
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxcredit.limits import check_size
-from jaxcredit.portfolio import Portfolio
+from jaxcredit.book.limits import check_size
+from jaxcredit.book.portfolio import Portfolio
 
 _RATINGS = np.array([0.0003, 0.0007, 0.0022, 0.009, 0.038, 0.12])
 _SHARES = np.array([0.06, 0.16, 0.32, 0.28, 0.14, 0.04])

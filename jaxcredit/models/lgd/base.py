@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
-from jaxcredit.models.severity import Family, Severity
+from jaxcredit.book.portfolio import Arrays, Portfolio
+from jaxcredit.losses.random_lgd import Family, Severity
 from jaxcredit.numerics.blocks import moved
 from jaxcredit.numerics.quadrature import normal_rule
 from jaxcredit.numerics.roots import implicit_root
 from jaxcredit.numerics.special import gamma_from_normal, normal_cdf, normal_quantile
-from jaxcredit.portfolio import Arrays, Portfolio
 
 # A mean of 0 or 1 has no intercept, and is moved this far inside.
 _MARGIN = 1e-9

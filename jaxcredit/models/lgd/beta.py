@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.checks import Rule, as_scalar, choice, concrete, settings_pytree, static_field
+from jaxcredit.book.checks import Rule, as_scalar, choice
+from jaxcredit.book.portfolio import Arrays, Portfolio, row_name
+from jaxcredit.losses.random_lgd import Family, Severity
 from jaxcredit.models.lgd.base import (
     Exposure,
     RandomLGD,
@@ -16,12 +18,11 @@ from jaxcredit.models.lgd.base import (
     intercept_for,
     with_mean_given_default,
 )
-from jaxcredit.models.severity import Family, Severity
 from jaxcredit.numerics.beta import LARGEST_ARGUMENT, beta_from_normal, tilted_moments
 from jaxcredit.numerics.links import LINKS, mean_of
 from jaxcredit.numerics.quadrature import normal_mean
 from jaxcredit.numerics.variates import log_gammas
-from jaxcredit.portfolio import Arrays, Portfolio, row_name
+from jaxcredit.runtime.tracing import concrete, settings_pytree, static_field
 
 # At this dispersion the standard deviation is below 1e-4, which stands for none at all.
 _MOST = 1e8

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.checks import Rule, as_scalar, settings_pytree
+from jaxcredit.book.checks import Rule, as_scalar
+from jaxcredit.book.portfolio import Arrays, Portfolio
+from jaxcredit.losses.random_lgd import Family, Severity
 from jaxcredit.models.lgd.base import Exposure, RandomLGD, intercept_for, with_mean_given_default
-from jaxcredit.models.severity import Family, Severity
 from jaxcredit.numerics.blocks import moved
 from jaxcredit.numerics.quadrature import gauss_legendre, normal_mean, normal_rule
 from jaxcredit.numerics.special import normal_cdf
-from jaxcredit.portfolio import Arrays, Portfolio
+from jaxcredit.runtime.tracing import settings_pytree
 
 _SIGMA = Rule("sigma", lambda x: (x > 0) & (x <= 3), "give a standard deviation above 0, up to 3")
 _RHO = Rule("the LGD's rho", lambda x: (x >= 0) & (x <= 1), "give a correlation between 0 and 1")

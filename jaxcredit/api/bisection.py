@@ -1,0 +1,141 @@
+"""Li's search method: a VaR by bisection on tail probabilities, and rectangles around the ES."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcredit.api.evaluation import (
+    LEVEL,
+    LOSS,
+    bind,
+    check_method,
+    request,
+    require_eager,
+    solution_of,
+)
+from jaxcredit.api.risk import GAUSSIAN
+from jaxcredit.book.checks import as_floats, as_scalar, require_float64, whole_number
+from jaxcredit.book.portfolio import Portfolio
+from jaxcredit.measures.estimate import Estimate, Label, LossDistribution, Status, warn_of
+from jaxcredit.measures.queries import Kind, Method
+from jaxcredit.methods.simulation.methods import TwoStep
+from jaxcredit.models.base import Model, Problem
+from jaxcredit.models.gamma_mixture import is_poisson
+from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.runtime.stage import stage
+
+_SAMPLER = TwoStep(10_000)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Bisection:
+    """What a search has found.
+
+    Attributes:
+        var: The least loss tried whose tail was within the level.
+        es_lower: The lower sum of the rectangles under the quantile function.
+        es_upper: The upper sum. Apart from their own errors, the two enclose the ES.
+        curve: Every loss that was tried, and its tail probability.
+    """
+
+    var: Estimate
+    es_lower: Estimate
+    es_upper: Estimate
+    curve: LossDistribution
+
+
+def bisect_quantile(
+    book: Portfolio,
+    level: Any,
+    *,
+    steps: int = 16,
+    grid: Any = (),
+    model: Model = GAUSSIAN,
+    method: Method = _SAMPLER,
+    key: Array | None = None,
+) -> Bisection:
+    """Li (2009), eqs. 3.10 and 3.11. `value_at_risk` and `expected_shortfall` are more efficient.
+
+    Args:
+        steps: The most halvings. On a lattice the search ends at neighbouring points.
+        grid: Further losses to try, which narrow the rectangles.
+        method: For each tail probability, with a key of its own.
+    """
+    require_float64()
+    key = check_method(method, key)
+    require_eager("a search", book, level, grid, model, method, key)
+    wanted, steps = 1 - as_scalar(LEVEL, level), int(as_scalar(whole_number("steps", 1), steps))
+    LOSS.enforce(grid := as_floats("grid", grid).ravel())
+    problem, valid = bind(book, model)
+    step, high = map(float, _range(problem))
+    tried: dict[float, Any] = {}
+
+    def measure(kind: Kind, loss: float) -> Any:
+        own = jax.random.fold_in(key, len(tried))
+        return jax.device_get(solution_of(problem, valid, request(kind, loss), method, own)[0])
+
+    def exceeds(loss: float) -> bool:
+        if loss not in tried:
+            tried[loss] = measure(Kind.TAIL_PROBABILITY, loss)
+        return tried[loss].value > wanted
+
+    low = 0.0
+    # Only the mixed Poisson loss can pass the sum of all names.
+    while exceeds(high):
+        low, high = high, 2 * high
+    if not exceeds(0.0):
+        high = 0.0
+    for _ in range(steps):
+        middle = round((low + high) / 2 / step) * step if step else (low + high) / 2
+        if high - low <= 1.5 * step:
+            break
+        low, high = (middle, high) if exceeds(middle) else (low, middle)
+    for loss in grid[grid > high].tolist():
+        exceeds(loss)
+
+    losses = np.array(sorted(tried))
+    found = jax.tree.map(lambda *x: np.stack(x), *(tried[loss] for loss in losses))
+    curve = LossDistribution(found.value, found.error, found.status, found._report, losses)  # type: ignore[arg-type]
+    known = high if high - low <= 1.5 * step else low
+    result = _read(curve, wanted, (known, high), step, measure(Kind.STOP_LOSS, losses[-1]))
+    warn_of(result.var)
+    return result
+
+
+@stage
+def _range(problem: Problem) -> tuple[Array, Array]:
+    book, loans = SortedBook.in_file_order(problem), problem.loans
+    total = loans.loss @ loans.at_risk if is_poisson(problem) else loans.largest_loss
+    return book.lattice_step * book.currency, total
+
+
+def _read(
+    curve: Any, wanted: float, ends: tuple[float, float], step: float, rest: Any
+) -> Bisection:
+    x, tail, error = curve.loss, curve.value, curve.error
+    first = int(np.searchsorted(x, ends[1]))
+    status: Any = curve.status[max(first - 1, 0) : first + 1].max()
+    status = status if x[first] < x[-1] else np.int32(Status.OK)
+    report = Label(f"bisection on {len(x)} tail probabilities", status)
+
+    # Where noise could have turned a comparison, it moves the VaR along the curve's slope.
+    unsure, move = np.abs(tail - wanted) < 2.5 * error, 0.0
+    if unsure.any():
+        left, right = np.clip(np.flatnonzero(unsure)[[0, -1]] + [-1, 1], 0, len(x) - 1)
+        fall = np.log(max(tail[left], wanted) / max(tail[right], wanted / 100))
+        move = max(error[unsure].max() / wanted * (x[right] - x[left]) / max(fall, 1e-3), step / 2)
+    var = Estimate(np.float64(ends[1]), np.hypot(move, (ends[1] - ends[0]) / 2), status, report)  # type: ignore[arg-type]
+
+    def rectangles(heights: np.ndarray, tails: np.ndarray) -> Estimate:
+        """Each rise of the quantile function, times the probability that lies beyond it."""
+        gains, size = np.diff(heights) / wanted, len(heights) - 1
+        value = heights[0] + gains @ tails[:size] + rest.value / wanted
+        noise = np.linalg.norm(gains * error[first:][:size])
+        return Estimate(value, np.hypot(noise, np.hypot(rest.error / wanted, move)), status, report)
+
+    lower = rectangles(np.append(ends[0], x[first:]), tail[first:])
+    upper = rectangles(x[first:], np.append(wanted, tail[first + 1 :]))
+    return Bisection(var, lower, upper, curve)

@@ -1,0 +1,96 @@
+"""Closed-form measures of name concentration."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcredit.api.evaluation import LEVEL, bind, poison
+from jaxcredit.api.risk import GAUSSIAN
+from jaxcredit.book.checks import as_floats, require_float64
+from jaxcredit.book.portfolio import Portfolio, check_book
+from jaxcredit.measures.estimate import Estimate, Label, Status, warn_of
+from jaxcredit.measures.queries import ratio
+from jaxcredit.models.base import Problem
+from jaxcredit.numerics.special import normal_quantile
+from jaxcredit.proposals.mean_shift import conditional_moments
+from jaxcredit.runtime.stage import stage
+from jaxcredit.runtime.tracing import concrete
+
+# A first-order term that is this large beside the VaR is no longer a correction.
+_TRUSTED = 0.25
+
+
+def herfindahl_index(book: Portfolio) -> Array:
+    """The sum of the obligors' squared shares of `ead` (Huang, 2009, eq. 1.9).
+
+    >>> float(herfindahl_index(Portfolio(ead=1.0, pd=0.01, rho=0.2, count=8)))
+    0.125
+    """
+    check_book(book)
+    share = ratio(book.ead, jnp.asarray(book.count @ book.ead))
+    if (borrowers := book._structure.borrowers) is None:
+        return book.count @ share**2
+    return book.count[borrowers.first] @ borrowers.total(share) ** 2
+
+
+def granularity_adjustment(book: Portfolio, level: Any) -> Estimate:
+    """What to add to the `LargePool` VaR for the risk of single names, to first order, in currency.
+
+    With the conditional mean m and variance v at the factor's quantile z, it is
+    -(φ v / m')' / (2φ). The book must have one Gaussian factor, with loadings of one sign.
+
+    >>> pool = Portfolio(ead=1.0, pd=0.01, rho=0.2, count=1000)
+    >>> round(float(granularity_adjustment(pool, 0.999).value), 2)
+    1.61
+    """
+    require_float64()
+    problem, valid = bind(book, GAUSSIAN)
+    LEVEL.enforce(level := as_floats("level", level))
+    if (factors := problem.factors.dimension) > 1:
+        raise ValueError(
+            f"the granularity adjustment takes one factor, and the book has {factors}: "
+            "subtract the LargePool VaR from the VaR instead"
+        )
+    sign = _common_sign(problem)
+    if (known := concrete(sign)) is not None and not known:
+        raise ValueError(
+            "the granularity adjustment needs loadings of one sign that are not all 0: "
+            "subtract the LargePool VaR from the VaR instead"
+        )
+    estimate = _adjust(problem, level, sign, valid)
+    warn_of(estimate)
+    return estimate
+
+
+@stage
+def _common_sign(problem: Problem) -> Array:
+    """The direction of the factor in which losses rise, or 0 if there is none."""
+    loans = problem.loans
+    slopes = problem.factors.directions(loans.obligors, jnp.eye(1))[:, 0]
+    slopes = jnp.where(loans.at_risk & (loans.pd < 1) & (jnp.abs(slopes) > 1e-5), slopes, 0.0)
+    return 1.0 * jnp.any(slopes > 0) - jnp.any(slopes < 0)
+
+
+@stage
+def _adjust(problem: Problem, level: Array, sign: Array, valid: Array) -> Estimate:
+    z = normal_quantile(level.ravel())
+    one = jnp.ones_like(z)
+
+    def spread_over_slope(z: Array) -> tuple[Array, Array]:
+        (mean, variance), (slope, _) = jax.jvp(
+            lambda z: conditional_moments(problem, sign * z[:, None]), (z,), (one,)
+        )
+        return variance / slope, mean
+
+    quotient, rise, mean = jax.jvp(spread_over_slope, (z,), (one,), has_aux=True)
+    value = (z * quotient - rise) / 2
+    sound = (jnp.abs(value) <= _TRUSTED * mean) & (mean + value <= problem.loans.largest_loss)
+    status = jnp.where(sound, int(Status.OK), int(Status.APPROXIMATION_FAILED))
+    valid &= (sign != 0) & LEVEL.holds(level.ravel())
+    status = jnp.where(valid, status, int(Status.INVALID_INPUT)).astype(jnp.int32)
+    estimate = Estimate(
+        value * poison(valid), 0 * poison(valid), status, Label("closed form", status)
+    )
+    return jax.tree.map(lambda x: x.reshape(level.shape), estimate)

@@ -1,0 +1,236 @@
+"""The path that every measure takes: check, bind the model, solve, and report."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcredit.book.borrowers import Borrowers
+from jaxcredit.book.checks import Rule, as_floats, require_float64, typed_key
+from jaxcredit.book.portfolio import RULES, Arrays, Portfolio, arrays_of, check_book
+from jaxcredit.measures.closed_forms import closed_contributions, closed_form
+from jaxcredit.measures.estimate import Contributions, Estimate, Status, warn_of
+from jaxcredit.measures.loss_functions import Shortfall
+from jaxcredit.measures.queries import Kind, Method, Queries, Query, Solution, Spread
+from jaxcredit.methods.routing import solver_for
+from jaxcredit.models.base import Model, Problem
+from jaxcredit.numerics.blocks import choose, zeros_like
+from jaxcredit.runtime.machine import Machine
+from jaxcredit.runtime.stage import hot_stage, is_eager, stage
+from jaxcredit.runtime.tracing import concrete
+from jaxcredit.solve.autodiff import Wanted, solve, solve_with_gradient
+
+LEVEL = Rule(
+    "level", lambda x: (x > 0) & (x < 1), "give a fraction between 0 and 1 (99.9% is 0.999)"
+)
+LOSS = Rule("loss", lambda x: abs(x) < np.inf, "give a finite amount, in the currency of ead")
+# The book is bound, sorted and rescaled, and its gradient is summed and put back in order.
+_COPIES = 7
+
+
+class Request(NamedTuple):
+    """Queries, flattened, the shape that the caller gave them, and their argument's name."""
+
+    queries: Queries
+    shape: tuple[int, ...]
+    argument: str | None = None
+
+
+def request(
+    kind: Kind, argument: Any, *, inclusive: bool = False, allocate: bool = False
+) -> Request:
+    """Check a level or loss, and make a query of each of its entries."""
+    rule = LEVEL if kind >= Kind.VALUE_AT_RISK else LOSS
+    values = as_floats(rule.name, argument)
+    if not values.size:
+        raise ValueError(f"{rule.name} is empty: give at least one")
+    rule.enforce(values)
+    fields: list[Any] = [np.full(values.size, x) for x in (int(kind), inclusive, allocate, True)]
+    return Request(Query(fields[0], values.reshape(-1), *fields[1:]), values.shape, rule.name)
+
+
+def spread_request() -> Request:
+    """The request for the standard deviation."""
+    return Request(Spread(np.ones(1, bool)), ())  # type: ignore[arg-type]
+
+
+def bind(book: Portfolio, model: Model) -> tuple[Problem, Array]:
+    """The book under the model, and whether its traced numbers are valid. Known ones must be."""
+    check_book(book)
+    if not isinstance(model, Model):
+        raise ValueError(f"model is {model!r}: give one such as Gaussian() or StudentT(df=6)")
+    binder = _hot_bind if model._binds_slowly else _bind
+    problem, valid = binder(arrays_of(book), model._suited_to(book))
+    if (known := concrete(valid)) is not None and not known:
+        # The book came from a pytree operation, past its constructor. Let that name the fault.
+        book.replace()
+        if model._fault:
+            raise ValueError(model._fault)
+    return problem, valid
+
+
+def check_method(method: Method, key: Array | None) -> Array:
+    """Check the two, and return the key as a typed one."""
+    if not isinstance(method, Method):
+        raise ValueError(f"method is {method!r}: give one such as Auto() or MonteCarlo()")
+    return typed_key(key)
+
+
+def require_eager(what: str, *inputs: Any) -> None:
+    """Raise under a transformation, for a result that has no fixed size."""
+    if not is_eager(inputs):
+        raise ValueError(f"{what} cannot be traced, having no fixed size: call this outside jit")
+
+
+def evaluate(
+    book: Portfolio,
+    request: Request,
+    model: Model,
+    method: Method,
+    key: Array | None,
+    *,
+    by_row: bool = False,
+) -> Any:
+    """The requested measure, or with `by_row` its contributions. It warns if it is unsound."""
+    estimate = estimate_of(book, request, model, method, key, by_row=by_row)
+    warn_of(estimate)
+    return estimate
+
+
+def estimate_of(
+    book: Portfolio,
+    request: Request,
+    model: Model,
+    method: Method,
+    key: Array | None,
+    *,
+    by_row: bool = False,
+) -> Any:
+    """The same without the warning."""
+    require_float64()
+    problem, valid = bind(book, model)
+    key = check_method(method, key)
+    estimate: Any = solution_of(problem, valid, request, method, key, by_row)[0]
+    if by_row:
+        if (borrowers := book._structure.borrowers) is not None:
+            estimate = _split(estimate, borrowers, book.ead * book.lgd)
+        estimate = dataclasses.replace(estimate, _rows=book._structure)
+    if request.argument is None:
+        return estimate
+    at = request.queries.argument.reshape(request.shape)
+    return dataclasses.replace(estimate, _at={request.argument: at})
+
+
+def solution_of(
+    problem: Problem,
+    valid: Array,
+    request: Request,
+    method: Method,
+    key: Array,
+    by_row: bool = False,
+) -> tuple[Estimate, Solution]:
+    """The estimate for a book that is bound to its model, and the method's own answer."""
+    solver = solver_for(method, problem, request.queries)
+    problem = on_machine(problem, method, solver)
+    method, (queries, valid) = solver, _screen(problem, request.queries, valid)
+    if by_row:
+        solution, gradient = solve_with_gradient(problem, queries, method, key, Wanted.SHARES)
+        parts = gradient.problem.loans.loss, gradient.deviations, gradient.own_error
+    else:
+        solution, parts = solve(problem, queries, method, key), None
+    stateless = solution._replace(state=None, common=None)
+    return _assemble(problem, queries, valid, stateless, parts, shape=request.shape), solution
+
+
+def on_machine(problem: Problem, method: Method, solver: Method) -> Problem:
+    """The problem on the method's devices, with blocks that keep the solver within its budget."""
+    book = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(problem))
+    own = solver._footprint(problem)
+    job = f"{type(method).__name__} on {len(problem.loans.loss):,} rows"
+    footprint = own._replace(fixed=own.fixed + _COPIES * book)
+    machine = Machine.of(method.devices, method.precision, method.memory, footprint, job)
+    return machine.place(problem._replace(loans=problem.loans._replace(machine=machine)))
+
+
+def poison(valid: Array) -> Array:
+    """The factor that makes a value and its derivatives NaN where the input was not valid."""
+    return jnp.where(valid, 1.0, jnp.nan)
+
+
+def _bound(book: Arrays, model: Model) -> tuple[Problem, Array]:
+    problem, valid = model._problem(book)
+    for rule in RULES:
+        if (values := getattr(book, rule.name)) is not None:
+            valid &= rule.flag(values)
+    return problem, valid
+
+
+_bind, _hot_bind = stage(_bound), hot_stage(_bound)
+
+
+@stage
+def _split(shares: Contributions, borrowers: Borrowers, loss: Array) -> Contributions:
+    """From borrowers to their loans, in proportion to what each loses on default."""
+    weights = borrowers.shares(loss)
+    parts = {
+        name: getattr(shares, name) for name in ("value", "error", "_deviations", "_own_error")
+    }
+    parts = {
+        name: x[..., borrowers.index] * weights.reshape((1,) * (x.ndim - 1) + (-1,))
+        for name, x in parts.items()
+    }
+    return dataclasses.replace(shares, **parts)
+
+
+@stage
+def _screen(problem: Problem, queries: Queries, valid: Array) -> tuple[Queries, Array]:
+    """Switch off the queries that are invalid or have a closed form."""
+    valid = valid[None]
+    if isinstance(queries, Query):
+        valid &= jnp.where(
+            queries.at_level, LEVEL.holds(queries.argument), LOSS.holds(queries.argument)
+        )
+    if isinstance(queries, Shortfall):
+        least = -jnp.inf if queries.form.rule is None else 0.0
+        valid &= (queries.limit > least) & (queries.limit < jnp.inf)
+    return queries._replace(active=valid & ~closed_form(problem, queries).applies), valid
+
+
+@stage
+def _assemble(
+    problem: Problem,
+    queries: Queries,
+    valid: Array,
+    solution: Solution,
+    parts: tuple[Array, Array, Array] | None,
+    *,
+    shape: tuple[int, ...],
+) -> Estimate:
+    loans, active = problem.loans, queries.active
+    known = closed_form(problem, queries)
+    status = jnp.where(active, solution.status, known.status)
+    status = jnp.where(valid, status, int(Status.INVALID_INPUT))
+    factor = poison(status < int(Status.UNDEFINED))
+    common = status.astype(jnp.int32), jax.lax.stop_gradient(solution.report)
+    if parts is None:
+        value = jnp.where(active, solution.value, known.value) * factor
+        error = jax.lax.stop_gradient(jnp.where(active, solution.error, 0.0) * factor)
+        estimate = Estimate(value, error, *common)
+    else:
+        exact = closed_contributions(loans, queries, known.value)
+        slope, deviations, own = jax.vmap(choose)(active, parts, zeros_like(parts))
+        scale = factor[:, None] * loans.loss[None]
+        value = scale * slope + jnp.where(active[:, None], 0.0, exact)
+        deviations, own = scale[:, None] * deviations, scale * own
+        error = jnp.sqrt(_sum_of_squares(deviations) + own**2)
+        estimate = Contributions(value, error, *common, deviations, own)
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), estimate)
+
+
+def _sum_of_squares(deviations: Array) -> Array:
+    """Over the middle axis. A plain sum would hold two more copies of a large array."""
+    first = jnp.zeros_like(deviations[:, 0])
+    return jax.lax.fori_loop(0, deviations.shape[1], lambda i, x: x + deviations[:, i] ** 2, first)

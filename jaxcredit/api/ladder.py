@@ -1,0 +1,66 @@
+"""From the Basel formula to the book's own VaR, one cause of the difference at a time."""
+
+from typing import Any, cast
+
+import numpy as np
+from jax import Array
+
+from jaxcredit.api.evaluation import LEVEL, bind, require_eager
+from jaxcredit.api.risk import AUTO, GAUSSIAN, value_at_risk
+from jaxcredit.book.basel import irb_correlation
+from jaxcredit.book.checks import as_scalar
+from jaxcredit.book.portfolio import Portfolio, loan_sizes
+from jaxcredit.measures.estimate import Estimate, Label
+from jaxcredit.measures.queries import Method
+from jaxcredit.methods.auto.method import Auto
+from jaxcredit.methods.quadrature.methods import LargePool
+from jaxcredit.models.base import Model
+from jaxcredit.models.copula import Copula, systematic_variance
+
+# On more rows, `Auto` on loans cut into this many pieces is far quicker than `LargePool`.
+_MANY_ROWS, _PIECES = 1000, 10**6
+
+
+def concentration_ladder(
+    book: Portfolio,
+    level: float,
+    *,
+    model: Model = GAUSSIAN,
+    method: Method = AUTO,
+    key: Array | None = None,
+) -> dict[str, Estimate]:
+    """The VaR under ever fewer of the Basel formula's assumptions.
+
+    - "basel": its one Gaussian factor, infinitely small loans and corporate correlations, with no
+      PD floor and no maturity adjustment. Expected loss is not subtracted.
+    - "one_factor": the same with the book's own asset correlations. Only under a copula.
+    - "granular": infinitely small loans under the model, with all of the book's factors.
+    - "book": the loans as they are. What it adds is name concentration.
+    """
+    from scipy.special import ndtr, ndtri
+
+    require_eager("the ladder", book, level, model, method, key)
+    level = as_scalar(LEVEL, level)
+    bind(book, model)
+    # A Poisson pool's mean count above 1 stands for that many sure defaults.
+    pd, many = np.minimum(np.asarray(book.pd), 1), np.maximum(np.asarray(book.pd), 1)
+
+    def one_factor(rho: Any) -> Estimate:
+        rho = np.minimum(rho, 1 - 1e-12)
+        stressed = ndtr((ndtri(pd) + np.sqrt(rho) * ndtri(level)) / np.sqrt(1 - rho))
+        value, zero = loan_sizes(book) * many * np.asarray(book.lgd) @ stressed, np.zeros((), int)
+        parts: Any = value, 0.0 * zero, zero, Label("closed form", zero)  # type: ignore[arg-type]
+        return Estimate(*parts, _at={"level": level})
+
+    found = {"basel": one_factor(irb_correlation(pd))}
+    if isinstance(model, Copula):
+        own = systematic_variance(book.loadings, book.correlation) if book.rho is None else book.rho
+        found["one_factor"] = one_factor(own)
+    hardware = {name: getattr(method, name) for name in ("devices", "precision", "memory")}
+    pool, way = book, cast(Method, LargePool(**hardware))
+    if isinstance(model, Copula) and len(book) > _MANY_ROWS:
+        pool = book.replace(ead=np.asarray(book.ead) / _PIECES, count=book.count * _PIECES)
+        way = Auto(**hardware)
+    found["granular"] = value_at_risk(pool, level, model=model, method=way, key=key)
+    found["book"] = value_at_risk(book, level, model=model, method=method, key=key)
+    return found

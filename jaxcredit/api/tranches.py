@@ -1,0 +1,185 @@
+"""Tranches of a book's loss: their expected loss, and their fair spread over payment dates."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcredit.api.evaluation import estimate_of, poison, request
+from jaxcredit.api.risk import AUTO, GAUSSIAN
+from jaxcredit.book.checks import Rule, as_floats, as_scalar
+from jaxcredit.book.portfolio import Portfolio, check_book
+from jaxcredit.measures.estimate import Estimate, Status, warn_of
+from jaxcredit.measures.queries import Kind, Method
+from jaxcredit.models.base import Model
+from jaxcredit.numerics.blocks import take
+from jaxcredit.runtime.stage import is_eager, stage
+from jaxcredit.runtime.tracing import is_traced
+
+_ATTACH, _DETACH = (
+    Rule(name, lambda x: (x >= 0) & (x < np.inf), "give a finite amount of loss, 0 or more")
+    for name in ("attach", "detach")
+)
+_WIDTH = Rule("detach - attach", lambda x: x > 0, "give a detachment point above the attachment")
+_STEP = Rule(
+    "a step in times", lambda x: (x > 0) & (x < np.inf), "give rising dates in years, all above 0"
+)
+_RATE = Rule("rate", lambda x: abs(x) < 1, "give a yearly rate as a fraction (5% is 0.05)")
+_HORIZON = Rule("horizon", lambda x: (x > 0) & (x < np.inf), "give the years that pd refers to")
+_GROWTH = Rule("a step in pds", lambda x: x >= 0, "give cumulative PDs, which never fall")
+
+
+def tranche_loss(
+    book: Portfolio,
+    attach: Any,
+    detach: Any,
+    *,
+    model: Model = GAUSSIAN,
+    method: Method = AUTO,
+    key: Array | None = None,
+) -> Estimate:
+    """The expected part of the loss that lies between `attach` and `detach`, all in currency.
+
+    It is a difference of two stop-losses, and `Auto` holds each of those to `rtol`.
+
+    >>> coins = Portfolio(ead=10.0, pd=0.5, rho=0.0, count=2)
+    >>> round(float(tranche_loss(coins, 5.0, 15.0).value), 1)
+    5.0
+    """
+    estimate = _tranche_loss(book, _points(attach, detach), model, method, key)
+    warn_of(estimate)
+    return estimate
+
+
+def tranche_spread(
+    book: Portfolio,
+    attach: Any,
+    detach: Any,
+    times: Any,
+    *,
+    rate: Any = 0.0,
+    horizon: Any = None,
+    pds: Any = None,
+    model: Model = GAUSSIAN,
+    method: Method = AUTO,
+    key: Array | None = None,
+) -> Estimate:
+    """The fair running spread of a synthetic CDO tranche, as a yearly fraction (0.01 is 100 bp).
+
+    The premium is paid at `times` on the tranche's mean outstanding notional over each period.
+    Losses are paid in the middle of their period. Recoveries do not amortise the senior tranche.
+
+    Args:
+        book: Its `pd` is the chance of default within `horizon`, at a constant hazard rate.
+        attach: The loss at which the tranche begins, in currency.
+        detach: The loss at which it is wiped out.
+        times: The payment dates, in years from now.
+        rate: The continuously compounded zero rate: one, or one for each date.
+        horizon: In years; by default 1.
+        pds: Cumulative PDs, dates by rows, in place of the book's `pd` and `horizon`.
+    """
+    check_book(book)
+    points, times = _points(attach, detach), jnp.atleast_1d(as_floats("times", times))
+    rate = as_floats("rate", rate)
+    if times.ndim > 1 or not times.size or rate.shape not in ((), times.shape):
+        raise ValueError(
+            f"times has shape {times.shape} and rate {rate.shape}: "
+            "give a vector of dates, and one rate or one for each"
+        )
+    steps, pds = jnp.diff(times, prepend=0.0), _cumulative(book, times, horizon, pds)
+    checks = (_STEP, steps), (_RATE, rate), (_GROWTH, jnp.diff(pds, axis=0))
+    for rule, values in checks:
+        rule.enforce(values)
+
+    def at(pd: Array) -> Estimate:
+        return _tranche_loss(book.replace(pd=pd), points, model, method, key)
+
+    if is_eager():
+        losses = jax.tree.map(lambda *x: jnp.stack(x), *map(at, pds))
+    else:
+        losses = lax.map(at, pds)
+    valid = jnp.all(jnp.stack([rule.flag(values) for rule, values in checks]))
+    estimate = _spread(losses, points[1] - points[0], times, rate * times, valid)
+    warn_of(estimate)
+    return estimate
+
+
+def _points(attach: Any, detach: Any) -> Any:
+    _ATTACH.enforce(attach := as_floats("attach", attach))
+    _DETACH.enforce(detach := as_floats("detach", detach))
+    arrays: Any = jnp if is_traced((attach, detach)) else np
+    try:
+        points = arrays.stack(arrays.broadcast_arrays(attach, detach))
+    except ValueError:
+        raise ValueError(
+            f"attach has shape {attach.shape} and detach {detach.shape}: give one of each a tranche"
+        ) from None
+    _WIDTH.enforce(points[1] - points[0])
+    return points
+
+
+def _cumulative(book: Portfolio, times: Array, horizon: Any, pds: Any) -> Array:
+    """Dates by rows."""
+    if pds is None:
+        years = times[:, None] / as_scalar(_HORIZON, 1.0 if horizon is None else horizon)
+        pd = jnp.asarray(book.pd)[None]
+        return jnp.where(pd < 1, -jnp.expm1(years * jnp.log1p(-jnp.where(pd < 1, pd, 0))), pd)
+    if horizon is not None:
+        raise ValueError("horizon does nothing beside pds: drop one of them")
+    pds = as_floats("pds", pds)
+    if pds.shape != (shape := (len(times), len(book))):
+        raise ValueError(f"pds has shape {pds.shape}: give dates by rows, which is {shape}")
+    return pds
+
+
+def _tranche_loss(
+    book: Portfolio, points: Any, model: Model, method: Method, key: Array | None
+) -> Estimate:
+    stop_losses = estimate_of(book, request(Kind.STOP_LOSS, points), model, method, key)
+    return _difference(stop_losses, points, method)
+
+
+@stage
+def _difference(stop_losses: Estimate, points: Array, method: Method) -> Estimate:
+    low, high, width = take(stop_losses, 0), take(stop_losses, 1), points[1] - points[0]
+    # An error far below the other's does no harm, whatever it is beside its own stop-loss.
+    imprecise = (high.status < int(Status.APPROXIMATION_FAILED)) & (high.error <= low.error)
+    harmless = imprecise | (high.value + high.error < 1e-3 * low.value)
+    status = jnp.where(harmless, low.status, jnp.maximum(low.status, high.status))
+    value = low.value - high.value
+    covariance = jnp.minimum(method._stop_loss_covariance(low, high, width), low.error * high.error)
+    error = jnp.sqrt(
+        jnp.maximum(low.error**2 + high.error**2 - 2 * covariance, 1e-6 * low.error**2)
+    )
+    bounded = jnp.clip(value, 0.0, width)
+    clipped = jnp.abs(bounded - value) > 5 * error + 1e-9 * low.value
+    status = jnp.maximum(status, jnp.where(clipped, int(Status.APPROXIMATION_FAILED), 0))
+    valid = (width > 0) & (points[0] >= 0)
+    status = jnp.where(valid, status, int(Status.INVALID_INPUT)).astype(jnp.int32)
+    value = (value + lax.stop_gradient(bounded - value)) * poison(valid)
+    report = jax.tree.map(lambda a, b: jnp.where(points[0] > 0, a, b), low._report, high._report)
+    return Estimate(value, lax.stop_gradient(error) * poison(valid), status, report)
+
+
+@stage
+def _spread(losses: Estimate, width: Array, times: Array, decay: Array, valid: Array) -> Estimate:
+    at_payment = jnp.exp(-decay) * jnp.diff(times, prepend=0.0)
+    midway = jnp.exp(jnp.diff(decay, prepend=0.0) / 2 - decay)
+
+    def fair(lost: Array) -> Array:
+        new = jnp.diff(lost, axis=0, prepend=0.0)
+        outstanding = width[None] - lost + new / 2
+        return jnp.tensordot(midway, new, 1) / jnp.tensordot(at_payment, outstanding, 1)
+
+    value, pull = jax.vjp(fair, losses.value)
+    # All dates share one key, so their errors may well add up.
+    weights = lax.stop_gradient(jnp.abs(pull(jnp.ones_like(value))[0]))
+    errors = weights * losses.error
+    # An early date at which the tranche has hardly been touched cannot spoil the result.
+    moves = weights * losses.value + errors
+    status = jnp.where(moves < 1e-4 * value[None], 0, losses.status).max(axis=0)
+    status = jnp.where(valid, status, int(Status.INVALID_INPUT)).astype(jnp.int32)
+    factor = poison(valid)
+    return Estimate(value * factor, errors.sum(0) * factor, status, take(losses._report, -1))

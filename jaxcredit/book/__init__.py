@@ -1,0 +1,1 @@
+"""The loan book, and the rules that its inputs must keep."""

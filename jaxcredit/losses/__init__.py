@@ -1,0 +1,1 @@
+"""The conditional loss: what one obligor loses given the factors, one file a kind."""

@@ -1,0 +1,255 @@
+"""What every measure returns."""
+
+import dataclasses
+import enum
+import os
+import statistics
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcredit.book.columns import label_of, sum_by
+from jaxcredit.measures.display import data_frame, html_table
+from jaxcredit.runtime.tracing import concrete, is_traced
+
+
+class AccuracyWarning(UserWarning):
+    """A result is less accurate than was asked for, or has no value."""
+
+
+class Status(enum.IntEnum):
+    """The codes of `Estimate.status`."""
+
+    OK = 0
+    TOLERANCE_NOT_REACHED = 1
+    TOO_FEW_SAMPLES = 2
+    WEIGHTS_DEGENERATE = 3
+    LATTICE_TOO_COARSE = 4
+    APPROXIMATION_FAILED = 5
+    INFINITE = 6
+    UNDEFINED = 7
+    INVALID_INPUT = 8
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy, in one line."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "ok",
+    Status.TOLERANCE_NOT_REACHED: (
+        "the error is still above rtol: raise max_evaluations, loosen rtol, "
+        "or check with another method"
+    ),
+    Status.TOO_FEW_SAMPLES: (
+        "too few scenarios reached the tail to trust the value or its error: "
+        "raise samples, or use Auto"
+    ),
+    Status.WEIGHTS_DEGENERATE: (
+        "a few scenarios carry most of the weight, so the value and its error may both be too "
+        "low: raise samples, or use TwoStep with its shift and twist, or Auto"
+    ),
+    Status.LATTICE_TOO_COARSE: (
+        "rounding, of losses to the lattice or in the transform, leaves an error above 0.2%: "
+        "raise points, or read the error"
+    ),
+    Status.APPROXIMATION_FAILED: (
+        "the approximation breaks down here, and the value may be far off or clipped: "
+        "use Exact or Auto"
+    ),
+    Status.INFINITE: (
+        "the shortfall risk is infinite, since no amount brings the expected penalty down to the "
+        "limit: choose a loss function that grows more slowly, or a limit within its range"
+    ),
+    Status.UNDEFINED: (
+        "the measure conditions on losses that were never reached: ask for another loss"
+    ),
+    Status.INVALID_INPUT: "an input is out of range: repeat the call outside jit to see which",
+}
+
+
+class Report(Protocol):
+    """A method's record of what it chose: a pytree with one entry for each level or loss."""
+
+    def describe(self) -> str:
+        """One entry, in words."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Label:
+    """The report of a method that chose nothing. `entries` gives it the result's shape."""
+
+    words: str = dataclasses.field(metadata={"static": True})
+    entries: Array
+
+    def describe(self) -> str:
+        return self.words
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """A risk number with its error. It is a pytree, so it passes through `jit` and `vmap`.
+
+    Attributes:
+        value: Has the shape of the level or loss; contributions add an axis of rows.
+        error: One standard error of each value. Under `Auto` it covers the method's bias too.
+        status: A `Status` code for each level or loss.
+    """
+
+    value: Array
+    error: Array
+    status: Array
+    _report: Any
+    _at: dict[str, Any] | None = dataclasses.field(default=None, kw_only=True)
+
+    @property
+    def ok(self) -> Array:
+        """Whether every status is `Status.OK`."""
+        return (self.status == int(Status.OK)).all()
+
+    def interval(self, confidence: float = 0.95) -> tuple[Array, Array]:
+        """The two ends of the normal confidence interval that `error` gives."""
+        if not 0 < confidence < 1:
+            raise ValueError(f"confidence is {confidence}: give a fraction (95% is 0.95)")
+        reach = statistics.NormalDist().inv_cdf((1 + confidence) / 2) * self.error
+        return self.value - reach, self.value + reach
+
+    @property
+    def method(self) -> str:
+        """What the method chose, with one line for each distinct choice. Not for use in `jit`."""
+        columns, structure = jax.tree.flatten(self._report)
+        rows = zip(*(np.ravel(column).tolist() for column in columns), strict=True)
+        return "\n".join(
+            dict.fromkeys(jax.tree.unflatten(structure, row).describe() for row in rows)
+        )
+
+    @property
+    def effective_samples(self) -> Array | None:
+        """Under a sampler, how many equally weighted scenarios the tail's are worth; else None."""
+        return getattr(self._report, "effective", None)
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with a row for each value. Not for use in `jit`."""
+        return data_frame(self._columns())
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        """The level or loss, if there is one, and then the result. All are flat."""
+        shape, names = np.shape(self.value), np.array([code.name.lower() for code in Status])
+
+        def flat(x: Any) -> np.ndarray:
+            return np.broadcast_to(
+                np.reshape(x, np.shape(x) + (1,) * (len(shape) - np.ndim(x))), shape
+            ).ravel()
+
+        parts = {"value": self.value, "error": self.error, "status": names[np.asarray(self.status)]}
+        return {name: flat(np.asarray(x)) for name, x in ((self._at or {}) | parts).items()}
+
+    def _repr_html_(self) -> str | None:
+        return None if is_traced(self) else html_table(self._columns(), self.method)
+
+    def __repr__(self) -> str:
+        name = type(self).__name__
+        if is_traced(self) or not hasattr(self.value, "shape"):
+            return f"{name}(value={self.value}, error={self.error}, status={self.status})"
+        value = np.array2string(np.asarray(self.value), precision=6, threshold=8)
+        error = np.array2string(
+            np.asarray(self.error), formatter={"float": "{:.2g}".format}, threshold=8
+        )
+        worst = Status(int(np.max(np.asarray(self.status))))
+        return f"{name}(value={value}, error={error}, status={worst.name})"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Contributions(Estimate):
+    """An `Estimate` for each row of a book, which knows how the rows' errors move together."""
+
+    _deviations: Array
+    _own_error: Array
+    _rows: Any = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
+
+    @property
+    def total(self) -> Estimate:
+        """The sum over all rows, with its error."""
+        return self._part(self._sums(np.zeros(self.value.shape[-1], int), 1), 0)
+
+    def by(self, labels: str | Sequence[Any]) -> dict[Any, Estimate]:
+        """Sums over the rows of each label, with their errors, in order of first appearance.
+
+        Args:
+            labels: The name of one of the book's labels, or a label for each row.
+        """
+        names, group = self._groups(labels)
+        sums = self._sums(group, len(names))
+        return {name: self._part(sums, i) for i, name in enumerate(names)}
+
+    def to_frame(self, by: str | Sequence[Any] | None = None) -> Any:
+        """A pandas data frame of the rows with their ids and labels, or of sums `by` a label."""
+        return data_frame(self._columns(by))
+
+    def _columns(self, by: str | Sequence[Any] | None = None) -> dict[str, np.ndarray]:
+        rows, figures = self.value.shape[-1], super()._columns()
+        text = {"id": self._rows.ids or range(1, rows + 1), **self._rows.labels}
+        if by is not None:
+            names, group = self._groups(by)
+            sums = Estimate(*self._sums(group, len(names)), self.status, None, _at=self._at)
+            text, figures = {by if isinstance(by, str) else "label": names}, sums._columns()
+        copies = np.size(self.status)
+        text = {name + "_label" * (name in figures): x for name, x in text.items()}
+        return {name: np.tile(np.array(x, object), copies) for name, x in text.items()} | figures
+
+    def _groups(self, labels: str | Sequence[Any]) -> tuple[list[Any], np.ndarray]:
+        if isinstance(labels, str):
+            labels = label_of(self._rows.labels, labels)
+        if len(labels) != self.value.shape[-1]:
+            raise ValueError(
+                f"labels must have {self.value.shape[-1]} entries, one for each row: "
+                "give those, or the name of one of the book's labels"
+            )
+        places: dict[Any, int] = {}
+        names = np.asarray(labels, dtype=object).tolist()
+        group = np.array([places.setdefault(name, len(places)) for name in names])
+        return list(places), group
+
+    def _sums(self, group: np.ndarray, groups: int) -> tuple[Any, Any]:
+        value, deviations = (sum_by(x, group, groups) for x in (self.value, self._deviations))
+        own = self._own_error if is_traced(self) else np.asarray(self._own_error)
+        if (borrowers := self._rows.borrowers) is not None:
+            # The errors of one borrower's loans are one error.
+            pairs, pair = np.unique(borrowers.index * groups + group, return_inverse=True)
+            own, group = sum_by(own, pair, len(pairs)), pairs % groups
+        return value, ((deviations**2).sum(-2) + sum_by(own**2, group, groups)) ** 0.5
+
+    def _part(self, sums: tuple[Any, Any], i: int) -> Estimate:
+        return Estimate(sums[0][..., i], sums[1][..., i], self.status, self._report, _at=self._at)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class LossDistribution(Estimate):
+    """The tail curve: `value[i]` is P(L > `loss[i]`)."""
+
+    loss: Array
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        return {"loss": np.ravel(self.loss)} | super()._columns()
+
+
+def warn_of(estimate: Any) -> None:
+    """Warn once of each status that is not `OK`, if the statuses are known."""
+    if (status := concrete(estimate.status)) is None:
+        return
+    # Point at the caller's line, so that Python's filter shows one warning for each.
+    package, frame, depth = os.path.dirname(__file__), sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package + os.sep):
+        frame, depth = frame.f_back, depth + 1
+    for code in np.unique(status[status != Status.OK]):
+        warnings.warn(Status(code).message, AccuracyWarning, stacklevel=depth)

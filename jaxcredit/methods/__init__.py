@@ -1,0 +1,1 @@
+"""The methods. Each adapts to a book and evaluates the law of its loss."""

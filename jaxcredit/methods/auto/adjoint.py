@@ -1,0 +1,83 @@
+"""The gradient of a node sum, by a second pass over the nodes that keeps nothing from the first."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcredit.methods.auto.budget import REPLICATES
+from jaxcredit.methods.auto.cumulants import BATCH, Cumulants, Pulled
+from jaxcredit.models.base import Economy, Loans, Problem
+from jaxcredit.numerics.blocks import add, scaled, zeros_like
+from jaxcredit.numerics.errors import deviation_scale
+from jaxcredit.proposals.mixture import Mixture
+
+# (replicate and batch, economy, weights, cumulants, totals) -> the totals with the integrand's own
+# use of the rows added, its derivative in the cumulants, and its value at each node
+Integrand = Callable[
+    [tuple[Array, Array], Economy, Array, Array, Pulled], tuple[Pulled, Array, Array]
+]
+
+
+def view_for(exposures_only: bool) -> Callable[[Loans, Economy], tuple[Loans, Economy]]:
+    """What differentiated code sees its inputs through, so that unwanted work compiles away."""
+    if exposures_only:
+        return lambda loans, economy: (loans.exposures_only(), lax.stop_gradient(economy))
+    return lambda loans, economy: (loans, economy)
+
+
+def pull_nodes(
+    problem: Problem,
+    rest: Cumulants,
+    mixture: Mixture,
+    scrambles: Array,
+    batches: Array,
+    integrand: Integrand,
+    exposures_only: bool,
+) -> tuple[Problem, Array]:
+    """The gradient of the integrand's weighted mean, and the deviations of its part in the losses.
+
+    The deviations have a spare row of zeros, for a source of error that only moves their total.
+    """
+    view = view_for(exposures_only)
+    draws = jnp.maximum(batches, 1).astype(float) * BATCH
+
+    def replicate(r: Array, sums: tuple[Problem, Any]) -> tuple[Problem, Any]:
+        def batch(i: Array, carry: tuple[Problem, Any]) -> tuple[Problem, Any]:
+            (by_loans, by_factors), by_table = carry
+            nodes = mixture.nodes(problem.factors, scrambles[r], i * BATCH + jnp.arange(BATCH))
+            (economy, weights), pull_states = jax.vjp(nodes.states, problem.factors)
+            cumulants = rest.at(problem, economy, BATCH)
+            totals = Pulled(by_loans, zeros_like(economy), by_table)
+            totals, by_cumulants, values = integrand(
+                (r, i), economy, weights / draws, cumulants, totals
+            )
+            totals = rest.pull(problem, economy, by_cumulants, totals, view)
+            if not exposures_only:
+                by_factors = add(by_factors, pull_states((totals.economy, values / draws))[0])
+            return Problem(totals.loans, by_factors), totals.table
+
+        # The total goes on, so that only the exposures' part is ever held twice.
+        total = sums[0]._replace(loans=sums[0].loans._replace(loss=jnp.zeros_like(loss)))
+        total, by_table = lax.fori_loop(0, batches, batch, (total, zeros_like(rest.values)))
+        return total, jax.tree.map(
+            lambda x, own: x.at[r].set(own), sums[1], (total.loans.loss, by_table)
+        )
+
+    loss = problem.loans.loss
+    by_table = jax.tree.map(lambda x: jnp.zeros((REPLICATES, *x.shape)), rest.values)
+    each = jnp.zeros((REPLICATES + 1, len(loss))), by_table
+    total, (by_loss, by_table) = problem.loans.machine.share_out(
+        0, REPLICATES, replicate, (zeros_like(problem), each)
+    )
+    total, real = scaled(total, 1 / REPLICATES), np.arange(REPLICATES + 1) < REPLICATES
+    mean = jnp.dot(real / REPLICATES, by_loss)
+    deviations = (by_loss - mean[None]) * real[:, None] * deviation_scale(REPLICATES)
+    by_loans = total.loans._replace(loss=mean)
+    if by_table is not None:
+        totals = by_loans, deviations
+        by_loans, deviations = rest.pull_table(problem.loans, by_table, view, totals)
+    return total._replace(loans=by_loans), deviations

@@ -1,0 +1,63 @@
+"""How much work `Auto` does, and when it stops."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcredit.methods.auto.cumulants import BATCH, BLOCK, Cumulants
+from jaxcredit.methods.auto.transform import BAND
+from jaxcredit.models.base import Problem
+from jaxcredit.numerics.sobol import MAX_POINTS
+
+# Independent scrambles of the Sobol nodes, whose spread gives the error.
+REPLICATES = 16
+# `BATCH` nodes of one replicate are evaluated together.
+ROUND = REPLICATES * BATCH
+PILOT_BATCHES = 8
+MOST_FREQUENCIES = 128 * BAND
+
+# Work is counted, never timed, so that results repeat. A unit is about a nanosecond of one core.
+_CHEAP, _FAIR, _LIMIT = 1e8, 3e9, 4e10
+
+
+class Budget(NamedTuple):
+    """The user's tolerance, and their cap on factor draws: infinite where they gave none."""
+
+    rtol: Array | float
+    max_evaluations: Array | float
+
+    def affords(self, batches: Array | int, cost: Array) -> Array:
+        """Whether so many batches of each replicate are allowed, at this cost for each draw."""
+        draws = batches * ROUND
+        capped = jnp.isfinite(self.max_evaluations)
+        allowed = jnp.where(capped, draws <= self.max_evaluations, draws * cost <= _LIMIT)
+        return allowed & (batches * BATCH <= MAX_POINTS)
+
+    def wants_more(
+        self, relative_noise: Array, batches: Array, cost: Array, patient: Array
+    ) -> Array:
+        """Whether to double the nodes.
+
+        Stopping as soon as the error dips under `rtol` would favour errors that are too small by
+        chance, and leave the value out by `rtol` a third of the time. So work goes on to half of
+        it, and further while that costs next to nothing. `patient` is for a quantile among
+        atoms, which is exact once the noise is too small to move it.
+        """
+        work = batches * ROUND * cost
+        goal = jnp.where(work < _FAIR, 0.5, 1.0)
+        goal = jnp.where(work < jnp.where(patient, _FAIR / 3, _CHEAP), 0.05, goal)
+        return (relative_noise > goal * self.rtol) & self.affords(2 * batches, cost)
+
+
+def node_cost(problem: Problem, rest: Cumulants, components: int, dimension: int) -> Array:
+    """The work to draw one node and find the cumulants there."""
+    sectors = 0 if rest.values is None else rest.values.shape[1]
+    direct = jnp.where(rest.tabulated, 0, rest.stop - rest.start + BLOCK)
+    each = 10 if problem.loans.severity is None else 60
+    return 40.0 * (dimension + components + sectors) + direct * (each + dimension / 10)
+
+
+def spectrum_cost(exact: Array, pools: Array, size: Array) -> Array:
+    """The work to find the transform at one node."""
+    return size * (40.0 + exact + 25.0 * pools)

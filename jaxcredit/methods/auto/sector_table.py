@@ -1,0 +1,170 @@
+"""Each sector's conditional cumulants as functions of its factor, on a grid.
+
+Once they are tabulated, the cost of a factor draw no longer depends on the number of rows.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcredit.losses.random_lgd import Given
+from jaxcredit.models.base import Economy, Loans
+from jaxcredit.models.sorted_book import GROUPED_FROM
+from jaxcredit.numerics.blocks import Span, add_to_block, block_of
+from jaxcredit.numerics.errors import deviations_of
+
+T = TypeVar("T")
+
+ORDER = 6
+_GRID = np.linspace(-9.0, 9.0, 64)
+_STEP = _GRID[1] - _GRID[0]
+_STENCIL = 6
+# Up to this steepness (rho of 0.6) interpolation errs by less than 1e-4 of a conditional PD
+# above 0.1%.
+STEEPEST = 1.25
+# A bound on what that does to a sum over the factors, relative to it.
+TABLE_ERROR = 1e-5
+# All rows but this part are small enough to keep their place in the table as the threshold moves.
+_NEAR = 32
+
+
+class Table(NamedTuple):
+    """Orders by sectors by grid points: all the rows in use, and those past a fixed row alone.
+
+    Attributes:
+        unit: The loss of that fixed row when `far` was made, or 0 if it was not.
+    """
+
+    values: Array
+    far: Array
+    unit: Array
+
+    @classmethod
+    def empty(cls, sectors: int) -> "Table":
+        zeros = jnp.zeros((ORDER, sectors, len(_GRID)))
+        return cls(zeros, zeros, jnp.zeros(()))
+
+    def refilled(self, loans: Loans, span: Span, kept: Array) -> "Table":
+        """For the rows of the span, in their present units; or with `kept`, as it is."""
+        split = -(-len(loans.loss) // (_NEAR * span.size)) * span.size
+        unit, sectors = loans.loss[split], self.values.shape[1]
+        separate = (span.start <= split) & (span.stop > split)
+        reused = separate & (unit < 100 * self.unit)
+        stop = jnp.where(kept, 0, jnp.where(reused, split, span.stop))
+
+        def fill(offset: Array, first: Array, weights: Array, tables: Array) -> Array:
+            block = block_of(loans, offset, span.size)
+            orders = zip(powers(weights, block)[1:], _on_grid(block).cumulants(ORDER), strict=True)
+            term = jnp.stack([block.machine.dot(w.T, k) for w, k in orders])[None]
+            corner = jnp.array([offset >= split, 0, first, 0], dtype=int)
+            term += lax.dynamic_slice(tables, corner, term.shape)
+            return lax.dynamic_update_slice(tables, term, corner)
+
+        near, far = _fold(
+            loans, span._replace(stop=stop), sectors, fill, jnp.zeros((2, *self.far.shape))
+        )
+        scale = (unit / jnp.where(reused, self.unit, 1.0)) ** np.arange(1, ORDER + 1)
+        far = jnp.where(reused, self.far * scale[:, None, None], far)
+        fresh = Table(near + far, far, jnp.where(separate, unit, 0.0))
+        return jax.tree.map(lambda old, new: jnp.where(kept, old, new), self, fresh)
+
+
+def pull_table(
+    loans: Loans, span: Span, by_table: Array, view: Any, totals: tuple[Loans, Array]
+) -> tuple[Loans, Array]:
+    """Carry replicates of a derivative in a table's values back to the rows.
+
+    `totals` are the rows' derivatives, and the deviations of those in `loss`. Deviations only size
+    an error bar, so they follow the first cumulant alone.
+    """
+    mean, sectors = by_table.mean(0), by_table.shape[2]
+    deviation, dot = deviations_of(by_table[:, 0]).swapaxes(0, 1), loans.machine.dot
+
+    def pull(offset: Array, first: Array, weights: Array, totals: tuple[Loans, Array]) -> Any:
+        block, width = block_of(loans, offset, span.size), weights.shape[1]
+        own = lax.dynamic_slice_in_dim(mean, first, width, 1)
+
+        def term(block: Loans) -> tuple[Array, Array]:
+            block = view(block, None)[0]
+            orders = _on_grid(block).cumulants(ORDER)
+            parts = zip(powers(weights, block)[1:], orders, own, strict=True)
+            return sum((jnp.sum(w * dot(k, m.T)) for w, k, m in parts), jnp.zeros(())), orders[0]
+
+        _, back, p = jax.vjp(term, block, has_aux=True)
+        spread = lax.dynamic_slice_in_dim(deviation, first, width)
+        if width > len(by_table) // 4:
+            spread = jnp.einsum("irg,ig->ir", spread[jnp.argmax(weights, axis=1)], p.astype(float))
+            spread *= weights.sum(axis=1, keepdims=True)
+        else:
+            terms = [weights[:, k, None] * dot(p, spread[k].T) for k in range(width)]
+            spread = sum(terms[1:], terms[0])
+        spread = spread.T + lax.dynamic_slice(totals[1], (0, offset), spread.T.shape)
+        by_loans = add_to_block(totals[0], offset, back(jnp.ones(()))[0])
+        return by_loans, lax.dynamic_update_slice(totals[1], spread, (0, offset))
+
+    return _fold(loans, span, sectors, pull, totals)
+
+
+def _fold(
+    loans: Loans, span: Span, sectors: int, step: Callable[[Array, Array, Array, T], T], total: T
+) -> T:
+    """Apply `step(first row, first sector, weights, total)` to windows of rows and sectors.
+
+    The weights are the rows' counts, rows by the window's sectors. A large book has runs of one
+    sector, so that a narrow window holds nearly all of a block.
+    """
+    narrow = len(loans.loss) > GROUPED_FROM and not loans.machine.wide
+    width, all_sectors = min(2, sectors) if narrow else sectors, loans.obligors.sector
+    assert all_sectors is not None
+
+    def visit(offset: Array, total: T) -> T:
+        index = offset + np.arange(span.size)
+        sector, number = block_of((all_sectors, loans.number), offset, span.size)
+        open_ = (index >= span.start) & (index < span.stop)
+
+        def window(state: tuple[Array, T]) -> tuple[Array, T]:
+            first = jnp.minimum(jnp.min(jnp.where(state[0], sector, sectors)), sectors - width)
+            member = state[0][:, None] & ((sector - first)[:, None] == np.arange(width)[None])
+            weights = jnp.where(member, number[:, None], 0.0)
+            return state[0] & ~member.any(axis=1), step(offset, first, weights, state[1])
+
+        if width == sectors:
+            return window((open_, total))[1]
+        return lax.while_loop(lambda state: state[0].any(), window, (open_, total))[1]
+
+    return span.fold(visit, total, loans.machine.share_out)
+
+
+def powers(weights: Array, block: Loans) -> list[Array]:
+    """weights · loss^j for j from 0 to `ORDER`. The weights have a first axis of rows."""
+    found, loss = [weights], block.loss.reshape(-1, *[1] * (weights.ndim - 1))
+    for _ in range(ORDER):
+        found.append(found[-1] * loss)
+    return found
+
+
+def _on_grid(block: Loans) -> Given:
+    obligors: Any = block.obligors
+    law = block.severity
+    fraction = None if law is None else law.at(law.direction * _GRID[None])
+    return Given(obligors.probability_at(_GRID, block.machine.dtype), fraction)
+
+
+def interpolate(values: Array, economy: Economy) -> Array:
+    """Lagrange interpolation in each sector's table, summed over the sectors: orders by draws."""
+    table = values.transpose(1, 2, 0)
+    place = (jnp.clip(economy.factors, _GRID[0], _GRID[-1]) - _GRID[0]) / _STEP
+    first = jnp.clip(place.astype(jnp.int32) - (_STENCIL // 2 - 1), 0, len(_GRID) - _STENCIL)
+    t = place - first.astype(float)
+    sector = jnp.arange(len(table))[:, None]
+    total = jnp.zeros((*t.shape, ORDER))
+    for i in range(_STENCIL):
+        others = [j for j in range(_STENCIL) if j != i]
+        basis = math.prod(t - j for j in others) / math.prod(i - j for j in others)
+        total += jnp.asarray(basis)[..., None] * table[sector, first + i]
+    return jnp.tensordot(jnp.ones(len(table)), total, 1).T

@@ -1,0 +1,107 @@
+"""The hot loop of `Auto`: the conditional transform, summed over a range of nodes."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcredit.losses.sampled_transform import batch_seed
+from jaxcredit.methods.auto.budget import MOST_FREQUENCIES, PILOT_BATCHES, REPLICATES
+from jaxcredit.methods.auto.cumulants import BATCH, Cumulants
+from jaxcredit.methods.auto.inversion import Spectrum
+from jaxcredit.methods.auto.transform import BAND, Transform, frequencies
+from jaxcredit.methods.auto.units import in_units
+from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.numerics.blocks import Span, zeros_like
+from jaxcredit.proposals.mixture import Mixture, Nodes
+from jaxcredit.runtime.stage import hot_stage
+
+
+class Order(NamedTuple):
+    """What to sweep next.
+
+    Batches are numbered across the replicates. A pilot's all come from one more scramble, so
+    that the nodes which shape the proposal are not those which give the estimate.
+
+    Attributes:
+        size: The number of frequencies.
+        start: The first batch. At 0, the sums begin anew.
+    """
+
+    mixture: Mixture
+    unit: Array
+    size: Array
+    start: Array
+    stop: Array
+    is_pilot: Array
+
+
+class Scenarios(NamedTuple):
+    """Single nodes, their weights, and the first band of the conditional spectrum at each."""
+
+    nodes: Nodes
+    weights: Array
+    spectra: Spectrum
+
+
+class Tally(NamedTuple):
+    """The weighted sums of each replicate, the split of the book, and a pilot's batches."""
+
+    sums: Spectrum
+    rest: Cumulants
+    recent: Scenarios
+
+    @classmethod
+    def empty(cls, book: SortedBook) -> "Tally":
+        """Zeros of the right shapes."""
+        sums = Spectrum(jnp.zeros((REPLICATES, MOST_FREQUENCIES), complex), jnp.zeros(REPLICATES))
+        zeros = jnp.zeros((PILOT_BATCHES, BATCH))
+        nodes = Nodes(jnp.zeros((*zeros.shape, book.problem.factors.dimension)), zeros)
+        spectra = Spectrum(jnp.zeros((PILOT_BATCHES, BAND, BATCH), complex), zeros)
+        return cls(sums, Cumulants.empty(book.problem), Scenarios(nodes, zeros, spectra))
+
+
+@hot_stage
+def sweep(book: SortedBook, scrambles: Array, order: Order, tally: Tally) -> Tally:
+    """Add the ordered batches to the tally."""
+    problem, fresh = in_units(book, order.unit), order.start == 0
+    exact = Transform.exact_rows(problem.loans.loss, book.rows, order.size)
+    rest = Cumulants.of(problem, exact, book.rows, reuse=(~fresh, tally.rest))
+    transform = Transform.of(problem, rest)
+
+    def add_batch(i: Array, carry: tuple[Spectrum, Scenarios]) -> tuple[Spectrum, Scenarios]:
+        sums, recent = carry
+        replicate = lax.rem(i, REPLICATES)
+        batch = jnp.where(order.is_pilot, i, lax.div(i, REPLICATES))
+        scramble = scrambles[jnp.where(order.is_pilot, REPLICATES, replicate)]
+        nodes = order.mixture.nodes(problem.factors, scramble, batch * BATCH + np.arange(BATCH))
+        economy, weights = nodes.states(problem.factors)
+        cumulants, seed = rest.at(problem, economy, BATCH), batch_seed(scramble, batch)
+
+        def add_band(k: Array, carry: tuple[Array, Spectrum]) -> tuple[Array, Spectrum]:
+            values, mean = transform.band(
+                economy, cumulants, frequencies(k + np.arange(BAND)), seed
+            )
+            term = jnp.sum((1 - values) * weights.astype(complex)[None], axis=1)
+            total = lax.dynamic_slice(carry[0], (replicate, k), (1, BAND)) + term[None]
+            return lax.dynamic_update_slice(carry[0], total, (replicate, k)), Spectrum(
+                1 - values, mean
+            )
+
+        start = sums.transform, Spectrum(jnp.zeros((BAND, BATCH), complex), weights)
+        totals, last = Span(0, order.size.astype(int), BAND).fold(add_band, start)
+        slot = lax.rem(i, PILOT_BATCHES)
+        recent = jax.tree.map(
+            lambda kept, new: lax.dynamic_update_index_in_dim(kept, new, slot, 0),
+            recent,
+            Scenarios(nodes, weights, last),
+        )
+        mean = jnp.where(np.arange(REPLICATES) == replicate, last.mean @ weights, 0.0)
+        return Spectrum(totals, sums.mean + mean), recent
+
+    sums = jax.tree.map(lambda x: jnp.where(fresh, 0, x), tally.sums)
+    start = sums, zeros_like(tally.recent)
+    sums, recent = problem.loans.machine.share_out(order.start, order.stop, add_batch, start)
+    return Tally(sums, rest, recent)

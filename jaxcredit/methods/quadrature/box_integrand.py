@@ -1,0 +1,109 @@
+"""A conditional law on boxes of factors: at a rule's points, and at its extremes in each box."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcredit.integrators.boxes import BoxRule, Seen
+from jaxcredit.integrators.stretch import NORMAL
+from jaxcredit.laws.base import Law, Local, Rows
+from jaxcredit.measures.queries import Query, ratio
+from jaxcredit.methods.quadrature.box_probes import BOUNDS, PROBES, Reach, hidden_part
+from jaxcredit.models.gamma_axes import box_mass
+from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.proposals.guesses import row_sizes
+from jaxcredit.proposals.mixture import Nodes
+
+
+def evaluations(rule: BoxRule, law: Law) -> int:
+    """For one box."""
+    return len(rule.weights) + (0 if law.lines else BOUNDS + rule.probed * PROBES)
+
+
+def principal_frame(book: SortedBook) -> Array:
+    """Orthonormal columns, by how much the rows respond along them. Gamma axes stay first."""
+    factors = book.problem.factors
+    rows, size = row_sizes(book.problem)
+    fixed = len(factors.gamma_shapes)
+    free = rows[:, fixed:]
+    if not free.size:
+        return jnp.eye(fixed)
+    turn = jnp.linalg.eigh((free * size[:, None]).T @ free)[1][:, ::-1]
+    return jnp.eye(factors.dimension).at[fixed:, fixed:].set(turn)
+
+
+class BoxIntegrand(NamedTuple):
+    """The tail at one threshold, or the stop-loss if the query needs that."""
+
+    book: SortedBook
+    query: Query
+    law: Law
+    rule: BoxRule
+    frame: Array
+    aim: Any
+    plan: Any
+
+    @classmethod
+    def of(
+        cls, book: SortedBook, query: Query, x: Array, law: Law, rule: BoxRule, frame: Array
+    ) -> "BoxIntegrand":
+        aim = law.aim(book, query, x, jnp.array(True))
+        return cls(book, query, law, rule, frame, aim, law.plan(aim, book, query))
+
+    def mass(self, low: Array, high: Array) -> Array:
+        """The probability of each box."""
+        if self.law.lines:
+            return NORMAL.volume(low, high)
+        factors = self.book.problem.factors
+        fixed = len(factors.gamma_shapes)
+        return box_mass(factors, low, high) * NORMAL.volume(low[:, fixed:], high[:, fixed:])
+
+    def on(self, low: Array, high: Array, key: Array, bound: Any) -> tuple[Seen, Array]:
+        """What is seen of the boxes; and the factor from `Seen.density` to a node's own."""
+        problem, law, rule = self.book.problem, self.law, self.rule
+        z, offsets = rule.place(low, high, key)
+        mass, loss = self.mass(low, high), problem.loans.loss[:, None]
+        unit = ratio(rule.stretch.volume(low, high), mass)
+        nodes = Nodes(
+            z.reshape(-1, z.shape[-1]) @ self.frame.T, rule.stretch.log_density(z).ravel()
+        )
+        if law.lines:
+            plain = nodes._replace(log_ratio=jnp.zeros_like(nodes.log_ratio))
+            f = self._pick(law.block(self.plan, bound, problem, loss, plain, None)[0])
+            density = jnp.exp(nodes.log_ratio).reshape(z.shape[:2]) * unit[:, None]
+            f, zero = f.reshape(z.shape[:2]) * mass[:, None], 0 * mass
+            return Seen(
+                low,
+                high,
+                offsets,
+                f,
+                density,
+                zero,
+                zero + jnp.inf,
+                zero,
+                high - low,
+                (low + high) / 2,
+            ), unit
+
+        economy, density = nodes.states(problem.factors)
+        reach = Reach.of(problem, self.frame, low, high)
+        p = [problem.loans.given(economy).p, reach.bounding_pds()]
+        p += [reach.probing_pds()] if rule.probed else []
+        further = jnp.tile(mass, BOUNDS + rule.probed * PROBES)
+        weights = jnp.append(jnp.repeat(mass, z.shape[1]), further)
+        rows = Rows.of(problem, loss, jnp.hstack(p), weights)
+        local = law.on_rows(self.plan, bound, rows, law.blank())[0]
+        f, ends = jnp.split(self._pick(local), [len(density)])
+        f, ends = f.reshape(z.shape[:2]), ends.reshape(-1, len(low))
+        # An approximation need not be quite monotone.
+        least, most = f.min(axis=1), f.max(axis=1)
+        lower, upper = jnp.minimum(ends[0], least), jnp.maximum(ends[1], most)
+        hidden = hidden_part(ends[BOUNDS:], least, most, upper - lower)
+        if not law.monotone:
+            lower, upper = 0 * lower, 0 * upper + jnp.inf
+        density = density.reshape(f.shape) * unit[:, None]
+        return Seen(low, high, offsets, f, density, lower, upper, hidden, *reach.sides()), unit
+
+    def _pick(self, local: Local) -> Array:
+        return jnp.where(self.query.uses_stop_loss, local.stop_loss, local.tail)

@@ -1,0 +1,142 @@
+"""The methods that are named after their conditional law.
+
+Each takes an `integrator`. By default that is `GaussLegendre()` for one factor, or for two on a
+book of at most 32 rows, and otherwise `Sobol()`. The t copula's scale counts as a factor.
+"""
+
+import dataclasses
+
+from jaxcredit.book.checks import Rule, as_scalar, choice
+from jaxcredit.integrators.base import Integrator
+from jaxcredit.integrators.gauss_legendre import GaussLegendre
+from jaxcredit.integrators.sampled import Sobol
+from jaxcredit.laws.base import Law
+from jaxcredit.laws.exact import ExactLaw
+from jaxcredit.laws.large_pool import LargePoolLaw
+from jaxcredit.laws.moments import NormalLaw, SquareLaw
+from jaxcredit.laws.saddlepoint import ConditionalSaddlepoint
+from jaxcredit.laws.saddlepoint_shares import Shares
+from jaxcredit.measures.queries import Query, Spread
+from jaxcredit.methods.quadrature.base import Integrated
+from jaxcredit.models.base import Problem
+from jaxcredit.runtime.tracing import settings_pytree, static_field
+
+CONTRIBUTIONS = "gradient", "second-saddlepoint", "simplified"
+ORDERS = "higher", "standard"
+_POINTS = Rule(
+    "points",
+    lambda x: (x >= 2**10) & (x <= 2**24) & (x == x.round()),
+    "give a whole number from 1,024 to 16,777,216",
+)
+
+
+@settings_pytree
+@dataclasses.dataclass(frozen=True)
+class LargePool(Integrated):
+    """The limit of many small loans, in which the loss given the factors is its mean.
+
+    On one factor this gives Vasicek's formulas (Huang, 2009, eqs. 1.10 and 1.11). It ignores the
+    risk of single names, and its `error` covers the integration only.
+
+    Args:
+        integrator: For all factors but one, along which the integral is exact.
+    """
+
+    def _tail_law(self) -> Law:
+        return LargePoolLaw()
+
+    def _law(self, queries: Query | Spread) -> Law:
+        return SquareLaw(granular=True) if isinstance(queries, Spread) else self._tail_law()
+
+    def _integrator_for(self, problem: Problem, queries: Query | Spread) -> Integrator:
+        if isinstance(queries, Spread):
+            return super()._integrator_for(problem, queries)
+        # Each node is a whole line, and so is worth more and costs more.
+        across = problem.factors.dimension - 1
+        return self._chosen(across, 2**31, Sobol(512)) if across else GaussLegendre()
+
+    def _words(self, problem: Problem, queries: Query | Spread, integrator: Integrator) -> str:
+        if isinstance(queries, Spread):
+            return super()._words(problem, queries, integrator)
+        if problem.factors.dimension == 1:
+            return "LargePool: integrated along its one factor"
+        return f"LargePool: lines through {{nodes:,}} {type(integrator).__name__} nodes"
+
+
+@settings_pytree
+@dataclasses.dataclass(frozen=True)
+class Normal(Integrated):
+    """A normal law with the conditional mean and variance (Huang, 2009, eqs. 3.2 and 3.5).
+
+    Its `error` covers the integration only. Large names defeat it, and `status` then says so.
+
+    Args:
+        integrator: How to integrate over the factors.
+    """
+
+    def _tail_law(self) -> Law:
+        return NormalLaw()
+
+
+@settings_pytree
+@dataclasses.dataclass(frozen=True)
+class Saddlepoint(Integrated):
+    """The Lugannani-Rice formula on the conditional law (Huang, 2009, section 2.2 and eq. 7.51).
+
+    Its `error` covers the integration only. Where the formula breaks down, `status` says so.
+
+    Args:
+        integrator: How to integrate over the factors.
+        contributions: "gradient" differentiates the measure, and adds up to it.
+            "second-saddlepoint" is eqs. 2.12 and 2.14, and "simplified" is eq. 3.9.
+        order: The density in those two: "higher" is eq. 1.22, and "standard" is eq. 1.20.
+        adaptive: Whether to treat exactly the names that decide alone on which side of the
+            threshold the loss falls (eq. 3.16).
+    """
+
+    contributions: str = static_field(CONTRIBUTIONS[0])
+    order: str = static_field(ORDERS[0])
+    adaptive: bool = static_field(True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        choice("contributions", self.contributions, CONTRIBUTIONS)
+        choice("adaptive", self.adaptive, (True, False))
+        if choice("order", self.order, ORDERS) != ORDERS[0] and self._formula() is None:
+            raise ValueError(
+                "order does nothing with contributions='gradient': drop it, or give "
+                "contributions='second-saddlepoint' or 'simplified'"
+            )
+
+    def _tail_law(self) -> Law:
+        return ConditionalSaddlepoint(adaptive=bool(self.adaptive))
+
+    def _formula(self) -> Shares | None:
+        if self.contributions == "gradient":
+            return None
+        return Shares(second=self.contributions != "simplified", higher=self.order == "higher")
+
+
+@settings_pytree
+@dataclasses.dataclass(frozen=True)
+class Exact(Integrated):
+    """The exact conditional law on a lattice, with exact contributions.
+
+    If the losses have no common step that is coarse enough, each is split between its two nearest
+    lattice points so as to keep its mean. What that does to the measure enters `error`.
+
+    Args:
+        integrator: How to integrate over the factors.
+        points: The size of the transform, rounded up to a power of two. The book's own lattice is
+            used if the threshold is within half as many steps; otherwise it gets an eighth as many.
+    """
+
+    points: int = static_field(2**17)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        points = int(as_scalar(_POINTS, self.points))
+        object.__setattr__(self, "points", 2 ** (points - 1).bit_length())
+
+    def _tail_law(self) -> Law:
+        return ExactLaw(self.points)

@@ -1,0 +1,87 @@
+"""Weighted losses, kept in narrow bins so that memory does not grow with the sample."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcredit.measures.queries import ratio
+from jaxcredit.models.base import Loans
+from jaxcredit.numerics.special import quick_log
+
+# Equal steps in the logarithm: 0.014% each when the book is 1e8 times its smallest loss.
+_BINS = 2**17
+
+
+class Histogram(NamedTuple):
+    """For each bin in rising order: sums over its losses, and their range.
+
+    A bin that holds one value gives it back exactly, so atoms stay atoms.
+
+    Attributes:
+        sums: Of 1, the weight, its square, and the weight times the loss.
+        ends: Minus the least loss, and the greatest.
+    """
+
+    sums: Array
+    ends: Array
+
+    @classmethod
+    def empty(cls, cuts: int) -> "Histogram":
+        """No losses, with room for this many further cuts."""
+        size = _BINS + cuts + 2
+        return cls(jnp.zeros((size, 4)), jnp.full((size, 2), -jnp.inf))
+
+    def add(self, losses: Array, weights: Array, loans: Loans, cuts: Array) -> "Histogram":
+        """Record the losses that have a weight. No bin reaches across any of the `cuts`."""
+        smallest = loans.smallest_loss
+        place = quick_log(losses / smallest) * ratio(1.0, jnp.log(loans.largest_loss / smallest))
+        index = jnp.where(losses > 0, 1 + jnp.clip(place, 0, 1) * _BINS, 0).astype(int)
+        index += jnp.sum(losses[:, None] > cuts[None], axis=1)
+        index = jnp.where(weights > 0, index, len(self.sums))
+        terms = jnp.stack([jnp.ones_like(weights), weights, weights**2, weights * losses], axis=1)
+        return Histogram(
+            self.sums.at[index].add(terms, mode="drop"),
+            self.ends.at[index].max(jnp.stack([-losses, losses], axis=1), mode="drop"),
+        )
+
+
+class Bins(NamedTuple):
+    """A finished histogram. Masses estimate probabilities, and losses are 0 in an empty bin.
+
+    Attributes:
+        squares: The sum of the squared masses of a bin's scenarios.
+        above: The mass of all later bins.
+    """
+
+    counts: Array
+    mass: Array
+    squares: Array
+    low: Array
+    centre: Array
+    high: Array
+    above: Array
+
+    @classmethod
+    def of(cls, histogram: Histogram, draws: Array) -> "Bins":
+        counts, weight, squares, total = histogram.sums.T
+        low, high = (
+            jnp.where(counts > 0, -histogram.ends[:, 0], 0.0),
+            jnp.maximum(histogram.ends[:, 1], 0.0),
+        )
+        centre, each = jnp.clip(ratio(total, weight), low, high), ratio(1.0, draws)
+        above = jnp.append(lax.cumsum(weight, reverse=True)[1:], 0.0) * each
+        return cls(counts, weight * each, squares * each**2, low, centre, high, above)
+
+    def mean(self, values: Array) -> Array:
+        """The estimate of the expectation of a value for each bin."""
+        return self.mass @ jnp.where(self.counts > 0, values, 0.0)
+
+    def second_moment(self, values: Array) -> Array:
+        """The sum of the squares of that estimate's terms."""
+        return jnp.sum(jnp.where(self.counts > 0, jnp.sqrt(self.squares) * values, 0.0) ** 2)
+
+    def quantile_bins(self, tails: Array) -> Array:
+        """The first bin with at most each of these masses above it (Li, 2009, eq. 3.20)."""
+        # 1 - level is rounded, and must not turn exactly ten scenarios into nine.
+        return jnp.searchsorted(-self.above, -jnp.clip(tails * (1 + 1e-9), 0.0, 1 - 1e-12))

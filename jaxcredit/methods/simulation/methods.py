@@ -1,0 +1,115 @@
+"""The samplers. Each is unbiased for tail probabilities and stop-losses."""
+
+import dataclasses
+
+from jax import Array
+
+from jaxcredit.book.checks import choice
+from jaxcredit.measures.estimate import Estimate
+from jaxcredit.measures.queries import Queries, Solution
+from jaxcredit.methods.simulation.planning import OBJECTIVES
+from jaxcredit.methods.simulation.sampler import Sampler, solve_together
+from jaxcredit.methods.simulation.scheme import Scheme
+from jaxcredit.models.base import Problem
+from jaxcredit.runtime.tracing import settings_pytree, static_field
+
+
+@settings_pytree
+@dataclasses.dataclass(frozen=True)
+class MonteCarlo(Sampler):
+    """Plain simulation of the factors and of every default: slow, and simple enough to trust.
+
+    One sample serves every level or loss of a call. The same key gives the same scenarios for
+    every measure, and a larger sample extends a smaller one.
+
+    Args:
+        samples: The number of scenarios.
+    """
+
+    @property
+    def _scheme(self) -> Scheme:
+        return Scheme()
+
+    def _solve(self, problem: Problem, queries: Queries, key: Array) -> Solution:
+        return solve_together(problem, queries, self.samples, key, type(self).__name__)
+
+    def _stop_loss_covariance(self, low: Estimate, high: Estimate, width: Array) -> Array:
+        # (L - a)⁺ (L - d)⁺ is (L - d)⁺ times the sum of itself and d - a.
+        return high.error**2 + high.value * (width + high.value - low.value) / self.samples
+
+
+@settings_pytree
+@dataclasses.dataclass(frozen=True)
+class Direct(Sampler):
+    """Glynn's one-pass quantile sampler (Li, 2009, sections 3.3 and 4.3).
+
+    The twist follows from the level alone, so no pilot is run. Under a copula the factors are not
+    shifted, which suits weakly correlated books only. Under CreditRisk+ they are twisted too.
+
+    Args:
+        samples: The number of scenarios.
+    """
+
+    @property
+    def _scheme(self) -> Scheme:
+        return Scheme(twist=True, direct=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Shifting(Sampler):
+    shift: bool = static_field(True)
+    objective: str = static_field(OBJECTIVES[0])
+    stratify: bool = static_field(True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        choice("objective", self.objective, OBJECTIVES)
+        for name in ("shift", "stratify", "twist"):
+            choice(name, getattr(self, name, True), (True, False))
+
+    @property
+    def _objective(self) -> str | None:
+        return self.objective if self.shift else None
+
+
+@settings_pytree
+@dataclasses.dataclass(frozen=True)
+class TwoStep(_Shifting):
+    """Glasserman and Li's importance sampling (Li, 2009, sections 3.2 and 4.2).
+
+    Args:
+        samples: The number of scenarios for each level or loss.
+        shift: Whether to shift the factors toward each cause of loss. The t copula's scale is
+            shifted as in Sak (2010), eqs. 4.3 to 4.5.
+        twist: Whether to twist the PDs given the factors, so that the mean loss is the threshold.
+        objective: What a shift is found on: the "tail-bound" or the "normal" approximation.
+        stratify: Whether to draw the factors in sets of 16 that are stratified along the shifts.
+    """
+
+    twist: bool = static_field(True)
+
+    @property
+    def _scheme(self) -> Scheme:
+        return Scheme(twist=bool(self.twist), stratify=bool(self.stratify))
+
+
+@settings_pytree
+@dataclasses.dataclass(frozen=True)
+class GeometricShortcut(_Shifting):
+    """Many scenarios for each factor draw, by skipping from default to default (Sak, 2010).
+
+    A draw gets min(⌊1 / mean PD⌋, obligors) of them. With `shift` this is Algorithms 3 and 5, and
+    without it Algorithm 2.
+
+    Args:
+        samples: The number of factor draws for each level or loss.
+        shift: As for `TwoStep`.
+        objective: As for `TwoStep`.
+        stratify: As for `TwoStep`.
+    """
+
+    objective: str = static_field(OBJECTIVES[1])
+
+    @property
+    def _scheme(self) -> Scheme:
+        return Scheme(inner=True, stratify=bool(self.stratify))

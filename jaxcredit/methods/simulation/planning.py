@@ -1,0 +1,166 @@
+"""The change of measure for a query: where to shift the factors, and how far to twist."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import log_ndtr
+
+from jaxcredit.losses.tilting import obligor_cgf, twist_for
+from jaxcredit.measures.queries import Kind, Query
+from jaxcredit.methods.simulation.shifted import STRATA, Shifts
+from jaxcredit.models.base import Problem
+from jaxcredit.models.gamma_axes import coordinates
+from jaxcredit.models.gamma_mixture import MixedPoisson, is_poisson
+from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.numerics.roots import increasing_root
+from jaxcredit.numerics.special import normal_cdf
+from jaxcredit.proposals import mean_shift, modes
+from jaxcredit.proposals.guesses import first_guess
+from jaxcredit.proposals.rough import rough_score
+
+OBJECTIVES = "tail-bound", "normal"
+_CLIMBED = 4
+_CLIMBED_ROWS = 2048
+_PILOT = 2048
+# The last component is not shifted. It bounds the weights wherever the others miss.
+_UNSHIFTED = 1 / 64
+# Shifts that are no cause of their own are kept if together they cut the second moment by this.
+_WORTH_KEEPING = 1.5
+# This part of the draws is dealt evenly to the strata, whatever the pilot saw.
+_EVENLY = 0.25
+
+
+def shifts_toward(
+    problem: Problem, loss: Array, level: Array, key: Array, objective: str
+) -> tuple[Shifts, Array]:
+    """A shift for each cause of a loss beyond `loss`, and that loss.
+
+    If it is NaN, a rough quantile at `level` stands in.
+    """
+    book = SortedBook.in_file_order(problem)
+    scaled, no = book.problem, jnp.array(False)
+    sample = mean_shift.representative_rows(scaled)
+    kind = jnp.where(jnp.isnan(loss), int(Kind.VALUE_AT_RISK), int(Kind.TAIL_PROBABILITY))
+    given = jnp.maximum(jnp.nan_to_num(loss / book.currency), book.smallest_loss)
+    mixture, x = first_guess(book, sample, Query(kind, level, no, no, no), given)
+    x = jnp.minimum(x, 0.99 * scaled.loans.largest_loss)
+
+    order = jnp.argsort(-(mixture.share + 2 * (mixture.least_share > 0))[:-1])
+    starts, share = (mixture.direction * mixture.location[:, None])[order], mixture.share[order]
+    scaled = mean_shift.at_most(scaled, _CLIMBED_ROWS)
+    location = _location_of(problem, starts)
+    found = _modes(scaled, x, location[:_CLIMBED], objective)
+    is_cause = mixture.least_share[order] > 0
+    location = location.at[:_CLIMBED].set(
+        jnp.where(is_cause[: len(found), None], found, location[:_CLIMBED])
+    )
+    least = jnp.append(0.01 * is_cause, _UNSHIFTED)
+    share = jnp.append(share, 0.1)
+    broad = Shifts.of(jnp.vstack([location, 0 * location[0]]), share)
+    return _fitted(sample, broad, x, least, key), x * book.currency
+
+
+def shifts_for_exponential(problem: Problem, beta: Array) -> Shifts:
+    """A shift for each mode of E[exp(beta L) | factors]: Li (2009), section 3.2.2.2."""
+    points, heights = modes.exponential_modes(problem, beta, None)
+    share = jnp.where(heights > heights[0] - 20, jnp.exp(heights - heights[0]) + 0.02, 0.0)
+    share = jnp.append((1 - _UNSHIFTED) * share / share.sum(), _UNSHIFTED)
+    return Shifts.of(jnp.vstack([_location_of(problem, points), 0 * points[0]]), share)
+
+
+def joint_theta(problem: Problem, loss: Array, rate: Array) -> Array:
+    """The mixed Poisson twist to the mean `loss` or else the `rate`: Li's eqs. 4.6 and 4.12."""
+    assert is_poisson(problem)
+    book = MixedPoisson.of(problem)
+    unit = 1 / jnp.max(jnp.where(problem.loans.at_risk, book.loss, 1e-300))
+
+    def gap(t: Array) -> Array:
+        cgf, mean = jax.jvp(book.cgf, (t * unit,), (jnp.ones(()),))
+        value = jnp.where(
+            jnp.isnan(loss),
+            t * unit * mean - cgf - rate,
+            jnp.log(mean / jnp.nan_to_num(loss, nan=1.0)),
+        )
+        return jnp.where(cgf < jnp.inf, value, jnp.inf)
+
+    def residual(t: Array) -> tuple[Array, Array]:
+        value, slope = jax.jvp(gap, (t,), (jnp.ones(()),))
+        return jnp.where((t == 0) & (value > 0) | (jnp.abs(value) < 1e-6), 0.0, value), slope
+
+    theta = unit * increasing_root(residual, jnp.zeros(()), (0.0, jnp.inf), 1e-15)
+    return jnp.where(book.cgf(theta) < jnp.inf, theta, theta * (1 - 1e-9))
+
+
+def joint_shifts(problem: Problem, theta: Array) -> Shifts:
+    """The gamma scales that go with that twist (eq. 4.4)."""
+    book = MixedPoisson.of(problem)
+    return Shifts.of(-jnp.log1p(-book.variances * book.growth(theta))[None, 1:], jnp.ones(1))
+
+
+def _location_of(problem: Problem, z: Array) -> Array:
+    """The tilts whose means lie at these normals."""
+    return jnp.hstack(coordinates(problem.factors, z)[:2])
+
+
+def _modes(problem: Problem, x: Array, starts: Array, objective: str) -> Array:
+    """Tilts whose modes are those of P(L > x | factors) times their density: Sak's eqs. 4.3, 4.4.
+
+    A gamma density with a shape up to 1 has no mode, and just above that eq. 4.4 collapses. So
+    below 1.5 (three degrees of freedom) the modes are matched in the gamma's logarithm.
+    """
+    loans, shapes = problem.loans, problem.factors.gamma_shapes[None]
+    count, powers = shapes.size, jnp.where(shapes < 1.5, shapes, shapes - 1)
+    if loans.severity is None:
+        loans = loans._replace(loss=jnp.minimum(loans.loss, 2 * x))
+    loans = loans._replace(loss=jnp.where(loans.at_risk, loans.loss, 0.0))
+
+    def height(point: Array) -> Array:
+        log_gammas, normals = point[:, :count] / jnp.sqrt(shapes), point[:, count:]
+        given = loans.given(problem.factors.state(log_gammas, normals))
+        given = given._replace(p=given.p + 1e-40)
+        density = powers * log_gammas - shapes * jnp.expm1(log_gammas)
+        density = density.sum(axis=1) - jnp.sum(normals**2, axis=1) / 2
+        if objective == "normal":
+            mean, variance = loans.moments(given)
+            return density + log_ndtr((mean - x) / jnp.sqrt(variance + 1e-30))
+        # Li (2009), eq. 3.7. The bound is stationary in θ, which so needs no derivative.
+        loss, p = given.mean_loss(loans.loss), given.p
+        theta = twist_for(lax.stop_gradient(loss), loans.number, lax.stop_gradient(p), x)
+        return density + loans.number @ obligor_cgf(p, loss * theta[None]) - theta * x
+
+    point = modes.climb(height, starts.at[:, :count].multiply(jnp.sqrt(shapes)))[0]
+    return point.at[:, :count].set(point[:, :count] / jnp.sqrt(shapes) + jnp.log(shapes / powers))
+
+
+def _fitted(sample: Problem, broad: Shifts, x: Array, least: Array, key: Array) -> Shifts:
+    """The shares, and then the allocation, that make the second moment least on a pilot."""
+    loans, keys = sample.loans, jax.random.split(key)
+
+    def pilot(shifts: Shifts, key: Array) -> tuple[Array, Array]:
+        """Each draw's term in that moment is the first over the square of a mix of the second."""
+        log_gammas, normals, log_weight = shifts.points(sample.factors, key, _PILOT, STRATA)
+        moments = loans.moments(loans.given(sample.factors.state(log_gammas, normals)))
+        tail = normal_cdf(-rough_score(*moments, x))
+        logs = shifts.log_densities(sample.factors, log_gammas, normals)
+        top = jnp.max(jnp.where(shifts.share[None] > 0, logs, -jnp.inf), axis=1)
+        # A draw's second moment lies between its rough tail's square and that tail itself.
+        mass = jax.nn.softmax(1.5 * jnp.log(tail + 1e-60) + 2 * (log_weight - top))
+        return mass, jnp.exp(jnp.minimum(logs - top[:, None], 0.0))
+
+    mass, densities = pilot(broad, keys[0])
+    mass /= densities @ broad.share
+
+    def improve(step: Array, shares: Array) -> Array:
+        gain = (mass[None] / (shares @ densities.T + 1e-100) ** 2) @ densities
+        shares *= jnp.sqrt(gain) / jnp.sum(shares * jnp.sqrt(gain), axis=1, keepdims=True)
+        shares = jnp.maximum(jnp.where((step < 20) | (shares > 0.005), shares, 0.0), least[None])
+        return shares / shares.sum(axis=1, keepdims=True)
+
+    starts = jnp.stack([jnp.where(least > 0, broad.share, 0.0), broad.share])
+    shares = lax.fori_loop(0, 30, improve, starts)
+    moments = (1 / (shares @ densities.T + 1e-100)) @ mass
+    shifts = broad._replace(share=shares[(moments[0] > _WORTH_KEEPING * moments[1]).astype(int)])
+
+    mass, densities = pilot(shifts, keys[1])
+    sizes = jnp.sqrt((mass / (densities @ shifts.share) ** 2).reshape(-1, STRATA).sum(axis=0))
+    return shifts._replace(allocation=_EVENLY / STRATA + (1 - _EVENLY) * sizes / sizes.sum())

@@ -1,0 +1,72 @@
+"""Factors, numbers of defaults and their losses for a block of scenarios."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcredit.losses.random_lgd import Fraction
+from jaxcredit.models.base import Economy, Factors
+from jaxcredit.numerics.blocks import take
+from jaxcredit.numerics.special import quick_log1p
+from jaxcredit.numerics.variates import log_gammas, seed_of, standard_normals, uniforms
+
+# Up to this mean, a binomial count is found by walking up its distribution function.
+_FEW = 8.0
+_LONGEST_WALK = 64
+_PAGE = 1024
+
+
+def economy(factors: Factors, key: Array, size: int) -> Economy:
+    """Independent states of the factors, without weights."""
+    normal_key, gamma_key = jax.random.split(key)
+    count = len(shapes := factors.gamma_shapes)
+    normals = standard_normals(normal_key, (size, factors.dimension - count))
+    if not count:
+        return factors.state(normals[:, :0], normals)
+    return factors.state(log_gammas(gamma_key, jnp.broadcast_to(shapes, (size, count))), normals)
+
+
+def defaults(key: Array, counts: Array | None, p: Array) -> Array:
+    """The number of defaults among each row's obligors, rows by scenarios."""
+    u = uniforms(seed_of(key), p.shape)
+    if counts is None:
+        return (u < p).astype(float)
+    n, rare = counts[:, None], jnp.minimum(p, 1 - p)
+    crowded = jnp.any(n * rare > _FEW, axis=1)
+    odds = rare / (1 - rare)
+
+    def climb(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        k, found, left, mass = state
+        mass *= odds * (n - k) / (k + 1)
+        return k + 1, found + ((left > 0) & (mass > 0)), jnp.where(mass > 0, left - mass, 0.0), mass
+
+    none = jnp.exp(n * quick_log1p(-rare))
+    start = jnp.zeros(()), jnp.zeros_like(p), jnp.where(crowded[:, None], 0.0, 1 - u - none), none
+    found = lax.while_loop(lambda s: (s[0] < _LONGEST_WALK) & (s[2].max() > 0), climb, start)[1]
+    rows = jnp.nonzero(crowded, size=len(counts))[0]
+
+    def redraw(i: Array, found: Array) -> Array:
+        row = rows[i]
+        return found.at[row].set(
+            jax.random.binomial(jax.random.fold_in(key, row), counts[row], rare[row])
+        )
+
+    found = lax.fori_loop(0, crowded.sum(), redraw, found)
+    return jnp.where(p > 0.5, n - found, found)
+
+
+def fractions(key: Array, fraction: Fraction, defaults: Array) -> tuple[Array, Array]:
+    """What each row's defaults lose together, and what one of them does."""
+    ends = jnp.cumsum(defaults.ravel().astype(int))
+    flat = jax.tree.map(jnp.ravel, fraction)
+
+    def add_page(page: Array, sums: Array) -> Array:
+        event = page * _PAGE + jnp.arange(_PAGE)
+        cell = jnp.searchsorted(ends, event, side="right")
+        within = jnp.minimum(cell, len(ends) - 1)
+        drawn = take(flat, within).draw(jax.random.fold_in(key, page))
+        last = jnp.where(event == ends[within] - 1, drawn, 0.0)
+        return sums.at[cell].add(lax.complex(drawn, last), mode="drop")
+
+    sums = lax.fori_loop(0, -(-ends[-1] // _PAGE), add_page, jnp.zeros(len(ends), complex))
+    return sums.real.reshape(defaults.shape), sums.imag.reshape(defaults.shape)

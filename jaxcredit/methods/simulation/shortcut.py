@@ -1,0 +1,112 @@
+"""Inner replications by the geometric shortcut: Sak (2010), Algorithm 2, lines 4 to 13.
+
+Each lane walks through some rows of one factor draw. A step is one geometric variate: it lands on
+the row's next default, or else ends the row. So a walk takes one step a row and one a default, for
+as long as that may be, and no default has to wait in a buffer.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcredit.losses.random_lgd import Given
+from jaxcredit.models.base import Loans
+from jaxcredit.models.gamma_mixture import TRIALS
+from jaxcredit.numerics.special import quick_log, quick_log1p
+from jaxcredit.numerics.variates import seed_of, uniforms
+
+_LANES = 512
+_STEPS_AT_ONCE = 32
+_SPARE = 64
+_TRUSTED_INDEX: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+# A draw's replications begin at a multiple of this, so one owner is looked up for each so many.
+_RUN = 8
+PAGE = 128 * _RUN
+
+
+class Replications(NamedTuple):
+    """The losses of all draws' replications in a row; each draw's count, and where it begins."""
+
+    losses: Array
+    counts: Array
+    starts: Array
+
+    @property
+    def pages(self) -> Array:
+        """How many pages are in use."""
+        return -(-(self.starts[-1] + self.counts[-1]) // PAGE)
+
+    def page(self, index: Array) -> tuple[Array, Array, Array]:
+        """Runs of losses, the weight of each among its draw's, and the draw of each run."""
+        first = index * PAGE + np.arange(0, PAGE, _RUN)
+        draw = jnp.sum(first[:, None] >= self.starts[None, 1:], axis=1)
+        place, count = (
+            (first - self.starts[draw])[:, None] + np.arange(_RUN)[None],
+            self.counts[draw],
+        )
+        losses = lax.dynamic_slice_in_dim(self.losses, index * PAGE, PAGE).reshape(-1, _RUN)
+        return losses, jnp.where(place < count[:, None], 1 / count[:, None], 0.0), draw
+
+
+def replicate(loans: Loans, given: Given, key: Array) -> Replications:
+    """Simulate min(⌊1 / mean PD⌋, obligors) losses for each column of PDs."""
+    p, (rows, draws) = given.p, given.p.shape
+    # A place is one integer, for a kernel has one result: the row, and below it the trial of the
+    # row's last default, or 0 as the row begins.
+    bits = 62 - (rows + _LANES * _STEPS_AT_ONCE).bit_length()
+    # Only pools can make the rule ask for more than this.
+    most = -(-max(rows, PAGE) // _RUN) * _RUN
+    obligors = jnp.sum(jnp.where(loans.number == TRIALS, 1.0, loans.number))
+    counts = jnp.floor(obligors / (loans.number @ p + 1e-300))
+    counts = jnp.minimum(counts, jnp.minimum(obligors, most))
+    counts = jnp.maximum(jnp.minimum(counts, (2**bits - 1) // loans.number.max()), 1).astype(int)
+    padded = -(-counts // _RUN) * _RUN
+    starts = jnp.cumsum(padded) - padded
+
+    stride = max(min(_LANES // draws, rows // 16), 1)
+    draw = np.tile(np.arange(draws, dtype=np.int32), stride)
+    count, start = counts[draw], starts[draw]
+    mean_wait = -1 / jnp.minimum(quick_log1p(-p), -1e-300)
+    seed, size = seed_of(jax.random.fold_in(key, 2)), -(-draws * most // PAGE) * PAGE
+    mask = 2**bits - 1
+
+    def row_of(place: Array) -> Array:
+        return jnp.minimum(place >> bits, rows - 1).astype(jnp.int32)
+
+    def step(place: Array, wait: Array) -> tuple[Array, Array]:
+        row, trials = row_of(place), count
+        if loans.counts is not None:
+            trials *= _at(loans.counts, row).astype(int)
+        gap = jnp.minimum(wait * _at(mean_wait, (row, draw)), 2.0**bits).astype(int) + 1
+        trial = (place & mask) + gap
+        # All ones if the row has ended. A branch here would be mispredicted half the time.
+        ended = ((trials - trial) | (rows - 1 - (place >> bits))) >> 63
+        place = (((place >> bits) + (stride & ended)) << bits) | (trial & ~ended)
+        return place, place
+
+    def walk(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        turn, place, losses = state
+        waits = -quick_log(uniforms(seed, (_STEPS_AT_ONCE, len(draw)), turn))
+        place, visited = lax.scan(step, place, waits)
+        trial = (visited & mask) - 1
+        replication = trial if loans.counts is None else lax.rem(trial, count[None])
+        # Steps that end a row go to spare places past the end.
+        spare = size + np.arange(len(draw))[None] % _SPARE
+        slot = jnp.where(trial >= 0, start[None] + replication, spare)
+        amounts = _at(loans.loss, row_of(visited))
+        if given.fraction is not None:
+            fraction = jax.tree.map(lambda x: _at(x, (row_of(visited), draw[None])), given.fraction)
+            amounts *= fraction.draw(jax.random.fold_in(jax.random.fold_in(key, 3), turn))
+        return turn + 1, place, losses.at[slot].add(amounts, **_TRUSTED_INDEX)
+
+    first = jnp.asarray(np.repeat(np.arange(stride), draws)) << bits
+    begin = jnp.array(0), first, jnp.zeros(size + _SPARE)
+    losses = lax.while_loop(lambda state: state[1].min() >> bits < rows, walk, begin)[2]
+    return Replications(losses, counts, starts)
+
+
+def _at(values: Array, index: Any) -> Array:
+    return values.at[index].get(**_TRUSTED_INDEX)

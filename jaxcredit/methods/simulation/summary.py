@@ -1,0 +1,216 @@
+"""Measures and their errors from a weighted sample of losses."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcredit.measures.estimate import Status
+from jaxcredit.measures.loss_functions import Shortfall
+from jaxcredit.measures.queries import Kind, Point, Query, Solution, ratio, status_of
+from jaxcredit.methods.simulation.histogram import Bins
+from jaxcredit.methods.simulation.run import Moments
+from jaxcredit.numerics.errors import quantile_error
+
+# Sums of the same losses in another order agree to this.
+SLACK = 1e-12
+# With fewer scenarios in the tail, a standard error is itself a guess.
+_FEW = 20
+# Weights have degenerated if they leave less than this part of the tail's scenarios, and so few.
+_UNEVEN = 0.03, 1000
+# An atom with this many scenarios speaks for itself; otherwise its neighbours join it.
+_ATOM = 50
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SampleReport:
+    """The sampler's work. `effective` is Kish's effective size of the tail's sample."""
+
+    name: str = dataclasses.field(metadata={"static": True})
+    draws: Any
+    scenarios: Any
+    shifts: Any
+    effective: Any
+
+    def describe(self) -> str:
+        if not self.draws:
+            return "closed form"
+        text = f"{self.name}: {self.scenarios:,} scenarios"
+        if self.scenarios > self.draws:
+            text += f" on {self.draws:,} factor draws"
+        if self.shifts:
+            text += f" around {self.shifts} shift{'s' * (self.shifts != 1)}"
+        if self.name == "MonteCarlo":
+            return text
+        return f"{text}, with an effective sample size of {self.effective:,.0f}"
+
+
+class TailSample(NamedTuple):
+    """Where the tail begins in a sample.
+
+    Attributes:
+        at: The range of losses that count as equal to the threshold.
+        part: The fraction of those that belongs to the tail.
+        near: The range of losses that stand in for the event L = threshold.
+        slip: How much a contribution may move by a difference between the two sides of `near`.
+    """
+
+    point: Point
+    at: tuple[Array, Array]
+    part: Array
+    near: tuple[Array, Array]
+    slip: Array
+    near_mass: Array
+
+    @property
+    def threshold(self) -> Array:
+        return self.point.threshold
+
+
+class RootSample(NamedTuple):
+    """A shortfall risk, and how fast the expected penalty falls there."""
+
+    threshold: Array
+    fall: Array
+
+
+class Sample(NamedTuple):
+    """The bins of `draws` factor draws. With `moments`, they fall in `sets` independent sets."""
+
+    bins: Bins
+    draws: Array
+    sets: Array
+    moments: Moments | None
+    report: SampleReport
+
+    def error(self, values: Array, probes: Array) -> Array:
+        """The standard error of the mean of a value for each bin.
+
+        `probes` is that value as a combination of the probes. Where they were put at the same
+        threshold, this is the spread between the sets, as in Sak (2010), eq. 5.4. Otherwise they
+        tell by how much that spread differs from the one between single scenarios.
+        """
+        second = self.bins.second_moment(values)
+        if (m := self.moments) is None:
+            variance = second - ratio(self.bins.mean(values) ** 2, self.draws)
+            return jnp.sqrt(jnp.maximum(variance, 1e-16 * second))
+        between = _form(m.sets, probes) - ratio(
+            jnp.sum(jnp.where(probes != 0, probes * m.total, 0)) ** 2, self.sets
+        )
+        effect = ratio(between * self.sets, _form(m.scenarios, probes) * (self.sets - 1))
+        return jnp.sqrt(
+            second * jnp.where(_form(m.scenarios, probes) > 0, jnp.maximum(effect, 1e-16), 1.0)
+        )
+
+    def judge(self, member: Array, values: Array, probe: int) -> tuple[Array, SampleReport]:
+        """The status and the report, for a mean of `values` over the part `member` of each bin."""
+        bins, hits = self.bins, self.bins.counts @ member.astype(float)
+        effective = ratio(bins.mean(member * values) ** 2, bins.second_moment(member**0.5 * values))
+        if (m := self.moments) is not None:
+            # The replications of one factor draw count as one.
+            single, whole = m.scenarios[probe, probe], m.draws[probe, probe]
+            effective *= jnp.where(whole > 0, ratio(single, whole), 1.0)
+        most = jnp.minimum(hits, self.draws)
+        uneven = effective < jnp.clip(_UNEVEN[0] * most, _FEW - 1e-6, _UNEVEN[1])
+        status = jnp.where(uneven, int(Status.WEIGHTS_DEGENERATE), int(Status.OK))
+        few = (hits < _FEW - 1e-6) | (self.sets < _FEW)
+        status = jnp.where(few, int(Status.TOO_FEW_SAMPLES), status)
+        return status, dataclasses.replace(self.report, effective=effective)
+
+
+def _form(products: Array, probes: Array) -> Array:
+    both = jnp.outer(probes, probes)
+    return jnp.sum(jnp.where(both != 0, both * products, 0.0))
+
+
+def cut(query: Query) -> Array:
+    """The loss above which a scenario is in the tail of a query at a loss."""
+    return query.argument * jnp.where(query.inclusive, 1 - SLACK, 1 + SLACK)
+
+
+def summarize_tail(query: Query, sample: Sample) -> Solution:
+    """One tail measure. The stop-loss at the quantile trims the last weight of an ES."""
+    bins, wanted = sample.bins, 1 - query.argument
+    loss, own = bins.centre, bins.quantile_bins(wanted)
+    threshold = jnp.where(query.at_level, loss[own], query.argument)
+    ends = jnp.where(query.at_level, jnp.stack([bins.low[own], bins.high[own]]), threshold)
+    at = ends[0] * (1 - SLACK), ends[1] * (1 + SLACK)
+    is_above, is_at = loss > at[1], (loss >= at[0]) & (loss <= at[1])
+    above, atom = bins.mean(is_above), bins.mean(is_at)
+    part = jnp.where(query.at_level, ratio(wanted - above, atom), query.inclusive)
+    tail, member = above + part * atom, is_above + part * is_at
+    status, report = sample.judge(jnp.clip(member, 0.0, 1.0), jnp.ones(()), 0)
+
+    # An atom of 0 lies far from the tail's scenarios, whose own weights tell the tail's noise.
+    dealt = jnp.where(threshold > 0, member, is_above)
+    variance = sample.error(dealt, jnp.array([1.0, 0.0, 0.0])) ** 2
+    tail_error = jnp.sqrt(variance + bins.second_moment(jnp.sqrt(jnp.abs(dealt * (1 - dealt)))))
+    # The density is the slope between two quantiles, which close in as the tail's sample grows.
+    middle = jnp.where(query.at_level, wanted, above + atom / 2)
+    width = jnp.minimum(middle, 1 - middle)
+    width *= jnp.maximum(ratio(width, tail) * report.effective, 16) ** -0.25
+    sides = bins.quantile_bins(middle + jnp.array([1.0, -1.0]) * width)
+    density = ratio(2 * width, loss[sides[1]] - loss[sides[0]])
+    # For the ES and at an atom, the edge of the tail matters only as far as noise can move it.
+    is_es = query.asks(Kind.EXPECTED_SHORTFALL)
+    alone = bins.counts @ is_at.astype(float) >= _ATOM
+    moved = bins.quantile_bins(wanted + jnp.array([1.5, -1.5]) * tail_error)
+    sides = jnp.where(is_es | alone, moved, sides)
+    wide = bins.low[sides[0]] * (1 - SLACK), bins.high[sides[1]] * (1 + SLACK)
+    near = jnp.where(alone & ~query.at_level, jnp.stack(at), jnp.stack(wide))
+    slip = jnp.where(is_es, ratio(tail_error, wanted), alone & query.at_level) / 2
+
+    excess = jnp.maximum(loss - threshold, 0.0)
+    point = Point(threshold, jnp.minimum(tail, 1.0), bins.mean(excess), density)
+    by_tail, by_stop_loss = query.weights(point)
+    values = by_tail * (loss > cut(query)) + by_stop_loss * excess
+    error = sample.error(values, jnp.stack([by_tail, by_stop_loss, 0.0]))
+    var_error = quantile_error(lambda p: loss[bins.quantile_bins(p)], wanted, tail_error)
+    # Few scenarios lie within the quantile's own error, and may be close together by chance.
+    var_error = jnp.maximum(var_error, jnp.where(alone, 0.0, ratio(tail_error, density)))
+    var_error = jnp.hypot(var_error, (ends[1] - ends[0]) / 2)
+    # An event that was never seen may still have a chance of about one in the sample's size.
+    unseen = query.select(probability=1.0, mean=0.0, stop_loss=bins.mean(loss), var=0.0, es=0.0)
+    error = jnp.where(tail > 0, error, ratio(unseen, sample.draws))
+    error = jnp.where(query.asks(Kind.VALUE_AT_RISK), var_error, error)
+
+    undefined = (tail == 0) & (query.asks(Kind.TAIL_MEAN) | query.allocate)
+    return Solution(
+        value=query.value(point),
+        error=error,
+        status=jnp.where(undefined, int(Status.UNDEFINED), status),
+        slope=query.slope(point),
+        report=report,
+        state=TailSample(
+            point,
+            at,
+            part,
+            (near[0], near[1]),
+            slip,
+            bins.mean((loss >= near[0]) & (loss <= near[1])),
+        ),
+    )
+
+
+def summarize_spread(sample: Sample, mean: Array) -> Solution:
+    """The standard deviation, about the exact mean."""
+    squares = (sample.bins.centre - mean) ** 2
+    value = jnp.sqrt(sample.bins.mean(squares))
+    status, report = sample.judge(1.0 * (sample.bins.centre > 0), jnp.ones(()), 0)
+    error = ratio(sample.error(squares, jnp.array([0.0, 0.0, 1.0])), 2 * value)
+    return Solution(value, error, status, jnp.zeros(()), report, value)
+
+
+def summarize_shortfall(query: Shortfall, sample: Sample, scale: Array) -> Solution:
+    """The shortfall risk of the sample's own law. `scale` is a typical loss."""
+    bins = sample.bins
+    root = query.solve(bins.centre, bins.mass, scale)
+    x = bins.centre - root.value
+    slopes = query.marginal(x)
+    status, report = sample.judge(1.0 * (slopes > 0), slopes, 2)
+    error = sample.error(query.penalty(x), jnp.array([0.0, 0.0, 1.0])) / root.fall
+    value, status = status_of(root, status)
+    return Solution(value, error, status, root.slopes, report, RootSample(root.value, root.fall))

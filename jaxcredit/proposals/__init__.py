@@ -1,0 +1,1 @@
+"""Importance sampling proposals for the factors: mean shifts and their mixtures."""

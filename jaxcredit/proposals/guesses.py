@@ -1,0 +1,121 @@
+"""Where in the factors to look for a measure, from conditional means and variances alone."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcredit.measures.queries import Query, ratio
+from jaxcredit.models.base import Problem
+from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.numerics.special import normal_cdf, normal_quantile
+from jaxcredit.proposals import mean_shift
+from jaxcredit.proposals.mixture import Mixture
+from jaxcredit.proposals.rough import rough_score
+
+_PILOT = 1024
+
+
+def row_sizes(problem: Problem) -> tuple[Array, Array]:
+    """Each row's direction in the normals, and how much it counts. Steep rows count alike.
+
+    A sample stands in for a large book, whose directions would not fit in memory.
+    """
+    loans = mean_shift.at_most(problem).loans
+    rows = problem.factors.directions(loans.obligors, jnp.eye(problem.factors.dimension))
+    length = jnp.linalg.norm(rows, axis=1)
+    return rows, loans.number * loans.loss * jnp.sqrt(loans.pd) / jnp.hypot(1, length)
+
+
+def main_direction(problem: Problem) -> Array:
+    """The unit vector in the normals along which the rows respond most, with either sign."""
+    rows, size = row_sizes(problem)
+    total = rows[jnp.argmax(size * jnp.linalg.norm(rows, axis=1))]
+    for _ in range(3):
+        total = jnp.where(rows @ total < 0, -size, size) @ rows
+    total = jnp.where(size @ rows @ total < 0, -total, total)
+    norm = jnp.linalg.norm(total)
+    return jnp.where(norm > 0, total / norm, -(len(total) ** -0.5))
+
+
+def quantile_along(problem: Problem, direction: Array, query: Query, spread: float) -> Array:
+    """The conditional mean plus `spread` standard deviations, at the factor's own quantile."""
+    radius = normal_quantile(jnp.where(query.at_level, query.argument, 0.5))
+    mean, variance = mean_shift.conditional_moments(problem, radius * direction[None])
+    return jnp.where(query.at_level, mean[0] + spread * jnp.sqrt(variance[0]), query.argument)
+
+
+def first_guess(
+    book: SortedBook, sample: Problem, query: Query, loss: Array
+) -> tuple[Mixture, Array]:
+    """A broad proposal around the causes of loss, and `loss` or else a rough quantile."""
+    starts = mean_shift.starting_directions(sample)
+    radii, heights = mean_shift.best_radii(sample, starts, _poisson_tail(loss))
+    level = jnp.where(query.at_level, query.argument, 0.5)
+    radius = jnp.where(query.at_level, normal_quantile(level), radii[jnp.argmax(heights)])
+    causes = mean_shift.find_causes(book.problem, sample, starts, jnp.maximum(radius, 1.0))
+    stressed = mean_shift.stressed_loss(sample, radius * causes.direction).max()
+    unit = jnp.where(query.at_level, jnp.maximum(stressed, book.smallest_loss), loss)
+    return mean_shift.first_mixture(book.problem, sample, causes, _poisson_tail(unit)), unit
+
+
+def for_tail(book: SortedBook, query: Query, scramble: Array) -> tuple[Mixture, Array]:
+    """A proposal fitted to a rough law's tail and density, and that law's threshold."""
+    problem, least = book.problem, book.smallest_loss / 2
+    many = mean_shift.at_most(problem)
+
+    def refit(_: Array, state: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
+        mixture, x = state
+        nodes = mixture.nodes(problem.factors, scramble, jnp.arange(_PILOT))
+        weights = nodes.states(problem.factors)[1] / _PILOT
+        blocks = nodes.normals.reshape(32, -1, problem.factors.dimension)
+        moments = lax.map(lambda z: mean_shift.conditional_moments(many, z), blocks)
+        mean, variance = (moment.ravel() for moment in moments)
+
+        def halve(_: Array, ends: Array) -> Array:
+            middle = jnp.sqrt(ends.prod())
+            above = weights @ normal_cdf(-rough_score(mean, variance, middle)) > 1 - query.argument
+            return jnp.where(above == jnp.array([True, False]), middle, ends)
+
+        ends = lax.fori_loop(0, 20, halve, jnp.stack([least, problem.loans.largest_loss]))
+        x = jnp.where(query.at_level, ends[0], x)
+        score = rough_score(mean, variance, x)
+        parts = jnp.stack([normal_cdf(-score), jnp.exp(-score * score / 2)]) * weights[None]
+        return mixture.refit(nodes, ratio(1.0, parts.sum(axis=1)) @ parts), x
+
+    sample = mean_shift.representative_rows(problem)
+    start = first_guess(book, sample, query, jnp.maximum(query.argument, least))
+    mixture, x = lax.fori_loop(0, 2, refit, start)
+    return mixture, jnp.where(query.at_level, x, query.argument)
+
+
+def for_variance(problem: Problem, scramble: Array) -> Mixture:
+    """A proposal fitted to the squared deviation from the expected loss."""
+    sample = mean_shift.representative_rows(problem)
+
+    def score(mean: Array, variance: Array) -> Array:
+        return jnp.log(square_deviation(sample, mean, variance))
+
+    def refit(_: Array, mixture: Mixture) -> Mixture:
+        nodes = mixture.nodes(problem.factors, scramble, jnp.arange(_PILOT))
+        square = square_deviation(sample, *mean_shift.conditional_moments(sample, nodes.normals))
+        return mixture.refit(nodes, nodes.states(problem.factors)[1] * square)
+
+    starts = mean_shift.starting_directions(sample)
+    radii, heights = mean_shift.best_radii(sample, starts, score)
+    radius = jnp.maximum(radii[heights.argmax()], 2)
+    causes = mean_shift.find_causes(problem, sample, starts, radius)
+    return lax.fori_loop(0, 2, refit, mean_shift.first_mixture(problem, sample, causes, score))
+
+
+def square_deviation(problem: Problem, mean: Array, variance: Array) -> Array:
+    """E[(L - E L)² | Z], from the conditional mean and variance."""
+    return variance + (mean - problem.loans.expected_losses.sum()) ** 2
+
+
+def _poisson_tail(loss: Array) -> mean_shift.Score:
+    """Chernoff's bound on log P(L > loss) for equal jumps with the given mean and variance."""
+
+    def score(mean: Array, variance: Array) -> Array:
+        jump = jnp.maximum(variance / mean, 1e-9 * loss)
+        return jnp.where(mean < loss, (loss - mean - loss * jnp.log(loss / mean)) / jump, 0.0)
+
+    return score

@@ -1,0 +1,49 @@
+"""Telling traced values from known ones, and passing settings through `jit`."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+
+
+def concrete(values: Any) -> np.ndarray | None:
+    """The numbers behind an array, or None under `jit` or `vmap`. A bare `grad` has them."""
+    if isinstance(values, jax.core.Tracer):
+        values = jax.lax.stop_gradient(values)
+    return None if isinstance(values, jax.core.Tracer) else np.asarray(values)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is being traced."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def static_field(default: Any) -> Any:
+    """A keyword-only setting that picks code or shapes, and so is never traced."""
+    return dataclasses.field(default=default, kw_only=True, metadata={"static": True})
+
+
+def settings_pytree(cls: type[T]) -> type[T]:
+    """Register a dataclass as a pytree of its fields, checked only when a user builds it.
+
+    JAX rebuilds pytrees around gradients and placeholders, which no check should see.
+    """
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    names = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(instance: T) -> tuple[list[Any], tuple[Any, ...]]:
+        values = vars(instance)
+        return [values[name] for name in names], tuple(values[name] for name in fixed)
+
+    def rebuild(static: tuple[Any, ...], leaves: Sequence[Any]) -> T:
+        instance = object.__new__(cls)
+        vars(instance).update(zip(names + fixed, (*leaves, *static), strict=True))
+        return instance
+
+    jax.tree_util.register_pytree_node(cls, flatten, rebuild)
+    return cls

@@ -1,0 +1,1 @@
+"""The contract that every method keeps, the driver that runs it, and the link to autodiff."""
