@@ -16,6 +16,7 @@ from jaxcredit.measures.estimate import Estimate, Label, Status, warn_of
 from jaxcredit.numerics.roots import increasing_root
 from jaxcredit.numerics.saddle import Saddle, Tilt
 from jaxcredit.numerics.saddle_lattice import lattice_stop_loss, lattice_tail
+from jaxcredit.runtime.snapshot import Snapshot
 from jaxcredit.runtime.tracing import concrete
 
 _THRESHOLD = Rule("x", lambda x: abs(x) < np.inf, "give a finite threshold")
@@ -154,7 +155,8 @@ class SaddlepointLaw:
 
     def _place(self, x: Array, tilt: float = 0.0) -> _Place:
         # With its parameters as arguments, one function compiles once.
-        cgf, parameters = jax.closure_convert(self.cgf, jnp.zeros(()))
+        zero = jnp.zeros(())
+        cgf, parameters = jax.closure_convert(Snapshot(self.cgf, self.cgf, zero), zero)
         return _place(x, jnp.asarray(self.domain, dtype=float) - tilt, tilt, parameters, cgf=cgf)
 
 

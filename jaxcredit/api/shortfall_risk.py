@@ -23,6 +23,7 @@ from jaxcredit.measures.loss_functions import (
 )
 from jaxcredit.measures.queries import Method
 from jaxcredit.models.base import Model, Problem
+from jaxcredit.runtime.snapshot import Snapshot
 from jaxcredit.runtime.stage import stage
 from jaxcredit.runtime.tracing import concrete
 
@@ -79,9 +80,11 @@ def shortfall_risk(
 
 
 def _checked(function: Any) -> Callable[[Array], Array]:
+    """A user's loss function as it is now, so that a later change to it compiles anew."""
+    number = jax.ShapeDtypeStruct((), float)
     try:
-        hash(function)
-        shape = jax.eval_shape(function, jax.ShapeDtypeStruct((), float)).shape
+        snapshot = Snapshot(function, function, number)
+        shape = jax.eval_shape(snapshot, number).shape
     except (TypeError, AttributeError, ValueError) as error:
         raise ValueError(
             f"JAX cannot trace loss_function {function!r}: give Polynomial(gamma), "
@@ -89,7 +92,7 @@ def _checked(function: Any) -> Callable[[Array], Array]:
         ) from error
     if shape:
         raise ValueError(f"loss_function returns the shape {shape}: make it return one number")
-    return function
+    return snapshot
 
 
 @stage

@@ -3,7 +3,6 @@
 import argparse
 import json
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +12,7 @@ import numpy as np
 import jaxcredit as jc
 from jaxcredit.cli.hardware import add_hardware, chosen_hardware, describe_hardware, print_hardware
 from jaxcredit.io.examples.synthetic import dense_book, sector_book
+from jaxcredit.measures.estimate import deferred_warnings
 
 _LEVEL, _REPEATS = 0.999, 3
 # By name: the book for a number of rows, the model, and the method for the hardware's settings.
@@ -78,8 +78,7 @@ def run(options: argparse.Namespace) -> None:
 def _time(name: str, rows: int, settings: dict[str, Any]) -> dict[str, Any]:
     build, model, method = _CASES[name]
     book, times = build(rows), []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", jc.AccuracyWarning)
+    with deferred_warnings():
         for _ in range(1 + _REPEATS):
             start = np.array([time.perf_counter(), time.process_time()])
             shares = jax.block_until_ready(

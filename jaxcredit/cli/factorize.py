@@ -3,7 +3,6 @@
 import argparse
 import json
 import sys
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ from jaxcredit.io.matrix import read_matrix
 from jaxcredit.io.output import check_outputs, whole_file, write_csv
 from jaxcredit.io.table import Reading
 from jaxcredit.measures.display import printable
+from jaxcredit.measures.estimate import deferred_warnings
 
 
 def add_command(commands: Any) -> None:
@@ -60,8 +60,7 @@ def run(options: argparse.Namespace) -> None:
 
 def factorized(matrix: Any, rank: int, **settings: Any) -> jc.Factorization:
     """The factorization, with its warning in the command's words."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", jc.AccuracyWarning)
+    with deferred_warnings():
         found = jc.factorize_correlation(matrix, rank, **settings)
     if not found.ok:
         tell("warning", "the factorization has not converged: read its residual, or lower --rank")

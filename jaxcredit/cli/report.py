@@ -4,6 +4,7 @@ import argparse
 import hashlib
 import os
 import shlex
+import warnings
 from typing import Any
 
 import jax
@@ -24,14 +25,16 @@ def findings(
     options: argparse.Namespace, book: jc.Portfolio, settings: dict[str, Any], run: Any
 ) -> Findings:
     """`run` holds what the command has computed, and what it has told the user."""
+    # The figures keep their text as text, so the browser draws the letters that Matplotlib lacks.
+    warnings.filterwarnings("ignore", r"Glyph \d+ .* missing from")
     level, totals = next(iter(run.totals)), run.totals
     end = 1.2 * max(float(pair["es"].value) for pair in totals.values()) or 1.0
     curve = jc.loss_distribution(book, curve_grid(book, end, _POINTS), **settings)
     ladder = jc.concentration_ladder(book, level, **settings)
-    warnings = list(run.warnings)
+    cautions = list(run.warnings)
     for title, estimate in (("the tail curve", curve), ("the granular VaR", ladder["granular"])):
         if worst := int(np.max(estimate.status)):
-            warnings.append(f"In {title}, {in_flags(jc.Status(worst).message)}")
+            cautions.append(f"In {title}, {in_flags(jc.Status(worst).message)}")
     record = [
         ("Command", shlex.join(["jaxcredit", *options.arguments])),
         ("Seed", str(options.seed)),
@@ -56,7 +59,7 @@ def findings(
         ladder=ladder,
         by=[options.by] if options.by else labels_to_show(book),
         settings=record,
-        warnings=warnings,
+        warnings=cautions,
     )
 
 

@@ -3,7 +3,6 @@
 import argparse
 import dataclasses
 import json
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -27,6 +26,7 @@ from jaxcredit.cli.settings import (
 )
 from jaxcredit.io.output import check_outputs, whole_file, write_csv
 from jaxcredit.measures.display import optional
+from jaxcredit.measures.estimate import deferred_warnings
 from jaxcredit.report.page import page
 
 _MEASURES = {
@@ -91,8 +91,7 @@ def run(options: argparse.Namespace) -> None:
 
     by_row = bool(options.by or options.contributions or options.report)
     steps = len(levels) * len(_MEASURES) * (1 + by_row) + 2 * bool(options.report)
-    with progress_bar(steps) as begin, warnings.catch_warnings():
-        warnings.simplefilter("ignore", jc.AccuracyWarning)
+    with progress_bar(steps) as begin, deferred_warnings():
         for level in levels:
             _compute(book, level, settings, by_row, found, begin)
         if options.report:

@@ -1,7 +1,6 @@
 """One measure on two books, on common random numbers."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,7 @@ from jaxcredit.api.evaluation import require_eager
 from jaxcredit.book.checks import typed_key
 from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.measures.display import data_frame, html_table
-from jaxcredit.measures.estimate import AccuracyWarning, Estimate, warn_of
+from jaxcredit.measures.estimate import Estimate, deferred_warnings, warn_of
 from jaxcredit.numerics.errors import deviation_scale
 
 Measure = Callable[..., Estimate]
@@ -61,8 +60,7 @@ def compare(
     if not callable(measure):
         raise ValueError(f"measure is {measure!r}: give value_at_risk or expected_shortfall")
     runs = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)
+    with deferred_warnings():
         for own in jax.random.split(typed_key(key), _REPEATS):
             runs.append(jax.device_get([measure(x, level, key=own, **settings) for x in books]))
             if type(runs[0][0]) is not Estimate:

@@ -15,7 +15,7 @@ from jaxcredit.book.checks import as_scalar, typed_key, whole_number
 from jaxcredit.book.portfolio import Portfolio, check_book, loan_sizes
 from jaxcredit.decisions.comparison import Comparison, compare
 from jaxcredit.decisions.constraints import Constraints
-from jaxcredit.measures.estimate import AccuracyWarning
+from jaxcredit.measures.estimate import AccuracyWarning, deferred_warnings
 from jaxcredit.measures.queries import Method
 from jaxcredit.models.base import Model
 
@@ -77,8 +77,7 @@ def minimize_es(
         value, slope = jax.value_and_grad(shortfall)(shares * each)
         return float(value), np.asarray(slope) * each
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)
+    with deferred_warnings():
         shares, bound, history = _descend(evaluate, loan_sizes(book), allowed, steps)
     books = book, book.replace(ead=np.where(book.count > 0, shares * each, book.ead))
     found = compare(books, level, expected_shortfall, check_key, model=model, method=method)

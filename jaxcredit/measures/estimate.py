@@ -1,12 +1,14 @@
 """What every measure returns."""
 
+import contextlib
+import contextvars
 import dataclasses
 import enum
 import os
 import statistics
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Protocol
 
 import jax
@@ -34,6 +36,7 @@ class Status(enum.IntEnum):
     INFINITE = 6
     UNDEFINED = 7
     INVALID_INPUT = 8
+    CANCELLATION = 9
 
     @property
     def message(self) -> str:
@@ -71,6 +74,10 @@ _MESSAGES = {
         "the measure conditions on losses that were never reached: ask for another loss"
     ),
     Status.INVALID_INPUT: "an input is out of range: repeat the call outside jit to see which",
+    Status.CANCELLATION: (
+        "the value is a small difference of larger estimates, and its error is more than half of "
+        "it: tighten rtol, raise samples, or use Exact"
+    ),
 }
 
 
@@ -243,9 +250,25 @@ class LossDistribution(Estimate):
         return {"loss": np.ravel(self.loss)} | super()._columns()
 
 
+_deferred = contextvars.ContextVar("warnings deferred", default=False)
+
+
+@contextlib.contextmanager
+def deferred_warnings() -> Iterator[None]:
+    """Silence `warn_of` in this thread alone, for a caller that reports the statuses itself.
+
+    The filters of the `warnings` module would silence every other thread too.
+    """
+    token = _deferred.set(True)
+    try:
+        yield
+    finally:
+        _deferred.reset(token)
+
+
 def warn_of(estimate: Any) -> None:
     """Warn once of each status that is not `OK`, if the statuses are known."""
-    if (status := concrete(estimate.status)) is None:
+    if _deferred.get() or (status := concrete(estimate.status)) is None:
         return
     # Point at the caller's line, so that Python's filter shows one warning for each.
     package, frame, depth = os.path.dirname(__file__), sys._getframe(), 1

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax
@@ -17,6 +18,7 @@ from jaxcredit.numerics.special import (
     t_cdf,
     t_quantile,
 )
+from jaxcredit.runtime.snapshot import Snapshot
 from jaxcredit.runtime.tracing import settings_pytree
 
 
@@ -46,21 +48,29 @@ class FactorLaw(abc.ABC):
     def quantile(self, p: Array, variance: Array) -> Array:
         """Its inverse. By default it is found as a root."""
 
-        def residual(u: Array, p: Array, variance: Array, law: Any) -> Array:
+        # The root is differentiated in its inputs, so a law's parameters must be among them.
+        parameters = self if _is_pytree(self) else None
+
+        def residual(u: Array, p: Array, variance: Array, parameters: Any) -> Array:
+            law = self if parameters is None else parameters
             return jnp.log(law.cdf(jnp.sqrt(variance) * jnp.sinh(u), variance) / p)
 
         start = jnp.arcsinh(normal_quantile(p))
-        return jnp.sqrt(variance) * jnp.sinh(
-            implicit_root(residual, start, p, variance, as_pytree(self))
-        )
+        root = implicit_root(residual, start, p, variance, parameters)
+        return jnp.sqrt(variance) * jnp.sinh(root)
 
 
-@jax.tree_util.register_static
+@jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True)
-class _Fixed(FactorLaw):
-    """A user's law that is no pytree, and so has no derivatives in its parameters."""
+class _UserLaw(FactorLaw):
+    """A user's law, whose compiled programs are kept by what it computes.
+
+    Without a `snapshot`, one is taken whenever the law enters `jit`. A law that is no pytree has
+    no derivatives in its parameters.
+    """
 
     law: FactorLaw
+    snapshot: Snapshot | None = dataclasses.field(default=None, repr=False)
 
     def cdf(self, x: Array, variance: Array) -> Array:
         return self.law.cdf(x, variance)
@@ -68,15 +78,50 @@ class _Fixed(FactorLaw):
     def quantile(self, p: Array, variance: Array) -> Array:
         return self.law.quantile(p, variance)
 
+    def tree_flatten(self) -> tuple[list[FactorLaw], Snapshot]:
+        """JAX's pytree protocol."""
+        return [self.law] if _is_pytree(self.law) else [], self.snapshot or _snapshot(self.law)
+
+    @classmethod
+    def tree_unflatten(cls, snapshot: Snapshot, children: Sequence[FactorLaw]) -> "_UserLaw":
+        """JAX's pytree protocol."""
+        return cls(children[0] if children else snapshot.owner, snapshot)
+
 
 def as_pytree(law: FactorLaw) -> FactorLaw:
     """The law in a form that can pass through `jit`."""
-    return _Fixed(law) if jax.tree_util.all_leaves([law]) else law
+    return law if _is_pytree(law) else _UserLaw(law)
+
+
+def as_it_is_now(law: FactorLaw) -> FactorLaw:
+    """The law for one call: a user's may have changed since the model was built."""
+    law = unwrapped(law)
+    return law if type(law).__module__ == __name__ else _UserLaw(law, _snapshot(law))
 
 
 def unwrapped(law: FactorLaw) -> FactorLaw:
     """The law as it was given."""
-    return law.law if isinstance(law, _Fixed) else law
+    return law.law if isinstance(law, _UserLaw) else law
+
+
+def _is_pytree(law: FactorLaw) -> bool:
+    return not jax.tree_util.all_leaves([law])
+
+
+def _snapshot(law: FactorLaw) -> Snapshot:
+    """Of all that the library reads from a law, but for a pytree's leaves, which are data."""
+
+    def read(x: Array, variance: Array, parameters: Any) -> tuple[Any, ...]:
+        own = law if parameters is None else parameters
+        # The default quantile follows from the cdf, and is slow to trace.
+        inherited = getattr(own.quantile, "__func__", None) is FactorLaw.quantile
+        quantile = None if inherited else own.quantile(x, variance)
+        return own.cdf(x, variance), quantile, bool(own.scales), bool(own.adds)
+
+    vector = jax.ShapeDtypeStruct((2,), float)
+    if _is_pytree(law):
+        return Snapshot(type(law), read, vector, vector, law)
+    return Snapshot(law, read, vector, vector, None)
 
 
 @settings_pytree

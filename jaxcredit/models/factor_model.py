@@ -20,6 +20,7 @@ from jaxcredit.models.factor_laws import (
     NormalLaw,
     ShiftedGammaLaw,
     TLaw,
+    as_it_is_now,
     as_pytree,
     unwrapped,
 )
@@ -235,6 +236,11 @@ class FactorModel(_Latent):
             if not isinstance(law, FactorLaw | None) and (name, law) != ("own", ...):
                 raise ValueError(f"{name} is {law!r}: give an instance of a FactorLaw, or None")
             object.__setattr__(self, name, None if law is ... else as_pytree(law or NormalLaw()))
+
+    def _suited_to(self, book: Portfolio) -> Model:
+        super()._suited_to(book)
+        common, own = self._laws()
+        return FactorModel(as_it_is_now(common), ... if own is None else as_it_is_now(own))
 
     def _laws(self) -> tuple[FactorLaw, FactorLaw | None]:
         assert self.common is not None

@@ -1,7 +1,6 @@
 """One self-contained HTML page: no script, and nothing fetched from elsewhere."""
 
 import io
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -164,8 +163,7 @@ class _Writer:
         """As SVG whose text is text, so that the browser has every script's letters."""
         matplotlib, text = optional("matplotlib", "plot"), io.StringIO()
         self.figures += 1
-        with matplotlib.rc_context(), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph")
+        with matplotlib.rc_context():
             matplotlib.rcdefaults()
             matplotlib.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": str(self.figures)})
             figure = optional("matplotlib.figure", "plot").Figure()

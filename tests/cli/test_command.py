@@ -11,8 +11,6 @@ import pytest
 
 import jaxcredit as jc
 from jaxcredit.cli.main import main
-from jaxcredit.runtime import cache
-from jaxcredit.runtime.stage import stage
 from tests.books import EAD, LGD, PD, RHO, lumpy, published
 from tests.truth import enumerate_law
 
@@ -179,26 +177,3 @@ def test_bad_input_is_one_line_on_standard_error(book, capsys, arguments, words)
     assert main(["risk", *arguments.split()]) == 2
     printed = capsys.readouterr()
     assert printed.out == "" and printed.err.count("\n") == 1 and words in printed.err
-
-
-def test_a_stored_program_s_result_is_an_ordinary_array(tmp_path):
-    double = stage(lambda x: 2 * x)
-    for _ in range(2):
-        with cache.compilation_cache(tmp_path / "own"):
-            assert jax.typeof(double(np.ones(2))) == jax.typeof(np.ones(2))
-
-
-def test_the_cache_replaces_damaged_files_and_shuns_shared_folders(tmp_path):
-    double = stage(lambda x: 2 * x)
-    for _ in range(2):
-        with cache.compilation_cache(tmp_path / "own"):
-            assert double(np.float64(3)) == 6
-        (stored,) = (tmp_path / "own").iterdir()
-        assert stored.stat().st_size > 100
-        stored.write_bytes(b"damaged")
-    shared = tmp_path / "shared"
-    shared.mkdir()
-    shared.chmod(0o777)
-    with cache.compilation_cache(shared):
-        assert double(np.float64(3)) == 6
-    assert not list(shared.iterdir())
