@@ -1,17 +1,16 @@
-"""Auto with default settings against every reference: python -m experiments.accuracy [case ...]
+"""Auto with default settings against every reference: python -m experiments.accuracy
 
 VaR and ES may miss by 0.5% or one lattice step, and an ES contribution by 3% of itself or 0.2% of
 ES, whichever is larger. Three of the reference's standard errors come on top.
 """
 
-import sys
-
 import jaxcredit as jc
 from experiments.cases import MEASURES, NAMES, load
+from experiments.verdict import run, worst
 
 
 def misses(case, level):
-    """Each figure's miss, as a fraction of what it is allowed."""
+    """Each figure's miss, as a fraction of what it is allowed. A NaN stays a NaN."""
     known, result = case.levels[level], {}
     for name, measure in MEASURES.items():
         value, error = known[name]
@@ -20,23 +19,26 @@ def misses(case, level):
     if "es_by_sector" in known:
         shares = jc.es_contributions(case.book, level, model=case.model)
         found = shares.by(case.book.labels["sector"]) | shares.by(case.book.ids)
-        result["contributions"] = max(
+        result["contributions"] = worst(
             abs(found[name].value - value) / (max(0.03 * value, 0.002 * known["es"][0]) + 3 * error)
             for name, (value, error) in (known["es_by_sector"] | known["es_by_id"]).items()
         )
     return result
 
 
-def main(names):
-    worst = {}
-    for name in names:
+def main(verdict, books=NAMES):
+    by_figure = {}
+    for name in books:
         for level in load(name).levels:
             result = misses(load(name), level)
             print(f"{name:20}{level:<8}", *(f"{k} {v:.2f}" for k, v in result.items()), flush=True)
-            worst |= {k: max(v, worst.get(k, 0)) for k, v in result.items()}
-    print("Worst miss over its allowance:", *(f"{k} {v:.2f}" for k, v in worst.items()))
-    return max(worst.values()) > 1
+            for figure, miss in result.items():
+                verdict.right(
+                    f"{name}, {figure} at {level}: {miss:.2f} of its allowance", miss <= 1
+                )
+                by_figure.setdefault(figure, []).append(miss)
+    print("Worst miss over its allowance:", *(f"{k} {worst(v):.2f}" for k, v in by_figure.items()))
 
 
 if __name__ == "__main__":
-    sys.exit(int(main(sys.argv[1:] or NAMES)))
+    run(main)

@@ -1,21 +1,23 @@
 """Auto on new synthetic books, against long plain simulation in NumPy.
 
-    python -m experiments.fresh_books [shape ...]
+    python -m experiments.fresh_books
 
 Two books are drawn in each shape: the five of the references, and three more that strain the
 search for causes. Each figure is shown as its distance from the simulation, in combined errors.
 """
-
-import sys
 
 import numpy as np
 
 import jaxcredit as jc
 from experiments import baseline
 from experiments.cases import MEASURES
+from experiments.verdict import run, worst
 
 RATINGS = np.array([0.0003, 0.0007, 0.0022, 0.009, 0.038, 0.12])
-OBLIGOR_SCENARIOS = 2e9
+# Obligors times scenarios in each simulation, and the most scenarios that fit in memory.
+DRAWS, MOST_SCENARIOS = 2 * 10**9, 2 * 10**7
+# Chance alone takes one of the 96 figures beyond four errors in one run of 160.
+MOST_ERRORS = 4
 LEVELS = (0.99, 0.999)
 
 
@@ -66,10 +68,10 @@ SHAPES = {
 }
 
 
-def distances(book, df, seed):
+def distances(book, df, seed, draws):
     """For each level: VaR, ES, and the ES contribution of the largest row."""
     model = jc.Gaussian() if df is None else jc.StudentT(df)
-    scenarios = int(min(OBLIGOR_SCENARIOS / len(book), 2e7))
+    scenarios = min(draws // len(book), MOST_SCENARIOS)
     weights = np.asarray(book.ead * book.lgd)
     row = weights.argmax()
     parts = [(loss, hit[:, row] > 0) for loss, hit in baseline.blocks(book, df, scenarios, seed)]
@@ -84,30 +86,32 @@ def distances(book, df, seed):
         known["largest"] = weights[row] * share, weights[row] * spread
         shares = jc.es_contributions(book, level, model=model)
         found["largest"] = shares.value[row], shares.error[row]
-        yield (
-            level,
-            {
-                name: float(
-                    (value - known[name][0]) / np.hypot(error + 1e-7 * value, known[name][1])
-                )
-                for name, (value, error) in found.items()
-            },
-        )
+        yield level, {name: distance(*found[name], *known[name]) for name in found}
 
 
-def main(shapes):
+def distance(value, error, truth, doubt):
+    """In combined errors. An infinite error would excuse any value, and so gives NaN."""
+    combined = np.hypot(error + 1e-7 * value, doubt)
+    if not np.isfinite(combined):
+        return np.nan
+    return 0.0 if value == truth else float((value - truth) / combined)
+
+
+def main(verdict, books=tuple(SHAPES), draws=DRAWS):
     scores = []
-    for shape in shapes:
+    for shape in books:
         for seed, df in ((1, None), (2, 5)):
             book = SHAPES[shape](np.random.default_rng(seed))
-            for level, found in distances(book, df, seed):
+            for level, found in distances(book, df, seed, draws):
                 line = (f"{name} {score:+.1f}" for name, score in found.items())
                 print(f"{shape:18} df {df!s:5} {level:<6}", *line, flush=True)
+                for name, score in found.items():
+                    what = f"{shape}, df {df}, {name} at {level}: {score:+.1f} errors"
+                    verdict.close(what, score, 0, MOST_ERRORS)
                 scores += found.values()
-    rms, worst = np.sqrt(np.mean(np.square(scores))), np.abs(scores).max()
-    print(f"{len(scores)} figures: root mean square {rms:.2f}, worst {worst:.1f}")
-    return worst > 4
+    rms = np.sqrt(np.mean(np.square(scores)))
+    print(f"{len(scores)} figures: root mean square {rms:.2f}, worst {worst(np.abs(scores)):.1f}")
 
 
 if __name__ == "__main__":
-    sys.exit(int(main(sys.argv[1:] or SHAPES)))
+    run(main)

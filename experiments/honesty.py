@@ -1,12 +1,12 @@
-"""Are Auto's errors honest? python -m experiments.honesty [case ...]
+"""Are Auto's errors honest? python -m experiments.honesty
 
 Over 50 keys, the truth must lie within three errors (combined with the reference's) 95% of the
-time on each book. The reported error must not exceed three times the real one, unless it is below
-a tenth of rtol. The real error is the spread between keys, with whatever bias stands out by more
-than twice the reference's own error.
+time on each book, and no value or error may be NaN or infinite. A reported error is too cautious,
+which is no failure, if it is above both three times the real one and a tenth of rtol. The real
+error is the spread between keys, with whatever bias stands out by more than twice the reference's
+own error.
 """
 
-import sys
 from typing import NamedTuple
 
 import jax
@@ -14,6 +14,7 @@ import numpy as np
 
 import jaxcredit as jc
 from experiments.cases import MEASURES, NAMES, load
+from experiments.verdict import run, within
 
 
 class Score(NamedTuple):
@@ -24,7 +25,7 @@ class Score(NamedTuple):
     real: float
 
     @property
-    def padded(self):
+    def too_cautious(self):
         return self.reported > max(3 * self.real, jc.Auto().rtol / 10)
 
 
@@ -33,15 +34,25 @@ def score(measure, case, argument, truth, keys):
     values, errors = np.array([[run.value, run.error] for run in runs]).T
     value, error = truth
     # The references are printed to ten digits, or to a tenth of a unit.
-    covered = np.abs(values - value) <= 3 * np.hypot(errors, error) + 1e-7 * value
+    covered = within(values, value, 3 * np.hypot(errors, error) + 1e-7 * value)
     real = np.hypot(values.std(ddof=1), max(abs(values.mean() - value) - 2 * error, 0))
     return Score(covered.mean(), np.sqrt(np.mean(errors**2)) / value, real / value)
 
 
-def main(names):
-    failed = False
-    for name in names:
-        case, scores = load(name), []
+def judge(verdict, name, scores):
+    """One book's scores, by the name of the figure."""
+    for figure, found in scores.items():
+        what = f"{name}, {figure}: reported {found.reported:.3%}, real {found.real:.3%}"
+        if verdict.right(what, np.isfinite(found)):
+            verdict.not_too_cautious(what, not found.too_cautious)
+    coverage = np.mean([found.coverage for found in scores.values()])
+    print(f"{name:20}all: covered {coverage:.1%}", flush=True)
+    verdict.right(f"{name}: three errors cover only {coverage:.1%}", coverage >= 0.95)
+
+
+def main(verdict, books=NAMES, keys=50):
+    for name in books:
+        case, scores = load(name), {}
         figures = [
             (title, measure, level, known[title])
             for level, known in case.levels.items()
@@ -49,17 +60,15 @@ def main(names):
         ]
         figures += [("P", jc.tail_probability, loss, known) for loss, known in case.tails.items()]
         for title, measure, argument, known in figures:
-            scores.append(found := score(measure, case, argument, known, range(50)))
+            found = score(measure, case, argument, known, range(max(keys, 2)))
+            scores[f"{title} at {argument:g}"] = found
             print(
                 f"{name:20}{argument:<8g}{title:4}covered {found.coverage:4.0%}  reported "
-                f"{found.reported:.3%}  real {found.real:.3%}{'  PADDED' * int(found.padded)}",
+                f"{found.reported:.3%}  real {found.real:.3%}",
                 flush=True,
             )
-        coverage = np.mean([found.coverage for found in scores])
-        print(f"{name:20}all: covered {coverage:.1%}", flush=True)
-        failed |= coverage < 0.95 or any(found.padded for found in scores)
-    return failed
+        judge(verdict, name, scores)
 
 
 if __name__ == "__main__":
-    sys.exit(int(main(sys.argv[1:] or NAMES)))
+    run(main)

@@ -1,20 +1,19 @@
 """float32 beside float64 on every reference book: python -m experiments.precision"""
 
-import sys
 import warnings
 
 import numpy as np
 
 import jaxcredit as jc
 from experiments.cases import MEASURES, NAMES, load
+from experiments.verdict import run
 
 LEVELS = 1 - np.array([1e-2, 1e-3, 1e-4, 1e-6])
 
 
-def main():
+def main(verdict, books=NAMES):
     warnings.simplefilter("ignore", jc.AccuracyWarning)
-    worst = 0.0
-    for name in NAMES:
+    for name in books:
         case = load(name)
         single, double = (
             np.array(
@@ -27,9 +26,8 @@ def main():
         )
         gap = np.abs(single / double - 1).max()
         print(f"{name:14}{gap:9.1e}", flush=True)
-        worst = np.maximum(worst, gap)
-    return not worst <= 1e-3
+        verdict.right(f"{name}: float32 differs by {gap:.1e}", gap <= 1e-3)
 
 
 if __name__ == "__main__":
-    sys.exit(int(main()))
+    run(main)

@@ -4,14 +4,13 @@ The 5,000 obligors of Figure 6.5 are impossible as printed: three loadings of 0.
 variance of 1.2 to 2.1. We scale all loadings by a half, which leaves 0.3 to 0.52.
 """
 
-import sys
-
 import numpy as np
 
 import jaxcredit as jc
 from experiments.adaptive.cases import KNOWN, matrix
-from experiments.benchmarks.efficiency import cpu_time
 from experiments.plots import panels, save
+from experiments.timing import cpu_time
+from experiments.verdict import run
 
 SCALE = 0.5
 RANKS = {"c11": (1, 2, 3, 4, 6, 8, 11), "c50": (1, 3, 5, 6, 10, 20, 30)}
@@ -55,7 +54,7 @@ def times(found):
     save(figure, "thesis-6.4")
 
 
-def losses(found):
+def losses(verdict, found):
     chosen = np.random.default_rng(0).random((5000, 50)).argsort(axis=1) < 3
     book = jc.Portfolio(ead=1.0, pd=0.01, loadings=0.5 * SCALE * chosen, correlation=matrix("c50"))
     books = {"50 factors": book} | {
@@ -65,29 +64,32 @@ def losses(found):
     figure, axes = panels()
     loss = np.linspace(100, 1500, 8)
     for name, each in books.items():
-        axes.semilogy(loss, jc.tail_probability(each, loss, method=jc.Normal()).value, label=name)
-        print(
-            f"  {name:11} 99.9% VaR {jc.value_at_risk(each, 0.999, method=jc.Normal()).value:.0f}"
+        tails = jc.tail_probability(each, loss, method=jc.Normal()).value
+        var = jc.value_at_risk(each, 0.999, method=jc.Normal()).value
+        axes.semilogy(loss, tails, label=name)
+        print(f"  {name:11} 99.9% VaR {var:.0f}")
+        verdict.right(f"Figure 6.5, {name}: the tail must fall", np.diff(tails) < 0)
+        verdict.right(
+            f"Figure 6.5, {name}: the VaR must lie on the curve", (tails > 0.001) == (loss < var)
         )
     axes.set(xlabel="loss", ylabel="P(L > loss)")
     save(figure, "thesis-6.5")
 
 
-def main():
-    found, missed = {name: factorized(name) for name in RANKS}, False
+def main(verdict):
+    found = {name: factorized(name) for name in RANKS}
     for case, reference in KNOWN["residuals"].items():
         ours = float(found[case[:3]][int(case.split("rank")[1])][0].residual)
         print(
             f"{case:11} reference {reference:.7f} ours {ours:.7f} difference {ours - reference:.0e}"
         )
-        missed |= ours > 1.005 * reference
+        verdict.right(f"{case}: a residual of {ours:.7f}", ours <= 1.005 * reference)
     structure(found["c11"])
     convergence("c11", found["c11"], (6,), 6, 2)
     convergence("c50", found["c50"], (5, 10), 5, 3)
     times(found["c50"])
-    losses(found["c50"])
-    return missed
+    losses(verdict, found["c50"])
 
 
 if __name__ == "__main__":
-    sys.exit(int(main()))
+    run(main)

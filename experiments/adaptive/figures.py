@@ -12,6 +12,7 @@ from scipy import stats
 import jaxcredit as jc
 from experiments.adaptive.cases import LOSSES, PAPER, TAILS, relative_errors, tail
 from experiments.plots import panels, save
+from experiments.verdict import run
 
 BUDGETS = np.array([70_000, 130_000, 530_000, 1_000_000])
 FOUR = 75, 300, 400, 550
@@ -25,7 +26,7 @@ PRINTED = {"GenzMalik": 0.009, "as published": 0.009, "Monte Carlo": 0.031, "Sob
 BY_BUDGET = {"xlabel": "evaluations", "ylabel": "relative error", "xscale": "log", "yscale": "log"}
 
 
-def two_factors():
+def two_factors(verdict):
     figure, surface, centres, boxes = panels(3)
     loadings = np.array([[0.5, 0.2], [0.2, 0.5]])
     book = jc.Portfolio(ead=1.0, pd=0.0033, loadings=loadings, count=500)
@@ -38,10 +39,14 @@ def two_factors():
     for axes in (surface, centres):
         axes.set(xlabel="Y₁", ylabel="Y₂", xlim=(-5, 5), ylim=(-5, 5))
     mesh.plot(ax=boxes)
+    # The trapezoid rule on the picture's own grid, which is good to three digits.
+    truth = np.sum(given * stats.norm.pdf(y).prod(-1)) * (10 / 199) ** 2
+    allowed = 5 * mesh.estimate.error + 1e-3 * truth
+    verdict.close("Figure 2: P(L > 150)", mesh.estimate.value, truth, allowed)
     save(figure, "adaptive-2")
 
 
-def errors_of_the_rules():
+def errors_of_the_rules(verdict):
     third, mean, corput = panels(2)
     fourth, by_loss = panels()
     fifth, *each = panels(2, 2)
@@ -57,6 +62,9 @@ def errors_of_the_rules():
             f"{name:14} paper {paper:.1%}  ours {ours:.3%}  difference {ours - paper:+.2%}",
             flush=True,
         )
+        verdict.right(f"Figures 3 to 5, {name}: every value must be finite", np.isfinite(errors))
+        if name == "GenzMalik":
+            verdict.right(f"Figure 4: GenzMalik is off by {ours:.2%}", ours <= paper)
     mean.set(**BY_BUDGET, title="mean over 20 losses")
     by_loss.set(xlabel="loss", ylabel="relative error", title="a million evaluations")
     powers, edge = np.arange(9, 15), stats.norm.cdf(-3)
@@ -67,19 +75,24 @@ def errors_of_the_rules():
         save(figure, f"adaptive-{number}")
 
 
-def intervals():
+def intervals(verdict):
     figure, *both = panels(2)
     for axes, build in zip(both, (jc.AdaptiveMonteCarlo, jc.GenzMalik), strict=True):
         found = [tail(400, build(n)) for n in BUDGETS]
-        axes.errorbar(BUDGETS, [x.value for x in found], [1.96 * x.error for x in found], fmt="o")
+        values, errors = np.array([(x.value, x.error) for x in found]).T
+        verdict.close(f"Figure 6: {build.__name__}", values, TAILS[400], 5 * errors)
+        axes.errorbar(BUDGETS, values, 1.96 * errors, fmt="o")
         axes.axhline(TAILS[400], color="grey", label="reference")
         axes.set(xlabel="evaluations", ylabel="P(L > 400)", xscale="log", title=build.__name__)
     save(figure, "adaptive-6")
 
 
-def deviations():
+def deviations(verdict):
     def deviation(loss, integrators):
-        return [tail(loss, integrator).error / TAILS[loss] for integrator in integrators]
+        found = [tail(loss, integrator) for integrator in integrators]
+        values, errors = np.array([(x.value, x.error) for x in found]).T
+        verdict.close(f"Figures 7 and 8: P(L > {loss})", values, TAILS[loss], 5 * errors)
+        return errors / TAILS[loss]
 
     figure, sizes, doubling = panels(2)
     for samples in (10, 100):
@@ -107,7 +120,14 @@ def deviations():
     save(figure, "adaptive-8")
 
 
-if __name__ == "__main__":
+PARTS = {f.__name__: f for f in (two_factors, errors_of_the_rules, intervals, deviations)}
+
+
+def main(verdict, parts=tuple(PARTS)):
     warnings.simplefilter("ignore", jc.AccuracyWarning)
-    for draw in (two_factors, errors_of_the_rules, intervals, deviations):
-        draw()
+    for name in parts:
+        PARTS[name](verdict)
+
+
+if __name__ == "__main__":
+    run(main)

@@ -5,11 +5,11 @@ an accelerator. XLA's own plan for the buffers of the whole gradient must fit in
 """
 
 import re
-import sys
 
 import jax
 
 import jaxcredit as jc
+from experiments.verdict import run
 from jaxcredit.io.examples.synthetic import dense_book, sector_book
 from jaxcredit.runtime import machine
 
@@ -43,20 +43,20 @@ def least_budget(book, model, method):
     return 1
 
 
-def main(names):
-    machine.is_accelerator, missed = lambda _: True, False
-    for name in names or JOBS:
+def main(verdict, jobs=tuple(JOBS)):
+    machine.is_accelerator = lambda _: True
+    for name in jobs:
         book, model, method = JOBS[name]
         least = least_budget(book, model, method)
         for budget in (least, 4 * least):
             plan = lowered(book, model, method(memory=f"{budget}MB")).compile().memory_analysis()
             sizes = plan.temp_size_in_bytes, plan.argument_size_in_bytes, plan.output_size_in_bytes
-            print(f"{name}: {sum(sizes) / 2**20:,.0f} of {budget:,} MB", flush=True)
-            missed |= sum(sizes) > budget * 2**20
+            print(what := f"{name}: {sum(sizes) / 2**20:,.0f} of {budget:,} MB", flush=True)
+            # The budget is a promise to the user, and no mere target.
+            verdict.right(what, 0 < sum(sizes) <= budget * 2**20)
             if not issubclass(method, jc.Auto | jc.TwoStep | jc.MonteCarlo | jc.GeometricShortcut):
                 break
-    return missed
 
 
 if __name__ == "__main__":
-    sys.exit(int(main(sys.argv[1:])))
+    run(main)

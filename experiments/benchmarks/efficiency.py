@@ -6,9 +6,6 @@ over 30 keys plus whatever squared bias stands out from the reference's own erro
 is the variance of its estimator, and it runs on one thread, which is its most efficient.
 """
 
-import sys
-import time
-
 import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -16,8 +13,9 @@ from threadpoolctl import threadpool_limits
 import jaxcredit as jc
 from experiments import baseline
 from experiments.cases import load
+from experiments.timing import cpu_time
+from experiments.verdict import run
 
-KEYS = 30
 LEVEL = 0.999
 LOSS = 20000.0
 MEASURES = {
@@ -33,12 +31,6 @@ TARGETS = [
 ]
 
 
-def cpu_time(function, *arguments, **settings):
-    start = time.process_time()
-    result = jax.block_until_ready(function(*arguments, **settings))
-    return result, time.process_time() - start
-
-
 def scenario_variance(case, name, losses):
     """The baseline's variance, times its number of scenarios."""
     if name == "tail":
@@ -51,12 +43,13 @@ def scenario_variance(case, name, losses):
     return LEVEL * (1 - LEVEL) * float((high - low) / 1e-4) ** 2
 
 
-def compare(case, name):
+def compare(verdict, book, name, keys):
+    case = load(book)
     measure, argument, contributions = MEASURES[name]
     truth, doubt = case.tails[LOSS] if name == "tail" else case.levels[LEVEL][name]
     scenarios = int((4e7 if name == "es" else 1e7) / len(case.book))
     values, losses, times = [], [], []
-    for seed in range(KEYS + 1):
+    for seed in range(keys + 1):
         settings = {"model": case.model, "key": jax.random.key(seed)}
         estimate, alone = cpu_time(measure, case.book, argument, **settings)
         shared = np.nan
@@ -69,28 +62,32 @@ def compare(case, name):
             losses.append(sample)
             times.append((alone, shared, plain / scenarios))
     alone, shared, per_scenario = np.mean(times, axis=0)
+    # As in `experiments.accuracy`, but 1% for a probability, which is five times rtol.
+    allowed = (0.01 if name == "tail" else 0.005) * truth + 3 * doubt
+    verdict.close(f"{book}, {name}", values, truth, allowed)
     variance = np.var(values, ddof=1)
-    error = variance + max((np.mean(values) - truth) ** 2 - doubt**2 - variance / KEYS, 0)
+    error = variance + max((np.mean(values) - truth) ** 2 - doubt**2 - variance / keys, 0)
     plain_cost = scenario_variance(case, name, np.concatenate(losses)) * per_scenario
     efficiency = plain_cost / (error * alone)
     return np.sqrt(error) / truth, alone, per_scenario, efficiency, shared / alone
 
 
-def main():
-    missed = False
+def main(verdict, books=tuple(book for book, _, _ in TARGETS), keys=30):
     print("book          measure  error   CPU s  baseline ns   efficiency   target  contributions")
     for book, name, target in TARGETS:
-        case = load(book)
-        error, seconds, per_scenario, ratio, shares = compare(case, name)
+        if book not in books:
+            continue
+        error, seconds, per_scenario, ratio, shares = compare(verdict, book, name, max(keys, 2))
         print(
             f"{book:14}{name:6}{error:8.3%}{seconds:8.2f}"
-            f"{1e9 * per_scenario / len(case.book):13.1f}"
+            f"{1e9 * per_scenario / len(load(book).book):13.1f}"
             f"{ratio:13,.0f}{target:9,}{shares:15.1f}",
             flush=True,
         )
-        missed |= ratio < target or shares > 3
-    return missed
+        verdict.target(f"{book}: the efficiency", ratio, at_least=target)
+        if name != "tail":
+            verdict.target(f"{book}: the cost with contributions", shares, at_most=3)
 
 
 if __name__ == "__main__":
-    sys.exit(int(main()))
+    run(main)

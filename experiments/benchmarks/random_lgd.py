@@ -4,14 +4,13 @@ The check is a NumPy simulation of every default and LGD that shares no code wit
 factors are shifted by 2.5 along the book's main direction.
 """
 
-import sys
-
 import jax
 import numpy as np
 from scipy import special
 
 import jaxcredit as jc
-from experiments.benchmarks.efficiency import cpu_time
+from experiments.timing import cpu_time
+from experiments.verdict import run
 
 DISPERSION, SLOPE, LEVEL, BLOCK = 3.0276, -0.3213, 0.999, 50
 
@@ -45,12 +44,12 @@ def simulated(book, scenarios):
         return var, var + np.mean(weights * np.maximum(losses - var, 0)) / (1 - LEVEL)
 
     sample = np.concatenate(list(simulate(book, scenarios)), axis=1)
-    batches = [read(*part) for part in np.split(sample, 20, axis=1)]
+    batches = [read(*part) for part in np.array_split(sample, 20, axis=1)]
     return zip(read(*sample), np.std(batches, axis=0) / 19**0.5, strict=True)
 
 
-def main():
-    book, missed = jc.read_example("bank"), False
+def main(verdict, keys=8, scenarios=300_000):
+    book = jc.read_example("bank")
     models = jc.Gaussian(), jc.Gaussian(lgd=jc.BetaLGD(DISPERSION, SLOPE))
     measures = jc.value_at_risk, jc.expected_shortfall
     for measure in (*measures, jc.es_contributions):
@@ -59,22 +58,22 @@ def main():
                 cpu_time(measure, book, LEVEL, model=model, key=jax.random.key(k))[1]
                 for model in models
             ]
-            for k in range(9)
+            for k in range(keys + 1)
         ]
         fixed, random = np.mean(turns[1:], axis=0)
         print(
             f"{measure.__name__}: {random:.2f} s, {random / fixed:.1f} times a fixed LGD's",
             flush=True,
         )
-        missed |= random > 3 * fixed
-    for measure, (truth, doubt) in zip(measures, simulated(book, 300_000), strict=True):
+        verdict.target(f"{measure.__name__}: time over a fixed LGD's", random / fixed, at_most=3)
+    for measure, (truth, doubt) in zip(measures, simulated(book, scenarios), strict=True):
         found = measure(book, LEVEL, model=models[1])
         print(
             f"{found}: {found.value / truth - 1:+.2%} from the simulation's ± {doubt / truth:.2%}"
         )
-        missed |= abs(found.value / truth - 1) > 0.005
-    return missed
+        # The simulation's own noise is the wider only with far fewer scenarios than the default.
+        verdict.close(measure.__name__, found.value, truth, np.maximum(0.005 * truth, 4 * doubt))
 
 
 if __name__ == "__main__":
-    sys.exit(int(main()))
+    run(main)

@@ -8,16 +8,17 @@ timed too. All take turns, and the time is the median CPU time without compiling
 
 import contextlib
 import io
-import itertools
-import sys
 
 import numpy as np
 
 import jaxcredit as jc
-from experiments.benchmarks.efficiency import cpu_time
+from experiments.timing import cpu_time
+from experiments.verdict import run
 
 LEVEL = 0.999
 ACCURACY, LOOSE = 1e-6, 1e-4
+# Far more than the recursion needs, so that a wrong tail of ours ends the search.
+MOST_STEPS = 500
 TARGETS = {125: {"Exact": 3}, 1000: {"Exact": 3, "Saddlepoint": 50}}
 
 
@@ -41,21 +42,25 @@ def recursion(book, steps):
 
 def fewest_steps(book, var, tail, accuracy):
     streak = 0
-    for steps in itertools.count(20, 5):
+    for steps in range(20, MOST_STEPS, 5):
         streak = streak + 1 if abs(recursion(book, steps)[var] / tail - 1) < accuracy else 0
         if streak == 3:
             return steps - 10
+    raise RuntimeError(f"the recursion never comes within {accuracy:g} of our tail, {tail}")
 
 
-def main():
-    missed = False
-    for names, targets in TARGETS.items():
+def main(verdict, rows=tuple(TARGETS)):
+    if not verdict.has("financepy"):
+        return
+    for names in rows:
+        targets = TARGETS[names]
         book, strict = different_names(names), jc.Exact(jc.GaussLegendre(rtol=1e-9))
         var = int(jc.value_at_risk(book, LEVEL, method=strict).value)
         tail = float(jc.tail_probability(book, var, method=strict).value)
         steps, fewer = (fewest_steps(book, var, tail, accuracy) for accuracy in (ACCURACY, LOOSE))
         own = abs(float(jc.tail_probability(book, var, method=jc.Exact()).value) / tail - 1)
         print(f"{names} names: VaR {var}, {steps} steps; Exact's tail is off by {own:.0e}")
+        verdict.right(f"{names} names: Exact's tail is off by {own:.0e}", own <= ACCURACY)
         times = {name: [] for name in ("recursion", "loose", *targets)}
         values = {}
         for _ in range(31 if names < 500 else 4):
@@ -74,9 +79,12 @@ def main():
                 f"(target {target}); VaR off by {error:.4%}",
                 flush=True,
             )
-            missed |= theirs / ours < target or error > 0.002 * (name != "Exact") + 1e-12
-    return missed
+            what = f"{names} names, {name}"
+            verdict.close(f"{what}: the VaR", error, 0, 1e-12 if name == "Exact" else 0.002)
+            verdict.target(
+                f"{what}: the speed over the recursion's", theirs / ours, at_least=target
+            )
 
 
 if __name__ == "__main__":
-    sys.exit(int(main()))
+    run(main)

@@ -18,7 +18,8 @@ from threadpoolctl import threadpool_limits
 
 import jaxcredit as jc
 from experiments import baseline
-from experiments.benchmarks.efficiency import cpu_time
+from experiments.timing import cpu_time
+from experiments.verdict import run
 from jaxcredit.io.examples.synthetic import dense_book, sector_book
 
 LEVEL, KEYS = 0.999, 3
@@ -42,16 +43,16 @@ def peak_megabytes():
     return int(status.partition("VmHWM:")[2].split()[0]) / 1024
 
 
-def job(source, rtol):
+def job(source, rows, rtol):
     """In the child process."""
     if source == "dense":
-        book, reading = dense_book(100_000), 0.0
+        book, reading = dense_book(rows), 0.0
     else:
         files = {"source": f"{source}/book.csv", "correlation": f"{source}/sectors.csv"}
         book, reading = cpu_time(jc.read_portfolio, **files)
 
     def both(seed):
-        settings = {"method": jc.Auto(float(rtol)), "key": jax.random.key(seed)}
+        settings = {"method": jc.Auto(rtol), "key": jax.random.key(seed)}
         totals = [
             f(book, LEVEL, **settings).total for f in (jc.var_contributions, jc.es_contributions)
         ]
@@ -62,9 +63,9 @@ def job(source, rtol):
     print(json.dumps(found | {"results": results}))
 
 
-def measure(name, source, rtol):
-    command = [sys.executable, "-m", "experiments.benchmarks.scale", source, str(rtol)]
-    found = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+def measure(verdict, name, source, rows, rtol):
+    code = f"from experiments.benchmarks.scale import job; job({source!r}, {rows}, {rtol})"
+    found = json.loads(subprocess.check_output([sys.executable, "-c", code]))
     values, errors = np.transpose(found["results"], (2, 0, 1))
     # The larger of the reported error and the spread between keys.
     found["errors"] = np.maximum(errors.mean(0), values.std(0, ddof=1))
@@ -74,6 +75,8 @@ def measure(name, source, rtol):
         "{peak:,.0f} MB".format(name=name, **found),
         flush=True,
     )
+    verdict.right(f"{name}: an error of {found['relative']:.3%}", 0 <= found["relative"] <= rtol)
+    verdict.target(f"{name}: the peak in MB", found["peak"], at_most=2000)
     return found
 
 
@@ -96,12 +99,12 @@ def scenario_variances(book):
     return np.array([LEVEL * (1 - LEVEL) * ((high - low) / (0.1 * (1 - LEVEL))) ** 2, for_es])
 
 
-def main():
+def sectors(verdict, fewer_rows):
     runs = []
-    for rows in (10**5, 10**6):
+    for rows in (fewer_rows, 10 * fewer_rows):
         with tempfile.TemporaryDirectory() as folder:
             save(book := sector_book(rows), Path(folder))
-            runs.append(measure(f"{rows:,} rows in 50 sectors", folder, 0.002))
+            runs.append(measure(verdict, f"{rows:,} rows in 50 sectors", folder, rows, 0.002))
     small, large = runs
     scenarios = large["seconds"] / scenario_time(book, 200)
     growth = (large["reading"] + large["seconds"]) / (small["reading"] + small["seconds"])
@@ -109,15 +112,27 @@ def main():
     print(
         f"That is {scenarios:.0f} baseline scenarios; time grew {growth:.1f}x, memory {swell:.1f}x"
     )
-    missed = scenarios > 400 or max(growth, swell) > 12 or large["relative"] > 0.002
+    verdict.target("the time in baseline scenarios", scenarios, at_most=400)
+    verdict.target("the growth in time for ten times the rows", growth, at_most=12)
+    verdict.target("the growth in memory for ten times the rows", swell, at_most=12)
 
-    dense, book = measure("100,000 rows on 50 factors", "dense", 0.005), dense_book(100_000)
+
+def dense(verdict, rows):
+    found = measure(verdict, f"{rows:,} rows on 50 factors", "dense", rows, 0.005)
+    book = dense_book(rows)
     plain = scenario_variances(book) * scenario_time(book, 2000)
-    ratios = plain / (dense["errors"] ** 2 * dense["seconds"])
+    ratios = plain / (found["errors"] ** 2 * found["seconds"])
     print("Times the baseline's efficiency: VaR {:,.0f}, ES {:,.0f}".format(*ratios))
-    missed |= ratios.min() < 5000 or dense["relative"] > 0.005
-    return missed or max(large["peak"], dense["peak"]) > 2000
+    verdict.target("the efficiency on 50 factors", ratios.min(), at_least=5000)
+
+
+BOOKS = {"sectors": sectors, "dense": dense}
+
+
+def main(verdict, books=tuple(BOOKS), rows=100_000):
+    for name in books:
+        BOOKS[name](verdict, rows)
 
 
 if __name__ == "__main__":
-    sys.exit(job(*sys.argv[1:]) if sys.argv[1:] else int(main()))
+    run(main)

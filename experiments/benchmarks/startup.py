@@ -1,9 +1,11 @@
 """The example command's wall time beside importing JAX: python -m experiments.benchmarks.startup
 
 Each round times the import, then the command with an empty cache, then the command again.
+Further flags for the command go in one word, as in --flags="--method normal".
 """
 
 import os
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -11,7 +13,8 @@ import time
 
 import numpy as np
 
-ROUNDS = 5
+from experiments.verdict import run
+
 TARGETS = (8, 3)
 EXAMPLE = ["-m", "jaxcredit", "risk", "--example", "bank"]
 
@@ -23,18 +26,18 @@ def wall_time(arguments, cache):
     return time.perf_counter() - start
 
 
-def main(flags):
-    times = []
-    for _ in range(ROUNDS):
+def main(verdict, rounds=5, flags=""):
+    times, example = [], EXAMPLE + shlex.split(flags)
+    for _ in range(rounds):
         with tempfile.TemporaryDirectory() as cache:
-            commands = ["-c", "import jax"], EXAMPLE + flags, EXAMPLE + flags
+            commands = ["-c", "import jax"], example, example
             times.append([wall_time(command, cache) for command in commands])
     imported, *runs = np.median(times, axis=0)
     print(f"import jax  {imported:5.1f} s")
     for name, seconds, target in zip(("first run", "second run"), runs, TARGETS, strict=True):
         print(f"{name:12}{seconds:5.1f} s  {seconds / imported:.1f} times (target {target})")
-    return any(seconds / imported > target for seconds, target in zip(runs, TARGETS, strict=True))
+        verdict.target(f"the {name} over the import", seconds / imported, at_most=target)
 
 
 if __name__ == "__main__":
-    sys.exit(int(main(sys.argv[1:])))
+    run(main)

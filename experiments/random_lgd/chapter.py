@@ -19,6 +19,7 @@ from experiments.random_lgd.cases import (
     least_squares,
     synthetic_lgds,
 )
+from experiments.verdict import run
 
 TABLE_1 = {
     "GLM": [0.3718, -0.3054, 4.1914],
@@ -32,11 +33,16 @@ TABLE_2 = {
 }
 
 
-def estimates():
+def table_1(verdict):
     print(jc.fit_vasicek(YEARS["pd"]), "\n\nTable 4.1: ours, the thesis")
     for form, fit in least_squares().items():
         for (name, value), printed in zip(fit.parameters.items(), TABLE_1[form], strict=True):
             print(f"{form:6}{name:22}{value:10.4f}{printed:10.4f}")
+            # The thesis fitted more digits than it prints: its intercept is 0.0007 from its data's.
+            verdict.close(f"Table 4.1, {form}, {name}", value, printed, 0.001)
+
+
+def table_2(verdict):
     print("\nTable 4.2: ours, its spread between draws, the thesis")
     for form, printed in TABLE_2.items():
         rows = []
@@ -47,12 +53,13 @@ def estimates():
         names = [*fit.parameters, "-2 log likelihood", "AIC", "BIC"]
         for name, ours, paper in zip(names, np.transpose(rows), printed, strict=True):
             print(f"{form:6}{name:22}{ours.mean():10.4f}{ours.std():10.4f}{paper:10.4f}")
+            verdict.close(f"Table 4.2, {form}, {name}", paper, ours.mean(), 4 * ours.std())
     print(f"\nThe last draw:\n{fit}")
     print("against the GLM:", fit.likelihood_ratio_test(jc.fit_lgd(lgd, factor)))
     print(jc.fit_lgd(lgd, factor, method="quasi-likelihood"))
 
 
-def table_3():
+def table_3(verdict):
     book, model = case("glm")
     print("\nTable 4.3: ours (the thesis)")
     rows = [
@@ -62,40 +69,49 @@ def table_3():
         ("sa", jc.Saddlepoint()),
     ]
     for name, method in rows:
-        found = jc.value_at_risk(book, LEVELS, model=model, method=method).value
+        found = jc.value_at_risk(book, LEVELS, model=model, method=method)
+        known = np.array([KNOWN[f"huang.t4.3.{name}{level}"]["reference"] for level in LEVELS])
+        allowed = 5 * found.error + 1e-4 * known
+        verdict.close(f"Table 4.3, {type(method).__name__}", found.value, known, allowed)
         cells = (
             f"{x:8.2f} ({KNOWN[f'huang.t4.3.{name}{a}']['printed']})"
-            for x, a in zip(found, LEVELS, strict=True)
+            for x, a in zip(found.value, LEVELS, strict=True)
         )
         print(f"{type(method).__name__:12}", *cells)
 
 
-def figure_1():
+def figure_1(verdict):
     figure, left, right = panels(2)
     left.plot(YEARS["year"], YEARS["pd"] * 10, "o-", label="default rate, times 10")
     left.plot(YEARS["year"], YEARS["mean_lgd"], "s-", label="mean LGD")
     left.set(xlabel="year")
     right.plot(jc.fit_vasicek(YEARS["pd"]).factors, YEARS["mean_lgd"], "o", label="years")
     grid = np.linspace(-2, 2, 41)
-    right.plot(grid, least_squares()["GLM"].mean_lgd(grid), label="least squares")
+    means = least_squares()["GLM"].mean_lgd(grid)
+    intercept, slope, _ = TABLE_1["GLM"]
+    verdict.close("Figure 4.1", means, 1 / (1 + np.exp(-intercept - slope * grid)), 0.001)
+    right.plot(grid, means, label="least squares")
     right.set(xlabel="common factor", ylabel="mean LGD")
     save(figure, "huang_figure_4_1")
 
 
-def figure_2():
+def figure_2(verdict):
     figure, left, right = panels(2)
     grid = np.linspace(0, 160, 41)
     for i, (name, label) in enumerate({"const": "constant", "glm": "GLM", "glmm": "GLMM"}.items()):
         book, model = case(name)
         left.semilogy(grid, jc.loss_distribution(book, grid, model=model).value, label=label)
         var = jc.value_at_risk(book, LEVELS, model=model).value
+        prefix = "s4.4.3" if name == "const" else "t4.3"
+        known = np.array([KNOWN[f"huang.{prefix}.{name}.var{x}"]["reference"] for x in LEVELS])
+        verdict.close(f"Figure 4.2, {label}", var, known, 0.005 * known)
         right.bar_label(right.bar(np.arange(3) + (i - 1) / 4, var, 0.24, label=label), fmt="%.0f")
     left.set(xlabel="loss", ylabel="tail probability", ylim=(1e-5, 1))
     right.set(xticks=range(3), xticklabels=["99%", "99.9%", "99.99%"], ylabel="VaR")
     save(figure, "huang_figure_4_2")
 
 
-def figure_3():
+def figure_3(verdict):
     figure, *sides = panels(2)
     (book, model), grid = case("homogeneous"), np.linspace(1, 13, 25)
     low, high = jc.loss_distribution(
@@ -108,11 +124,19 @@ def figure_3():
         for method in methods:
             curve = jc.loss_distribution(book, grid, model=model, method=method)
             axes.semilogy(grid, curve.value, label=type(method).__name__)
+            verdict.right(f"Figure 4.3: the tail of {method} must fall", np.diff(curve.value) < 0)
         axes.set(xlabel="loss", ylabel="tail probability")
     save(figure, "huang_figure_4_3")
 
 
-if __name__ == "__main__":
+PARTS = {f.__name__: f for f in (table_1, table_2, table_3, figure_1, figure_2, figure_3)}
+
+
+def main(verdict, parts=tuple(PARTS)):
     warnings.simplefilter("ignore", jc.AccuracyWarning)
-    for part in (estimates, table_3, figure_1, figure_2, figure_3):
-        part()
+    for name in parts:
+        PARTS[name](verdict)
+
+
+if __name__ == "__main__":
+    run(main)

@@ -3,13 +3,14 @@
 The reference's own error, a small part of a run's, is added to each interval.
 """
 
-import sys
+import itertools
 
 import jax
 import numpy as np
 
 import jaxcredit as jc
 from experiments.cases import MEASURES, load
+from experiments.verdict import coverage_slack, run, within
 
 SAMPLES, KEYS, LEVEL = 2000, 200, 0.999
 
@@ -23,23 +24,23 @@ def score(name, sampler, measure, keys):
         for k in range(keys)
     ]
     values, errors = np.array([(run.value, run.error) for run in runs]).T
-    covered = np.abs(values - truth) <= 1.96 * np.hypot(errors, doubt)
+    covered = within(values, truth, 1.96 * np.hypot(errors, doubt))
+    if not np.isfinite(errors).all():
+        return np.nan, np.nan
     return covered.mean(), (values.mean() - truth) / np.hypot(values.std() / keys**0.5, doubt)
 
 
-def main():
-    missed = False
-    for name in ("islands", "opposed"):
-        for sampler in (jc.TwoStep, jc.GeometricShortcut):
-            for measure in MEASURES:
-                coverage, miss = score(name, sampler, measure, KEYS)
-                print(
-                    f"{name:9}{sampler.__name__:19}{measure:4}{coverage:7.1%}{miss:+6.1f}",
-                    flush=True,
-                )
-                missed |= coverage < 0.9 or abs(miss) > 5
-    return missed
+def main(
+    verdict, books=("islands", "opposed"), samplers=("TwoStep", "GeometricShortcut"), keys=KEYS
+):
+    for name, sampler, measure in itertools.product(books, samplers, MEASURES):
+        coverage, miss = score(name, getattr(jc, sampler), measure, keys)
+        print(f"{name:9}{sampler:19}{measure:4}{coverage:7.1%}{miss:+6.1f}", flush=True)
+        what = f"{name}, {sampler}, {measure}"
+        least = 0.95 - coverage_slack(0.05, KEYS, keys)
+        verdict.right(f"{what}: the interval covers {coverage:.1%}", coverage >= least)
+        verdict.close(f"{what}: the mean is {miss:+.1f} errors off", miss, 0, 5)
 
 
 if __name__ == "__main__":
-    sys.exit(int(main()))
+    run(main)

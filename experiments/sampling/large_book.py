@@ -4,15 +4,14 @@ P(L = 0) is far below the least float, which stops Panjer's recursion. The check
 the twisted simulation, which shares no formula with it but the cumulant generating function.
 """
 
-import sys
-
 import numpy as np
 
 import jaxcredit as jc
-from experiments.benchmarks.efficiency import cpu_time
+from experiments.timing import cpu_time
+from experiments.verdict import run
 
 
-def synthetic(rows=100_000, sectors=20):
+def synthetic(rows, sectors=20):
     random = np.random.default_rng(0)
     shares = np.zeros((rows, sectors))
     for part in (0.4, 0.2):
@@ -22,23 +21,23 @@ def synthetic(rows=100_000, sectors=20):
     return book, jc.CreditRiskPlus(random.uniform(0.1, 1.5, sectors))
 
 
-def main():
-    book, model = synthetic()
+def main(verdict, rows=100_000):
+    book, model = synthetic(rows)
     mean = float(jc.expected_loss(book, model=model).value)
     print(f"log P(L = 0) is {model.cgf(book, -1.0):.0f}")
     curve = jc.loss_distribution(book, mean * np.geomspace(0.02, 6, 31), model=model)
     print(f"tails from {curve.value[0]:.15g} to {curve.value[-1]:.3g}")
-    sound = curve.value[0] <= 1 and np.all(np.diff(curve.value) <= 0) and curve.value[-1] > 0
+    verdict.right("the tails must be probabilities above 0", (curve.value > 0) & (curve.value <= 1))
+    verdict.right("the tails must not rise", np.diff(curve.value) <= 0)
     for measure in (jc.value_at_risk, jc.expected_shortfall, jc.es_contributions):
         measure(book, 0.99, model=model)
         found, seconds = cpu_time(measure, book, 0.999, model=model)
         print(f"{measure.__name__}: {found.value.sum():,.0f} in {seconds:.2f} s")
+        verdict.right(f"{measure.__name__} must not be negative", found.value >= 0)
     check = jc.expected_shortfall(book, 0.999, model=model, method=jc.Direct(2000))
     print(f"simulated: {check.value:,.0f} ± {check.error:,.0f}")
-    return (
-        not sound or found.value.min() < 0 or abs(found.value.sum() - check.value) > 5 * check.error
-    )
+    verdict.close("the ES against the simulation", found.value.sum(), check.value, 5 * check.error)
 
 
 if __name__ == "__main__":
-    sys.exit(int(main()))
+    run(main)

@@ -1,11 +1,13 @@
-"""Li (2009), Tables 1 to 10: python -m experiments.sampling.li [repeats]
+"""Li (2009), Tables 1 to 10: python -m experiments.sampling.li
 
 Each row is the mean and standard deviation of 100 runs. Its efficiency ratio is that of mean
 squared error times CPU time, to the table's largest plain run. At these sizes a call's fixed cost
 outweighs its scenarios, so the ratio for each scenario is printed too.
+
+Many rows have too few scenarios to be unbiased, which is the paper's point. So all must be finite,
+and the last of each table, which has the best sampler, must agree with the reference.
 """
 
-import sys
 import time
 import warnings
 
@@ -14,6 +16,7 @@ import numpy as np
 
 import jaxcredit as jc
 from experiments.sampling.cases import KNOWN, li_case
+from experiments.verdict import run
 
 SAMPLERS = {
     "plain": jc.MonteCarlo,
@@ -64,7 +67,7 @@ TABLES = [
 ]
 
 
-def run(names, sampler, size, seed):
+def figures_of(names, sampler, size, seed):
     """The table's figures, and the number of scenarios behind each."""
     cases, key = [li_case(name) for name in names], jax.random.key(seed)
     if isinstance(size, int):
@@ -80,7 +83,17 @@ def run(names, sampler, size, seed):
     return [found.var.value, shortfall], size[1] * len(found.curve.loss)
 
 
-def table(names, rows, repeats):
+def judge(verdict, name, values):
+    """The bias must be below one run's noise. A VaR moves in steps of 1, and may miss by one."""
+    known, noise = KNOWN[name], values.std(ddof=1)
+    chance = 5 * np.hypot(noise / len(values) ** 0.5, known["error"])
+    allowed = max(noise + chance, 1.0 * (".var" in name))
+    verdict.close(
+        f"{name}: a mean of {values.mean():.4f}", values.mean(), known["reference"], allowed
+    )
+
+
+def table(verdict, names, rows, repeats):
     truth = np.array([KNOWN[name]["reference"] for name in names])
     print(
         "\n"
@@ -92,24 +105,34 @@ def table(names, rows, repeats):
     lines = []
     for name, sizes in rows.items():
         for size in sizes:
-            run(names, SAMPLERS[name], size, 0)
+            figures_of(names, SAMPLERS[name], size, 0)
             start = time.process_time()
             values, scenarios = zip(
-                *(run(names, SAMPLERS[name], size, k) for k in range(repeats)), strict=True
+                *(figures_of(names, SAMPLERS[name], size, k) for k in range(repeats)), strict=True
             )
             seconds, values = (time.process_time() - start) / repeats, np.array(values)
+            verdict.right(
+                f"{names[0]}, {name} {size}: every run must be finite", np.isfinite(values)
+            )
             costs = np.mean((values[:, -1] - truth[-1]) ** 2) * np.array(
                 [seconds, np.mean(scenarios)]
             )
             label = name if isinstance(size, int) else "search"
             figures = "".join(f"{x.mean():10.4f}{x.std(ddof=1):8.4f}" for x in values.T)
             lines.append((f"{label:10}{size!s:>12}{1000 * seconds:6.0f}{figures}", costs))
+    for name, last_row in zip(names, values.T, strict=True):
+        judge(verdict, name, last_row)
     for text, costs in lines:
         ratios = lines[len(rows["plain"]) - 1][1] / costs
         print(f"{text}{ratios[0]:12.3g}{ratios[1]:13.3g}", flush=True)
 
 
-if __name__ == "__main__":
+def main(verdict, tables=tuple(range(1, 11)), keys=100):
     warnings.simplefilter("ignore", jc.AccuracyWarning)
     for names, rows in TABLES:
-        table(names, rows, int(sys.argv[1]) if sys.argv[1:] else 100)
+        if int(names[0].split(".")[1].removeprefix("t")) in tables:
+            table(verdict, names, rows, max(keys, 2))
+
+
+if __name__ == "__main__":
+    run(main)

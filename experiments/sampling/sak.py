@@ -1,18 +1,18 @@
-"""Sak (2010), Tables 1 to 7: python -m experiments.sampling.sak [samples]
+"""Sak (2010), Tables 1 to 7: python -m experiments.sampling.sak
 
 The naive method is `MonteCarlo`, and the new one is Algorithms 3 and 5 as printed, without strata.
 An efficiency ratio is that of variance times CPU time. Our naive method is far quicker beside the
 new one than the paper's was, so the ratios of the variances alone are printed too.
 """
 
-import sys
 import warnings
 
 import numpy as np
 
 import jaxcredit as jc
-from experiments.benchmarks.efficiency import cpu_time
 from experiments.sampling.cases import KNOWN, book, copula, sak_case
+from experiments.timing import cpu_time
+from experiments.verdict import run
 
 # The paper's efficiency ratios: the three probabilities of each table, then its three shortfalls.
 RATIOS = {
@@ -25,9 +25,8 @@ RATIOS = {
 }
 
 
-def table(number, samples):
+def table(verdict, number, samples):
     names = [n for n in KNOWN if n.startswith(f"sak.t{number}.") and "over_draws" not in n]
-    missed = False
     print(f"\nTable {number}{'naive':>27}{'95%':>8}{'new':>12}{'95%':>8}{'paper':>11}", end="")
     print(f"{'reference':>11}{'variances':>11}{'efficiency':>11}{'paper':>7}")
     for name, printed in zip(
@@ -40,7 +39,10 @@ def table(number, samples):
             runs.append(cpu_time(measure, loans, loss, model=copula(df), method=method(samples)))
         (naive, slow), (new, quick), known = *runs, KNOWN[name]
         variances = float(naive.error / new.error) ** 2
-        missed |= abs(new.value - known["reference"]) > 5 * np.hypot(new.error, known["error"])
+        # The naive method may see too few of the furthest losses, and then says so.
+        for label, found in ({"new": new} | ({"naive": naive} if naive.ok else {})).items():
+            allowed = 5 * np.hypot(found.error, known["error"])
+            verdict.close(f"{name} by the {label} method", found.value, known["reference"], allowed)
         print(
             f"{name[7:]:22}"
             + "".join(f"{x.value:12.5g}{1.96 * x.error / x.value:8.2%}" for x in (naive, new))
@@ -48,17 +50,19 @@ def table(number, samples):
             + f"{variances * slow / quick:11.1f}{printed:7g}",
             flush=True,
         )
-    return bool(missed)
 
 
-def main():
+def main(verdict, tables=tuple(range(1, 8)), samples=100_000):
     warnings.simplefilter("ignore", jc.AccuracyWarning)
-    samples = int(float(sys.argv[1])) if sys.argv[1:] else 100_000
-    missed = [table(number, samples) for number in (1, 2, 3, 4)]
-    print("\nTable 5: the largest loading in each segment of our draw")
-    print(np.asarray(book("sak_5factor_seed0").loadings).reshape(6, 200, 5).max(axis=1).round(2))
-    return any(missed + [table(number, samples) for number in (6, 7)])
+    for number in tables:
+        if number in RATIOS:
+            table(verdict, number, samples)
+        else:
+            print("\nTable 5: the largest loading in each segment of our draw")
+            loadings = np.asarray(book("sak_5factor_seed0").loadings)
+            print(loadings.reshape(6, 200, 5).max(axis=1).round(2))
+            verdict.right("Table 5: the systematic variance", (loadings**2).sum(axis=1) < 1)
 
 
 if __name__ == "__main__":
-    sys.exit(int(main()))
+    run(main)

@@ -9,6 +9,7 @@ import numpy as np
 
 import jaxcredit as jc
 from experiments.cases import DATA
+from experiments.verdict import within
 
 KNOWN = json.loads((DATA / "huang.json").read_text())
 EXACT, FORMULA = 1e-6, 1e-4
@@ -40,22 +41,21 @@ class Entry(NamedTuple):
         return np.atleast_1d(KNOWN[self.name][self.field]).astype(float)
 
 
-def print_tables(entries):
-    """Print every printed number beside ours. Returns whether any reference was missed."""
-    missed = False
+def print_tables(verdict, entries):
+    """Judge every entry by its reference, and print those that the thesis prints."""
     print(f"{'':40}{'thesis':>12}{'ours':>14}{'difference':>12}{'reference':>14}")
     for entry in entries:
+        values, allowed, status = entry.result()
+        verdict.close(f"{entry.name}, {entry.field}", values, entry.reference, allowed)
         if entry.field != "reference" or KNOWN[entry.name]["printed"] is None:
             continue
-        values, allowed, status = entry.result()
         printed = np.atleast_1d(np.array(KNOWN[entry.name]["printed"], dtype=float))
         columns = np.broadcast_arrays(printed, values, entry.reference, allowed)
         for row, (paper, ours, reference, slack) in enumerate(zip(*columns, strict=True)):
-            missed |= (miss := abs(ours - reference) > slack)
-            note = "  MISSED" * int(miss) + f"  {status.name.lower()}" * bool(status)
+            note = "" if within(ours, reference, slack) else "  WRONG"
+            note += f"  {status.name.lower()}" * bool(status)
             print(
                 f"{entry.name * (row == 0):40}{paper:12.6g}{ours:14.7g}{ours - paper:12.2g}"
                 f"{reference:14.7g}{note}",
                 flush=True,
             )
-    return bool(missed)

@@ -4,7 +4,6 @@ Each entry has the exact value, from SciPy, and then formulas 1 to 4.
 """
 
 import functools
-import sys
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from scipy import stats
 
 import jaxcredit as jc
 from experiments.thesis.entries import EXACT, Entry, print_tables
+from experiments.verdict import run
 
 GAMMA_CASES = {10: (10.5, 12.5, 14.5), 100: (105, 125, 145)}
 BINOMIAL_CASES = {15: (3, 4, 5), 100: (18, 23, 28)}
@@ -71,5 +71,9 @@ def chapter_7():
     yield Entry("eq1.22", lambda: np.array(densities), EXACT)
 
 
+def main(verdict):
+    print_tables(verdict, chapter_7())
+
+
 if __name__ == "__main__":
-    sys.exit(int(print_tables(chapter_7())))
+    run(main)

@@ -6,7 +6,6 @@ roots of the normal (`na`) and saddlepoint (`sa`) tails rounded up. Its importan
 are noise around the exact rows; Table 2.4 shows its hybrid where that is legible, and else those.
 """
 
-import sys
 from functools import partial
 
 import numpy as np
@@ -14,6 +13,7 @@ import numpy as np
 import jaxcredit as jc
 from experiments.thesis import books
 from experiments.thesis.entries import EXACT, FORMULA, KNOWN, Entry, print_tables
+from experiments.verdict import run
 
 # The truncation costs up to 0.6% of the tail, which is accepted here so as to match the thesis.
 RULE = jc.GaussLegendre(nodes=1000, bound=5, rtol=0.05)
@@ -113,5 +113,10 @@ def chapter_3():
             yield from _percentages(f"t3.5.{tag}.S{size}", books.portfolio_b(size, pd), loss)
 
 
+def main(verdict, chapters=(2, 3)):
+    for chapter in chapters:
+        print_tables(verdict, {2: chapter_2, 3: chapter_3}[chapter]())
+
+
 if __name__ == "__main__":
-    sys.exit(int(print_tables([*chapter_2(), *chapter_3()])))
+    run(main)
