@@ -42,9 +42,9 @@ from jaxcredit.integrators.gauss_legendre import GaussLegendre
 from jaxcredit.integrators.genz_malik import GenzMalik
 from jaxcredit.integrators.sampled import Random, Sobol
 from jaxcredit.io.examples import read_example
+from jaxcredit.io.history import read_table
 from jaxcredit.io.matrix import read_correlation
 from jaxcredit.io.portfolio import read_portfolio
-from jaxcredit.io.table import read_table
 from jaxcredit.measures.estimate import (
     AccuracyWarning,
     Contributions,

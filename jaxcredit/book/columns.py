@@ -1,6 +1,7 @@
 """From the arguments of `Portfolio` to columns of one length."""
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -9,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxcredit.book.checks import Rule, as_floats
-from jaxcredit.book.correlation import check_correlation
+from jaxcredit.book.correlation import check_correlation, without_rounding
 from jaxcredit.book.limits import check_size
+from jaxcredit.book.missing import borrower_names
 from jaxcredit.runtime.tracing import is_traced
 
 
@@ -105,9 +107,70 @@ def as_text(values: Any, rows: int) -> tuple[str, ...]:
     if isinstance(values, Text):
         return values
     if not _is_text(values):
-        values = list(map(str, np.broadcast_to(np.asarray(values, dtype=object), (rows,))))
+        values = list(map(str, np.broadcast_to(_exact_objects(values), (rows,))))
     # A label that repeats is kept once.
     return Text(map(dict[str, str]().setdefault, values, values))
+
+
+def _exact_objects(values: Any) -> np.ndarray:
+    """NumPy's own conversion takes integers through floats if there is a null among them."""
+    if hasattr(categorical := getattr(values, "array", values), "categories"):
+        # Its code for a null is -1.
+        categories = [*categorical.categories.to_list(), np.nan]
+        values = [categories[code] for code in categorical.codes.tolist()]
+    elif isinstance(values, np.ma.MaskedArray):
+        values = values.tolist()
+    elif listed := getattr(values, "to_pylist", None) or getattr(values, "to_list", None):
+        values = listed()
+    return np.asarray(values, dtype=object)
+
+
+def as_objects(values: Any) -> np.ndarray:
+    """A column of any library as Python objects, with None for what is missing."""
+    cells = values if isinstance(values, list | tuple) else np.atleast_1d(_exact_objects(values))
+    return np.fromiter((None if _is_missing(cell) else cell for cell in cells), object)
+
+
+def _is_missing(cell: Any) -> bool:
+    # pandas's missing value cannot even be compared.
+    is_nan = isinstance(cell, float | np.floating) and cell != cell
+    return is_nan or type(cell).__name__ in ("NAType", "NaTType")
+
+
+def as_obligors(values: Any, rows: int, locate: Callable[[int], str]) -> tuple[str, ...]:
+    """Each row's borrower, with "" where it is missing or a mark such as "n/a"."""
+    if isinstance(values, Text):
+        return values
+    if not _is_text(values):
+        cells = np.broadcast_to(as_objects(values), (rows,))
+        is_narrow = str(getattr(values, "dtype", "")).lower() in ("float32", "float16")
+        refuse_rounded_ids("obligor", np.asarray(values).ravel() if is_narrow else cells, locate)
+        values = ["" if cell is None else str(cell) for cell in cells]
+    names, doubts = borrower_names(values, "obligor", locate)
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=3)
+    return as_text(names, rows)
+
+
+def refuse_rounded_ids(
+    name: str, ids: np.ndarray, locate: Callable[[int], str], exact_below: float | None = None
+) -> None:
+    """Raise if rows share an id that is a float too large to have kept its last digits.
+
+    By default, `exact_below` is where the floats' type begins to skip whole numbers.
+    """
+    if ids.dtype.kind == "O":
+        ids = np.array([x if isinstance(x, float) else 0.0 for x in ids])
+    if ids.dtype.kind != "f":
+        return
+    large = np.flatnonzero(np.abs(ids) >= (exact_below or 2.0 ** (np.finfo(ids.dtype).nmant + 1)))
+    _, first, counts = np.unique(ids[large], return_index=True, return_counts=True)
+    if (counts > 1).any():
+        row = int(large[first[counts > 1].min()])
+        raise ValueError(
+            f"{name} is {ids[row]:.0f} in {locate(row)} and in another row, but a float that long "
+            "may have lost digits, and join strangers: store the ids as text"
+        )
 
 
 def factor_names(factors: Sequence[str] | None, correlation: Any) -> tuple[str, ...] | None:
@@ -131,6 +194,7 @@ def as_correlation(correlation: Any, names: tuple[str, ...] | None, width: int |
             f"correlation has shape {matrix.shape}: give a square matrix with a row "
             "and a column for each factor"
         )
+    matrix = without_rounding(matrix, correlation)
     check_correlation(matrix, names or [str(i) for i in range(size)])
     return matrix
 

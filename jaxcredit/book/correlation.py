@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +13,43 @@ from jaxcredit.runtime.tracing import concrete, is_traced
 
 # Room for floating-point rounding, not for a matrix that was printed to few digits.
 _SLACK = 1e-8
+# A correlation computed in float32 takes a sum, two roots and a division, and each one rounds.
+_FLOAT32_SLACK = 8 * float(np.finfo(np.float32).eps)
+
+
+def without_rounding(matrix: Any, given: Any) -> Any:
+    """A valid float64 matrix, if only the rounding of a narrower type keeps it from being one.
+
+    It is made symmetric with a unit diagonal, and an eigenvalue of -d is lifted to 0 by
+    (C + d I) / (1 + d). A matrix that is further off comes back as it is, for the checks to name.
+
+    Args:
+        matrix: A square matrix in float64.
+        given: The same, as the user gave it.
+    """
+    known = concrete(matrix)
+    if not (slack := _rounding_of(given, known)):
+        return matrix
+    xp: Any = np if known is not None else jnp
+    entries = jax.lax.stop_gradient(matrix) if known is None else known
+    identity = xp.eye(len(entries))
+    clean = xp.where(identity == 1, 1.0, xp.clip((entries + entries.T) / 2, -1.0, 1.0))
+    deficit = -xp.linalg.eigvalsh(xp.nan_to_num(clean))[0]
+    # Independent errors of size e in n rows move an eigenvalue by about e √n.
+    deficit = xp.where((deficit > _SLACK) & (deficit <= slack * len(entries) ** 0.5), deficit, 0.0)
+    lifted = (clean + deficit * identity) / (1 + deficit)
+    mended = xp.where((xp.abs(clean - entries) <= slack).all(), lifted, entries)
+    return matrix + (mended - entries) if is_traced(matrix) else mended
+
+
+def _rounding_of(given: Any, known: np.ndarray | None) -> float:
+    """How far the type of its entries may have moved them; 0 for float64."""
+    dtype = (jnp if is_traced(given) else np).asarray(given).dtype
+    if jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize <= 4:
+        return max(_FLOAT32_SLACK, float(jnp.finfo(dtype).eps))
+    # A reader or a cast may have widened it since.
+    was_float32 = known is not None and (np.clip(known, -2, 2).astype(np.float32) == known).all()
+    return _FLOAT32_SLACK if was_float32 else 0.0
 
 
 def check_correlation(matrix: Array, names: Sequence[str]) -> None:
@@ -46,20 +84,25 @@ def _check_entries(known: np.ndarray, names: Sequence[Any]) -> None:
 def repair_correlation(matrix: Any, *, max_change: float = 0.05) -> Any:
     """The nearest valid correlation matrix to one that is slightly indefinite (Higham, 2002).
 
-    A valid matrix comes back as it is. A pandas data frame keeps its names.
+    It minimises the Frobenius norm ‖X - C‖ over positive semidefinite X with a unit diagonal.
 
     Args:
         matrix: Symmetric, with 1 on the diagonal.
         max_change: Refuse if any entry would have to move by more than this.
 
-    >>> repair_correlation([[1, 0.9, 0.6], [0.9, 1, 0.9], [0.6, 0.9, 1]])[0].round(3).tolist()
-    [1.0, 0.895, 0.603]
+    Returns:
+        The repaired matrix; a valid one as it is. A pandas data frame keeps its names.
+
+    Example:
+        >>> repair_correlation([[1, 0.9, 0.6], [0.9, 1, 0.9], [0.6, 0.9, 1]])[0].round(3).tolist()
+        [1.0, 0.895, 0.603]
     """
     limit = as_scalar(Rule("max_change", lambda x: x >= 0, "give a number, 0 or more"), max_change)
     if is_traced(given := as_floats("correlation", matrix)):
         raise ValueError("a traced correlation matrix cannot be repaired: do that outside jit")
     if given.ndim != 2 or not given.size or given.shape[0] != given.shape[1]:
         raise ValueError(f"correlation has shape {given.shape}: give a square matrix")
+    given = without_rounding(given, matrix)
     is_frame = hasattr(matrix, "columns") and hasattr(matrix, "index")
     _check_entries(given, list(matrix.columns) if is_frame else range(len(given)))
     nearest = given if np.linalg.eigvalsh(given)[0] >= -_SLACK else _nearest(given)

@@ -42,15 +42,26 @@ class Arrays(NamedTuple):
     borrowers: Borrowers | None
 
 
+class Filled(NamedTuple):
+    """A value that `read_portfolio(fill=...)` supplied, and to how many rows."""
+
+    value: float | str
+    rows: int
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Structure:
-    """The part of a book that is never traced. Equal structures share compiled code."""
+    """The part of a book that is never traced. Equal structures share compiled code.
+
+    `filled` is a note for people, and takes no part in equality.
+    """
 
     count: np.ndarray
     sector: np.ndarray | None
     factors: tuple[str, ...] | None
     ids: tuple[str, ...] | None
     labels: dict[str, tuple[str, ...]]
+    filled: Mapping[str, Filled] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
     def borrowers(self) -> Borrowers | None:
@@ -76,6 +87,8 @@ class Structure:
 class Portfolio:
     """A loan book: an immutable pytree whose leaves are its numbers. Scalars broadcast.
 
+    Its loss is L = Σ ead · lgd · D, where D is the number of a row's obligors that default.
+
     Args:
         ead: Exposure at default of each row, in currency.
         pd: Probability of default over the horizon.
@@ -90,13 +103,15 @@ class Portfolio:
         factors: Names for the factors, in the order of `correlation` and `loadings`.
         count: How many identical, separate obligors each row stands for.
         obligor: Each row's borrower. Loans to one borrower default together, and must have the
-            same `pd`, dependence and `count`. Also kept as the label "obligor".
+            same `pd`, dependence and `count`. None, "" or a mark such as "n/a" is shared with
+            nobody. Also kept as the label "obligor".
         ids: A name for each row.
         labels: Further text columns, by name.
 
-    >>> book = Portfolio(ead=[100.0, 250.0], pd=0.01, lgd=0.45, rho=0.2)
-    >>> len(book), book.replace(pd=0.02).pd.tolist()
-    (2, [0.02, 0.02])
+    Example:
+        >>> book = Portfolio(ead=[100.0, 250.0], pd=0.01, lgd=0.45, rho=0.2)
+        >>> len(book), book.replace(pd=0.02).pd.tolist()
+        (2, [0.02, 0.02])
     """
 
     ead: Array
@@ -161,6 +176,8 @@ class Portfolio:
         elif names is not None and len(names) != (width or 1):
             raise ValueError(f"factors has {len(names)} names: give {width or 1}, one per factor")
 
+        if obligor is not None:
+            labels["obligor"] = columns.as_obligors(obligor, rows, locate)
         labelled = {str(name): columns.as_text(values, rows) for name, values in labels.items()}
         positions = None
         if rho is not None and correlation is not None:
@@ -213,6 +230,11 @@ class Portfolio:
         """The text columns, by name."""
         return MappingProxyType(self._structure.labels)
 
+    @property
+    def filled(self) -> Mapping[str, Filled]:
+        """What `read_portfolio(fill=...)` supplied: by part, its `value` and number of `rows`."""
+        return MappingProxyType(self._structure.filled)
+
     def replace(self, **changes: Any) -> "Portfolio":
         """A copy with some of the constructor's arguments changed. New numbers may be traced."""
         arguments: dict[str, Any] = {name: getattr(self, name) for name in _NUMBERS}
@@ -227,13 +249,15 @@ class Portfolio:
         matrix = changes.get("correlation", ())
         if self.rho is not None and (matrix is None or hasattr(matrix, "columns")):
             arguments["factors"] = None
-        return Portfolio(**(arguments | changes))
+        filled = {part: x for part, x in self.filled.items() if part not in changes}
+        return with_filled(Portfolio(**(arguments | changes)), filled)
 
     def __len__(self) -> int:
         return len(self.count)
 
     def __repr__(self) -> str:
-        return f"Portfolio({len(self):,} rows, {factor_count(self)} factors)"
+        filled = f"; {describe_filled(self.filled)}" if self.filled else ""
+        return f"Portfolio({len(self):,} rows, {factor_count(self)} factors{filled})"
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"a Portfolio is immutable: use book.replace({name}=...)")
@@ -251,6 +275,24 @@ class Portfolio:
 
     def _fill(self, structure: Structure, leaves: Sequence[Any]) -> None:
         vars(self).update(zip(_NUMBERS, leaves, strict=True), _structure=structure)
+
+
+def with_filled(book: Portfolio, filled: Mapping[str, Filled]) -> Portfolio:
+    """The book, with this record of what was filled."""
+    if not filled:
+        return book
+    leaves, structure = book.tree_flatten()
+    return Portfolio.tree_unflatten(dataclasses.replace(structure, filled=dict(filled)), leaves)
+
+
+def describe_filled(filled: Mapping[str, Filled]) -> str:
+    """What was filled, in words; "" if nothing was."""
+    each = ", ".join(
+        f"{part}={value if isinstance(value, str) else f'{value:.10g}'} in {rows:,} "
+        + ("row" if rows == 1 else "rows")
+        for part, (value, rows) in filled.items()
+    )
+    return each and f"filled {each}"
 
 
 def check_book(book: Portfolio) -> None:

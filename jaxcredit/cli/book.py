@@ -2,17 +2,29 @@
 
 import argparse
 import re
+import shlex
 import sys
 from typing import Any
 
 import jaxcredit as jc
+from jaxcredit.book.portfolio import Filled, describe_filled
+from jaxcredit.io.currency import describe_rates
 from jaxcredit.io.examples import EXAMPLES
 from jaxcredit.io.numbers import MARKS
 from jaxcredit.io.portfolio import Layout, read_book
 from jaxcredit.io.table import Reading
 from jaxcredit.measures.display import printable
 
-_FOR_FILES = "correlation", "ratings", "column", "factors", "unit", "decimal", "encoding"
+_FOR_FILES = (
+    *("borrowers", "correlation", "ratings", "fill", "fx"),
+    *("column", "factors", "unit", "decimal", "encoding"),
+)
+_EXAMPLES = {
+    "--column": "ead=Balance",
+    "--unit": "pd=percent",
+    "--fill": "lgd=0.45",
+    "--fx": "JPY=0.0067",
+}
 # The arguments that messages name, as flags.
 _FLAGS = (
     (r"(column|unit)s=\{'([^']*)': (?:'([\w.-]*)'|(NAME))\}", r"--\1 \2=\3\4"),
@@ -20,18 +32,25 @@ _FLAGS = (
     (r"--unit ([^'=]*[^\w'=][^'=]*=\w+)", r"--unit '\1'"),
     (r"\b(decimal|encoding)='([^']*)'", r"--\1 \2"),
     (r"factors=\[NAMES\]", "--factors A,B"),
-    (r"ratings=FILE", "--ratings FILE"),
+    (r"\b(ratings|borrowers)=(FILE|'[^']*')", r"--\1 \2"),
     (r"ask for repair_correlation", "add --repair-correlation"),
 )
 
 
 def add_book(parser: argparse.ArgumentParser) -> None:
-    """Add the flags."""
+    """Add the flags that name the book and its other tables."""
     group = parser.add_argument_group("the book")
     group.add_argument("book", nargs="?", help="the loans, as CSV, TSV, XLSX or Parquet")
     group.add_argument("--example", choices=EXAMPLES, help="a synthetic book, in place of a file")
     group.add_argument("--correlation", metavar="FILE", help="a matrix of sector correlations")
     group.add_argument("--ratings", metavar="FILE", help="a table of rating and pd")
+    group.add_argument(
+        "--borrowers", metavar="FILE", help="a table of borrowers, whose columns their loans get"
+    )
+    words = "for rows that lack it, as in lgd=0.45 or rho=basel; may be repeated"
+    group.add_argument("--fill", action="append", metavar="PART=VALUE", help=words)
+    words = "what one unit is worth, as in JPY=0.0067; one for each currency"
+    group.add_argument("--fx", action="append", metavar="CURRENCY=RATE", help=words)
     group.add_argument(
         "--column", action="append", metavar="PART=NAME", help="as in ead=Balance; may be repeated"
     )
@@ -39,7 +58,7 @@ def add_book(parser: argparse.ArgumentParser) -> None:
         "--factors", nargs="+", action="extend", metavar="A,B", help="the columns of loadings"
     )
     group.add_argument(
-        "--unit", action="append", metavar="PART=UNIT", help="percent, bp or fraction, as in pd=bp"
+        "--unit", action="append", metavar="PART=UNIT", help="percent, permille, bp or fraction"
     )
     add_reading(group)
     group.add_argument(
@@ -48,7 +67,7 @@ def add_book(parser: argparse.ArgumentParser) -> None:
 
 
 def add_reading(parser: Any) -> None:
-    """Add those that serve a matrix too."""
+    """Add the flags that also apply to a correlation matrix that is read alone."""
     parser.add_argument("--decimal", choices=MARKS, metavar=". or ,", help="the decimal mark")
     parser.add_argument("--encoding", metavar="NAME", help="the code page of text not in Unicode")
     words = "replace a slightly indefinite matrix with the nearest valid one"
@@ -75,13 +94,35 @@ def chosen_book(options: argparse.Namespace) -> tuple[jc.Portfolio, Reading]:
         {part.lower(): name for part, name in _pairs("--column", options.column).items()},
         [name.strip() for word in options.factors or () for name in word.split(",")] or None,
         _pairs("--unit", options.unit),
+        options.borrowers,
+        _pairs("--fill", _split(options.fill)),
+        _pairs("--fx", _split(options.fx)) or None,
     )
     return read_book(options.book, layout, reading), reading
 
 
 def input_files(options: argparse.Namespace) -> list[str]:
-    """Those that were named."""
-    return [name for name in (options.book, options.correlation, options.ratings) if name]
+    """The files that the flags name as input."""
+    names = options.book, options.borrowers, options.correlation, options.ratings
+    return [name for name in names if name]
+
+
+def supplied(book: jc.Portfolio, reading: Reading) -> dict[str, Any]:
+    """For the JSON object: the values that `--fill` and `--fx` put into the book, if any."""
+    filled = {part: entry._asdict() for part, entry in book.filled.items()}
+    return {key: x for key, x in (("filled", filled), ("fx", reading.rates)) if x}
+
+
+def describe_supplied(result: dict[str, Any]) -> list[str]:
+    """The same in words, from the JSON object."""
+    filled = {part: Filled(**entry) for part, entry in result.get("filled", {}).items()}
+    lines = describe_filled(filled), describe_rates(result.get("fx", {}))
+    return [line[0].upper() + line[1:] for line in lines if line]
+
+
+def _split(words: list[str] | None) -> list[str]:
+    """One flag may hold several pairs, as in "rho=0.2,lgd=0.45". A decimal comma parts none."""
+    return [pair for word in words or () for pair in re.split(r",(?=[^,=]*=)", word)]
 
 
 def _pairs(flag: str, words: list[str] | None) -> dict[str, str]:
@@ -89,14 +130,20 @@ def _pairs(flag: str, words: list[str] | None) -> dict[str, str]:
     for word in words or ():
         name, sign, value = (part.strip() for part in word.partition("="))
         if not sign or name in pairs:
-            example = "ead=Balance" if flag == "--column" else "pd=percent"
-            raise ValueError(f"{flag} is {word!r}: give each part once, as in {flag} {example}")
+            raise ValueError(f"{flag} is {word!r}: give each once, as in {flag} {_EXAMPLES[flag]}")
         pairs[name] = value
     return pairs
 
 
+def _as_flags(argument: re.Match[str]) -> str:
+    """From "fx={'JPY': RATE, 'USD': RATE}" to "--fx JPY=RATE --fx USD=RATE"."""
+    pairs = re.findall(r"'([^']*)': '?([^',]*)", argument[2])
+    return " ".join(f"--{argument[1]} {shlex.quote(f'{name}={x}')}" for name, x in pairs)
+
+
 def tell(kind: str, message: str) -> str:
     """Print one line on standard error, in the command's words. Returns those."""
+    message = re.sub(r"\b(fill|fx)=\{(.*?)\}", _as_flags, message)
     for argument, flag in _FLAGS:
         message = re.sub(argument, flag, message)
     message = printable(" ".join(message.splitlines()))

@@ -13,7 +13,7 @@ import jaxcredit as jc
 from jaxcredit.api.evaluation import LEVEL
 from jaxcredit.book.columns import label_of
 from jaxcredit.book.portfolio import factor_count, loan_sizes
-from jaxcredit.cli.book import add_book, chosen_book, input_files, tell
+from jaxcredit.cli.book import add_book, chosen_book, input_files, supplied, tell
 from jaxcredit.cli.factorize import describe_fit, factorized
 from jaxcredit.cli.progress import progress_bar
 from jaxcredit.cli.report import findings
@@ -85,9 +85,9 @@ def run(options: argparse.Namespace) -> None:
         tell("read", note)
     for doubt in (*reading.doubts, *_unused(book, options)):
         found.warn(doubt)
-    reduction = {}
+    changes = supplied(book, reading)
     if options.rank is not None:
-        book, reduction["reduction"] = _reduced(book, options.rank, found)
+        book, changes["reduction"] = _reduced(book, options.rank, found)
 
     by_row = bool(options.by or options.contributions or options.report)
     steps = len(levels) * len(_MEASURES) * (1 + by_row) + 2 * bool(options.report)
@@ -107,7 +107,7 @@ def run(options: argparse.Namespace) -> None:
         "model_settings": describe_model(options),
         "seed": options.seed,
         "expected_loss": found.expected_loss,
-        **reduction,
+        **changes,
         "levels": [
             _level_result(level, totals[level], shares[level], book, options.by) for level in levels
         ],

@@ -7,6 +7,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from jaxcredit.cli.book import describe_supplied
 from jaxcredit.measures.display import percent, places_for, printable
 
 
@@ -31,6 +32,8 @@ def print_result(result: dict[str, Any]) -> None:
         f"Exposure {result['exposure']:,.{places}f}, "
         f"expected loss {result['expected_loss']:,.{places}f}"
     )
+    for line in describe_supplied(result):
+        console.print(printable(line))
 
     table = _table("Level", "VaR", "± error", "ES", "± error")
     for level in levels:

@@ -19,7 +19,18 @@ def read_correlation(
     Rows are matched to columns by name, and one triangle may be left empty.
 
     Args:
+        source: A CSV, TSV, XLSX or Parquet file, a data frame, or a mapping of columns.
         repair: Whether to pass the matrix through `repair_correlation`.
+        decimal: "." or ",", where the file does not settle it.
+        encoding: The code page of text that is not Unicode. By default, Windows-1252.
+
+    Returns:
+        The names in the order of the columns, and the matrix in that order.
+
+    Example:
+        >>> names, matrix = read_correlation({"": ["B", "A"], "A": [0.6, 1], "B": [1, None]})
+        >>> names, matrix.tolist()
+        (['A', 'B'], [[1.0, 0.6], [0.6, 1.0]])
     """
     found = read_matrix(source, repair, reading := Reading(encoding, decimal))
     reading.warn()
@@ -27,13 +38,18 @@ def read_correlation(
 
 
 def read_matrix(source: Any, repair: bool, reading: Reading) -> tuple[list[str], np.ndarray]:
-    """The same, with a record."""
+    """`read_correlation`, which leaves its notes and warnings in `reading`."""
     if not isinstance(source, str | os.PathLike | Mapping) and not hasattr(source, "columns"):
         raise ValueError(
             "correlation has no names to match: give a path or a data frame, or use Portfolio"
         )
     table = Table(source, "the correlation matrix", reading)
     names = list(table.columns)
+    if (levels := table.cells.index_levels) > 1 and len(names) == len(table) + levels:
+        # Of a MultiIndex, only a level with the columns' names says which row is which.
+        own = set(map(folded, names[levels:]))
+        stubs = [x for x in names[:levels] if own == set(map(folded, table.text(x)))]
+        names = stubs[:1] + names[levels:]
     if len(names) == len(table) + 1:
         # The rows' names are usually in the first column.
         known = set(map(folded, names))

@@ -1,45 +1,79 @@
 """Which column of a loan file plays which part."""
 
+import functools
 import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from jaxcredit.io.table import Table
+from jaxcredit.io.units import without_unit
+from jaxcredit.io.wording import (
+    CURRENCY_CODES,
+    borrower_header,
+    describes_in_brackets,
+    names_currency,
+)
 
 # For each part, its usual names without case, spaces or units. The part's own name always wins.
 _NAMES = {
     "id": "loanid facilityid dealid contractid identifier name loan",
     "ead": "exposure exposureatdefault notional",
+    "drawn": "drawnamount drawnbalance drawnexposure amountdrawn balance currentbalance "
+    "outstanding outstandingamount outstandingbalance amountoutstanding utilised utilized "
+    "utilisedamount utilizedamount funded fundedamount onbalance onbalancesheet inanspruchnahme "
+    "saldo encours",
+    "undrawn": "undrawnamount undrawnbalance undrawncommitment undrawnexposure undrawnlimit "
+    "amountundrawn unused unusedamount unusedcommitment unusedlimit unutilised unutilized "
+    "unutilisedamount unutilizedamount unfunded unfundedamount unfundedcommitment undisbursed "
+    "offbalance offbalancesheet headroom freielinie offenezusage nontire",
+    "limit": "creditlimit facilitylimit limitamount commitment totalcommitment commitmentamount "
+    "committed committedamount creditline kreditlinie",
+    "ccf": "creditconversionfactor conversionfactor ugd usagegivendefault leq",
+    "currency": "",
     "pd": "probabilityofdefault defaultprobability meandefaultrate defaultrate",
     "lgd": "lossgivendefault",
     "recovery": "recoveryrate",
     "lgd_std": "lgdsd lgdstdev lgdvolatility",
-    "rho": "r2 r² rsquared rsq assetcorrelation",
+    "rho": "r2 rsquared rsq assetcorrelation",
     "count": "numberofobligors numberofloans",
     "sector": "",
     "obligor": "obligorid borrower borrowerid counterpartyid",
     "rating": "grade ratinggrade",
 }
+# They make up the exposure of a tape that has no `ead`.
+FACILITY_PARTS = "drawn", "undrawn", "limit", "ccf"
 _LOADING = re.compile(r"loading[_ ]\s*(.+)", re.IGNORECASE)
-_UNIT = r"\(.*?\)|\[.*?\]|(?<![a-z])(in[\W_]+)?(%|pct|percent|percentage|bps?|eur|usd|gbp|chf)$"
+_CURRENCY_AT_THE_END = re.compile(rf"(?<![a-z])(in\W+)?({'|'.join(CURRENCY_CODES).lower()})$")
 
 
 class Parts(NamedTuple):
-    """The column of each part, that of each factor's loadings, and those left as labels."""
+    """The column of each part, that of each factor's loadings, and those left as labels.
+
+    `chosen` holds the parts that the user has named a column for, or set aside.
+    """
 
     columns: dict[str, str]
     loadings: dict[str, str]
     labels: list[str]
+    chosen: frozenset[str]
 
 
+@functools.lru_cache(maxsize=4096)
 def _key(name: str) -> str:
-    return re.sub(r"[\W_]+", "", re.sub(_UNIT, "", name.casefold().strip()))
+    return re.sub(r"[\W_]+", "", _CURRENCY_AT_THE_END.sub("", without_unit(name)))
+
+
+def usual_names(names: Sequence[str], part: str) -> list[str]:
+    """Those that are the part's own name, or else those that are usual for it."""
+    own = [name for name in names if _key(name) == _key(part)]
+    return own or [name for key in _NAMES[part].split() for name in names if _key(name) == key]
 
 
 def recognised(names: Sequence[str], also: Sequence[str] = ()) -> int:
     """How many of these could name a part."""
-    known = {_key(x) for part, more in _NAMES.items() for x in (part, *more.split(), *also)}
-    return len({_key(name) for name in names} & (known - {""}))
+    known = {*map(_key, (*_NAMES, *also)), *" ".join(_NAMES.values()).split()} - {""}
+    worded = (x for x in names if x[:1].isalpha() or _key(x) in known)
+    return len({_key(x) for x in worded if _key(x) in known or borrower_header(x)})
 
 
 def find_parts(
@@ -58,31 +92,75 @@ def find_parts(
     if len(taken := {*columns.values(), *loadings.values()}) < len(columns) + len(named):
         raise table.error("one column is given two parts: give each part a column of its own")
     free = [name for name in table.columns if name not in taken]
-    for part, more in _NAMES.items():
-        if part in chosen or (part == "rho" and factors):
+    for part in _NAMES:
+        if part in chosen or (part == "rho" and factors) or not _is_wanted(part, columns):
             continue
-        found = [name for name in free if _key(name) == _key(part)]
-        others = [name for key in more.split() for name in free if _key(name) == key]
+        if part == "obligor":
+            found = _borrower_column(table, free)
+        elif part == "currency":
+            found = _currency_column(table, free)
+        else:
+            found = usual_names(free, part)
         # Which of several names labels a row changes no figure.
-        found = found or (others[:1] if part == "id" else others)
-        if len(found) > 1:
+        if len(found) > 1 and (part != "id" or _key(found[0]) == "id"):
             raise table.error(
                 f"two columns, {found[0]!r} and {found[1]!r}, could be the {part}: choose one "
                 f"with columns={{{part!r}: {found[0]!r}}}"
             )
         if found:
             columns[part] = found[0]
-    labels = [name for name in free if name not in columns.values()]
-    if not {"lgd", "recovery"} & {*columns, *chosen}:
-        _refuse_unknown_lgd(table, [*labels, *filter(None, [columns.get("lgd_std")])])
-    return Parts(columns, loadings, labels)
+    # Contributions can still be summed by "Currency" or "Customer name", under that header.
+    also_labels = [columns.get("currency")]
+    if "obligor" not in chosen and not usual_names([columns.get("obligor", "")], "obligor"):
+        also_labels.append(columns.get("obligor"))
+    used = {*columns.values(), *loadings.values()} - {*also_labels}
+    return Parts(columns, loadings, [x for x in table.columns if x not in used], frozenset(chosen))
 
 
-def _refuse_unknown_lgd(table: Table, names: list[str]) -> None:
-    for name in names:
-        if match := re.search("lgd|recover|severity|loss.given|^rr$", name.casefold()):
-            part = "recovery" if match[0] in ("recover", "rr") else "lgd"
-            raise table.error(
-                f"there is a column {name!r} but no lgd, so every LGD would be 1: use it with "
-                f"columns={{{part!r}: {name!r}}}, or do without with columns={{'lgd': ''}}"
-            )
+def _is_wanted(part: str, columns: Mapping[str, str]) -> bool:
+    """The exposure is in one column, or else is made up of several; never both."""
+    if part == "ead":
+        return not columns.keys() & {*FACILITY_PARTS}
+    if part in FACILITY_PARTS and "ead" in columns:
+        return False
+    return part != "limit" or "undrawn" not in columns
+
+
+def borrower_columns(names: Sequence[str]) -> list[str]:
+    """Those that name a borrower, the surest first: a number is surer than a name."""
+    headers = {name: found for name in names if (found := borrower_header(name))}
+    usual = usual_names([x for x in names if not describes_in_brackets(x)], "obligor")
+    return sorted(
+        dict.fromkeys([*usual, *headers]),
+        key=lambda x: (x not in usual, x not in headers or not headers[x].numbered),
+    )
+
+
+def _borrower_column(table: Table, free: list[str]) -> list[str]:
+    """The borrower's column; or two, if they tell of different parties and group differently."""
+    found = borrower_columns(free)
+    if len(found) < 2 or usual_names(found, "obligor") == found[:1]:
+        return found[:1]
+    for other in found[1:]:
+        headers = borrower_header(found[0]), borrower_header(other)
+        is_its_name = all(headers) and headers[0] == (headers[1].word, True) != headers[1]  # type: ignore[union-attr]
+        if not is_its_name and not _group_alike(table.text(found[0]), table.text(other)):
+            return [found[0], other]
+    return found[:1]
+
+
+def _group_alike(first: list[str], second: list[str]) -> bool:
+    return len(set(first)) == len(set(second)) == len(set(zip(first, second, strict=True)))
+
+
+def _currency_column(table: Table, free: list[str]) -> list[str]:
+    """The columns that name the loans' currency and disagree. A column of amounts is not one."""
+    found = [x for x in free if names_currency(x) and not _holds_amounts(table, x)]
+    found = usual_names(found, "currency") or found
+    return found[:1] + [x for x in found[1:] if table.text(x) != table.text(found[0])]
+
+
+def _holds_amounts(table: Table, name: str) -> bool:
+    """As "Amount local currency" does. ISO 4217's numeric codes have at most three digits."""
+    texts = table.text(name)[:1000]
+    return any(re.search(r"\d{4}|\d[.,]\d", text) for text in texts)

@@ -9,11 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcredit.io.text import tidy
+from jaxcredit.io.units import UNITS
 
 MARKS = ".", ","
-# What a number in each unit is divided by.
-UNITS = {"fraction": 1.0, "percent": 100.0, "bp": 10_000.0}
-_SIGNS = {"%": "percent", "bp": "bp", "bps": "bp"}
+_SIGNS = {"%": "percent", "\uff05": "percent", "‰": "permille", "‱": "bp", "bp": "bp", "bps": "bp"}
 _GAPS = r"\s'\u2019"
 _CELL = re.compile(
     rf"([-+]?)\s*([^-+\d.,\s]*)\s*([-+]?)\s*([\d.,](?:[\d.,{_GAPS}]*[\d.,])?)([eE][-+]?\d+)?\s*(\S*)"
@@ -93,36 +92,58 @@ def _is_typed(cell: object) -> bool:
     return hasattr(cell, "__float__") and not isinstance(cell, bool | np.bool_) and cell == cell
 
 
-def parse(cells: np.ndarray, mark: str | None) -> tuple[np.ndarray, str]:
-    """A column's numbers as written, and the unit or currency that its cells carry, or "".
+def parse(cells: np.ndarray, mark: str | None) -> tuple[np.ndarray, list[str]]:
+    """A column's numbers as written, and the unit or currency on each; [] if none has any.
 
     Args:
+        cells: Text or numbers, none of them empty.
         mark: The decimal mark, if it is known.
     """
-    if (plain := _plain(cells, mark)) is not None:
-        return plain, ""
-    values, signs = np.empty(len(cells)), dict[str, int]()
+    if (plain := bare_numbers(cells, mark)) is not None:
+        return plain, []
+    values, signs = np.empty(len(cells)), [""] * len(cells)
     for row, cell in enumerate(cells):
         if _is_typed(cell):
-            values[row], sign = float(cell), ""
+            values[row] = float(cell)
         elif not isinstance(cell, str) or (found := _written(cell)) is None:
             raise CellError(row, "write a number, such as 0.015 or 1.5%")
         else:
-            values[row], sign = _settled(row, found, mark), found.sign
-        if values[row]:
-            signs.setdefault(sign, row)
-    if len(signs) > 1 and signs.keys() & UNITS.keys():
+            values[row], signs[row] = _settled(row, found, mark), found.sign
+    return values, signs if any(signs) else []
+
+
+def common_sign(values: np.ndarray, signs: list[str]) -> str:
+    """The one unit or currency on the cells that are not 0, or "" if they have none."""
+    first_rows: dict[str, int] = {}
+    for row in np.flatnonzero(values).tolist() if signs else ():
+        first_rows.setdefault(signs[row], row)
+    if len(first_rows) > 1 and first_rows.keys() & UNITS.keys():
         raise CellError(
-            sorted(signs.values())[1], "only some cells are in percent or bp, so write all alike"
+            sorted(first_rows.values())[1],
+            "only some cells are in percent or bp, so write all alike",
         )
-    signs.pop("", None)
-    if len(signs) > 1:
-        raise CellError(max(signs.values()), f"convert {' and '.join(signs)} to one currency")
-    return values, next(iter(signs), "")
+    first_rows.pop("", None)
+    if len(first_rows) > 1:
+        raise CellError(
+            max(first_rows.values()), f"convert {' and '.join(first_rows)} to one currency"
+        )
+    return next(iter(first_rows), "")
 
 
-def _plain(cells: np.ndarray, mark: str | None) -> np.ndarray | None:
-    """The quick way, for a column of bare numbers."""
+def given_number(value: object) -> float:
+    """The value of a setting, which may be text such as "0,45" or "45%". NaN if it is no number."""
+    if not isinstance(value, str):
+        return float(value) if _is_typed(value) and not np.ndim(value) else np.nan  # type: ignore[arg-type]
+    found = _written(value)
+    if found is None or not (found.sign in UNITS or not found.sign):
+        return np.nan
+    # As in Python, a point is a decimal point. "1,234" has two readings.
+    values = {x for mark, x in found.values.items() if mark == "." or "," in value}
+    return values.pop() / UNITS.get(found.sign, 1.0) if len(values) == 1 else np.nan
+
+
+def bare_numbers(cells: np.ndarray, mark: str | None) -> np.ndarray | None:
+    """The quick way to read a column, or None unless every cell is a finite number and no more."""
     if cells.dtype.kind == "T":
         if mark is None or (np.strings.find(cells, "_") >= 0).any():
             return None

@@ -1,21 +1,24 @@
-"""A portfolio from a table of loans, and tables of correlations and ratings."""
+"""A portfolio from a table of loans, and tables of borrowers, correlations and ratings."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcredit.book.portfolio import Portfolio
+from jaxcredit.book.columns import as_text
+from jaxcredit.book.portfolio import Portfolio, describe_filled, with_filled
+from jaxcredit.io.currency import checked_rates, describe_rates
+from jaxcredit.io.exposure import check_exposure, exposures
+from jaxcredit.io.fill import Filler, fill_example
+from jaxcredit.io.fractions import FRACTIONS, read_fractions, units_by_part
+from jaxcredit.io.labels import check_unknown_columns, doubt_labels
 from jaxcredit.io.matrix import read_matrix, respelled
 from jaxcredit.io.names import Parts, find_parts, recognised
-from jaxcredit.io.ratings import rated_pds
-from jaxcredit.io.table import Reading, Table, checked_units, unit_in
-from jaxcredit.io.text import folded
-
-_FRACTIONS = "pd", "lgd", "recovery", "lgd_std", "rho"
-_NUMBERS = "ead", *_FRACTIONS, "count"
-# A median PD above this is likelier to be in percent than to be meant.
-_DOUBTFUL_PD = 0.35
+from jaxcredit.io.obligors import join_borrowers, read_obligors
+from jaxcredit.io.table import Reading, Table
+from jaxcredit.io.totals import refuse_totals
+from jaxcredit.io.units import unit_in
 
 
 class Layout(NamedTuple):
@@ -27,6 +30,9 @@ class Layout(NamedTuple):
     columns: Mapping[str, str | None] | None = None
     factors: Sequence[str] | None = None
     units: Mapping[str, str] | None = None
+    borrowers: Any = None
+    fill: Mapping[str, float | str] | None = None
+    fx: Mapping[str, float | str] | None = None
 
 
 def read_portfolio(
@@ -40,8 +46,15 @@ def read_portfolio(
     units: Mapping[str, str] | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    borrowers: Any = None,
+    fill: Mapping[str, float | str] | None = None,
+    fx: Mapping[str, float | str] | None = None,
 ) -> Portfolio:
-    """Read a book. `docs/files.md` describes the columns, and the spellings that are understood.
+    """Read a book from a loan tape. `docs/files.md` describes its columns and their spellings.
+
+    A tape with no `ead` may give `drawn`, `undrawn` and the credit conversion factor `ccf`:
+
+        ead = (drawn + ccf · undrawn) · fx[currency]
 
     Args:
         source: The loans: a CSV, TSV, XLSX or Parquet file, or a pandas, polars or Arrow table.
@@ -51,148 +64,123 @@ def read_portfolio(
         ratings: A table of `rating` and `pd`, or a mapping, for rows that have no PD.
         columns: Your column for each part that is not recognised, as in {"ead": "Balance"}.
         factors: The columns that hold loadings, if they are not named `loading_<factor>`.
-        units: "percent", "bp" or "fraction" by part or column, where the file does not say.
+        units: "percent", "permille", "bp" or "fraction" by part or column, where the file does
+            not say.
         decimal: "." or ",", where the file does not settle it.
         encoding: The code page of text that is not Unicode. By default, Windows-1252.
+        borrowers: A table with one row for each borrower. Each loan gets its borrower's columns,
+            such as the PD, rating and sector.
+        fill: A fraction for the rows that lack their "pd", "lgd", "rho" or "ccf", or 0 for
+            "undrawn". For "rho", "basel" gives the corporate `irb_correlation` of each PD.
+        fx: What one unit of each currency is worth in the currency of the results.
+
+    Returns:
+        The book. Its `filled` says what `fill` supplied.
+
+    Example:
+        >>> tape = {"Exposure": [1e6, 400], "CCY": ["JPY", "USD"], "PD": ["0.2%", "1.5%"]}
+        >>> book = read_portfolio(tape, fill={"rho": 0.2, "lgd": 0.45}, fx={"JPY": 0.007, "USD": 1})
+        >>> book.ead.tolist(), book.filled["lgd"]
+        ([7000.0, 400.0], Filled(value=0.45, rows=2))
     """
-    layout = Layout(correlation, repair_correlation, ratings, columns, factors, units)
+    layout = Layout(
+        correlation, repair_correlation, ratings, columns, factors, units, borrowers, fill, fx
+    )
     book = read_book(source, layout, reading := Reading(encoding, decimal))
     reading.warn()
     return book
 
 
 def read_book(source: Any, layout: Layout, reading: Reading) -> Portfolio:
-    """The same, with a record."""
+    """`read_portfolio`, which leaves its notes and warnings in `reading`."""
+    filler, rates, place = Filler(layout.fill), checked_rates(layout.fx), len(reading.notes)
+    table, borrowers, parts = _tables(source, layout, reading)
+    check_exposure(table, parts, filler)
+    _check_parts(table, parts, layout, filler)
+    check_unknown_columns(table, parts, filler)
+    columns = parts.columns
+    refuse_totals(table, columns.get("ead") or columns["drawn"])
+
+    units = units_by_part(table, parts, layout.units)
+    arguments: dict[str, Any] = read_fractions(table, parts, units, layout.ratings, filler)
+    arguments["ead"] = exposures(table, parts, arguments.pop("ccf", None), filler, rates)
+    if "count" in columns:
+        table.refuse_merged(columns["count"])
+        arguments["count"] = table.numbers(columns["count"], named=False)
+    arguments |= _dependence(table, parts, layout) | {"ids": _ids(table, parts)}
+    obligors = read_obligors(table, columns["obligor"]) if "obligor" in columns else None
+    labels = {name: table.text(name) for name in parts.labels}
+    doubt_labels(table, parts, labels, obligors)
+    filler.doubt_unused(table, columns)
+
+    # A column that the user set aside must not get its part back by its name.
+    labels = {x + "_label" * (x in ("obligor", "sector", "rating")): labels[x] for x in labels}
+    labels |= {x: table.text(columns[x]) for x in ["rating"] if x in columns}
+    notes = [table.summary, _describe(parts, units, list(labels), filler)]
+    if borrowers is not None:
+        notes.insert(1, f"{borrowers.summary}; joined by {columns['obligor']!r}")
+    reading.notes[place:place] = notes
+    if obligors is not None:
+        arguments["obligor"] = as_text(obligors, len(table))
+    try:
+        book = with_filled(Portfolio(**arguments, labels=labels), filler.filled)
+    except ValueError as error:
+        remedy = (
+            f"; or if {columns.get('obligor')!r} is no borrower, give columns={{'obligor': ''}}"
+        )
+        raise table.error(str(error) + remedy * ("one obligor" in str(error))) from None
+    reading.notes += filter(None, [describe_filled(book.filled), describe_rates(reading.rates)])
+    return book
+
+
+def _tables(source: Any, layout: Layout, reading: Reading) -> tuple[Table, Table | None, Parts]:
+    """The loans with their borrowers' columns, any table of borrowers, and each column's part."""
     chosen = layout.columns or {}
     if not isinstance(chosen, Mapping) or isinstance(layout.factors, str):
         raise ValueError("give columns as in {'ead': 'Balance'}, and factors as in ['A', 'B']")
     own = [str(name) for name in (*chosen.values(), *(layout.factors or ())) if name]
-    table = Table(source, "the portfolio", reading, lambda names: recognised(names, own))
-    parts, place = find_parts(table, chosen, layout.factors), len(reading.notes)
-    _check_parts(table, parts, layout)
-    table.refuse_totals(parts.columns["ead"])
-
-    units = _units(table, parts, layout.units)
-    arguments = _numbers(table, parts, units, layout.ratings) | _dependence(table, parts, layout)
-    # A column that the user set aside must not get its part back by its name.
-    labels = {
-        x + "_label" * (x in ("obligor", "sector", "rating")): table.text(x) for x in parts.labels
-    }
-    labels |= {x: table.text(parts.columns[x]) for x in ["rating"] if x in parts.columns}
-    arguments |= {"ids": _ids(table, parts), "obligor": _obligors(table, parts), "labels": labels}
-    reading.notes[place:place] = [table.summary, _describe(parts, units, list(labels))]
-    try:
-        return Portfolio(**arguments)
-    except ValueError as error:
-        raise table.error(str(error)) from None
+    recognise = functools.partial(recognised, also=own)
+    table, borrowers = Table(source, "the portfolio", reading, recognise), None
+    if layout.borrowers is not None:
+        borrowers, column = join_borrowers(table, layout.borrowers, chosen, recognise)
+        chosen = {**chosen, "obligor": column}
+    return table, borrowers, find_parts(table, chosen, layout.factors)
 
 
-def _check_parts(table: Table, parts: Parts, layout: Layout) -> None:
+def _check_parts(table: Table, parts: Parts, layout: Layout, filler: Filler) -> None:
+    """Raise if the PD or the dependence has no source, and show each way to give one."""
     columns, loadings = parts.columns, list(parts.loadings.values())
-    needed = ["ead", "pd" if layout.ratings is None else "rating"]
+    needed = ["rating"] if layout.ratings is not None else ["pd"] * ("pd" not in filler)
     needed += ["sector"] * (layout.correlation is not None and not loadings)
-    for part in needed:
-        if part not in columns:
-            found = ", ".join(map(repr, list(table.columns)[:12]))
-            other = ", or give ratings=FILE" * (part == "pd" and "rating" in columns)
-            raise table.error(
-                f"no column {part!r} among {found}: "
-                f"name yours with columns={{{part!r}: NAME}}{other}"
-            )
+    for part in (part for part in needed if part not in columns):
+        found = ", ".join(map(repr, list(table.columns)[:12]))
+        others = ["ratings=FILE"] * (part == "pd" and "rating" in columns)
+        others += ["borrowers=FILE"] * ("obligor" in columns and layout.borrowers is None)
+        others += [fill_example("pd")] * (part == "pd")
+        raise table.error(
+            f"no column {part!r} among {found}: name yours with columns={{{part!r}: NAME}}"
+            + f", or give {' or '.join(others)}" * bool(others)
+        )
     if "rho" in columns and loadings:
         raise table.error(
             f"both {columns['rho']!r} and {loadings[0]!r} give the dependence: remove one kind"
         )
-    if "rho" not in columns and not loadings:
+    if "rho" in filler and loadings:
+        raise table.error(f"{loadings[0]!r} gives the dependence, so rho cannot be filled: drop it")
+    if "rho" not in columns and "rho" not in filler and not loadings:
+        has_lgd = "lgd" in filler or {"lgd", "recovery"} & {*columns, *parts.chosen}
         raise table.error(
-            "no column 'rho' or 'loading_<factor>': add one (a rho of 0 means independence), or "
-            "name yours with columns={'rho': NAME} or factors=[NAMES]"
+            f"no column 'rho' or 'loading_<factor>': give {fill_example('rho')} (a rho of 0 means "
+            "independence), or name yours with columns={'rho': NAME} or factors=[NAMES]"
+            + f". There is no 'lgd' either, so it is 1 without {fill_example('lgd')}"
+            * (not has_lgd)
         )
-
-
-def _units(table: Table, parts: Parts, given: Mapping[str, str] | None) -> dict[str, str]:
-    """By part, whether the user named the part or its column."""
-    units, by_column = {}, {name: part for part, name in parts.columns.items()}
-    for name, unit in checked_units(given).items():
-        part = name if name in (*parts.columns, "pd") else by_column.get(table.find(name))
-        if part not in _FRACTIONS:
-            raise ValueError(f"{name!r} takes no unit: give one for {', '.join(_FRACTIONS)} only")
-        units[part] = unit
-    return units
-
-
-def _numbers(table: Table, parts: Parts, units: dict[str, str], ratings: Any) -> dict[str, Any]:
-    columns, found = parts.columns, {}
-    for part in _NUMBERS:
-        if part in columns:
-            blanks = np.ones(len(table), bool) if part == "pd" and ratings is not None else None
-            name, named = columns[part], part in _FRACTIONS
-            found[part] = table.numbers(name, units.get(part), blanks, named=named)
-            if named and part not in units:
-                _check_fraction(table, parts, part, found[part])
-    if ratings is not None:
-        pd = found.get("pd", np.full(len(table), np.nan))
-        if not (empty := np.isnan(pd)).any():
-            raise table.error(
-                f"every row has a PD in {columns['pd']!r}, so the rating table is of no use: "
-                "drop it, or set that column aside with columns={'pd': ''}"
-            )
-        pd[empty] = rated_pds(table, columns["rating"], empty, ratings, units.get("pd"))
-        found["pd"] = pd
-    if (recovery := found.pop("recovery", None)) is not None:
-        gap = np.abs(found.setdefault("lgd", 1 - recovery) + recovery - 1)
-        if gap.max() > 0.011:
-            raise table.error(
-                f"LGD and recovery do not add up to 1 in {table.locate(int(gap.argmax()))}: "
-                "set one aside, as with columns={'recovery': ''}"
-            )
-    return found
-
-
-def _check_fraction(table: Table, parts: Parts, part: str, values: np.ndarray) -> None:
-    """Refuse what may be in percent, or not, where the user has not said."""
-    name, above = parts.columns[part], values > 1
-    remedy = f"give units={{{part!r}: 'percent'}}"
-    if part == "pd":
-        remedy += ", or 'fraction' if these are the mean counts of Poisson pools"
-        above &= ~_poisson_rows(table, parts)
-    if above.any() and not unit_in(name):
-        row = int(above.argmax())
-        raise table.error(
-            f"{name} is {values[row]:g} in {table.locate(row)}, above 1, as if in percent with no "
-            f"sign: correct it, or {remedy}"
-        )
-    if part != "pd" and unit_in(name) and 0 < values.max() <= 0.01:
-        raise table.error(
-            f"{name} is nowhere above 1%, as if it held fractions despite its name: {remedy}, "
-            "or 'fraction'"
-        )
-    if part == "pd" and (values > _DOUBTFUL_PD).mean() > 0.5 and not unit_in(name):
-        table.reading.doubts.append(
-            f"most PDs in {table.source} are above {_DOUBTFUL_PD:.0%}: if they are in percent, "
-            "give units={'pd': 'percent'}, and otherwise 'fraction'"
-        )
-
-
-def _poisson_rows(table: Table, parts: Parts) -> np.ndarray:
-    """The R package GCPM marks each row's law in a column, and a pool's PD is then a count."""
-    for name in parts.labels:
-        if folded(name) == "default":
-            laws = np.array([folded(cell) for cell in table.text(name)])
-            if set(laws) == {"poisson", "bernoulli"}:
-                table.reading.doubts.append(
-                    f"the column {name!r} mixes Bernoulli and Poisson rows, but the model gives "
-                    "all rows one law"
-                )
-            return laws == "poisson"
-    return np.zeros(len(table), bool)
 
 
 def _dependence(table: Table, parts: Parts, layout: Layout) -> dict[str, Any]:
     names, found = list(parts.loadings), dict[str, Any]()
     if names:
-        blanks = np.ones(len(table), bool)
-        columns = [table.numbers(name, None, blanks) for name in parts.loadings.values()]
+        columns = [table.numbers(name, None, True) for name in parts.loadings.values()]
         loadings = np.column_stack(columns)
         if (empty := np.isnan(loadings)).any():
             row, factor = np.argwhere(empty)[0]
@@ -201,7 +189,8 @@ def _dependence(table: Table, parts: Parts, layout: Layout) -> dict[str, Any]:
             )
         found = {"loadings": loadings, "factors": names}
     if "sector" in parts.columns:
-        found["sector"] = table.text(parts.columns["sector"])
+        is_label = layout.correlation is None or bool(names)
+        found["sector"] = (table.text if is_label else table.keys)(parts.columns["sector"])
     if layout.correlation is None:
         return found
     known, matrix = read_matrix(layout.correlation, layout.repair_correlation, table.reading)
@@ -221,7 +210,7 @@ def _dependence(table: Table, parts: Parts, layout: Layout) -> dict[str, Any]:
 def _ids(table: Table, parts: Parts) -> list[str] | None:
     if (name := parts.columns.get("id")) is None:
         return None
-    ids = table.text(name)
+    ids = table.keys(name)
     if "" not in ids and len(set(ids)) == len(ids):
         return ids
     first: dict[str, int] = {}
@@ -233,26 +222,18 @@ def _ids(table: Table, parts: Parts) -> list[str] | None:
     )
 
 
-def _obligors(table: Table, parts: Parts) -> list[str] | None:
-    if (column := parts.columns.get("obligor")) is None:
-        return None
-    names, first = table.text(column), dict[str, str]()
-    for name in dict.fromkeys(names):
-        if (other := first.setdefault(folded(name), name)) != name:
-            raise table.error(
-                f"the obligors {other!r} and {name!r} differ only in case or spaces: spell one "
-                "borrower alike, and two differently"
-            )
-    return names
-
-
-def _describe(parts: Parts, units: dict[str, str], labels: list[str]) -> str:
+def _describe(parts: Parts, units: dict[str, str], labels: list[str], filler: Filler) -> str:
     def one(part: str, name: str) -> str:
-        unit = units.get(part) or (unit_in(name) if part in _FRACTIONS else None)
+        unit = units.get(part) or (unit_in(name) if part in FRACTIONS else None)
         return part + f" from {name!r}" * (name != part) + f" in {unit}" * bool(unit)
 
-    words = [", ".join(one(part, name) for part, name in parts.columns.items() if part != "rating")]
-    if not {"lgd", "recovery"} & parts.columns.keys():
+    columns = parts.columns
+    words = [", ".join(one(part, name) for part, name in columns.items() if part != "rating")]
+    if "ead" not in columns:
+        words.append(
+            f"ead = drawn + ccf * {'(limit - drawn)' if 'limit' in columns else 'undrawn'}"
+        )
+    if not {"lgd", "recovery"} & columns.keys() and "lgd" not in filler:
         words.append("no lgd, so 1")
     for kind, names in (("loadings", list(parts.loadings.values())), ("labels", labels)):
         if names:

@@ -1,22 +1,31 @@
 """A table whose columns can be had as text or as numbers, and the record of how it was read."""
 
+import contextlib
+import copy
 import dataclasses
 import functools
-import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from jaxcredit.book.checks import choice
-from jaxcredit.io.numbers import MARKS, UNITS, CellError, is_number, parse, shown_mark
-from jaxcredit.io.sources import Cells, Recognise, read_cells
+from jaxcredit.book.missing import is_error, is_gap
+from jaxcredit.io.cells import Cells, Recognise
+from jaxcredit.io.numbers import (
+    MARKS,
+    CellError,
+    bare_numbers,
+    common_sign,
+    is_number,
+    parse,
+    shown_mark,
+)
+from jaxcredit.io.sources import read_cells
 from jaxcredit.io.text import LEGACY, folded, tidy
-
-_IN_NAME = {"percent": r"%|(?<![a-z])(pct|percent|percentage)\b", "bp": r"(?<![a-z])bps?\b"}
-_MOST_TOTALS = 100
-_TOTAL = r"((grand|sub)[ -]?)?(totals?|sum|summe|gesamt|totale|totaal)( \w+)?:?"
+from jaxcredit.io.units import UNITS, unclear_unit, unit_in, unknown_note
+from jaxcredit.io.workbook import UNCALCULATED, column_letters
 
 
 @dataclasses.dataclass
@@ -26,12 +35,14 @@ class Reading:
     Attributes:
         notes: How each file was read.
         doubts: What may be wrong, though it is allowed.
+        rates: The exchange rates that were used, by currency.
     """
 
     encoding: str | None = None
     decimal: str | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
     doubts: list[str] = dataclasses.field(default_factory=list)
+    rates: dict[str, float] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.decimal is not None:
@@ -44,46 +55,63 @@ class Reading:
 
 
 class Table:
-    """Its columns by name, without the empty ones that have no name."""
+    """A source's columns by name, without the empty ones that have no name."""
 
     def __init__(
         self, source: Any, what: str, reading: Reading, recognise: Recognise | None = None
     ) -> None:
         cells = _without_empty_rows(read_cells(source, what, reading.encoding, recognise))
-        self.source, self.reading, self._cells = cells.source, reading, cells
+        self.source, self.reading, self.cells = cells.source, reading, cells
         self.columns: dict[str, np.ndarray] = {}
+        # Each column's place in the source, and for one that was joined on, its own table and name.
+        self._places: dict[str, int] = {}
+        self._joined: dict[str, tuple[Table, str]] = {}
         for place, (name, column) in enumerate(zip(cells.names, cells.columns, strict=True)):
             if name in self.columns:
                 raise self.error(f"two columns are named {name!r}: rename or remove one")
             if name or not _empty(column).all():
-                self.columns[name or f"column {place + 1}"] = column
-        if not self.columns or not len(self):
+                name = name or f"column {place + 1}"
+                self.columns[name], self._places[name] = column, place
+        if not self.columns or not len(cells.columns[0]):
             raise self.error("the table is empty: it needs a header and at least one row")
         if cells.guessed:
             reading.doubts.append(
                 f"{self.source} is not UTF-8, and was read as {LEGACY}: if a name looks wrong, "
                 "give its code page, as in encoding='cp1250'"
             )
+        self._rows = np.arange(len(cells.columns[0]))
         self._is_text = cells.separator is not None
         self._marks: set[str] = set()
 
     def __len__(self) -> int:
-        return len(self._cells.columns[0])
+        return len(self._rows)
 
     @property
     def summary(self) -> str:
         """What it is, once its numbers have been read."""
         commas = ", decimal commas" * ("," in self._marks)
-        return f"{self.source}: {len(self):,} rows from {self._cells.form}{commas}"
+        return f"{self.source}: {len(self):,} rows from {self.cells.form}{commas}"
 
     def error(self, message: str) -> ValueError:
         """An error that names the source."""
         return ValueError(f"{self.source}: {message}")
 
-    def locate(self, row: int) -> str:
-        """A row as messages name it."""
-        lines = self._cells.lines
-        return f"row {row + 1}" + ("" if lines is None else f" (line {lines[row]})")
+    def doubt(self, message: str) -> None:
+        """Record a warning that names the source."""
+        if (words := f"{self.source}: {message}") not in self.reading.doubts:
+            self.reading.doubts.append(words)
+
+    def locate(self, row: int, name: str | None = None) -> str:
+        """A row as messages name it; with a column's name, a cell."""
+        if name in self._joined:
+            other, own = self._joined[name]
+            return f"{other.locate(row, own)} of {other.source}"
+        row, lines = self._rows[row], self.cells.lines
+        if lines is None:
+            return f"row {row + 1}"
+        if self.cells.workbook and name is not None:
+            return f"row {row + 1} (cell {column_letters(self._places[name])}{lines[row]})"
+        return f"row {row + 1} (line {lines[row]})"
 
     def find(self, name: str) -> str:
         """The column that a user means by this name."""
@@ -93,111 +121,170 @@ class Table:
             raise self.error(f"there is no column {name!r}: use one of {known}")
         return name if name in self.columns else near[0]
 
+    def join(self, other: "Table", rows: np.ndarray, names: dict[str, str]) -> None:
+        """Add columns of another table, under new `names`. `rows` are its rows for ours."""
+        picked = copy.copy(other)
+        picked._rows = rows
+        picked.columns = {name: cells[rows] for name, cells in other.columns.items()}
+        for name, own in names.items():
+            self.columns[name], self._joined[name] = picked.columns[own], (picked, own)
+
     def text(self, name: str) -> list[str]:
         """A column as it was typed."""
         cells = self.columns[name].tolist()
-        plain = self._is_text and (whole := "".join(cells)).isascii() and "=" not in whole
+        is_text = self.columns[name].dtype.kind == "T"
+        plain = is_text and (whole := "".join(cells)).isascii() and "=" not in whole
         return list(map(str.strip if plain else tidy, cells))
+
+    def keys(self, name: str, rows: np.ndarray | None = None) -> list[str]:
+        """A column of text that bears on the loss, and so has no error in the marked rows."""
+        texts = self.text(name)
+        whole = "".join(texts)
+        if "#" in whole or "Err:" in whole:
+            errors = set(filter(is_error, set(texts)))
+            for row, text in enumerate(texts if errors else ()):
+                if text in errors and (rows is None or rows[row]):
+                    raise self._cell_error(name, row, "")
+        if self._may_hide_errors(name) and "" in texts:
+            self._doubt_empty(name, texts.index(""))
+        return texts
 
     def numbers(
         self,
         name: str,
         unit: str | None = None,
-        blanks: np.ndarray | None = None,
+        blanks: np.ndarray | bool = False,
         *,
         named: bool = True,
     ) -> np.ndarray:
-        """A column as floats: fractions if its cells, its name or `unit` say percent or bp.
+        """A column as floats: fractions if its cells, its name or `unit` give a unit such as %.
 
-        Rows marked in `blanks` may be empty, and are then NaN. Without `named`, the name says
-        nothing of a unit.
+        Rows marked in `blanks` may be empty or hold a mark such as NA, and are then NaN. Without
+        `named`, the name says nothing of a unit.
         """
-        cells, rows = self.columns[name], np.arange(len(self))
-        if blanks is not None:
-            rows = rows[~(blanks & _empty(cells))]
-        mark = self.reading.decimal or shown_mark(cells) or self._mark
-        try:
-            found, sign = parse(cells[rows] if len(rows) < len(self) else cells, mark)
-        except CellError as fault:
-            shown = tidy(cells[row := int(rows[fault.row])])
-            words = f"is {shown!r}" if shown else "is empty"
-            raise self.error(f"{name} {words} in {self.locate(row)}: {fault}") from None
-        self._marks.add(mark or "")
+        values, signs = self._parse(name, blanks)
+        with self._naming_cells(name):
+            sign = common_sign(np.nan_to_num(values), signs)
         if sign in UNITS and unit not in (None, sign):
             raise self.error(f"the cells of {name} are in {sign}, not {unit}: drop that unit")
         unstated = named and sign not in UNITS and unit is None
-        if unstated and (unit := unit_in(name)) and self._may_hide(found):
+        if unstated and (unit := unit_in(name)) and self._may_be_formatted(name, values):
             raise self.error(
                 f"{name} is named as in {unit}, but no value is above 1, as if they were fractions "
                 f"shown that way: say which with units={{{name!r}: {unit!r}}}, or with 'fraction'"
             )
-        values = np.full(len(self), np.nan)
-        values[rows] = found / UNITS[sign if sign in UNITS else unit or "fraction"]
-        return values
+        return values / UNITS[sign if sign in UNITS else unit or "fraction"]
 
-    def _may_hide(self, values: np.ndarray) -> bool:
+    def fractions(self, name: str, unit: str | None, blanks: bool = False) -> np.ndarray:
+        """`numbers`, for a PD or the like: no word of its header that may be a unit is ignored."""
+        signed = any("%" in tidy(cell) for cell in self.columns[name][:100])
+        if unit is None and not signed:
+            remedy = (
+                f"say which with units={{{name!r}: 'fraction'}}, or 'percent', 'permille', 'bp'"
+            )
+            if words := unclear_unit(name):
+                raise self.error(f"{words!r} in the header {name!r} may be its unit: {remedy}")
+            if words := unknown_note(name):
+                self.doubt(
+                    f"{words} in the header {name!r} is taken for a note, and the numbers for "
+                    f"fractions: if it is a unit, {remedy}"
+                )
+        return self.numbers(name, unit, blanks)
+
+    def amounts(self, name: str) -> tuple[np.ndarray, list[str]]:
+        """Sums of money, NaN where missing, and the currency on each cell; [] if none has one."""
+        self.refuse_merged(name)
+        values, signs = self._parse(name, True)
+        if UNITS.keys() & set(signs):
+            return self.numbers(name, None, True, named=False), []
+        return values, signs
+
+    def first_merged(self, name: str) -> int | None:
+        """The first row whose value was copied from a merged cell."""
+        lines = None if name in self._joined else self.cells.merged.get(self._places[name])
+        return int(np.searchsorted(np.asarray(self.cells.lines), min(lines))) if lines else None
+
+    def refuse_merged(self, name: str) -> None:
+        """Raise if one amount spans several cells: it could be each row's, or their sum."""
+        if (row := self.first_merged(name)) is not None:
+            raise self.error(
+                f"{name} is part of a merged cell in {self.locate(row, name)}, and would count "
+                "more than once: give each row its own number"
+            )
+
+    def gaps(self, name: str) -> np.ndarray:
+        """Which cells are empty, or hold a mark for a missing value."""
+        if (cells := self.columns[name]).dtype.kind in "iuf":
+            return np.isnan(cells)
+        texts = self.text(name)
+        marks = {text for text in set(texts) if not text[:1].isdigit() and is_gap(text)}
+        return np.fromiter(map(marks.__contains__, texts), bool, len(texts))
+
+    def missing(self, name: str, row: int, remedy: str = "") -> ValueError:
+        """The error for a cell that should hold a number."""
+        return self._cell_error(name, row, f"write a number{remedy}")
+
+    def _parse(self, name: str, blanks: np.ndarray | bool) -> tuple[np.ndarray, list[str]]:
+        if name in self._joined:
+            other, own = self._joined[name]
+            return other._parse(own, blanks)
+        cells = self.columns[name]
+        mark = self.reading.decimal or shown_mark(cells) or self._mark
+        self._marks.add(mark or "")
+        if (values := bare_numbers(cells, mark)) is not None:
+            return values, []
+        gaps = blanks & self.gaps(name)
+        if gaps.any() and self._may_hide_errors(name):
+            self._doubt_empty(name, int(gaps.argmax()))
+        rows, values = np.flatnonzero(~gaps), np.full(len(self), np.nan)
+        with self._naming_cells(name, rows):
+            values[rows], signs = parse(cells[rows], mark)
+        if signs:
+            signs_by_row = np.full(len(self), "", object)
+            signs_by_row[rows] = signs
+            signs = signs_by_row.tolist()
+        return values, signs
+
+    @contextlib.contextmanager
+    def _naming_cells(self, name: str, rows: np.ndarray | None = None) -> Iterator[None]:
+        try:
+            yield
+        except CellError as fault:
+            row = fault.row if rows is None else int(rows[fault.row])
+            raise self._cell_error(name, row, str(fault)) from None
+
+    def _cell_error(self, name: str, row: int, remedy: str) -> ValueError:
+        shown, place = tidy(self.columns[name][row]), self.locate(row, name)
+        if shown == UNCALCULATED:
+            return self.error(
+                f"{name} is a formula with no result in {place}: open the workbook and save it"
+            )
+        if is_error(shown):
+            remedy = "that is a spreadsheet error, so mend the cell"
+        return self.error(f"{name} is {repr(shown) if shown else 'empty'} in {place}: {remedy}")
+
+    def _home(self, name: str) -> "Table":
+        return self._joined[name][0] if name in self._joined else self
+
+    def _may_hide_errors(self, name: str) -> bool:
+        return self._home(name).cells.workbook == "other"
+
+    def _doubt_empty(self, name: str, row: int) -> None:
+        self.doubt(
+            f"{name} reads as empty in {self.locate(row, name)}, and in this format so does an "
+            "error or a merged cell: check it, or save the workbook as XLSX"
+        )
+
+    def _may_be_formatted(self, name: str, values: np.ndarray) -> bool:
         """A spreadsheet's percent format does not show in the numbers that it stores."""
-        return not self._is_text and 0 < np.abs(values).max(initial=0) <= 1
+        return not self._home(name)._is_text and 0 < np.abs(np.nan_to_num(values)).max() <= 1
 
     @functools.cached_property
     def _mark(self) -> str | None:
         """The decimal mark that the columns of numbers show, if they agree."""
-        numeric = (x[:5000] for x in self.columns.values() if all(map(is_number, x[:20])))
+        numeric = (x[:5000] for x in self.cells.columns if all(map(is_number, x[:20])))
         shown = {shown_mark(cells) for cells in numeric} - {None}
         return shown.pop() if len(shown) == 1 else None
-
-    def refuse_totals(self, amounts: str | None) -> None:
-        """Raise on a row that sums up others. `amounts` is the column that would show it."""
-        labelled = set()
-        for cells in self.columns.values():
-            if cells.dtype.kind not in "iuf":
-                labelled |= set(_total_labels(cells))
-        anywhere = np.ones(len(self), bool)
-        sizes = None if amounts is None else self.numbers(amounts, None, anywhere, named=False)
-        for row in sorted(labelled | {0, len(self) - 1}):
-            if sizes is None:
-                is_total = row in labelled
-            else:
-                is_total = _sums_others(sizes, row, row in labelled)
-            if is_total:
-                raise self.error(
-                    f"{self.locate(row)} looks like a totals row: remove it; or if it is a real "
-                    "one, rename it or move it among the others"
-                )
-
-
-def _total_labels(cells: np.ndarray) -> list[int]:
-    texts = cells.tolist() if cells.dtype.kind == "T" else list(map(tidy, cells))
-    whole, form = "".join(texts).lower(), re.compile(rf"(\w+ )?{_TOTAL}")
-    if not any(word in whole for word in ("tota", "sum", "gesamt")):
-        return []
-    found = {text for text in set(texts) if form.fullmatch(folded(text))}
-    return [row for row, text in enumerate(texts) if text in found][:_MOST_TOTALS]
-
-
-def _sums_others(sizes: np.ndarray, row: int, labelled: bool) -> bool:
-    size, others = sizes[row], np.nan_to_num(np.delete(sizes, row))
-    if not labelled:
-        # Among few or equal loans, one may well equal the rest by chance or by design.
-        varied = len(np.unique(others[:1000])) > 4
-        return varied and bool(abs(others.sum() - size) <= 1e-6 * size)
-    # A borrower may be called Total. A sum is as large as its neighbours together, or the largest.
-    runs = np.concatenate([np.cumsum(others[:row][::-1]), np.cumsum(others[row:])])
-    return not size < others.max(initial=0) or bool((abs(runs - size) <= 1e-3 * size).any())
-
-
-def unit_in(name: str) -> str | None:
-    """The unit that a column's name gives, as in "PD (%)"."""
-    return next((u for u, form in _IN_NAME.items() if re.search(form, name.casefold())), None)
-
-
-def checked_units(units: Mapping[str, str] | None) -> dict[str, str]:
-    """The units by name."""
-    if not isinstance(units, Mapping | None):
-        raise ValueError(f"units is {units!r}: give a mapping, as in units={{'pd': 'percent'}}")
-    return {
-        name: choice(f"the unit of {name}", x, tuple(UNITS)) for name, x in (units or {}).items()
-    }
 
 
 def _empty(cells: np.ndarray) -> np.ndarray:
@@ -216,33 +303,3 @@ def _without_empty_rows(cells: Cells) -> Cells:
     for column in sorted(cells.columns, key=lambda x: x.dtype.kind != "f"):
         empty = empty[_empty(column[empty])]
     return cells._replace(columns=[np.delete(column, empty) for column in cells.columns])
-
-
-def read_table(
-    source: Any,
-    *,
-    units: Mapping[str, str] | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-) -> dict[str, np.ndarray]:
-    """Any table, such as the data for a fit, read as a portfolio is. `docs/files.md` has the rules.
-
-    Returns the columns by name. Those that are mostly numbers are floats, and an empty cell there
-    is NaN. The others are text, and so is one with a leading zero as in `007`.
-
-    >>> read_table({"year": ["2008", "2009"], "rate": ["1,5 %", "4 %"]})["rate"].tolist()
-    [0.015, 0.04]
-    """
-    reading = Reading(encoding, decimal)
-    table, found = Table(source, "the table", reading), {}
-    by_column = {table.find(name): unit for name, unit in checked_units(units).items()}
-    table.refuse_totals(None)
-    for name, cells in table.columns.items():
-        filled = [cell for cell in cells if tidy(cell)]
-        coded = any(isinstance(x, str) and re.fullmatch(r"0\d+", x.strip()) for x in filled)
-        if 2 * sum(map(is_number, filled)) > len(filled) and not coded:
-            found[name] = table.numbers(name, by_column.get(name), np.ones(len(table), bool))
-        else:
-            found[name] = np.array(table.text(name))
-    reading.warn()
-    return found

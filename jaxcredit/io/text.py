@@ -114,3 +114,10 @@ def tidy(cell: Any) -> str:
 def folded(name: str) -> str:
     """What two spellings of one name share, whatever their case and spaces."""
     return " ".join(name.casefold().split())
+
+
+def unaccented(text: str) -> str:
+    """Without accents, and with full-width letters and signs as the ordinary ones."""
+    if text.isascii():
+        return text
+    return "".join(x for x in unicodedata.normalize("NFKD", text) if not unicodedata.combining(x))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcredit.api.concentration import herfindahl_index
-from jaxcredit.book.portfolio import Portfolio, factor_count, loan_sizes
+from jaxcredit.book.portfolio import Portfolio, describe_filled, factor_count, loan_sizes
 from jaxcredit.measures.display import escaped, optional, percent, places_for, table
 from jaxcredit.measures.estimate import Contributions, Estimate, LossDistribution
 from jaxcredit.report.plots import RUNGS, plot_concentration, plot_contributions, plot_tail
@@ -70,6 +70,7 @@ def labels_to_show(book: Portfolio) -> list[str]:
     sizes = {name: len(set(values)) for name, values in book.labels.items()}
     useful = [x for x, size in sizes.items() if 1 < size <= min(len(book) / 2, 100)]
     useful += ["obligor"] * (book._structure.borrowers is not None and "obligor" not in useful)
+    useful = [x for x in useful if x == "obligor" or book.labels[x] != book.obligor]
     return sorted(useful, key=lambda name: name not in ("sector", "obligor"))[:3]
 
 
@@ -88,6 +89,8 @@ class _Writer:
             f"{self.amount(self.sizes.sum())}; "
             f"expected loss {self.amount(found.expected_loss)}.</p>"
         )
+        if book.filled:
+            yield f"<p>The tape lacked some inputs: {escaped(describe_filled(book.filled))}.</p>"
         yield from (f'<p class="warning">{escaped(words)}</p>' for words in found.warnings)
         rows = [
             [percent(x), *self.pair(y["var"]), *self.pair(y["es"])] for x, y in found.totals.items()

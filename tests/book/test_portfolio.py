@@ -126,3 +126,33 @@ def test_a_book_is_a_pytree_of_its_numbers():
     np.testing.assert_allclose(slopes.pd, [1, 4, 9])
     twin = jc.Portfolio(**GOOD | {"pd": 0.5}, count=[1, 2, 3], ids=list("abc"))
     assert jax.tree.structure(twin) == jax.tree.structure(book)
+
+
+@pytest.mark.parametrize("convert", [np.asarray, jax.numpy.asarray, pd.DataFrame, np.float64])
+def test_a_matrix_may_have_the_rounding_of_its_own_type(convert):
+    rounded = convert(np.float32([[0.99999994, 0.5], [0.50000006, 1.0000001]]))
+    book = jc.Portfolio(**GOOD, **SECTORS, correlation=rounded)
+    np.testing.assert_allclose(book.correlation, TWO, atol=1e-7)
+    np.testing.assert_array_equal(np.diag(book.correlation), 1)
+    np.testing.assert_array_equal(jc.repair_correlation(rounded), book.correlation)
+    for wrong in (np.float32([[0.9999, 0.5], [0.5, 1]]), [[0.99999994, 0.5], [0.5, 1]]):
+        with pytest.raises(ValueError, match="1 on the diagonal"):
+            jc.Portfolio(
+                **GOOD, **SECTORS, correlation=convert(wrong) if hasattr(wrong, "T") else wrong
+            )
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float32, 2e-6), (np.float16, 4e-3)])
+def test_a_singular_matrix_in_a_narrow_type_has_a_root(dtype, error):
+    exact = np.corrcoef(np.random.default_rng(0).normal(size=(40, 6)))
+    rounded = exact.astype(dtype)
+    assert np.linalg.eigvalsh(rounded.astype(float))[0] < -5e-8
+
+    def build(matrix):
+        return jc.Portfolio(**GOOD, **SECTORS, correlation=matrix).correlation
+
+    for matrix in map(np.asarray, (build(rounded), jax.jit(build)(rounded))):
+        np.testing.assert_allclose(matrix, exact, atol=error)
+        assert np.linalg.eigvalsh(matrix)[0] > -1e-12
+    with pytest.raises(ValueError, match="not positive semidefinite"):
+        build(np.array(CONTRADICTORY, dtype))

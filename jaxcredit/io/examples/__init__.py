@@ -11,8 +11,15 @@ EXAMPLES = ("bank",)
 def read_example(name: str) -> Portfolio:
     """A synthetic book. "bank" has 10,000 loans with skewed exposures in 20 correlated sectors.
 
-    >>> read_example("bank")
-    Portfolio(10,000 rows, 20 factors)
+    Args:
+        name: Which book. There is one, "bank".
+
+    Returns:
+        The book, with its sectors' correlation matrix.
+
+    Example:
+        >>> read_example("bank")
+        Portfolio(10,000 rows, 20 factors)
     """
     if name not in EXAMPLES:
         raise ValueError(f"there is no example {name!r}: use one of {', '.join(EXAMPLES)}")
