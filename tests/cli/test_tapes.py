@@ -3,6 +3,7 @@
 import json
 import re
 import shlex
+import shutil
 
 import numpy as np
 import pytest
@@ -55,12 +56,12 @@ def test_the_main_job_runs_on_an_unedited_tape(tape, tmp_path, capsys):
         ("two-currencies.csv --fx JPY", "as in --fx JPY=0.0067"),
         ("loan-tape.csv --fill rho=20", "rho with is '20'.*--fill rho=0.2"),
         ("borrower-name.csv --column pd=", "--borrowers FILE or --fill pd=0.01"),
-        ("loan-tape.csv --borrowers borrower-name.csv --column obligor=PD", "is not under"),
+        ("loan-tape.csv --borrowers two-currencies.csv", "--column obligor=NAME"),
         ("loan-tape.csv --borrowers borrower-name.csv --report borrower-name.csv", "input"),
         ("--example bank --fill rho=basel", "drop --fill"),
     ],
 )
-def test_a_refusal_shows_the_flag(arguments, words, capsys, monkeypatch):
-    monkeypatch.chdir(TAPES)
+def test_a_refusal_shows_the_flag(arguments, words, capsys, monkeypatch, tmp_path):
+    monkeypatch.chdir(shutil.copytree(TAPES, tmp_path / "tapes"))
     assert main(["risk", *shlex.split(arguments)]) == 2
     assert re.search(words, capsys.readouterr().err)

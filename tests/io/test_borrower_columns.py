@@ -160,7 +160,7 @@ def test_long_ids_keep_their_digits():
     for book in books:
         assert book.obligor == (str(2**53), str(2**53 + 1), "")
         assert var_and_es(book) == pytest.approx((100, 107.96), abs=0.005)
-    assert jc.read_table({"id": LONG})["id"].tolist() == list(books[0].obligor)
+    assert jc.read_table(THREE | {"id": LONG})["id"].tolist() == list(books[0].obligor)
 
 
 def test_ids_that_have_already_lost_digits_are_refused(tmp_path):
