@@ -9,6 +9,7 @@ if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
 from jaxcredit.api.bisection import Bisection, bisect_quantile
+from jaxcredit.api.capital import economic_capital
 from jaxcredit.api.concentration import granularity_adjustment, herfindahl_index
 from jaxcredit.api.contributions import es_contributions, std_contributions, var_contributions
 from jaxcredit.api.ladder import concentration_ladder
@@ -115,6 +116,7 @@ __all__ = [
     "adapted_mesh",
     "bisect_quantile",
     "concentration_ladder",
+    "economic_capital",
     "es_contributions",
     "expected_loss",
     "expected_shortfall",

@@ -1,5 +1,6 @@
 """Tranches of a book's loss: their expected loss, and their fair spread over payment dates."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -7,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.api.evaluation import estimate_of, poison, request
+from jaxcredit.api.differences import difference_status
+from jaxcredit.api.evaluation import poison
 from jaxcredit.api.risk import AUTO, GAUSSIAN
+from jaxcredit.api.tranche_estimators import expected_tranche_loss
 from jaxcredit.book.checks import Rule, as_floats, as_scalar
 from jaxcredit.book.portfolio import Portfolio, check_book
 from jaxcredit.measures.estimate import Estimate, Status, warn_of
-from jaxcredit.measures.queries import Kind, Method
+from jaxcredit.measures.queries import Method
 from jaxcredit.models.base import Model
 from jaxcredit.numerics.blocks import take
 from jaxcredit.runtime.stage import is_eager, stage
@@ -29,6 +32,8 @@ _STEP = Rule(
 _RATE = Rule("rate", lambda x: abs(x) < 1, "give a yearly rate as a fraction (5% is 0.05)")
 _HORIZON = Rule("horizon", lambda x: (x > 0) & (x < np.inf), "give the years that pd refers to")
 _GROWTH = Rule("a step in pds", lambda x: x >= 0, "give cumulative PDs, which never fall")
+# An early date that moves the spread by less than this part of it cannot spoil it.
+_NEGLIGIBLE = 1e-4
 
 
 def tranche_loss(
@@ -42,13 +47,29 @@ def tranche_loss(
 ) -> Estimate:
     """The expected part of the loss that lies between `attach` and `detach`, all in currency.
 
-    It is a difference of two stop-losses, and `Auto` holds each of those to `rtol`.
+        E[min((L - attach)⁺, detach - attach)]
 
-    >>> coins = Portfolio(ead=10.0, pd=0.5, rho=0.0, count=2)
-    >>> round(float(tranche_loss(coins, 5.0, 15.0).value), 1)
-    5.0
+    It is a difference of two stop-losses, and `Auto` holds each of those to `rtol`. For a tranche
+    so thin that they nearly cancel, it is the integral of P(L > x) across the tranche.
+
+    Args:
+        book: The loans.
+        attach: The loss at which the tranche begins: one, or an array.
+        detach: The loss at which it is wiped out.
+        model: The law of joint defaults.
+        method: How the loss's law is computed.
+        key: The random key. By default, a fixed one.
+
+    Returns:
+        An `Estimate` for each tranche, in currency.
+
+    Example:
+        >>> coins = Portfolio(ead=10.0, pd=0.5, rho=0.0, count=2)
+        >>> round(float(tranche_loss(coins, 5.0, 15.0).value), 1)
+        5.0
     """
-    estimate = _tranche_loss(book, _points(attach, detach), model, method, key)
+    points = _points(attach, detach)
+    estimate = _judged(expected_tranche_loss(book, points, model=model, method=method, key=key))
     warn_of(estimate)
     return estimate
 
@@ -68,6 +89,9 @@ def tranche_spread(
 ) -> Estimate:
     """The fair running spread of a synthetic CDO tranche, as a yearly fraction (0.01 is 100 bp).
 
+        Σ D(midᵢ) (Eᵢ - Eᵢ₋₁) / Σ D(tᵢ) (tᵢ - tᵢ₋₁) (detach - attach - (Eᵢ + Eᵢ₋₁) / 2)
+
+    Here Eᵢ is the `tranche_loss` by the date tᵢ, and D discounts (Hull and White, 2004).
     The premium is paid at `times` on the tranche's mean outstanding notional over each period.
     Losses are paid in the middle of their period. Recoveries do not amortise the senior tranche.
 
@@ -79,6 +103,19 @@ def tranche_spread(
         rate: The continuously compounded zero rate: one, or one for each date.
         horizon: In years; by default 1.
         pds: Cumulative PDs, dates by rows, in place of the book's `pd` and `horizon`.
+        model: The law of joint defaults.
+        method: How the loss's law is computed.
+        key: The random key. By default, a fixed one.
+
+    Returns:
+        An `Estimate` for each tranche.
+
+    Example:
+        Half of the tranche is lost in the year, so three quarters pay the premium on average.
+
+        >>> coins = Portfolio(ead=10.0, pd=0.5, rho=0.0, count=2)
+        >>> round(float(tranche_spread(coins, 5.0, 15.0, [1.0]).value), 2)
+        0.67
     """
     check_book(book)
     points, times = _points(attach, detach), jnp.atleast_1d(as_floats("times", times))
@@ -93,8 +130,10 @@ def tranche_spread(
     for rule, values in checks:
         rule.enforce(values)
 
+    settings = {"model": model, "method": method, "key": key}
+
     def at(pd: Array) -> Estimate:
-        return _tranche_loss(book.replace(pd=pd), points, model, method, key)
+        return expected_tranche_loss(book.replace(pd=pd), points, **settings)
 
     if is_eager():
         losses = jax.tree.map(lambda *x: jnp.stack(x), *map(at, pds))
@@ -107,6 +146,7 @@ def tranche_spread(
 
 
 def _points(attach: Any, detach: Any) -> Any:
+    """The two, checked and stacked."""
     _ATTACH.enforce(attach := as_floats("attach", attach))
     _DETACH.enforce(detach := as_floats("detach", detach))
     arrays: Any = jnp if is_traced((attach, detach)) else np
@@ -134,37 +174,14 @@ def _cumulative(book: Portfolio, times: Array, horizon: Any, pds: Any) -> Array:
     return pds
 
 
-def _tranche_loss(
-    book: Portfolio, points: Any, model: Model, method: Method, key: Array | None
-) -> Estimate:
-    stop_losses = estimate_of(book, request(Kind.STOP_LOSS, points), model, method, key)
-    return _difference(stop_losses, points, method)
-
-
 @stage
-def _difference(stop_losses: Estimate, points: Array, method: Method) -> Estimate:
-    low, high, width = take(stop_losses, 0), take(stop_losses, 1), points[1] - points[0]
-    # An error far below the other's does no harm, whatever it is beside its own stop-loss.
-    imprecise = (high.status < int(Status.APPROXIMATION_FAILED)) & (high.error <= low.error)
-    harmless = imprecise | (high.value + high.error < 1e-3 * low.value)
-    status = jnp.where(harmless, low.status, jnp.maximum(low.status, high.status))
-    value = low.value - high.value
-    covariance = jnp.minimum(method._stop_loss_covariance(low, high, width), low.error * high.error)
-    error = jnp.sqrt(
-        jnp.maximum(low.error**2 + high.error**2 - 2 * covariance, 1e-6 * low.error**2)
-    )
-    bounded = jnp.clip(value, 0.0, width)
-    clipped = jnp.abs(bounded - value) > 5 * error + 1e-9 * low.value
-    status = jnp.maximum(status, jnp.where(clipped, int(Status.APPROXIMATION_FAILED), 0))
-    valid = (width > 0) & (points[0] >= 0)
-    status = jnp.where(valid, status, int(Status.INVALID_INPUT)).astype(jnp.int32)
-    value = (value + lax.stop_gradient(bounded - value)) * poison(valid)
-    report = jax.tree.map(lambda a, b: jnp.where(points[0] > 0, a, b), low._report, high._report)
-    return Estimate(value, lax.stop_gradient(error) * poison(valid), status, report)
+def _judged(loss: Estimate) -> Estimate:
+    return dataclasses.replace(loss, status=difference_status(loss.value, loss.error, loss.status))
 
 
 @stage
 def _spread(losses: Estimate, width: Array, times: Array, decay: Array, valid: Array) -> Estimate:
+    """From the tranches' losses by date. `decay` is minus the logarithm of each discount factor."""
     at_payment = jnp.exp(-decay) * jnp.diff(times, prepend=0.0)
     midway = jnp.exp(jnp.diff(decay, prepend=0.0) / 2 - decay)
 
@@ -177,9 +194,9 @@ def _spread(losses: Estimate, width: Array, times: Array, decay: Array, valid: A
     # All dates share one key, so their errors may well add up.
     weights = lax.stop_gradient(jnp.abs(pull(jnp.ones_like(value))[0]))
     errors = weights * losses.error
-    # An early date at which the tranche has hardly been touched cannot spoil the result.
     moves = weights * losses.value + errors
-    status = jnp.where(moves < 1e-4 * value[None], 0, losses.status).max(axis=0)
+    status = jnp.where(moves < _NEGLIGIBLE * value[None], 0, losses.status).max(axis=0)
+    status = difference_status(value, errors.sum(0), status)
     status = jnp.where(valid, status, int(Status.INVALID_INPUT)).astype(jnp.int32)
     factor = poison(valid)
     return Estimate(value * factor, errors.sum(0) * factor, status, take(losses._report, -1))

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcredit.api.differences import difference_status
 from jaxcredit.api.evaluation import require_eager
 from jaxcredit.book.checks import typed_key
 from jaxcredit.book.portfolio import Portfolio
@@ -16,8 +17,10 @@ from jaxcredit.measures.estimate import Estimate, deferred_warnings, warn_of
 from jaxcredit.numerics.errors import deviation_scale
 
 Measure = Callable[..., Estimate]
-# The spread of the change over so many keys gives its noise.
+# The scatter of the change over so many keys gives its noise, to about a quarter.
 _REPEATS = 8
+# A change whose error is below this part of the measure is exact but for rounding.
+_ROUNDING = 1e-12
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -25,8 +28,18 @@ class Comparison:
     """A measure before and after a change to a book.
 
     Attributes:
+        before: The measure of the book as it was.
+        after: That of the changed book.
         change: After less before. Both see the same random numbers, so that most noise cancels.
+            Its status is `CANCELLATION` where it is less than twice its error.
         book: The book after the change.
+
+    Example:
+        >>> from jaxcredit import Stress, stress_test
+        >>> coins = Portfolio(ead=10.0, pd=0.5, rho=0.0, count=2)
+        >>> found = stress_test(coins, 0.9, Stress(lgd=0.5))
+        >>> [round(float(x.value)) for x in (found.before, found.after, found.change)]
+        [20, 10, -10]
     """
 
     before: Estimate
@@ -55,7 +68,10 @@ def compare(
     key: Array | None,
     **settings: Any,
 ) -> Comparison:
-    """The books must have the same rows, or a sampler's numbers would not be common to them."""
+    """The measure on both books, and its change.
+
+    The books must have the same rows, or a sampler's random numbers would not be common to them.
+    """
     require_eager("a comparison", books, level, key, settings)
     if not callable(measure):
         raise ValueError(f"measure is {measure!r}: give value_at_risk or expected_shortfall")
@@ -70,14 +86,30 @@ def compare(
     noise = np.linalg.norm(changes - changes.mean(0), axis=0) * deviation_scale(_REPEATS)
     # The two biases may cancel too, but nothing here shows that they do.
     error = np.sqrt(noise**2 + low_bias**2 + high_bias**2)
-    status: Any = np.maximum(before.status, after.status)
-    change = dataclasses.replace(after, value=changes.mean(0), error=error, status=status)
+    if _same(*books):
+        error = 0 * error
+    elif after.effective_samples is not None:
+        # If no scenario felt the change, a scatter of 0 says nothing of its size.
+        error = np.where(changes.any(0), error, np.hypot(before.error, after.error))
+    change = change_between(before, after, changes.mean(0), error)
     warn_of(change)
     return Comparison(before, after, change, books[1])
 
 
+def change_between(before: Estimate, after: Estimate, value: Any, error: Any) -> Estimate:
+    """A change, with the worse of the two statuses, or `CANCELLATION` if its error hides it."""
+    beyond_rounding = error * (error > _ROUNDING * np.abs(before.value))
+    status = difference_status(value, beyond_rounding, np.maximum(before.status, after.status))
+    return dataclasses.replace(after, value=value, error=error, status=status)
+
+
+def _same(first: Portfolio, second: Portfolio) -> bool:
+    (numbers, structure), (others, other_structure) = map(jax.tree.flatten, (first, second))
+    return structure == other_structure and all(map(np.array_equal, numbers, others))
+
+
 def _pooled(runs: tuple[Estimate, ...]) -> tuple[Estimate, Any, Any]:
-    """The mean of runs with different keys, their values, and the error that keys do not move."""
+    """The mean of runs with different keys, their values, and the bias, which no mean reduces."""
     values, errors = np.array([x.value for x in runs]), np.array([x.error for x in runs])
     error = np.sqrt(np.mean(errors**2, axis=0))
     if hasattr(runs[0]._report, "bias"):

@@ -17,7 +17,7 @@ _RULES = {
 
 
 class Constraints(NamedTuple):
-    """Rows' shares of the budget lie between two bounds, add up to 1, and earn at least `least`."""
+    """On the rows' shares s of the budget: lower ≤ s ≤ upper, Σ s = 1, returns · s ≥ least."""
 
     budget: float
     lower: np.ndarray

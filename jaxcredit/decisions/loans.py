@@ -30,11 +30,24 @@ def loan_effect(
     In the result's book the new loans come last, and dropped ones have no exposure.
 
     Args:
+        book: The loans as they are.
+        level: The confidence level, as a fraction: one, or an array.
         add: New loans on the book's factors, such as
             `Portfolio(ead=5e6, pd=0.01, lgd=0.4, rho=0.2, sector="energy")`. One whose `obligor`
             the book has defaults with that borrower.
         drop: Ids, or positions.
-        measure: One that takes a level, such as `value_at_risk`.
+        measure: One that takes a level, such as `value_at_risk` or `economic_capital`.
+        model: The law of joint defaults.
+        method: How the measure is computed.
+        key: The random key. By default, a fixed one.
+
+    Returns:
+        A `Comparison` of the book before and after.
+
+    Example:
+        >>> coins = Portfolio(ead=[10.0, 6.0], pd=0.5, rho=0.0, ids=["a", "b"])
+        >>> round(float(loan_effect(coins, 0.9, drop="b").change.value))
+        -6
     """
     check_book(book)
     require_eager("a comparison", book, add)
@@ -49,6 +62,7 @@ def loan_effect(
 
 
 def _row(book: Portfolio, name: Any) -> int:
+    """The position of a loan that is given by its id or its position."""
     if isinstance(name, str) and name in (book.ids or ()):
         return (book.ids or ()).index(name)
     if (
@@ -63,6 +77,7 @@ def _row(book: Portfolio, name: Any) -> int:
 
 
 def _joined(book: Portfolio, new: Portfolio) -> Portfolio:
+    """The book with the new loans after its own."""
     check_book(new)
     if (book.rho is None) != (new.rho is None) or (book.lgd_std is None) != (new.lgd_std is None):
         raise ValueError("the new loans differ in form: give rho, loadings and lgd_std as the book")

@@ -1,7 +1,6 @@
 """The exposures with the least expected shortfall."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,12 +14,18 @@ from jaxcredit.book.checks import as_scalar, typed_key, whole_number
 from jaxcredit.book.portfolio import Portfolio, check_book, loan_sizes
 from jaxcredit.decisions.comparison import Comparison, compare
 from jaxcredit.decisions.constraints import Constraints
-from jaxcredit.measures.estimate import AccuracyWarning, deferred_warnings
+from jaxcredit.measures.estimate import deferred_warnings, warn_of_accuracy
 from jaxcredit.measures.queries import Method
 from jaxcredit.models.base import Model
 
-# Adam's first step, as a part of a row's size; its memories; and its floor under the gradient.
-_RATE, _MEMORIES, _FLOOR = 0.6, (0.5, 0.9), 0.1
+# Adam's first step, as a part of a row's exposure. It falls to 0 along a cosine.
+_RATE = 0.6
+# The decay rates of Adam's two moments. A search has tens of steps, so both forget quickly.
+_DECAYS = 0.5, 0.9
+# Adam's epsilon, beside a gradient of about 1: a row whose gradient is only noise hardly moves.
+_EPSILON = 0.1
+# The weight of the newest gradient in a running mean, which gives a better bound at a kink.
+_NEWEST = 0.2
 # A warning comes if the lower bound leaves room for an ES this much smaller.
 _TRUSTED = 0.05
 
@@ -32,6 +37,12 @@ class Allocation(Comparison):
     Attributes:
         bound: No allowed book has a smaller ES, up to the error of the gradients.
         history: The ES at each step of the search.
+
+    Example:
+        >>> coins = Portfolio(ead=[15.0, 5.0], pd=0.1, rho=0.0)
+        >>> found = minimize_es(coins, 0.9)
+        >>> round(float(found.before.value), 1), round(float(found.after.value)), round(found.bound)
+        (15.5, 11, 11)
     """
 
     bound: float
@@ -52,15 +63,32 @@ def minimize_es(
     method: Method = AUTO,
     key: Array | None = None,
 ) -> Allocation:
-    """Move exposure between the rows, by projected Adam steps from optax. ES is convex in it.
+    """The exposures w with the least expected shortfall, by projected Adam steps from optax.
+
+        minimise ES(w)   with   Σ w = budget,   Σ returns · w ≥ min_return,   lower ≤ w ≤ upper
+
+    The ES is convex in w (Rockafellar and Uryasev, 2000), so a local minimum is the least.
 
     Args:
+        book: The loans, whose exposures are the starting point.
+        level: The confidence level, as a fraction.
         budget: The total exposure. By default, the book's.
         returns: Each row's expected return on a unit of exposure, net of its expected loss.
         min_return: The least total return, in currency. By default, the book's.
         lower: The least `ead`, for all rows or for each.
         upper: The largest.
         steps: How many gradients to take.
+        model: The law of joint defaults.
+        method: How the measure is computed.
+        key: The random key. By default, a fixed one.
+
+    Returns:
+        An `Allocation`: the new book, the ES before and after, and a lower bound on the ES.
+
+    Example:
+        >>> coins = Portfolio(ead=[15.0, 5.0], pd=0.1, rho=0.0)
+        >>> minimize_es(coins, 0.9).book.ead.round().tolist()
+        [10.0, 10.0]
     """
     check_book(book)
     require_eager("an optimisation", book, level, model, method, key)
@@ -81,14 +109,19 @@ def minimize_es(
         shares, bound, history = _descend(evaluate, loan_sizes(book), allowed, steps)
     books = book, book.replace(ead=np.where(book.count > 0, shares * each, book.ead))
     found = compare(books, level, expected_shortfall, check_key, model=model, method=method)
-    if bound < (1 - _TRUSTED) * history.min():
-        warnings.warn(
-            f"the least ES may be up to {1 - bound / history.min():.0%} below the one found: "
-            "raise steps, or use a method with smaller errors",
-            AccuracyWarning,
-            stacklevel=2,
-        )
+    if doubt := optimality_doubt(bound, history):
+        warn_of_accuracy(doubt)
     return Allocation(found.before, found.after, found.change, found.book, bound, history)
+
+
+def optimality_doubt(bound: float, history: np.ndarray) -> str | None:
+    """The words of a warning, if the lower bound leaves room for a much smaller ES."""
+    if bound >= (1 - _TRUSTED) * history.min():
+        return None
+    return (
+        f"the least ES may be up to {1 - bound / history.min():.0%} below the one found: "
+        "raise steps, or use a method with smaller errors"
+    )
 
 
 def _descend(
@@ -103,7 +136,7 @@ def _descend(
     even = 1 / len(start)
     start = start / (start.sum() or 1.0)
     shares = best = allowed.nearest(start, start + even)
-    adam, rate = optax.scale_by_adam(*_MEMORIES, _FLOOR), optax.cosine_decay_schedule(_RATE, steps)
+    adam, rate = optax.scale_by_adam(*_DECAYS, _EPSILON), optax.cosine_decay_schedule(_RATE, steps)
     state, history, bound, recent = adam.init(shares), list[float](), 0.0, None
     for step in range(steps):
         value, slope = evaluate(shares)
@@ -114,11 +147,11 @@ def _descend(
         if not value:
             break
         # ES is convex and homogeneous, so any mean of its gradients is a plane below it.
-        recent = slope if recent is None else 0.8 * recent + 0.2 * slope
+        recent = slope if recent is None else recent + _NEWEST * (slope - recent)
         bound = max(bound, allowed.least_cost(slope), allowed.least_cost(recent))
         move, state = adam.update(slope / value, state)
         # Projecting in the metric of Adam's own scaling keeps the optimum a fixed point.
-        size = np.sqrt(np.asarray(state.nu) / (1 - _MEMORIES[1] ** (step + 1))) + _FLOOR
+        size = np.sqrt(np.asarray(state.nu) / (1 - _DECAYS[1] ** (step + 1))) + _EPSILON
         reach = shares + even
         shares = allowed.nearest(
             shares - float(rate(step)) * reach * np.asarray(move), reach / size

@@ -22,6 +22,8 @@ _MULTIPLE = "give what it is multiplied by, 0 or more (1.5 raises it by half)"
 _SHIFT = Rule("correlation", lambda x: (x >= 0) & (x <= 1), "give a part of the way to 1, 0 to 1")
 _FACTOR = Rule("a fixed factor", lambda x: abs(x) < np.inf, "give a finite value, such as -3")
 _GAMMA = Rule("a fixed factor", lambda x: x >= 0, "under CreditRisk+ give a multiple of its mean")
+# A factor with less variance than this left, given the others, is determined by them.
+_DEPENDENT = 1e-8
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,8 +41,9 @@ class Stress:
         where: The rows that `pd`, `lgd` and `rho` act on: a mask, or values by label, as in
             {"sector": ["energy", "mining"]}.
 
-    >>> Stress(pd=3).apply(Portfolio(ead=1.0, pd=[0.25, 0.5], rho=0.2)).pd.tolist()
-    [0.75, 1.0]
+    Example:
+        >>> Stress(pd=3).apply(Portfolio(ead=1.0, pd=[0.25, 0.5], rho=0.2)).pd.tolist()
+        [0.75, 1.0]
     """
 
     pd: Any = 1.0
@@ -61,14 +64,22 @@ class Stress:
             as_scalar(_FACTOR, value)
 
     def apply(self, book: Portfolio, model: Model = GAUSSIAN) -> Portfolio:
-        """The stressed book, to be used under the same model."""
+        """Apply the scenario to a book.
+
+        Args:
+            book: The loans as they are.
+            model: The law of joint defaults, which gives a fixed factor its meaning.
+
+        Returns:
+            The stressed book, to be used under the same model.
+        """
         require_eager("a stress", book, model)
         bind(book, model)
         rows, is_plus = _rows(book, self.where), isinstance(model, CreditRiskPlus)
         pd, lgd, rho = (self._multiple(name, rows) for name in ("pd", "lgd", "rho"))
-        counts = isinstance(model, CreditRiskPlus) and model.defaults == "poisson"
+        is_poisson = isinstance(model, CreditRiskPlus) and model.defaults == "poisson"
         changes = {
-            "pd": np.minimum(pd * np.asarray(book.pd), np.inf if counts else 1.0),
+            "pd": np.minimum(pd * np.asarray(book.pd), np.inf if is_poisson else 1.0),
             "lgd": np.minimum(lgd * np.asarray(book.lgd), 1.0),
         }
         if is_plus and (rho != 1).any():
@@ -87,7 +98,7 @@ class Stress:
             return book
         fixed = [_position(book, name) for name in self.factors]
         values = np.array(list(self.factors.values()), float)
-        if counts:
+        if is_poisson:
             return _given_gammas(book, fixed, values)
         if type(model) is not Gaussian or model.lgd is not None:
             raise ValueError(
@@ -115,8 +126,21 @@ def stress_test(
     """What a scenario does to a measure, on common random numbers.
 
     Args:
+        book: The loans as they are.
+        level: The confidence level, as a fraction: one, or an array.
         scenario: A `Stress`, or the same rows with other numbers, as from `book.replace`.
-        measure: One that takes a level, such as `value_at_risk`.
+        measure: One that takes a level, such as `value_at_risk` or `economic_capital`.
+        model: The law of joint defaults.
+        method: How the measure is computed.
+        key: The random key. By default, a fixed one.
+
+    Returns:
+        A `Comparison` of the book without and with the scenario.
+
+    Example:
+        >>> coins = Portfolio(ead=10.0, pd=0.5, rho=0.0, count=2)
+        >>> round(float(stress_test(coins, 0.9, Stress(lgd=0.5)).change.value))
+        -10
     """
     after = scenario.apply(book, model) if isinstance(scenario, Stress) else scenario
     if not isinstance(after, Portfolio) or len(after) != len(book):
@@ -128,6 +152,7 @@ def stress_test(
 
 
 def _rows(book: Portfolio, where: Any) -> np.ndarray:
+    """The mask of the rows that `where` selects."""
     rows = np.ones(len(book), bool)
     if isinstance(where, Mapping):
         for name, wanted in where.items():
@@ -156,7 +181,10 @@ def _position(book: Portfolio, name: str | int) -> int:
 
 
 def _given_gammas(book: Portfolio, fixed: list[int], values: np.ndarray) -> Portfolio:
-    """A fixed sector's part of the rate joins the row's own part."""
+    """Given some gamma factors Sₖ, CreditRisk+ has the default rates pd · (1 + Σ wₖ (Sₖ - 1)).
+
+    The fixed sectors' weights wₖ join the row's idiosyncratic part.
+    """
     _GAMMA.enforce(values)
     shares = np.array(book.loadings)
     growth = 1 + shares[:, fixed] @ (values - 1)
@@ -166,18 +194,22 @@ def _given_gammas(book: Portfolio, fixed: list[int], values: np.ndarray) -> Port
 
 
 def _given_normals(book: Portfolio, fixed: list[int], values: np.ndarray) -> Portfolio:
-    """Given some of its factors, a Gaussian copula is another one."""
+    """Given some of its factors, a Gaussian copula is another one.
+
+    If they give a row's asset value the mean m and explain v of its variance, its PD becomes
+    Φ((Φ⁻¹(pd) - m) / √(1 - v)). The other factors have their partial correlations.
+    """
     from scipy.special import ndtr, ndtri
 
     size = factor_count(book)
     matrix = np.eye(size) if book.correlation is None else np.asarray(book.correlation)
     known = matrix[np.ix_(fixed, fixed)]
-    if np.linalg.eigvalsh(known)[0] < 1e-8:
+    if np.linalg.eigvalsh(known)[0] < _DEPENDENT:
         raise ValueError("the fixed factors determine one another: fix fewer")
     slopes = np.linalg.solve(known, matrix[fixed]).T
     means, explained = slopes @ values, slopes @ matrix[fixed]
     left = 1 - np.diag(explained)
-    spread = np.sqrt(np.where(left > 1e-7, left, 0.0))
+    deviation = np.sqrt(np.where(left > 10 * _DEPENDENT, left, 0.0))
     if book.rho is None:
         loadings = np.asarray(book.loadings)
         mean, taken = loadings @ means, np.sum(loadings @ explained * loadings, axis=1)
@@ -187,11 +219,11 @@ def _given_normals(book: Portfolio, fixed: list[int], values: np.ndarray) -> Por
     rest = np.maximum(1 - taken, 1e-24)
     changes = {"pd": ndtr((ndtri(np.asarray(book.pd)) - mean) / np.sqrt(rest))}
     if book.rho is None:
-        changes["loadings"] = loadings * spread / np.sqrt(rest)[:, None]
+        changes["loadings"] = loadings * deviation / np.sqrt(rest)[:, None]
     else:
-        changes["rho"] = np.minimum(rho * spread[sector] ** 2 / rest, 1.0)
+        changes["rho"] = np.minimum(rho * deviation[sector] ** 2 / rest, 1.0)
     if book.correlation is not None:
-        inverse = np.divide(1, spread, out=np.zeros(size), where=spread > 0)
+        inverse = np.divide(1, deviation, out=np.zeros(size), where=deviation > 0)
         partial = (matrix - (explained + explained.T) / 2) * np.outer(inverse, inverse)
         changes["correlation"] = np.where(np.eye(size), 1.0, np.clip(partial, -1, 1))
     return book.replace(**changes)

@@ -268,11 +268,17 @@ def deferred_warnings() -> Iterator[None]:
 
 def warn_of(estimate: Any) -> None:
     """Warn once of each status that is not `OK`, if the statuses are known."""
-    if _deferred.get() or (status := concrete(estimate.status)) is None:
+    if (status := concrete(estimate.status)) is not None:
+        for code in np.unique(status[status != Status.OK]):
+            warn_of_accuracy(Status(code).message)
+
+
+def warn_of_accuracy(message: str) -> None:
+    """Give an `AccuracyWarning`, unless warnings are deferred."""
+    if _deferred.get():
         return
     # Point at the caller's line, so that Python's filter shows one warning for each.
-    package, frame, depth = os.path.dirname(__file__), sys._getframe(), 1
+    package, frame, depth = os.path.dirname(os.path.dirname(__file__)), sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(package + os.sep):
         frame, depth = frame.f_back, depth + 1
-    for code in np.unique(status[status != Status.OK]):
-        warnings.warn(Status(code).message, AccuracyWarning, stacklevel=depth)
+    warnings.warn(message, AccuracyWarning, stacklevel=depth)

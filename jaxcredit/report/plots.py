@@ -16,9 +16,10 @@ RUNGS = {
     "book": "with its single names: the VaR",
 }
 _BLUE, _GREY, _RED = "#2b6ca3", "#a9b4bf", "#b5442e"
+# The most letters of a label, so that the bars keep most of the width.
 _LONGEST = 34
-# The band and the whiskers are 95% intervals.
-_REACH = 1.96
+# The band and the whiskers are 95% intervals, of this many standard errors to either side.
+_Z_95 = 1.96
 
 
 def plot_tail(
@@ -29,13 +30,24 @@ def plot_tail(
     Args:
         curve: From `loss_distribution`.
         marks: Losses to draw as lines, by name, as in {"VaR": var.value}.
+        ax: Matplotlib axes or a figure to draw on. By default, a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxcredit as jc
+        >>> from matplotlib.figure import Figure
+        >>> pool = jc.Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> plot_tail(jc.loss_distribution(pool, [1.0, 5.0]), ax=Figure()).get_yscale()
+        'log'
     """
     _require(curve, LossDistribution, "loss_distribution")
     order = np.argsort(np.asarray(curve.loss))
     loss, tail, error = (np.asarray(x)[order] for x in (curve.loss, curve.value, curve.error))
     ax, seen = _axes(ax, 3.8), tail > 0
     floor = max(tail[seen].min(initial=0.1), 1e-12) / 2
-    band = np.maximum(tail - _REACH * error, floor), np.clip(tail + _REACH * error, floor, 1)
+    band = np.maximum(tail - _Z_95 * error, floor), np.clip(tail + _Z_95 * error, floor, 1)
     ax.set(yscale="log", ylim=(floor, 1.5), xlabel="Loss", ylabel="Probability of a larger loss")
     ax.plot(loss[seen], tail[seen], ".-", color=_BLUE, linewidth=1, markersize=4, label="Tail")
     ax.fill_between(loss, *band, color=_BLUE, alpha=0.25, linewidth=0, label="95% band")
@@ -57,8 +69,20 @@ def plot_contributions(
     """The largest contributions at one level, with their shares of the total and 95% whiskers.
 
     Args:
+        shares: From `es_contributions`, or any other contributions.
         by: As for `Contributions.by`. By default, single rows.
         top: The most bars to draw.
+        ax: Matplotlib axes or a figure to draw on. By default, a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxcredit as jc
+        >>> from matplotlib.figure import Figure
+        >>> pool = jc.Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> len(plot_contributions(jc.es_contributions(pool, 0.99), ax=Figure()).patches)
+        1
     """
     _require(shares, Contributions, "es_contributions")
     if np.ndim(shares.value) > 1:
@@ -74,7 +98,22 @@ def plot_contributions(
 
 
 def plot_concentration(ladder: Mapping[str, Estimate], ax: Any = None) -> Any:
-    """The VaRs of `concentration_ladder` as bars."""
+    """The VaRs of `concentration_ladder` as bars.
+
+    Args:
+        ladder: From `concentration_ladder`.
+        ax: Matplotlib axes or a figure to draw on. By default, a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxcredit as jc
+        >>> from matplotlib.figure import Figure
+        >>> pool = jc.Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> len(plot_concentration(jc.concentration_ladder(pool, 0.99), ax=Figure()).patches)
+        4
+    """
     _require(ladder, Mapping, "concentration_ladder")
     # JAX sorts a dictionary's keys.
     ladder = {name: ladder[name] for name in (*RUNGS, *ladder) if name in ladder}
@@ -90,11 +129,11 @@ def plot_concentration(ladder: Mapping[str, Estimate], ax: Any = None) -> Any:
 def _bars(ax: Any, names: Any, values: Any, errors: Any, notes: list[str], colour: Any) -> Any:
     ax, places = _axes(ax, 0.8 + 0.27 * len(values)), np.arange(len(values))
     whiskers = {"elinewidth": 0.8, "ecolor": "black"}
-    bars = ax.barh(places, values, 0.7, xerr=_REACH * errors, color=colour, error_kw=whiskers)
+    bars = ax.barh(places, values, 0.7, xerr=_Z_95 * errors, color=colour, error_kw=whiskers)
     ax.bar_label(bars, notes, padding=4)
     ax.set_yticks(places, list(map(_short, names)), parse_math=False)
     ax.set_ylim(len(values) - 0.4, -0.6)
-    ax.set_xlim(right=1.14 * np.nanmax(values + _REACH * errors, initial=0) or 1)
+    ax.set_xlim(right=1.14 * np.nanmax(values + _Z_95 * errors, initial=0) or 1)
     ax.xaxis.set_major_formatter(lambda x, _: _amount(x))
     ax.locator_params(axis="x", nbins=6)
     ax.tick_params(axis="y", length=0)

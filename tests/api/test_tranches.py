@@ -1,11 +1,14 @@
 import jax
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import jaxcredit as jc
 from tests.books import assert_covers, lumpy
 from tests.truth import enumerate_law
 
+SLOW = pytest.mark.slow
 INDEX = {"ead": 1.0, "pd": -np.expm1(-0.01), "lgd": 0.6, "count": 100}
 POINTS, TIMES = np.array([0.0, 3, 6, 10, 100]), np.arange(1, 21) / 4
 
@@ -37,6 +40,59 @@ def test_tranche_losses(method):
     truth = -np.diff([law.stop_loss(x) for x in points])
     found = jc.tranche_loss(lumpy(), points[:-1], points[1:], method=method)
     assert_covers(found, truth, rtol=0.01)
+
+
+POOL = jc.Portfolio(ead=1e6, pd=0.03, lgd=0.6, rho=0.2, count=100)
+
+
+def true_losses(attach, detach):
+    law = enumerate_law(POOL)
+    return law.mass @ np.clip(law.loss[:, None] - attach, 0, detach - attach)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [jc.Auto(), *(pytest.param(x, marks=SLOW) for x in (jc.MonteCarlo(), jc.TwoStep()))],
+)
+def test_thin_tranches_beside_a_wide_one(method):
+    # At 0; up to an atom; across one; and wide.
+    attach, detach = np.array([[0, 0.03], [1.2e6 - 1, 1.2e6], [1.2e6 - 1, 1.2e6 + 2], [0, 1e7]]).T
+    truth = true_losses(attach, detach)
+    found = jc.tranche_loss(POOL, attach, detach, method=method)
+    assert truth[0] / 0.03 == pytest.approx(0.7265, abs=1e-4) and found.ok
+    assert np.all(np.abs(found.value - truth) <= 4 * found.error)
+    assert np.all(found.error < 0.015 * truth)
+
+
+@settings(max_examples=5)
+@given(st.integers(0, 10**6))
+def test_a_tranche_of_any_width_keeps_its_relative_error(seed):
+    random = np.random.default_rng(seed)
+    attach = random.uniform(0, 1e7, 4) * (random.random(4) < 0.8)
+    detach = attach + 10 ** random.uniform(-3, 7, 4)
+    truth = true_losses(attach, detach)
+    found = jc.tranche_loss(POOL, attach, detach)
+    assert found.ok and np.all(np.abs(found.value - truth) <= 5 * found.error + 1e-6 * truth)
+    assert np.all(found.error < 0.03 * truth)
+
+
+def test_a_thin_first_tranche_pays_the_spread_of_the_first_default():
+    book, times = POOL.replace(pd=0.002), np.array([1.0, 2.0])
+    lost = [0, *(enumerate_law(book.replace(pd=1 - 0.998**t)).tail(0) for t in times)]
+    truth = lost[-1] / np.sum(1 - np.convolve(lost, [0.5, 0.5], "valid"))
+    found = jc.tranche_spread(book, 0, [0.01, 0.03, 1, 100], times)
+    assert found.ok and found.value.tolist() == pytest.approx([truth] * 4, rel=0.005)
+
+
+@SLOW
+def test_a_thin_tranche_s_derivatives_under_jit():
+    def loss(x):
+        return jc.tranche_loss(POOL.replace(pd=x[0]), x[1], x[2], method=jc.MonteCarlo()).value
+
+    value, slopes = jax.jit(jax.value_and_grad(loss))(np.array([0.03, 0.0, 0.03]))
+    low, tail, high = (enumerate_law(POOL.replace(pd=x)).tail(0) for x in (0.0299, 0.03, 0.0301))
+    assert value == pytest.approx(0.03 * tail, rel=0.01)
+    np.testing.assert_allclose(slopes, [0.03 * (high - low) / 2e-4, -tail, tail], rtol=0.05)
 
 
 @pytest.mark.parametrize(

@@ -33,6 +33,15 @@ def test_a_stress_and_its_common_random_numbers(method):
         assert found.change.error < found.after.error / 3
 
 
+@pytest.mark.parametrize("method", [jc.Auto(), jc.MonteCarlo(50_000)])
+def test_a_change_that_its_error_hides_is_flagged_and_no_change_is_exact(method):
+    with pytest.warns(jc.AccuracyWarning, match="small difference"):
+        found = jc.stress_test(lumpy(), 0.99, jc.Stress(pd=1 + 1e-10), method=method)
+    assert found.change.status == jc.Status.CANCELLATION and found.before.ok and found.after.ok
+    same = jc.stress_test(lumpy(), 0.99, jc.Stress(), method=method).change
+    assert same.ok and same.value == same.error == 0
+
+
 def test_adding_and_dropping_loans():
     seven = jc.Portfolio(ead=EAD[:7], pd=PD[:7], lgd=LGD[:7], rho=RHO[:7], ids=list("abcdefg"))
     new = jc.Portfolio(ead=EAD[7], pd=PD[7], lgd=LGD[7], rho=RHO[7])
