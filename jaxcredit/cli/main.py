@@ -11,7 +11,7 @@ from typing import NoReturn
 import jax
 
 from jaxcredit import __version__
-from jaxcredit.cli import benchmark, factorize, hardware, risk
+from jaxcredit.cli import benchmark, factorize, hardware, optimize, risk, stress
 from jaxcredit.cli.book import tell
 from jaxcredit.runtime.cache import compilation_cache
 
@@ -26,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="jaxcredit", description="Portfolio credit risk.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"jaxcredit {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for command in (risk, factorize, hardware, benchmark):
+    for command in (risk, stress, optimize, factorize, hardware, benchmark):
         command.add_command(commands)
     joined = False
     # A console's code page may lack the letters of a label.

@@ -13,25 +13,30 @@ import numpy as np
 import jaxcredit as jc
 from jaxcredit.api.risk import curve_grid
 from jaxcredit.cli.book import input_files
+from jaxcredit.cli.inputs import Inputs
 from jaxcredit.cli.settings import in_flags
 from jaxcredit.io.sources import split_sheet
 from jaxcredit.measures.display import percent
 from jaxcredit.report.page import Findings, labels_to_show
 
-_POINTS = 25
+# The tail curve has this many points, and runs on to this multiple of the largest ES.
+_POINTS, _REACH = 25, 1.2
 
 
 def findings(
-    options: argparse.Namespace, book: jc.Portfolio, settings: dict[str, Any], run: Any
+    options: argparse.Namespace,
+    inputs: Inputs,
+    totals: dict[float, dict[str, Any]],
+    shares: dict[float, dict[str, Any]],
 ) -> Findings:
-    """`run` holds what the command has computed, and what it has told the user."""
+    """All that the page shows. `totals` and `shares` hold the estimates by level and measure."""
     # The figures keep their text as text, so the browser draws the letters that Matplotlib lacks.
     warnings.filterwarnings("ignore", r"Glyph \d+ .* missing from")
-    level, totals = next(iter(run.totals)), run.totals
-    end = 1.2 * max(float(pair["es"].value) for pair in totals.values()) or 1.0
+    book, settings, level = inputs.book, inputs.settings, next(iter(totals))
+    end = _REACH * max(float(pair["es"].value) for pair in totals.values()) or 1.0
     curve = jc.loss_distribution(book, curve_grid(book, end, _POINTS), **settings)
     ladder = jc.concentration_ladder(book, level, **settings)
-    cautions = list(run.warnings)
+    cautions = list(inputs.warnings)
     for title, estimate in (("the tail curve", curve), ("the granular VaR", ladder["granular"])):
         if worst := int(np.max(estimate.status)):
             cautions.append(f"In {title}, {in_flags(jc.Status(worst).message)}")
@@ -45,16 +50,18 @@ def findings(
         ("Model", repr(settings["model"])),
         ("Method", repr(settings["method"])),
         (f"ES at {percent(level)}", totals[level]["es"].method),
-        *(("Input", note) for note in run.notes),
+        *(("Input", note) for note in inputs.notes),
         *(("SHA-256", digest) for name in input_files(options) if (digest := _digest(name))),
     ]
     return Findings(
         title="Credit risk of "
         + os.path.basename(options.book or f"the {options.example} example"),
         book=book,
-        expected_loss=run.expected_loss,
+        expected_loss=inputs.summary["expected_loss"],
         totals=totals,
-        shares=run.shares[level]["es"],
+        shares=shares[level]["es"],
+        capital_shares=shares[level]["economic_capital"],
+        capital_measure=options.capital,
         curve=jax.device_get(curve),
         ladder=ladder,
         by=[options.by] if options.by else labels_to_show(book),
@@ -64,7 +71,7 @@ def findings(
 
 
 def _digest(name: str) -> str | None:
-    """A pipe cannot be read again."""
+    """A file's SHA-256; None for a pipe, which cannot be read again."""
     if not os.path.isfile(path := split_sheet(name)[0]):
         return None
     with open(path, "rb") as file:

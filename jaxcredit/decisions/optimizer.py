@@ -18,6 +18,8 @@ from jaxcredit.measures.estimate import deferred_warnings, warn_of_accuracy
 from jaxcredit.measures.queries import Method
 from jaxcredit.models.base import Model
 
+# The default length of a search. `experiments/optimizer.py` measures how near it comes.
+STEPS = 60
 # Adam's first step, as a part of a row's exposure. It falls to 0 along a cosine.
 _RATE = 0.6
 # The decay rates of Adam's two moments. A search has tens of steps, so both forget quickly.
@@ -58,7 +60,7 @@ def minimize_es(
     min_return: float | None = None,
     lower: Any = 0.0,
     upper: Any = np.inf,
-    steps: int = 60,
+    steps: int = STEPS,
     model: Model = GAUSSIAN,
     method: Method = AUTO,
     key: Array | None = None,

@@ -9,6 +9,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
+import numpy as np
+
+from jaxcredit.book.portfolio import Portfolio, factor_count
 from jaxcredit.io.sources import split_sheet
 
 
@@ -51,9 +54,36 @@ def whole_file(path: Path) -> Iterator[TextIO]:
 
 def write_csv(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Text is quoted, and what a spreadsheet would run as a formula gets an apostrophe first."""
-    csv.writer(file, lineterminator="\n").writerow(header)
+    csv.writer(file, lineterminator="\n").writerow(map(_inert, header))
     writer = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
     writer.writerows([_inert(x) if isinstance(x, str) else x for x in row] for row in rows)
+
+
+def write_book(file: TextIO, book: Portfolio) -> None:
+    """All that bears on the loss, under the columns' own names, so that it reads back with no flag.
+
+    Other labels are left out: one such as a currency would be applied a second time.
+    """
+    text = {"id": book.ids, "obligor": book.obligor, "sector": book.labels.get("sector")}
+    numbers = {name: getattr(book, name) for name in ("ead", "pd", "lgd", "lgd_std", "rho")}
+    numbers["count"] = book.count if (book.count != 1).any() else None
+    if book.loadings is not None:
+        names = [f"loading_{name}" for name in _factor_names(book)]
+        numbers |= dict(zip(names, np.transpose(book.loadings), strict=True))
+    columns = {name: values for name, values in text.items() if values is not None}
+    columns |= {name: np.asarray(x).tolist() for name, x in numbers.items() if x is not None}
+    write_csv(file, list(columns), zip(*columns.values(), strict=True))
+
+
+def write_correlation(file: TextIO, book: Portfolio) -> None:
+    """A book's correlation matrix, with the factors' names on its rows and columns."""
+    names, matrix = _factor_names(book), np.asarray(book.correlation).tolist()
+    write_csv(file, ["", *names], ([x, *row] for x, row in zip(names, matrix, strict=True)))
+
+
+def _factor_names(book: Portfolio) -> Sequence[str]:
+    """Factors without names go by their positions, as the rows' sectors then do."""
+    return book.factors or [str(k) for k in range(factor_count(book))]
 
 
 def _inert(text: str) -> str:

@@ -12,10 +12,12 @@ from jaxcredit.measures.display import escaped, optional, percent, places_for, t
 from jaxcredit.measures.estimate import Contributions, Estimate, LossDistribution
 from jaxcredit.report.plots import RUNGS, plot_concentration, plot_contributions, plot_tail
 
-_LARGEST, _GROUPS = 15, 25
+# The most bars for single loans and for a label's groups, and the most groups in a table.
+_LARGEST, _GROUPS, _LISTED = 15, 25, 200
+_NAMES = {"var": "VaR", "es": "ES"}
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2530; background: white;
-  max-width: 52rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+  max-width: 58rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
 h1 { font-size: 1.6rem; margin-bottom: .2rem }
 h2 { font-size: 1.15rem; margin-top: 2.2rem; border-bottom: 1px solid #ccd3da; break-after: avoid }
 svg { width: 100%; height: auto; break-inside: avoid }
@@ -35,8 +37,10 @@ class Findings(NamedTuple):
     """All that the page shows.
 
     Attributes:
-        totals: By level, the "var" and the "es".
+        totals: By level, the "var", the "es" and the "economic_capital".
         shares: The ES contributions at the first level, which the ladder is for too.
+        capital_shares: The contributions to the economic capital at that level.
+        capital_measure: "var" or "es": what the expected loss is taken from.
         settings: What it takes to repeat the run, in words.
     """
 
@@ -45,6 +49,8 @@ class Findings(NamedTuple):
     expected_loss: float
     totals: Mapping[float, Mapping[str, Estimate]]
     shares: Contributions
+    capital_shares: Contributions
+    capital_measure: str
     curve: LossDistribution
     ladder: Mapping[str, Estimate]
     by: Sequence[str]
@@ -92,25 +98,30 @@ class _Writer:
         if book.filled:
             yield f"<p>The tape lacked some inputs: {escaped(describe_filled(book.filled))}.</p>"
         yield from (f'<p class="warning">{escaped(words)}</p>' for words in found.warnings)
+        titles = {"var": "VaR", "es": "Expected shortfall", "economic_capital": "Economic capital"}
         rows = [
-            [percent(x), *self.pair(y["var"]), *self.pair(y["es"])] for x, y in found.totals.items()
+            [percent(at), *(cell for name in titles for cell in self.pair(figures[name]))]
+            for at, figures in found.totals.items()
         ]
-        yield _table(["Level", "VaR", "± error", "Expected shortfall", "± error"], rows)
-        yield "<p>Errors are one standard error. Expected loss is not subtracted.</p>"
+        yield _table(["Level", *(x for title in titles.values() for x in (title, "± error"))], rows)
+        yield (
+            "<p>Errors are one standard error. The economic capital is the "
+            f"{_NAMES[found.capital_measure]} less the expected loss, which is not subtracted "
+            "from the other two.</p>"
+        )
 
         yield "<h2>How large losses can be</h2>"
-        names = {"var": "VaR", "es": "ES"}
         marks = {
-            f"{names[name]} at {percent(at)}": estimate.value
-            for at, pair in list(found.totals.items())[:3]
-            for name, estimate in pair.items()
+            f"{title} at {percent(at)}": figures[name].value
+            for at, figures in list(found.totals.items())[:3]
+            for name, title in _NAMES.items()
         }
         yield self.figure(plot_tail, found.curve, marks)
         yield "<p>Where no band shows, it is narrower than the line.</p>"
         for label in found.by:
             yield f"<h2>Expected shortfall at {level} by {escaped(label)}</h2>"
             yield self.figure(plot_contributions, found.shares, label, _GROUPS)
-            yield f"<details><summary>The figures</summary>{self.largest(label, 200)}</details>"
+            yield f"<details><summary>The figures</summary>{self.largest(label, _LISTED)}</details>"
         yield f"<h2>The largest contributors at {level}</h2>"
         yield self.figure(plot_contributions, found.shares, None, _LARGEST)
         yield self.largest(None, _LARGEST)
@@ -138,7 +149,7 @@ class _Writer:
 
     def largest(self, label: str | None, count: int) -> str:
         shares, sizes = self.found.shares, self.sizes
-        columns = shares._columns(label)
+        columns, capital = shares._columns(label), self.found.capital_shares._columns(label)
         names, values = next(iter(columns.values())), columns["value"]
         if label is not None:
             sizes = np.bincount(shares._groups(label)[1], sizes)
@@ -150,14 +161,16 @@ class _Writer:
                 self.amount(values[i]),
                 self.amount(columns["error"][i]),
                 f"{values[i] / (values.sum() or np.inf):.1%}",
+                self.amount(capital["value"][i]),
+                self.amount(capital["error"][i]),
             ]
             for i in np.argsort(-values, kind="stable")[:count]
         ]
         header = [label or "Loan", "Exposure", "Share", "ES contribution", "± error", "Share"]
-        return _table(header, rows)
+        return _table([*header, "Capital", "± error"], rows)
 
     def amount(self, x: Any) -> str:
-        return f"{float(x):,.{self.places}f}"
+        return f"{float(x):z,.{self.places}f}"
 
     def pair(self, estimate: Estimate) -> tuple[str, str]:
         return self.amount(estimate.value), self.amount(estimate.error)

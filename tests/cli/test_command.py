@@ -47,6 +47,16 @@ def test_json_and_contributions_are_right_and_repeat_from_the_cache(book):
         np.testing.assert_allclose(shares, law.es_contributions(level), rtol=0.03)
         assert sum(shares) == pytest.approx(found["es"]["value"], rel=1e-12)
         assert sum(shares[1::2]) == pytest.approx(found["by"]["desk"]["y"]["es"]["value"])
+        capital = np.array([float(row["capital_contribution"]) for row in part])
+        means = np.array([float(row["expected_loss"]) for row in part])
+        np.testing.assert_allclose(means, EAD * PD * LGD)
+        np.testing.assert_allclose(capital + means, [float(x["var_contribution"]) for x in part])
+        total, desk = found["economic_capital"], found["by"]["desk"]["y"]["economic_capital"]
+        assert total["value"] == pytest.approx(law.var(level) - means.sum(), rel=0.005)
+        assert (total["error"], total["measure"]) == (found["var"]["error"], "var")
+        assert [total["value"], desk["value"]] == pytest.approx(
+            [capital.sum(), capital[1::2].sum()]
+        )
 
     # Another process gets the same answer, and never needs what only tracing imports.
     assert run_afresh(arguments, "assert 'optax' not in sys.modules") == printed
@@ -56,10 +66,12 @@ def test_table_seed_and_a_cache_that_cannot_be_written(book, capsys, monkeypatch
     monkeypatch.setenv("JAXCREDIT_CACHE_DIR", os.path.join(book, "cache"))
     monkeypatch.setenv("COLUMNS", "30")
     model = ["--model", "t", "--df", "4"]
-    assert main(["risk", book, *SIMULATED, *model, "--seed", "3", "--by", "desk"]) == 0
+    flags = ["--seed", "3", "--by", "desk", "--capital", "es"]
+    assert main(["risk", book, *SIMULATED, *model, *flags]) == 0
     settings = {"model": jc.StudentT(4), "method": jc.MonteCarlo(50_000), "key": jax.random.key(3)}
     printed = capsys.readouterr().out
-    assert f"{jc.expected_shortfall(lumpy(), 0.999, **settings).value:.4f}" in printed
+    es = jc.expected_shortfall(lumpy(), 0.999, **settings).value
+    assert f"{es:.4f}" in printed and f"{es - EAD * PD @ LGD:.4f}" in printed
     assert "[red]x" in printed
 
 

@@ -52,9 +52,12 @@ def test_the_report_holds_the_run_and_text_stays_text(tmp_path, monkeypatch, cap
         f"{result['es']['value']:.4f}" in page.words
         and f"{result['es']['error']:.4f}" in page.words
     )
+    assert f"{result['var']['value'] - EAD * PD @ LGD:.4f}" in page.words
 
     with open("out.csv", encoding="utf-8") as file:
-        assert [row["id"] for row in csv.DictReader(file)][1:4] == ["'=1+1", "$a^$", "007"]
+        rows = list(csv.DictReader(file))
+    assert [row["id"] for row in rows][1:4] == ["'=1+1", "$a^$", "007"]
+    assert all(f"{float(row['capital_contribution']):z.4f}" in page.words for row in rows)
     command = shlex.split(next(x for x in page.words if x.startswith("jaxcredit risk")))
     assert main(command[1:]) == 0
     assert (tmp_path / "out.html").read_text(encoding="utf-8") == first

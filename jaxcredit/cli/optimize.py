@@ -1,0 +1,172 @@
+"""`jaxcredit optimize`: the exposures with the least expected shortfall."""
+
+import argparse
+import math
+import re
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxcredit as jc
+from jaxcredit.book.columns import label_of
+from jaxcredit.book.portfolio import loan_sizes
+from jaxcredit.cli.book import input_files
+from jaxcredit.cli.changes import (
+    Change,
+    add_files,
+    check_correlation,
+    describe_comparison,
+    output_files,
+)
+from jaxcredit.cli.inputs import (
+    Inputs,
+    add_book_command,
+    add_results,
+    chosen_levels,
+    read_inputs,
+    show,
+)
+from jaxcredit.cli.progress import progress_bar
+from jaxcredit.cli.tables import print_allocation
+from jaxcredit.decisions.constraints import Constraints
+from jaxcredit.decisions.optimizer import STEPS, optimality_doubt
+from jaxcredit.io.output import check_outputs
+from jaxcredit.io.table import Reading, Table
+from jaxcredit.measures.estimate import deferred_warnings
+
+# What a row has if no flag or cell limits it.
+_NO_LIMIT = {"lower": 0.0, "upper": math.inf}
+# The rows that the table and the JSON object list. The files have them all.
+_LARGEST_MOVES = 10
+
+
+def add_command(commands: Any) -> None:
+    """Add the subcommand to argparse's subparsers."""
+    summary = "the exposures with the least expected shortfall, within a budget and limits"
+    parser = add_book_command(commands, "optimize", summary, aliases=["optimise"])
+    group = parser.add_argument_group("the constraints and the search")
+    words = "the total exposure (default the book's)"
+    group.add_argument("--budget", type=float, metavar="AMOUNT", help=words)
+    for name, end in (("lower", "least"), ("upper", "largest")):
+        words = f"each row's {end} ead: an amount, a part of today's as in 80%%, or a column"
+        group.add_argument(f"--{name}", metavar="LIMIT", help=words)
+    words = "each row's return on a unit of exposure, net of its expected loss"
+    group.add_argument("--returns", metavar="COLUMN", help=words)
+    units = "fraction", "percent", "bp"
+    group.add_argument("--returns-unit", choices=units, help="where the file does not say")
+    words = "the least total return (default the book's)"
+    group.add_argument("--min-return", type=float, metavar="AMOUNT", help=words)
+    words = f"how many gradients to take (default {STEPS})"
+    group.add_argument("--steps", type=int, default=STEPS, metavar="N", help=words)
+    add_files(add_results(parser, levels="one"), "optimised")
+    parser.set_defaults(run=run)
+
+
+def run(options: argparse.Namespace) -> None:
+    """Check everything that can be checked, search, and then print and write."""
+    level, *others = chosen_levels(options)
+    if others:
+        raise ValueError("the least ES is for one level: give one --level")
+    if options.steps < 1:
+        raise ValueError(f"--steps is {options.steps}: give 1 or more")
+    check_outputs(output_files(options), input_files(options))
+    inputs = read_inputs(options)
+    book, constraints = inputs.book, _constraints(options, inputs)
+    check_correlation(options, book, book)
+    inputs.announce()
+
+    with progress_bar(1 + Change.steps(options)) as begin, deferred_warnings():
+        begin(words := f"the least ES at {level:g}")
+        found = jc.minimize_es(book, level, steps=options.steps, **constraints, **inputs.settings)
+        if doubt := optimality_doubt(found.bound, found.history):
+            inputs.warn(doubt.replace("raise steps", "raise --steps"))
+        entry = {"level": level, "es": describe_comparison(inputs, words, found)}
+        change = Change(options, inputs, found.book)
+        entry |= {"bound": float(found.bound), **change.at(level, begin)}
+    # Every process has the same result, and the first one reports it.
+    if jax.process_index():
+        return
+    result = inputs.summary | {"steps": options.steps, "after": change.after}
+    sizes = loan_sizes(book), loan_sizes(found.book)
+    if (returns := constraints["returns"]) is not None:
+        result["return"] = float(sizes[0] @ returns)
+        result["after"]["return"] = float(sizes[1] @ returns)
+    result |= {"levels": [entry], "largest_moves": _largest_moves(book, *sizes)}
+    try:
+        change.write()
+    finally:
+        show(result, options.json, print_allocation)
+
+
+def _constraints(options: argparse.Namespace, inputs: Inputs) -> dict[str, Any]:
+    """The arguments of `minimize_es`. Raises if no exposures meet them."""
+    for flag in ("min-return", "returns-unit"):
+        if options.returns is None and getattr(options, flag.replace("-", "_")) is not None:
+            raise ValueError(f"--{flag} does nothing without --returns COLUMN: add that")
+    constraints = {name: _limit(name, options, inputs) for name in _NO_LIMIT}
+    constraints |= {"budget": options.budget, "min_return": options.min_return}
+    constraints["returns"] = None if options.returns is None else _returns(options, inputs)
+    try:
+        Constraints.of(inputs.book, **constraints)
+    except ValueError as error:
+        message = re.sub(r"^(budget|lower|upper)\b", r"--\1", str(error))
+        message = message.replace("above upper", "above --upper")
+        raise ValueError(message.replace("min_return", "--min-return")) from None
+    return constraints
+
+
+def _limit(name: str, options: argparse.Namespace, inputs: Inputs) -> Any:
+    """One amount for all rows, or one for each."""
+    if (word := getattr(options, name)) is None:
+        return _NO_LIMIT[name]
+    today = np.asarray(inputs.book.ead)
+    try:
+        number = float(word.removesuffix("%"))
+    except ValueError:
+        pass
+    else:
+        return today * number / 100 if word.endswith("%") else number
+    table, column = _column(f"--{name}", word, options, inputs)
+    if inputs.summary.get("fx"):
+        raise ValueError(
+            f"--fx does not convert the column {column!r}: give --{name} one amount, "
+            "or a part of today's exposure as in 150%"
+        )
+    if "%" in column or any("%" in cell for cell in table.text(column)):
+        limits = today * table.numbers(column, "percent", np.ones(len(today), bool))
+    else:
+        limits = table.numbers(column, None, np.ones(len(today), bool), named=False)
+    return np.where(np.isnan(limits), _NO_LIMIT[name], limits)
+
+
+def _returns(options: argparse.Namespace, inputs: Inputs) -> np.ndarray:
+    table, column = _column("--returns", options.returns, options, inputs)
+    remedy = "say which with --returns-unit fraction, percent or bp"
+    try:
+        returns = table.fractions(column, options.returns_unit)
+    except ValueError as error:
+        raise ValueError(re.sub("say which with .*", remedy, str(error))) from None
+    inputs.warnings += [re.sub("say which with .*", remedy, x) for x in table.reading.doubts]
+    if options.returns_unit is None and (largest := np.abs(returns).max()) > 1:
+        raise ValueError(f"{column!r} has a return of {largest:g}, as if in another unit: {remedy}")
+    return returns
+
+
+def _column(flag: str, name: str, options: argparse.Namespace, inputs: Inputs) -> tuple[Table, str]:
+    """A label of the book as a table, so that its numbers are read by the rules of any file."""
+    labels = inputs.book.labels
+    try:
+        cells = label_of(labels, name)
+    except ValueError as error:
+        raise ValueError(f"{flag}: {error}") from None
+    column = name if name in labels else next(x for x in labels if labels[x] is cells)
+    # The second column keeps a row whose cell is empty.
+    source = {column: list(cells), f"{column} row": np.arange(len(cells))}
+    return Table(source, flag, Reading(decimal=options.decimal)), column
+
+
+def _largest_moves(book: jc.Portfolio, before: Any, after: Any) -> list[dict[str, Any]]:
+    ids: Any = book.ids or range(1, len(book) + 1)
+    rows = np.argsort(-np.abs(after - before), kind="stable")[:_LARGEST_MOVES]
+    return [{"id": ids[i], "before": float(before[i]), "after": float(after[i])} for i in rows]
