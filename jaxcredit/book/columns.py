@@ -1,5 +1,6 @@
 """From the arguments of `Portfolio` to columns of one length."""
 
+import itertools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -27,10 +28,11 @@ def name_row(ids: tuple[str, ...] | None, index: int) -> str:
 
 def text_shape(column: Any) -> tuple[int, ...]:
     """The shape of a text column or a single label."""
-    return (len(column),) if _is_text(column) else np.shape(column)
+    return (len(column),) if is_text(column) else np.shape(column)
 
 
-def _is_text(column: Any) -> bool:
+def is_text(column: Any) -> bool:
+    """Whether it is a list of strings, which needs no conversion."""
     return isinstance(column, Text) or (
         isinstance(column, list) and set(map(type, column)) == {str}
     )
@@ -106,7 +108,7 @@ def as_text(values: Any, rows: int) -> tuple[str, ...]:
     """One string for each row."""
     if isinstance(values, Text):
         return values
-    if not _is_text(values):
+    if not is_text(values):
         values = list(map(str, np.broadcast_to(_exact_objects(values), (rows,))))
     # A label that repeats is kept once.
     return Text(map(dict[str, str]().setdefault, values, values))
@@ -141,7 +143,7 @@ def as_obligors(values: Any, rows: int, locate: Callable[[int], str]) -> tuple[s
     """Each row's borrower, with "" where it is missing or a mark such as "n/a"."""
     if isinstance(values, Text):
         return values
-    if not _is_text(values):
+    if not is_text(values):
         cells = np.broadcast_to(as_objects(values), (rows,))
         is_narrow = str(getattr(values, "dtype", "")).lower() in ("float32", "float16")
         refuse_rounded_ids("obligor", np.asarray(values).ravel() if is_narrow else cells, locate)
@@ -205,8 +207,9 @@ def sector_positions(
     """Each row's place in a matrix of this size, from its name or its position."""
     if sector is None:
         raise ValueError("correlation with rho needs sector: say which factor each row follows")
-    given = np.broadcast_to(np.asarray(sector), (rows,))
-    if given.dtype.kind in "iuf":
+    named = is_text(sector)
+    given: Any = sector if named else np.broadcast_to(np.asarray(sector), (rows,))
+    if not named and given.dtype.kind in "iuf":
         if names and any(name.isdigit() and int(name) != i for i, name in enumerate(names)):
             raise ValueError(
                 "sector holds numbers, which could be names or positions in correlation: "
@@ -222,7 +225,8 @@ def sector_positions(
         )
     else:
         position = {name: i for i, name in enumerate(names)}
-        positions = np.array([position.get(str(s), -1) for s in given.tolist()], dtype=np.int32)
+        texts = given if named else map(str, given.tolist())
+        positions = np.fromiter(map(position.get, texts, itertools.repeat(-1)), np.int32, rows)
         if (positions < 0).any():
             row = int(np.argmax(positions < 0))
             raise ValueError(

@@ -142,7 +142,7 @@ class Portfolio:
     ) -> None:
         if (rho is None) == (loadings is None):
             raise ValueError("give either rho or loadings, not both (rho=0 means independence)")
-        if is_traced((count, sector)):
+        if is_traced(count) or (not columns.is_text(sector) and is_traced(sector)):
             raise ValueError("count and sector cannot be traced: build the book outside jit")
         given = {"ead": ead, "pd": pd, "lgd": lgd, "count": count}
         given |= {"rho": rho} if loadings is None else {"loadings": loadings}

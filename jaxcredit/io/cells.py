@@ -14,7 +14,7 @@ from jaxcredit.io.text import Record, tidy
 # How many of the names that are looked for a row holds.
 Recognise = Callable[[list[str]], int]
 # The header is looked for among this many rows.
-HEAD_ROWS = 100
+_HEAD_ROWS = 100
 # Rows become arrays this many at a time, which bounds the memory in Python strings.
 _CHUNK = 500
 
@@ -27,6 +27,7 @@ class Cells(NamedTuple):
         form: How the source was read, in words.
         lines: Each row's line in a file.
         header_line: That of the header.
+        titles: The text above the header.
         separator: That of a text file; None where cells may be typed numbers.
         guessed: Whether nothing marked the code page.
         index_levels: How many of the first columns were a pandas index.
@@ -40,6 +41,7 @@ class Cells(NamedTuple):
     columns: list[np.ndarray]
     lines: np.ndarray | None = None
     header_line: int = 0
+    titles: tuple[str, ...] = ()
     separator: str | None = None
     guessed: bool = False
     index_levels: int = 0
@@ -48,14 +50,28 @@ class Cells(NamedTuple):
 
 
 def from_records(
-    source: str, form: str, records: Iterator[Record], recognise: Recognise | None, dtype: Any
+    source: str,
+    form: str,
+    records: Iterator[Record],
+    recognise: Recognise | None,
+    dtype: Any,
+    split: Callable[[int, int], list[np.ndarray] | None] | None = None,
 ) -> Cells:
-    """The columns under the header, which may follow some title rows."""
-    head = list(itertools.islice(records, HEAD_ROWS))
+    """The columns under the header, which may follow some title rows.
+
+    `split` is a faster way to them, from the header's line and width. It may give up with None.
+    """
+    head = list(itertools.islice(records, _HEAD_ROWS))
     top = _header_row([[tidy(cell) for cell in cells] for _, cells in head], recognise)
     if len(head) < top + 2:
         raise ValueError(f"{source}: the table is empty: it needs a header and at least one row")
     header_line, names = head[top][0], [tidy(cell) for cell in head[top][1]]
+    form += f", header in line {header_line}" * (header_line > 1)
+    titles = tuple(filter(None, (tidy(cell) for _, cells in head[:top] for cell in cells)))
+    if split is not None and (columns := split(header_line, len(names))):
+        numbers = header_line + 1 + np.arange(len(columns[0]))
+        check_size(len(numbers), source=source)
+        return Cells(source, form, names, columns, numbers, header_line, titles)
     named = max(i + 1 for i, name in enumerate(names) if name)
     body, lines, chunks = itertools.chain(head[top + 1 :], records), [], []
     while chunk := list(itertools.islice(body, _CHUNK)):
@@ -66,8 +82,7 @@ def from_records(
         chunks.append(np.array([cells for _, cells in chunk], dtype))
         check_size(_CHUNK * (len(chunks) - 1) + len(chunk), source=source)
     columns = [np.concatenate([x[:, i] for x in chunks]) for i in range(len(names))]
-    form += f", header in line {header_line}" * (header_line > 1)
-    return Cells(source, form, names, columns, np.concatenate(lines), header_line)
+    return Cells(source, form, names, columns, np.concatenate(lines), header_line, titles)
 
 
 def _fit(source: str, line: int, cells: list[Any], named: int, width: int) -> None:

@@ -75,6 +75,10 @@ def in_one_currency(
         column: The column that gives each row's currency, if there is one.
         rates: What a unit of each currency is worth. Without them, there must be only one.
     """
+    if column is None and rates is None and len(amounts) == 1:
+        ((values, signs),) = amounts.values()
+        if not signs:
+            return [values]
     listed = None if column is None else _listed(table, column)
     found = {x: _currencies(table, x, signs, listed) for x, (_, signs) in amounts.items()}
     # The first row in which each currency has an amount. "" stands for an unstated one.
@@ -112,7 +116,7 @@ def in_one_currency(
 
 
 def _code(text: str) -> str:
-    name = text.strip().upper()
+    name = unicodedata.normalize("NFKC", text).strip().upper().removesuffix(".")
     has_symbol = any(unicodedata.category(x) == "Sc" for x in name)
     return "" if is_gap(name) and not has_symbol else _SYMBOLS.get(name, name)
 

@@ -10,7 +10,7 @@ from jaxcredit.io.names import Parts
 from jaxcredit.io.ratings import rated_pds
 from jaxcredit.io.table import Table
 from jaxcredit.io.text import folded
-from jaxcredit.io.units import checked_units, unit_in
+from jaxcredit.io.units import checked_units, unclear_unit, unit_in
 
 FRACTIONS = "pd", "lgd", "recovery", "lgd_std", "rho", "ccf"
 # A median PD above this is likelier to be in percent than to be meant.
@@ -82,11 +82,25 @@ def _check_fraction(table: Table, parts: Parts, part: str, values: np.ndarray) -
             f"{name} is nowhere above 1%, as if it held fractions despite its name: {remedy}, "
             "or 'fraction'"
         )
+    if part == "pd" and not unit_in(name):
+        _doubt_titles(table, name)
     if part == "pd" and 2 * (known > _DOUBTFUL_PD).sum() > len(known) and not unit_in(name):
         table.reading.doubts.append(
             f"most PDs in {table.source} are above {_DOUBTFUL_PD:.0%}: if they are in percent, "
             "give units={'pd': 'percent'}, and otherwise 'fraction'"
         )
+
+
+def _doubt_titles(table: Table, name: str) -> None:
+    """A title such as "All rates in %" may be the only place that gives the unit."""
+    for title in table.cells.titles:
+        unit = None if unclear_unit(title) else unit_in(title)
+        if unit and not any(map(unit_in, table.text(name)[:100])):
+            table.doubt(
+                f"{title!r} stands above the header, but {name} is read as fractions: give "
+                f"units={{'pd': {unit!r}}}, or 'fraction'"
+            )
+            return
 
 
 def _poisson_rows(table: Table, parts: Parts) -> np.ndarray:

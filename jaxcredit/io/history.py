@@ -69,8 +69,9 @@ def _numbers(table: Table, name: str, texts: list[str], unit: str | None) -> np.
             f"{name} is {texts[absent[0]]!r} in {table.locate(absent[0], name)}, which is read as "
             "NaN: if a lookup failed there, mend it"
         )
-        table.columns[name] = table.columns[name].copy()
-        table.columns[name][absent] = ""
+        cells = table.columns[name].copy()
+        cells[absent] = ""
+        table.replace(name, cells)
     if (row := table.first_merged(name)) is not None:
         table.doubt(
             f"{name} is part of a merged cell in {table.locate(row, name)}, and each of its rows "

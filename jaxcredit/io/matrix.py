@@ -90,4 +90,7 @@ def respelled(names: Sequence[str], known: Sequence[str]) -> list[str]:
     for name in known:
         spellings.setdefault(folded(name), []).append(name)
     own = {name: spellings.get(folded(name), []) for name in set(names)}
-    return [own[name][0] if len(own[name]) == 1 else name for name in names]
+    changes = {
+        name: found[0] for name, found in own.items() if len(found) == 1 and name not in found
+    }
+    return [changes.get(name, name) for name in names] if changes else list(names)

@@ -8,15 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcredit.io.regular import plain_decimals
 from jaxcredit.io.text import tidy
 from jaxcredit.io.units import UNITS
 
 MARKS = ".", ","
-_SIGNS = {"%": "percent", "\uff05": "percent", "‰": "permille", "‱": "bp", "bp": "bp", "bps": "bp"}
+_SIGNS = {"%": "percent", "‰": "permille", "‱": "bp", "bp": "bp", "bps": "bp"}
+# The decimal mark nearly always shows within this many cells.
+_SAMPLE = 1000
 _GAPS = r"\s'\u2019"
 _CELL = re.compile(
     rf"([-+]?)\s*([^-+\d.,\s]*)\s*([-+]?)\s*([\d.,](?:[\d.,{_GAPS}]*[\d.,])?)([eE][-+]?\d+)?\s*(\S*)"
 )
+# East Asian keyboards type digits and signs at these code points.
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _CURRENCIES = {"Fr", "Fr.", "kr", "kr.", "zł", "Kč", "Ft"}
 _DIGITS = {
     mark: re.compile(
@@ -43,7 +48,7 @@ class _Written(NamedTuple):
 
 
 def _written(text: str) -> _Written | None:
-    text = tidy(text).replace("\u2212", "-")
+    text = tidy(text).translate(_FULL_WIDTH).replace("\u2212", "-")
     text = "-" + text[1:-1] if text[:1] + text[-1:] == "()" else text
     if not (match := _CELL.fullmatch(text)):
         return None
@@ -77,6 +82,10 @@ def _texts(cells: np.ndarray) -> Iterator[str]:
 
 def shown_mark(cells: np.ndarray) -> str | None:
     """The decimal mark of the first cell that allows only one."""
+    if cells.dtype.kind == "T" and len(cells) > _SAMPLE:
+        if mark := shown_mark(cells[:_SAMPLE]):
+            return mark
+        cells = cells[(np.strings.find(cells, ".") >= 0) | (np.strings.find(cells, ",") >= 0)]
     for text in _texts(cells):
         if ("." in text or "," in text) and (found := _written(text)) and len(found.values) == 1:
             return next(iter(found.values))
@@ -144,19 +153,21 @@ def given_number(value: object) -> float:
 
 def bare_numbers(cells: np.ndarray, mark: str | None) -> np.ndarray | None:
     """The quick way to read a column, or None unless every cell is a finite number and no more."""
-    if cells.dtype.kind == "T":
-        if mark is None or (np.strings.find(cells, "_") >= 0).any():
-            return None
-        if mark == ",":
-            if (np.strings.find(cells, ".") >= 0).any():
-                return None
-            cells = np.strings.replace(cells, ",", ".")
-    elif cells.dtype.kind not in "iuf":
+    if cells.dtype.kind in "iuf":
+        values = cells.astype(float)
+    elif cells.dtype.kind != "T" or mark is None:
         return None
-    with contextlib.suppress(ValueError):
-        if np.isfinite(values := cells.astype(float)).all():
-            return values
-    return None
+    else:
+        values = plain_decimals(cells, mark)
+        # What is left has a sign, an exponent or many digits, or else is no bare number.
+        rest = cells[rows := np.flatnonzero(np.isnan(values))]
+        if any((np.strings.find(rest, x) >= 0).any() for x in ("_." if mark == "," else "_")):
+            return None
+        with contextlib.suppress(ValueError):
+            values[rows] = (np.strings.replace(rest, ",", ".") if mark == "," else rest).astype(
+                float
+            )
+    return values if np.isfinite(values).all() else None
 
 
 def _settled(row: int, found: _Written, mark: str | None) -> float:

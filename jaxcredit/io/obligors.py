@@ -1,5 +1,6 @@
 """Each loan's borrower, and a table of borrowers joined to their loans."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,15 +10,16 @@ from jaxcredit.book.columns import refuse_rounded_ids
 from jaxcredit.book.missing import borrower_names
 from jaxcredit.io.cells import Recognise
 from jaxcredit.io.matrix import respelled
-from jaxcredit.io.names import FACILITY_PARTS, borrower_columns, usual_names
+from jaxcredit.io.names import borrower_columns, usual_names
 from jaxcredit.io.table import Table
-from jaxcredit.io.text import folded
+from jaxcredit.io.text import folded, unaccented
 from jaxcredit.io.wording import names_currency
 
 # A spreadsheet keeps 15 digits of a number, and writes zeros for the rest.
 _EXACT_IN_WORKBOOKS = 1e15
 # These describe one loan. In the borrowers' table, they would be repeated for each of its loans.
-_OF_A_LOAN = "id", "ead", *FACILITY_PARTS[:3]
+_OF_A_LOAN = "id", "ead", "drawn", "undrawn", "limit"
+_PUNCTUATION = re.compile(r"[^\w\0]+|_")
 
 
 def read_obligors(table: Table, column: str) -> Sequence[str]:
@@ -34,14 +36,38 @@ def read_obligors(table: Table, column: str) -> Sequence[str]:
         raise table.error(str(error)) from None
     for doubt in doubts:
         table.doubt(doubt)
+    _check_spellings(table, column, list(dict.fromkeys(filter(None, names))))
+    return names
+
+
+def _check_spellings(table: Table, column: str, names: list[str]) -> None:
+    """Name two borrowers that are probably one, such as "Acme, Inc." and "ACME Inc"."""
+    # One pass over all the names is much faster than one for each. No text file holds a NUL.
+    whole = unaccented("\0".join(name.replace("\0", "") for name in names)).casefold()
+    keys = _PUNCTUATION.sub("", whole).split("\0")
+    if len(set(keys)) >= len(names):
+        return
+    remedy = "spell one borrower alike, and two differently"
     first: dict[str, str] = {}
-    for name in dict.fromkeys(names):
+    for name in names:
         if (other := first.setdefault(folded(name), name)) != name:
             raise table.error(
                 f"the obligors {other!r} and {name!r} in {column!r} differ only in case or spaces: "
-                "spell one borrower alike, and two differently"
+                + remedy
             )
-    return names
+    first.clear()
+    for key, name in zip(keys, names, strict=True):
+        # The ids "1-23" and "12-3" are not alike.
+        if (other := first.setdefault(key, name)) != name and _numbers(other) == _numbers(name):
+            table.doubt(
+                f"the obligors {other!r} and {name!r} in {column!r} differ only in punctuation or "
+                f"accents, and default separately: {remedy}"
+            )
+            return
+
+
+def _numbers(name: str) -> list[str]:
+    return re.findall(r"-?\d+" if name.startswith("-") else r"\d+", name)
 
 
 def join_borrowers(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcredit.book.columns import as_text
+from jaxcredit.book.columns import Text, as_text
 from jaxcredit.book.portfolio import Portfolio, describe_filled, with_filled
 from jaxcredit.io.currency import checked_rates, describe_rates
 from jaxcredit.io.exposure import check_exposure, exposures
@@ -117,6 +117,8 @@ def read_book(source: Any, layout: Layout, reading: Reading) -> Portfolio:
     labels = {x + "_label" * (x in ("obligor", "sector", "rating")): labels[x] for x in labels}
     labels |= {x: table.text(columns[x]) for x in ["rating"] if x in columns}
     notes = [table.summary, _describe(parts, units, list(labels), filler)]
+    if obligors is not None and "" in obligors:
+        notes[1] += f"; no borrower is named in {obligors.count(''):,} of the rows"
     if borrowers is not None:
         notes.insert(1, f"{borrowers.summary}; joined by {columns['obligor']!r}")
     reading.notes[place:place] = notes
@@ -207,12 +209,12 @@ def _dependence(table: Table, parts: Parts, layout: Layout) -> dict[str, Any]:
     return found | {"factors": names or known, "correlation": matrix[np.ix_(used, used)]}
 
 
-def _ids(table: Table, parts: Parts) -> list[str] | None:
+def _ids(table: Table, parts: Parts) -> Text | None:
     if (name := parts.columns.get("id")) is None:
         return None
     ids = table.keys(name)
-    if "" not in ids and len(set(ids)) == len(ids):
-        return ids
+    if len(distinct := set(ids)) == len(ids) and "" not in distinct:
+        return Text(ids)
     first: dict[str, int] = {}
     row, text = next((i, x) for i, x in enumerate(ids) if not x or first.setdefault(x, i) != i)
     fault = f"repeats {table.locate(first[text])}" if text else "is empty"

@@ -9,6 +9,7 @@ import numpy as np
 from jaxcredit.book.limits import check_size
 from jaxcredit.io.cells import Cells, Recognise, from_records
 from jaxcredit.io.frames import from_frame, from_parquet
+from jaxcredit.io.regular import split_columns
 from jaxcredit.io.text import LEGACY, SEPARATORS, find_encoding, read_records
 from jaxcredit.io.workbook import from_workbook
 
@@ -42,7 +43,12 @@ def read_cells(source: Any, what: str, encoding: str | None, recognise: Recognis
     found = find_encoding(path, content, encoding)
     separator, records = read_records(path, content, found)
     form = f"{found} text with {SEPARATORS.get(separator, 'one column')}"
-    cells = from_records(path, form, records, recognise, np.dtypes.StringDType())
+
+    def split(skip: int, width: int) -> list[np.ndarray] | None:
+        text = content if found == "UTF-8" else content.decode(found).encode()
+        return split_columns(text, skip, separator, width) if separator else None
+
+    cells = from_records(path, form, records, recognise, np.dtypes.StringDType(), split)
     return cells._replace(separator=separator, guessed=found == LEGACY and encoding is None)
 
 
@@ -50,6 +56,7 @@ def _check_lines(file: Any, path: str) -> None:
     """Refuse a file with too many lines, before it takes any memory."""
     loadings, ends = file.readline(2**20).lower().count(b"loading_"), np.zeros(2, int)
     while chunk := file.read(2**22):
-        ends += chunk.count(b"\n"), chunk.count(b"\r")
+        codes = np.frombuffer(chunk, np.uint8)
+        ends += [np.count_nonzero(codes == end) for end in b"\n\r"]
         check_size(int(ends.max()), max(loadings, 1), dense=True, source=path)
     file.seek(0)

@@ -82,6 +82,9 @@ class Table:
         self._rows = np.arange(len(cells.columns[0]))
         self._is_text = cells.separator is not None
         self._marks: set[str] = set()
+        # What has been read already, by column.
+        self._texts: dict[str, list[str]] = {}
+        self._bare: dict[str, np.ndarray | None] = {}
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -124,17 +127,37 @@ class Table:
     def join(self, other: "Table", rows: np.ndarray, names: dict[str, str]) -> None:
         """Add columns of another table, under new `names`. `rows` are its rows for ours."""
         picked = copy.copy(other)
-        picked._rows = rows
+        picked._rows, picked._texts, picked._bare = rows, {}, {}
         picked.columns = {name: cells[rows] for name, cells in other.columns.items()}
         for name, own in names.items():
-            self.columns[name], self._joined[name] = picked.columns[own], (picked, own)
+            self.replace(name, picked.columns[own])
+            self._joined[name] = picked, own
+
+    def replace(self, name: str, cells: np.ndarray) -> None:
+        """Put other cells under this name."""
+        self.columns[name] = cells
+        self._texts.pop(name, None)
+        self._bare.pop(name, None)
 
     def text(self, name: str) -> list[str]:
         """A column as it was typed."""
-        cells = self.columns[name].tolist()
-        is_text = self.columns[name].dtype.kind == "T"
-        plain = is_text and (whole := "".join(cells)).isascii() and "=" not in whole
-        return list(map(str.strip if plain else tidy, cells))
+        if name not in self._texts:
+            cells = self.columns[name].tolist()
+            is_text = self.columns[name].dtype.kind == "T"
+            plain = is_text and (whole := "".join(cells)).isascii() and "=" not in whole
+            self._texts[name] = list(map(str.strip if plain else tidy, cells))
+        return self._texts[name]
+
+    def bare_numbers(self, name: str) -> np.ndarray | None:
+        """A column as floats, or None unless every cell is a number and no more."""
+        if name in self._joined:
+            return self._joined[name][0].bare_numbers(self._joined[name][1])
+        if name not in self._bare:
+            cells = self.columns[name]
+            self._bare[name] = (
+                bare_numbers(cells, self._mark_of(name)) if is_number(cells[0]) else None
+            )
+        return self._bare[name]
 
     def keys(self, name: str, rows: np.ndarray | None = None) -> list[str]:
         """A column of text that bears on the loss, and so has no error in the marked rows."""
@@ -228,10 +251,9 @@ class Table:
         if name in self._joined:
             other, own = self._joined[name]
             return other._parse(own, blanks)
-        cells = self.columns[name]
-        mark = self.reading.decimal or shown_mark(cells) or self._mark
+        cells, mark = self.columns[name], self._mark_of(name)
         self._marks.add(mark or "")
-        if (values := bare_numbers(cells, mark)) is not None:
+        if (values := self.bare_numbers(name)) is not None:
             return values, []
         gaps = blanks & self.gaps(name)
         if gaps.any() and self._may_hide_errors(name):
@@ -278,6 +300,9 @@ class Table:
     def _may_be_formatted(self, name: str, values: np.ndarray) -> bool:
         """A spreadsheet's percent format does not show in the numbers that it stores."""
         return not self._home(name)._is_text and 0 < np.abs(np.nan_to_num(values)).max() <= 1
+
+    def _mark_of(self, name: str) -> str | None:
+        return self.reading.decimal or shown_mark(self.columns[name]) or self._mark
 
     @functools.cached_property
     def _mark(self) -> str | None:

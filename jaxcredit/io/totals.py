@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from jaxcredit.io.table import Table
-from jaxcredit.io.text import folded, tidy
+from jaxcredit.io.text import folded
 
 # Each row that is called a total costs a pass over the amounts, so only this many are tried.
 _MOST_TOTALS = 100
@@ -15,9 +15,9 @@ _TOTAL = re.compile(r"(\w+ )?((grand|sub)[ -]?)?(totals?|sum|summe|gesamt|totale
 def refuse_totals(table: Table, amounts: str | None) -> None:
     """Raise on a row that sums up others. `amounts` is the column that would show it."""
     labelled = set()
-    for cells in table.columns.values():
-        if cells.dtype.kind not in "iuf":
-            labelled |= set(_total_labels(cells))
+    for name, cells in table.columns.items():
+        if cells.dtype.kind not in "iuf" and table.bare_numbers(name) is None:
+            labelled |= set(_total_labels(table.text(name)))
     sizes = None if amounts is None else table.amounts(amounts)[0]
     for row in sorted(labelled | {0, len(table) - 1}):
         if row in labelled if sizes is None else _sums_others(sizes, row, row in labelled):
@@ -27,8 +27,7 @@ def refuse_totals(table: Table, amounts: str | None) -> None:
             )
 
 
-def _total_labels(cells: np.ndarray) -> list[int]:
-    texts = cells.tolist() if cells.dtype.kind == "T" else list(map(tidy, cells))
+def _total_labels(texts: list[str]) -> list[int]:
     whole = "".join(texts).lower()
     if not any(word in whole for word in ("tota", "sum", "gesamt")):
         return []

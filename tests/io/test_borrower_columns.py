@@ -126,6 +126,13 @@ def test_a_mark_for_no_name_joins_nobody(mark):
     assert var_and_es(read)[0] == 100
 
 
+def test_two_spellings_of_one_name_are_named():
+    for names in (["Acme, Inc.", "ACME Inc", "b"], ["Müller", "Muller", "b"]):
+        with pytest.warns(UserWarning, match=f"{names[0]!r} and {names[1]!r} .* punctuation"):
+            jc.read_portfolio(THREE | {"borrower": names})
+    jc.read_portfolio(THREE | {"borrower": ["1-23", "12-3", "123"]})
+
+
 def test_names_that_only_look_like_marks():
     for names in (["0", "0", "1"], ["ND", "ND", "Nana"], ["#1 Pizza", "#1 Pizza", "b"]):
         assert jc.read_portfolio(THREE | {"borrower": names}).obligor == tuple(names)

@@ -161,6 +161,14 @@ def test_other_words_that_may_be_a_unit_are_named(tmp_path):
         jc.read_portfolio(TAPE | {"Unit": ["thousands", "millions", "millions"]})
 
 
+def test_a_unit_in_a_title_is_named(tmp_path):
+    path = workbook(tmp_path / "tape.xlsx", Loans=[["All rates in %"], *rows_of(TAPE)])
+    with pytest.warns(UserWarning, match="'All rates in %' stands above the header"):
+        jc.read_portfolio(path)
+    assert jc.read_portfolio(path, units={"pd": "percent"}).pd[0] == 0.0002
+    jc.read_portfolio(workbook(path, Loans=[["Input for the 99.9% VaR"], *rows_of(TAPE)]))
+
+
 def test_units_in_cells_ratings_and_histories():
     assert jc.read_portfolio(TAPE | {"pd": ["2 ‰"] * 3}).pd[0] == 0.002
     ratings = {"Rating": ["A", "B"], "PD (Promille)": [0.5, 20]}
