@@ -32,8 +32,10 @@ from jaxcredit.book.basel import irb_capital, irb_correlation
 from jaxcredit.book.correlation import repair_correlation
 from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.calibration.factorization import Factorization, factorize_correlation, reduce_factors
-from jaxcredit.calibration.lgd import LGDFit, fit_lgd
-from jaxcredit.calibration.vasicek import VasicekFit, fit_vasicek
+from jaxcredit.calibration.lgd import fit_lgd
+from jaxcredit.calibration.lgd_fit import LGDFit
+from jaxcredit.calibration.vasicek import fit_vasicek
+from jaxcredit.calibration.vasicek_fit import VasicekFit
 from jaxcredit.decisions.comparison import Comparison
 from jaxcredit.decisions.loans import loan_effect
 from jaxcredit.decisions.optimizer import Allocation, minimize_es

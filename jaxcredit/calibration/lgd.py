@@ -1,132 +1,26 @@
 """Generalized beta regression for the loss given default: Huang (2009), chapter 4."""
 
-import dataclasses
-import functools
-import math
+import zlib
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcredit.book.checks import Rule, as_scalar, choice, require_float64
-from jaxcredit.calibration import lgd_methods
-from jaxcredit.calibration.inference import Fit, Significance
-from jaxcredit.calibration.lgd_data import FACTOR, INTERCEPT, Design, Observations
-from jaxcredit.models.lgd.beta import BetaLGD
-from jaxcredit.numerics.links import LINKS, mean_of
-from jaxcredit.numerics.quadrature import normal_mean
+from jaxcredit.calibration.covariates import FACTOR
+from jaxcredit.calibration.lgd_data import Observations
+from jaxcredit.calibration.lgd_fit import DISPERSION, RANDOM_INTERCEPT, LGDFit
+from jaxcredit.calibration.lgd_likelihood import by_likelihood
+from jaxcredit.calibration.lgd_moments import by_least_squares, by_quasi_likelihood
+from jaxcredit.measures.estimate import AccuracyWarning
+from jaxcredit.numerics.links import LINKS
+from jaxcredit.runtime.caller import warn_caller
 
 METHODS = "likelihood", "least-squares", "quasi-likelihood"
 _MARGIN = Rule("margin", lambda x: (x > 0) & (x <= 0.1), "give a fraction above 0, up to 0.1")
-_SPREAD, _EFFECT = "dispersion", "random_intercept"
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class LGDFit(Fit):
-    """A fitted beta LGD, which a model takes as its `lgd`.
-
-    The `parameters` are "intercept" and each covariate's coefficient; then "dispersion", or the
-    coefficients "dispersion:intercept" and so on of its logarithm; then any "random_intercept".
-
-    Attributes:
-        link: The link of the mean.
-        adjusted: How many observations were moved into range.
-    """
-
-    link: str
-    adjusted: int
-    _covariates: tuple[str, ...]
-    _fingerprint: int
-
-    def likelihood_ratio_test(self, smaller: "LGDFit") -> Significance:
-        """Of a fit to the same data that lacks some of this one's parameters.
-
-        A random intercept of 0 lies on the edge of its range, so its statistic is an even mixture
-        of two chi-squares (Self and Liang, 1987).
-        """
-        if self.log_likelihood is None or getattr(smaller, "log_likelihood", None) is None:
-            raise ValueError("a likelihood ratio needs two fits with method='likelihood'")
-        ours, theirs = (
-            {name.removesuffix(":" + INTERCEPT) for name in fit.parameters}
-            for fit in (self, smaller)
-        )
-        if not theirs < ours or (self._fingerprint, self.link) != (
-            smaller._fingerprint,
-            smaller.link,
-        ):
-            raise ValueError(
-                "the other fit is not this one with some parameters left out, on the same data and "
-                "link: call this on the larger fit, or compare their aic"
-            )
-        gain = max(2 * (self.log_likelihood - (smaller.log_likelihood or 0.0)), 0.0)
-        test = Significance.of(gain, len(ours - theirs))
-        if _EFFECT not in ours - theirs:
-            return test
-        return test._replace(
-            p_value=(test.p_value + Significance.of(gain, test.df - 1).p_value) / 2
-        )
-
-    def mean_lgd(self, covariates: Any = None) -> np.ndarray:
-        """The mean LGD at these covariates, as a book's `lgd` wants it.
-
-        It is averaged over the random intercept, and over the "factor" unless that is given.
-        """
-        design = Design.of("covariates", covariates, None)
-        if odd := (set(design.names) ^ set(self._covariates)) - ({FACTOR} & set(self._covariates)):
-            raise ValueError(
-                f"covariate {sorted(odd)[0]!r} is missing or unknown: give a column for each of "
-                f"{', '.join(map(repr, self._covariates[1:])) or 'none'}"
-            )
-        eta = design.matrix @ [self.parameters[name] for name in design.names]
-        slope = 0.0 if FACTOR in design.names else self.parameters.get(FACTOR, 0.0)
-        spread = math.hypot(slope, self.parameters.get(_EFFECT, 0.0))
-        means = np.asarray(
-            normal_mean(functools.partial(mean_of, self.link), jnp.asarray(eta), spread)
-        )
-        return means[0] if covariates is None else means
-
-    def to_lgd(self, factor: str | None = None) -> BetaLGD:
-        """The law for a model. Other covariates enter through the book's `lgd`: see `mean_lgd`.
-
-        Args:
-            factor: The covariate that is the common factor, if it is not called "factor".
-        """
-        found, others = self.parameters, self._covariates[1:]
-        if (factor or FACTOR) not in others and (factor or others):
-            raise ValueError(
-                f"no covariate is called {factor or FACTOR!r}: name the common factor with "
-                f"to_lgd(factor=...), or for an independent LGD use BetaLGD(dispersion)"
-            )
-        factor = factor or FACTOR
-        spread = {
-            name.removeprefix(_SPREAD + ":"): x
-            for name, x in found.items()
-            if name.startswith(_SPREAD + ":")
-        }
-        if odd := spread.keys() - {INTERCEPT, factor}:
-            raise ValueError(
-                f"a model's dispersion can follow the factor alone, and not {odd.pop()!r}: "
-                "fit without it, or give each loan its lgd_std"
-            )
-        return BetaLGD(
-            math.exp(spread[INTERCEPT]) if spread else found[_SPREAD],
-            found.get(factor, 0.0),
-            link=self.link,
-            dispersion_slope=spread.get(factor),
-            random_intercept=found.get(_EFFECT),
-        )
-
-    def _ends(self, name: str, value: float, reach: float) -> tuple[float, float]:
-        if name == _SPREAD and value > reach:
-            return value * math.exp(-reach / value), value * math.exp(reach / value)
-        return max(value - reach, 0.0 if name in (_SPREAD, _EFFECT) else -math.inf), value + reach
-
-    def _p_value(self, name: str, df: float) -> str:
-        from scipy.special import stdtr
-
-        if name in (_SPREAD, _EFFECT):
-            return ""
-        return f"{2 * stdtr(df, -abs(self.parameters[name]) / (self.errors[name] + 1e-300)):.2g}"
+_USUAL_MARGIN = 0.005
+# Moving a share s of the LGDs from an end to the usual margin biases the mean by about s / 2. So up
+# to this share, the plain beta law is kept.
+_FEW_AT_THE_ENDS = 0.01
 
 
 def fit_lgd(
@@ -139,68 +33,141 @@ def fit_lgd(
     method: str = METHODS[0],
     volatility: Any = None,
     link: str = "logit",
-    margin: float = 0.005,
+    margin: float = _USUAL_MARGIN,
+    masses: bool | None = None,
+    mass_covariates: Any = None,
 ) -> LGDFit:
-    """Beta regression of observed LGDs. An intercept is always added.
+    """Beta regression of observed LGDs, with masses at 0 and 1 where the data have them.
 
-    A beta law has no mass at 0 or 1. So for the likelihood, an LGD of 0 or less becomes `margin`,
-    and one of 1 or more becomes 1 - `margin`. The other methods only clip to [0, 1], and so do not
-    depend on that choice. `adjusted` says how many were moved.
+        link(μ) = intercept + coefficients · covariates,    variance = μ (1 - μ) / (1 + dispersion)
+
+    With masses, μ is still the mean of all the LGDs. P(LGD = 0) = α₀ (1 - μ) and P(LGD = 1) = α₁ μ,
+    where logit α₀ and logit α₁ are linear in `mass_covariates`, and the rest is beta.
 
     Args:
-        lgd: One for each default; or with `volatility`, each year's mean.
-        covariates: Of the mean: columns by name, a data frame, or a matrix. A bare vector is the
-            common factor, as is a column called "factor".
-        dispersion_covariates: Of the dispersion's logarithm, which gives the thesis's JGLM.
+        lgd: One for each default; or with `volatility`, each year's mean. Those beyond 0 or 1
+            count as 0 or 1.
+        covariates: Of the mean: columns by name, a data frame, a matrix or one vector. Text and
+            categorical types get a coefficient for each category but the first. The column
+            "factor" is the standard normal common factor. So is a lone vector, unless it has a
+            name of its own and another scale.
+        dispersion_covariates: Of the dispersion's logarithm, which gives Huang's JGLM.
         groups: A label for each LGD, usually its year.
-        random_intercept: Whether each group has a normal effect, which gives the thesis's GLMM.
+        random_intercept: Whether each group has a normal effect, which gives Huang's GLMM.
         method: "likelihood"; "least-squares" on the groups' means and volatilities; or
-            "quasi-likelihood", whose errors allow for dependence within `groups`.
+            "quasi-likelihood", which assumes no law, and whose errors allow for dependence within
+            `groups`.
         volatility: For least squares on yearly figures: each year's standard deviation.
         link: "logit", "probit" or "cloglog".
-        margin: See above.
+        margin: For the likelihood without masses, 0 becomes `margin` and 1 becomes 1 - `margin`.
+        masses: Whether the likelihood has masses at 0 and 1. By default it has if over 1% of the
+            LGDs lie there, and `margin` is unchanged. If the others are then too few for a beta
+            law, or all alike, the quasi-likelihood is used.
+        mass_covariates: Of the masses. By default those of the mean; `{}` gives none.
 
-    >>> fit = fit_lgd([0.2, 0.9, 0.45, 0.6, 0.1, 0.75], [1.0, -1.5, 0.3, 0.1, 1.2, -0.4])
-    >>> fit.to_lgd().slope < 0
-    True
+    Returns:
+        The estimates with their errors, intervals and tests. A copula takes it as its `lgd`.
+
+    Example:
+        >>> fit = fit_lgd([0.2, 0.9, 0.45, 0.6, 0.1, 0.75], [1.0, -1.5, 0.3, 0.1, 1.2, -0.4])
+        >>> fit.to_lgd().slope < 0
+        True
+        >>> fit = fit_lgd([0, 0, 0, 0.2, 0.4, 0.5, 0.6, 0.8, 1, 1] * 5)
+        >>> round(float(fit.mean_lgd()), 3)
+        0.45
     """
     require_float64()
     choice("method", method, METHODS)
     choice("link", link, tuple(LINKS))
-    mixed, margin = (
-        bool(choice("random_intercept", random_intercept, (True, False))),
-        as_scalar(_MARGIN, margin),
+    mixed = bool(choice("random_intercept", random_intercept, (True, False)))
+    margin = as_scalar(_MARGIN, margin)
+    seen = Observations.of(
+        lgd, covariates, dispersion_covariates, mass_covariates, groups, volatility
     )
-    seen = Observations.of(lgd, covariates, dispersion_covariates, groups, volatility)
     _check_combination(seen, method, mixed)
-    if method == "likelihood":
-        found = lgd_methods.by_likelihood(seen, link, mixed, margin)
-    elif method == "least-squares":
-        found = lgd_methods.by_least_squares(seen, link, mixed, margin)
-    else:
-        found = lgd_methods.by_quasi_likelihood(seen, link)
+    asked = _asks_for_masses(masses, mass_covariates, method, margin)
+    counts = {"zero": int(np.sum(seen.lgd <= 0)), "one": int(np.sum(seen.lgd >= 1))}
+    many = sum(counts.values()) > _FEW_AT_THE_ENDS * len(seen.lgd)
+    ends = [end for end, count in counts.items() if count and (many if asked is None else asked)]
 
-    spread = (
-        [f"{_SPREAD}:{name}" for name in seen.dispersion.names] if seen.dispersion else [_SPREAD]
-    )
-    names = [*seen.mean.names, *spread, *[_EFFECT] * mixed]
+    notes = [f"{counts['zero']:,} LGDs are 0 and {counts['one']:,} are 1."] * bool(ends)
+    if ends and not _has_beta_part(seen, len(ends)):
+        fault = "the LGDs between 0 and 1 are too few for a beta law, or all alike"
+        if asked or mixed or seen.dispersion:
+            raise ValueError(f"{fault}: fit only the mean, with method='quasi-likelihood'")
+        method, ends = "quasi-likelihood", []
+        notes.append(f"The quasi-likelihood was used, since {fault}.")
+    margin = 0.0 if ends else margin
+    if method == "likelihood":
+        found = by_likelihood(seen, link, mixed, margin)
+    elif method == "least-squares":
+        found = by_least_squares(seen, link, mixed, margin)
+    else:
+        found = by_quasi_likelihood(seen, link)
+    if found.adjusted:
+        place = f"{margin:g} from the ends" if method == "likelihood" and margin else "0 or 1"
+        notes.append(f"{found.adjusted:,} LGDs out of range were moved to {place}.")
+
+    unlike_factors = seen.unlike_factors()
+    if FACTOR in unlike_factors:
+        warn_caller(
+            "a lone vector, or the column 'factor', is taken for the standard normal factor, but "
+            f"{unlike_factors[FACTOR]}: standardize it, or name it as in {{'ltv': ...}}",
+            AccuracyWarning,
+        )
+
+    names = [
+        *seen.mean.names,
+        *(
+            [f"{DISPERSION}:{x}" for x in seen.dispersion.names]
+            if seen.dispersion
+            else [DISPERSION]
+        ),
+        *(f"{end}:{name}" for end in ends for name in seen.masses.names),
+        *[RANDOM_INTERCEPT] * mixed,
+    ]
     form = "GLMM" if mixed else "JGLM" if seen.dispersion else "GLM"
-    place = f"{margin:g} from the ends" if method == "likelihood" else "0 or 1"
+    title = f"Beta regression ({form}, {link} link{', with masses' * bool(ends)}) by {method}"
+    settings = f"{link} {margin * any(counts.values())}"
     return LGDFit(
         parameters=dict(zip(names, found.values.tolist(), strict=True)),
         covariance=found.covariance,
         observations=found.observations,
         log_likelihood=found.log_likelihood,
         converged=found.converged,
-        _title=f"Beta regression ({form}, {link} link) by {method}, n = {found.observations:,}",
+        _title=f"{title}, n = {found.observations:,}",
         _dfs=found.dfs,
-        _notes=(f"{found.adjusted:,} LGDs out of range were moved to {place}.",)
-        * bool(found.adjusted),
+        _notes=tuple(notes),
         link=link,
         adjusted=found.adjusted,
-        _covariates=seen.mean.names,
-        _fingerprint=hash((seen.lgd.tobytes(), margin * bool(found.adjusted))),
+        method=method,
+        _levels=seen.mean.levels,
+        _unlike_factors=unlike_factors,
+        _matched_dispersion=found.matched_dispersion,
+        _fingerprint=zlib.crc32(seen.lgd.tobytes() + settings.encode()),
     )
+
+
+def _asks_for_masses(masses: Any, mass_covariates: Any, method: str, margin: float) -> bool | None:
+    """What the arguments say of masses; None if they leave it to the data."""
+    if masses is not None:
+        choice("masses", masses, (True, False))
+    allowed = method == "likelihood" and margin == _USUAL_MARGIN and masses in (None, True)
+    if not masses and mass_covariates is None:
+        return None if allowed else False
+    if not allowed:
+        raise ValueError(
+            "masses and mass_covariates keep the 0s and 1s in the likelihood: drop them, or drop "
+            "method, margin and masses=False"
+        )
+    return True
+
+
+def _has_beta_part(seen: Observations, masses: int) -> bool:
+    """Whether the LGDs between 0 and 1 bound the dispersion: no mean may pass through them all."""
+    inner = seen.lgd[(seen.lgd > 0) & (seen.lgd < 1)]
+    coefficients = len(seen.mean.names) + masses * (len(seen.masses.names) - 1)
+    return len(inner) > coefficients + 1 and np.ptp(inner) > 0
 
 
 def _check_combination(seen: Observations, method: str, mixed: bool) -> None:

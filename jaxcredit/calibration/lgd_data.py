@@ -1,107 +1,101 @@
-"""Observed LGDs and their covariates, checked and made into design matrices."""
+"""Observed LGDs and their covariates, checked; and what an estimator makes of them."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcredit.calibration.inference import column
+from jaxcredit.calibration.covariates import Design
+from jaxcredit.calibration.inputs import Labels, column
+from jaxcredit.measures.estimate import AccuracyWarning
+from jaxcredit.runtime.caller import warn_caller
 
-FACTOR, INTERCEPT = "factor", "intercept"
-
-
-class Design(NamedTuple):
-    """Named columns, the first of which is 1."""
-
-    names: tuple[str, ...]
-    matrix: np.ndarray
-
-    @classmethod
-    def of(cls, what: str, covariates: Any, length: int | None) -> "Design":
-        """From a mapping, a data frame, a matrix, or one vector, which is the factor."""
-        if covariates is None:
-            named = {}
-        elif isinstance(covariates, Mapping) or hasattr(covariates, "columns"):
-            keys = (
-                covariates
-                if isinstance(covariates, Mapping)
-                else getattr(covariates, "column_names", covariates.columns)
-            )
-            named = {str(name): covariates[name] for name in keys}
-        elif np.ndim(covariates) == 2:
-            named = {f"x{i + 1}": x for i, x in enumerate(np.transpose(covariates))}
-        else:
-            named = {FACTOR: covariates}
-        if taken := {INTERCEPT, "dispersion", "random_intercept"} & set(named):
-            raise ValueError(
-                f"{what} has a column {taken.pop()!r}, which the fit adds: drop or rename it"
-            )
-        if length is None:
-            length = max((np.size(x) for x in named.values()), default=1)
-        columns = [column(f"{what} {name!r}", x, length) for name, x in named.items()]
-        return cls((INTERCEPT, *named), np.column_stack([np.ones(length), *columns]))
-
-    def whitening(self) -> np.ndarray:
-        """What the matrix is multiplied by for orthogonal columns of mean square 1."""
-        rows, width = self.matrix.shape
-        if rows <= width:
-            raise ValueError(f"{rows} observations cannot fit {width} coefficients: give more")
-        triangle = np.linalg.qr(self.matrix, mode="r")
-        own = np.abs(np.diag(triangle)) > 1e-9 * np.linalg.norm(self.matrix, axis=0)
-        if not own.all():
-            raise ValueError(
-                f"covariate {self.names[int(np.argmin(own))]!r} is constant, or a combination of "
-                "those before it: drop it"
-            )
-        return np.linalg.inv(triangle) * rows**0.5
-
-    def by_group(self, groups: np.ndarray) -> tuple["Design", np.ndarray]:
-        """Each group's first row, and whether each column is the same within every group."""
-        first = self.matrix[np.unique(groups, return_index=True)[1]]
-        return self._replace(matrix=first), np.all(self.matrix == first[groups], axis=0)
+# Costs can take an LGD past 1, but seldom past this.
+_HIGHEST_USUAL = 1.5
+# A change in the mean LGD of one percentage point is worth a warning.
+NOTABLE_SHIFT = 0.01
 
 
 class Observations(NamedTuple):
-    """`groups` counts from 0. With `volatility`, each LGD is the mean of a year."""
+    """The data of a fit.
+
+    Attributes:
+        lgd: One for each default; with `volatility`, the mean of each year.
+        mean: The covariates of the mean.
+        dispersion: Those of the log dispersion, if it has any.
+        masses: Those of the masses at 0 and 1.
+        groups: Each observation's group, counted from 0.
+        volatility: The standard deviation of each year's LGDs.
+    """
 
     lgd: np.ndarray
     mean: Design
     dispersion: Design | None
+    masses: Design
     groups: np.ndarray | None
     volatility: np.ndarray | None
 
     @classmethod
     def of(
-        cls, lgd: Any, covariates: Any, dispersion: Any, groups: Any, volatility: Any
+        cls, lgd: Any, covariates: Any, dispersion: Any, masses: Any, groups: Any, volatility: Any
     ) -> "Observations":
-        lgd = column("lgd", lgd)
-        if np.median(lgd) > 1.5:
-            raise ValueError(f"the median lgd is {np.median(lgd):g}: give fractions (45% is 0.45)")
-        if np.ptp(np.clip(lgd, 0, 1)) == 0:
-            raise ValueError(
-                "every lgd is the same, so it has no law to fit: use it as a fixed LGD"
-            )
+        """From the arguments of `fit_lgd`."""
+        lgd = _fractions(column("lgd", lgd))
+        size = len(lgd)
         if groups is not None:
             if np.shape(groups) != lgd.shape:
                 raise ValueError(f"groups has shape {np.shape(groups)}: give a label for each lgd")
-            groups = np.unique(np.asarray(groups).astype(str), return_inverse=True)[1]
-        return cls(
-            lgd,
-            Design.of("covariates", covariates, len(lgd)),
-            None
-            if dispersion is None
-            else Design.of("dispersion_covariates", dispersion, len(lgd)),
-            groups,
-            None if volatility is None else column("volatility", volatility, len(lgd)),
+            groups = Labels.of("groups", groups, size).codes
+        mean = Design.of("covariates", covariates, size)
+        if dispersion is not None:
+            dispersion = Design.of("dispersion_covariates", dispersion, size)
+        masses = mean if masses is None else Design.of("mass_covariates", masses, size)
+        if volatility is not None:
+            volatility = column("volatility", volatility, size)
+        return cls(lgd, mean, dispersion, masses, groups, volatility)
+
+    def unlike_factors(self) -> dict[str, str]:
+        """For each covariate that cannot be a standard normal factor, the words that say why."""
+        others = self.dispersion.unlike_factors() if self.dispersion else {}
+        return others | self.mean.unlike_factors()
+
+
+def _fractions(lgd: np.ndarray) -> np.ndarray:
+    """Every method clips to [0, 1], which must not hide another unit or sign."""
+    clipped = np.clip(lgd, 0, 1)
+    # Cures are 0 in any unit, and may be most of the data.
+    if lgd.any() and (median := np.median(np.abs(lgd[lgd != 0]))) > _HIGHEST_USUAL:
+        raise ValueError(f"the median lgd other than 0 is {median:g}: give fractions (45% is 0.45)")
+    if np.ptp(clipped) == 0:
+        raise ValueError(
+            "every lgd is the same within [0, 1], so it has no law to fit: give losses as positive "
+            "fractions, or use it as a fixed LGD"
         )
+    if np.abs(lgd - clipped).mean() > NOTABLE_SHIFT:
+        row = int(np.argmax(np.abs(lgd - clipped)))
+        warn_caller(
+            f"lgd is {lgd[row]:g} at index {row}, and {np.sum(lgd != clipped):,} in all lie "
+            f"outside [0, 1]. Clipping them takes the mean from {lgd.mean():.3g} to "
+            f"{clipped.mean():.3g}: check their unit and sign, or clip them yourself",
+            AccuracyWarning,
+        )
+    return lgd
+
+
+def moved_inside(lgd: np.ndarray, margin: float) -> tuple[np.ndarray, int]:
+    """Observations of 0 or less, or of 1 or more, put at the margin; and how many were moved."""
+    moved = np.where(lgd <= 0, margin, np.where(lgd >= 1, 1 - margin, lgd))
+    return moved, int(np.sum(moved != lgd))
 
 
 class Estimates(NamedTuple):
-    """The mean's coefficients, then the dispersion or its coefficients, then any random intercept.
+    """What an estimator finds.
 
     Attributes:
+        values: The mean's coefficients; the dispersion or its coefficients; those of any masses at
+            0 and at 1; and any random intercept.
         dfs: The degrees of freedom behind each error.
         adjusted: How many observations were moved into range.
+        matched_dispersion: With masses: that of the plain beta law with the same variance.
     """
 
     values: np.ndarray
@@ -111,3 +105,4 @@ class Estimates(NamedTuple):
     adjusted: int
     log_likelihood: float | None = None
     converged: bool = True
+    matched_dispersion: float | None = None

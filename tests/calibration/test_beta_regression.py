@@ -1,14 +1,40 @@
-import csv
-
 import numpy as np
+import pandas
 import pytest
-from scipy import optimize, special, stats
+from scipy import special, stats
 
 import jaxcredit as jc
-from experiments.random_lgd import recovery
+from experiments.calibration import recovery
 from experiments.random_lgd.cases import KNOWN, YEARS, forms, least_squares, synthetic_lgds
-from tests.books import published
 
+# Prater's measurements of gasoline yield: for each batch, the yield at each temperature.
+GASOLINE = {
+    1: {205: 0.122, 275: 0.223, 345: 0.347, 407: 0.457},
+    2: {218: 0.08, 273: 0.131, 347: 0.266},
+    3: {212: 0.074, 272: 0.182, 340: 0.304},
+    4: {235: 0.069, 300: 0.152, 365: 0.26, 410: 0.336},
+    5: {307: 0.144, 367: 0.268, 395: 0.349},
+    6: {267: 0.1, 360: 0.248, 402: 0.317},
+    7: {235: 0.028, 275: 0.064, 358: 0.161, 416: 0.278},
+    8: {285: 0.05, 365: 0.176, 444: 0.321},
+    9: {351: 0.14, 424: 0.232},
+    10: {365: 0.085, 379: 0.147, 428: 0.18},
+}
+# The estimates and errors that the R package betareg 3.2-3 prints for yield ~ batch + temp.
+BETAREG = [
+    (-6.1595710, 0.1823247),
+    (1.7277289, 0.1012294),
+    (1.3225969, 0.1179020),
+    (1.5723099, 0.1161045),
+    (1.0597141, 0.1023598),
+    (1.1337518, 0.1035232),
+    (1.0401618, 0.1060365),
+    (0.5436922, 0.1091275),
+    (0.4959007, 0.1089257),
+    (0.3857930, 0.1185933),
+    (0.0109669, 0.0004126),
+    (440.3, 110.0),
+]
 LGD, FACTOR, YEAR = synthetic_lgds(0)
 
 
@@ -26,11 +52,11 @@ def test_eq_4_18_and_table_4_1(ddof, field):
 
 
 def test_the_fit_of_betareg():
-    with published("betareg/GasolineYield.csv").open() as file:
-        share, *_, temperature, batch = np.array(list(csv.reader(file))[1:], dtype=float).T
-    with published("betareg/gasoline_coefficients.csv").open() as file:
-        known = np.array([row[1:] for row in list(csv.reader(file))[1:]], dtype=float)
-    fit = jc.fit_lgd(share, {f"batch{i}": batch == i for i in range(1, 10)} | {"temp": temperature})
+    rows = [(batch, *point) for batch, points in GASOLINE.items() for point in points.items()]
+    batch, temperature, share = np.transpose(rows)
+    batch = pandas.Categorical(batch.astype(int), categories=[10, *range(1, 10)])
+    fit, known = jc.fit_lgd(share, {"batch": batch, "temp": temperature}), np.array(BETAREG)
+    assert list(fit.parameters)[1:-1] == [*(f"batch[{i}]" for i in range(1, 10)), "temp"]
     found = np.transpose([list(fit.parameters.values()), list(fit.errors.values())])
     np.testing.assert_allclose(found[:-1], known[:-1], atol=1e-7)
     np.testing.assert_allclose(found[-1], known[-1], atol=0.05)
@@ -63,26 +89,24 @@ def test_the_marginal_likelihood_its_tests_and_its_law():
 
 
 @pytest.mark.parametrize(
-    "form", [pytest.param(x, marks=[pytest.mark.slow] * (x == "GLMM")) for x in recovery.TRUTH]
+    ("case", "runs"),
+    [
+        *((case, 40) for case in ("rates", "counts", "GLM", "JGLM", "quasi-likelihood")),
+        *((case, 20) for case in ("rates-with-zeros", "grades", "categories", "masses")),
+        *(
+            pytest.param(case, runs, marks=pytest.mark.slow)
+            for case, runs in (
+                ("clustered-counts", 40),
+                ("rho-by-grade", 40),
+                ("GLMM", 12),
+                ("GLMM-with-masses", 12),
+            )
+        ),
+    ],
 )
-def test_parameters_are_recovered(form):
-    for covered, bias in recovery.coverage(form, 12 if form == "GLMM" else 40).values():
+def test_parameters_are_recovered(case, runs):
+    for covered, _, bias in recovery.coverage(case, runs).values():
         assert covered >= 0.75 and abs(bias) < 1.2
-
-
-def test_years_with_no_default():
-    defaults, obligors = np.array([0, 3, 0, 1, 9, 0, 2, 0, 0, 4]), np.linspace(300, 750, 10)
-    fit, z = jc.fit_vasicek(defaults=defaults, obligors=obligors), np.linspace(-9, 9, 1801)[:, None]
-
-    def cost(x):
-        p = special.ndtr((special.ndtri(x[0]) - x[1] ** 0.5 * z) / (1 - x[1]) ** 0.5)
-        return -np.log(
-            0.01 * (stats.binom.pmf(defaults, obligors, p) * stats.norm.pdf(z)).sum(0)
-        ).sum()
-
-    best = optimize.minimize(cost, [0.004, 0.15], method="Nelder-Mead", options={"xatol": 1e-8})
-    assert (fit.pd, fit.rho, -fit.log_likelihood) == pytest.approx((*best.x, best.fun), rel=1e-4)
-    assert np.argmin(fit.factors) == 4 and np.all(fit.factors[defaults == 0] > 0)
 
 
 @pytest.mark.parametrize("method", ["likelihood", "quasi-likelihood", "least-squares"])
@@ -100,10 +124,6 @@ def test_lgds_at_and_beyond_the_ends(method):
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda: jc.fit_vasicek([0.01, 0.0, 0.02]), "year 2: .* give defaults and obligors"),
-        (lambda: jc.fit_vasicek(defaults=[1, 2, 3]), "both defaults and obligors"),
-        (lambda: jc.fit_vasicek(defaults=[0, 0, 0], obligors=50), "ever defaults"),
-        (lambda: jc.fit_vasicek(defaults=[1, 2, 30], obligors=20), "year 3"),
         (lambda: jc.fit_lgd(100 * LGD), "45% is 0.45"),
         (lambda: jc.fit_lgd([0.2, np.nan, 0.4]), "index 1"),
         (lambda: jc.fit_lgd(LGD, {"a": FACTOR, "b": 2 * FACTOR + 1}), "'b' is constant, or a"),

@@ -1,0 +1,1 @@
+"""Whether the fits recover known parameters from synthetic data."""
