@@ -55,10 +55,16 @@ def published(name):
     return path
 
 
+def assert_close(found, wanted, *tolerances, **settings):
+    """For two of the library's own results. NumPy's test would take a NaN in both as agreement."""
+    assert np.size(found) and np.isfinite(found).all(), found
+    np.testing.assert_allclose(found, wanted, *tolerances, **settings)
+
+
 def assert_covers(estimate, truth, *, rtol=None, floor=1e-7):
     """The truth is within five reported errors, and those are no larger than `rtol` of its sum."""
     scale = np.abs(truth).sum(axis=-1, keepdims=True) if np.ndim(truth) else abs(truth)
-    assert estimate.ok
+    assert estimate.ok and np.size(truth) and np.isfinite(estimate.error).all()
     assert np.all(
         np.abs(estimate.value - truth) <= 5 * np.asarray(estimate.error) + floor * scale
     ), (

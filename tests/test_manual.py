@@ -61,4 +61,4 @@ def test_links_lead_somewhere(page):
 
 def test_every_public_name_is_in_the_manual():
     text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    assert [name for name in jc.__all__ if name not in text] == []
+    assert [name for name in jc.__all__ if not re.search(rf"\b{name}\b", text)] == []

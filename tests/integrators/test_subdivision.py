@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import jaxcredit as jc
 from experiments.adaptive.cases import KNOWN, LOSSES, TAILS, five_factors, relative_errors, tail
 from jaxcredit.integrators.genz_malik import embedded_rules, fourth_differences
-from tests.books import assert_covers, pools
+from tests.books import assert_close, assert_covers, pools
 from tests.truth import enumerate_law
 
 CUBATURE, SAMPLED = jc.GenzMalik(100_000), jc.AdaptiveMonteCarlo(50_000)
@@ -33,7 +33,7 @@ def test_the_rules_integrate_every_monomial_of_their_degree(d):
 def test_the_fourth_difference_is_blind_to_a_cubic():
     x, y, z = embedded_rules(3).points.T
     found = fourth_differences((5 * x**2 + y**3 + z**4)[None], 3)[0]
-    np.testing.assert_allclose(found, [0, 0, 2 * 0.81 - 14 * (9 / 70) ** 2], atol=1e-14)
+    assert_close(found, [0, 0, 2 * 0.81 - 14 * (9 / 70) ** 2], atol=1e-14)
 
 
 def test_the_five_factor_portfolio():
@@ -54,7 +54,7 @@ def test_quantiles_contributions_and_gradients_on_the_mesh():
         return jc.expected_shortfall(moved, 0.999, method=method).value
 
     slope = (shortfall(0.05) - shortfall(-0.05)) / 0.1
-    np.testing.assert_allclose(jax.grad(shortfall)(0.0), slope, rtol=0.05)
+    assert_close(jax.grad(shortfall)(0.0), slope, rtol=0.05)
 
 
 @pytest.mark.parametrize("integrator", [CUBATURE, SAMPLED])
@@ -123,6 +123,7 @@ def test_the_bounds_enclose_the_exact_value(df, seed, level):
         assert mesh.lower <= law.tail(loss) * (1 + 1e-9) and law.tail(loss) <= mesh.upper + 1e-12
         assert mesh.lower <= mesh.estimate.value <= mesh.upper
         assert abs(mesh.estimate.value - law.tail(loss)) <= 5 * mesh.estimate.error + 1e-9
+        assert np.isfinite(mesh.estimate.error)
         assert bound == 2 or mesh.upper - mesh.lower < 0.5
 
 

@@ -46,8 +46,11 @@ def test_rounding_off_the_lattice_is_in_the_error(seed, level):
         (jc.tail_probability(book, loss, method=EXACT), law.tail(loss)),
     ):
         assert abs(found.value - truth) <= 5 * found.error + 1e-7 * truth
+        # An error of any size would cover any value.
+        assert found.error <= 0.05 * truth + 1e-12
     shares = jc.es_contributions(book, level, method=EXACT)
     step = law.var(level) / 2**14
+    assert np.all(shares.error <= 0.05 * law.es(level))
     assert np.all(abs(shares.value - law.es_contributions(level)) <= 5 * shares.error + step + 1e-9)
 
 
@@ -57,6 +60,7 @@ def test_outcomes_that_the_lattice_cannot_tell_apart_show_in_the_contributions_e
     shares = jc.var_contributions(book, 0.95, method=EXACT)
     miss = np.abs(shares.value - law.contributions_at(law.var(0.95)))
     assert miss.max() > 0.1 and np.all(miss <= 5 * shares.error + 1e-3)
+    assert np.all(shares.error <= book.ead + 1e-3)
 
 
 def test_a_tail_right_at_an_atom_off_the_lattice_says_so():
@@ -64,7 +68,7 @@ def test_a_tail_right_at_an_atom_off_the_lattice_says_so():
     law = enumerate_law(book)
     with pytest.warns(jc.AccuracyWarning, match="raise points"):
         found = jc.tail_probability(book, atom := law.var(0.95), method=EXACT)
-    assert abs(found.value - law.tail(atom)) < 3 * found.error
+    assert abs(found.value - law.tail(atom)) < 3 * found.error < 3 * law.tail(atom)
 
 
 def test_a_rho_of_zero_beside_others_is_exactly_zero():

@@ -18,7 +18,8 @@ DEAR = "bank-t6", "concentrated", "sak21", "sak21-t10"
 def test_default_settings_meet_the_references(name):
     case = load(name)
     level = 0.999 if 0.999 in case.levels else 0.9999
-    assert max(accuracy.misses(case, level).values()) <= 1
+    misses = accuracy.misses(case, level)
+    assert misses and all(miss <= 1 for miss in misses.values()), misses
 
 
 def test_a_quantile_on_an_atom_is_that_atom():
@@ -78,7 +79,7 @@ def test_a_missed_tolerance_warns_and_keeps_an_honest_error():
     assert caught[0].filename == __file__
     assert found.status == jc.Status.TOLERANCE_NOT_REACHED
     assert "4,096 Sobol" in found.method
-    assert abs(found.value - case.levels[0.999]["es"][0]) < 5 * found.error
+    assert abs(found.value - case.levels[0.999]["es"][0]) < 5 * found.error < 0.02 * found.value
 
 
 def test_a_tighter_tolerance_is_reached():

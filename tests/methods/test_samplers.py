@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxcredit as jc
-from tests.books import EAD, RHO, assert_covers, lumpy
+from tests.books import EAD, RHO, assert_close, assert_covers, lumpy
 from tests.truth import enumerate_law
 
 METHOD = jc.MonteCarlo(samples=200_000)
@@ -78,7 +78,7 @@ def test_grad_outside_jit_and_vmap():
 
     slope = jax.grad(lambda ead: jax.vmap(shortfall, (None, 0))(ead, scales).sum())(book.ead)
     shares = [jc.es_contributions(lumpy(pd=s * book.pd), 0.99, method=METHOD).value for s in scales]
-    np.testing.assert_allclose(book.ead * slope, sum(shares), rtol=1e-9)
+    assert_close(book.ead * slope, sum(shares), rtol=1e-9)
 
 
 @pytest.mark.slow
@@ -90,8 +90,8 @@ def test_euler_under_jit():
 
     value, slope = jax.jit(jax.value_and_grad(var))(book.ead)
     shares = jc.var_contributions(book, 0.99, method=METHOD).value
-    np.testing.assert_allclose(book.ead * slope, shares, rtol=1e-9)
-    np.testing.assert_allclose(shares.sum(), value, rtol=1e-12)
+    assert_close(book.ead * slope, shares, rtol=1e-9)
+    assert_close(shares.sum(), value, rtol=1e-12)
 
 
 WEIGHTED = [
@@ -145,7 +145,7 @@ def test_the_error_of_a_tail_mean_is_eq_5_4_on_the_scenarios():
     tails, sums = (np.bincount(sample.batch, x) for x in (beyond, beyond * sample.losses))
     mean, sets = sums.sum() / tails.sum(), len(tails)
     error = np.linalg.norm(sums - mean * tails) / tails.sum() * (sets / (sets - 1)) ** 0.5
-    np.testing.assert_allclose([found.value, found.error], [mean, error], rtol=1e-6)
+    assert_close([found.value, found.error], [mean, error], rtol=1e-6)
     by_draw = np.bincount(sample.draw, beyond)
     assert found.effective_samples == pytest.approx(by_draw.sum() ** 2 / np.sum(by_draw**2))
 

@@ -89,7 +89,7 @@ def test_the_search_passes_the_sum_of_all_names_where_the_loss_does():
     var, es = (
         f(book, 1 - 1e-8, model=model).value for f in (jc.value_at_risk, jc.expected_shortfall)
     )
-    assert var > 55 and abs(found.var.value - var) <= 5 * found.var.error
+    assert var > 55 and abs(found.var.value - var) <= 5 * found.var.error < var / 2
     assert found.es_lower.interval(0.9999)[0] < es < found.es_upper.interval(0.9999)[1]
 
 

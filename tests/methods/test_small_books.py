@@ -61,22 +61,32 @@ def test_measures_at_a_loss_on_and_between_atoms(name, inclusive):
         assert_covers(found, shares, rtol=0.01, floor=1e-5)
 
 
-@settings(max_examples=15)
-@given(st.integers(0, 2**32), st.sampled_from([0.5, 0.9, 0.99, 0.9999]), st.booleans())
 @pytest.mark.filterwarnings("ignore::jaxcredit.AccuracyWarning")
-def test_random_books_lie_within_their_errors(seed, level, on_lattice):
-    random = np.random.default_rng(seed)
-    ead = random.integers(1, 9, 8) if on_lattice else random.lognormal(0, 1.5, 8)
-    book = lumpy(
-        ead=ead, lgd=1.0, pd=10 ** random.uniform(-4, -0.3, 8), rho=random.uniform(0, 0.8, 8)
-    )
-    law = enumerate_law(book)
-    var, shares = jc.value_at_risk(book, level), jc.es_contributions(book, level)
-    assert abs(var.value - law.var(level)) <= 5 * var.error + 1e-6 * law.es(level)
-    assert np.all(
-        abs(shares.value - law.es_contributions(level)) <= 5 * shares.error + 1e-5 * law.es(level)
-    )
-    assert np.all((shares.value >= 0) & (shares.value <= book.ead * (1 + 1e-3)))
+def test_random_books_lie_within_their_errors():
+    """A large error covers any value, so two books in three must have small ones."""
+    tight = []
+
+    @settings(max_examples=15)
+    @given(st.integers(0, 2**32), st.sampled_from([0.5, 0.9, 0.99, 0.9999]), st.booleans())
+    def check(seed, level, on_lattice):
+        random = np.random.default_rng(seed)
+        ead = random.integers(1, 9, 8) if on_lattice else random.lognormal(0, 1.5, 8)
+        book = lumpy(
+            ead=ead, lgd=1.0, pd=10 ** random.uniform(-4, -0.3, 8), rho=random.uniform(0, 0.8, 8)
+        )
+        law = enumerate_law(book)
+        var, shares = jc.value_at_risk(book, level), jc.es_contributions(book, level)
+        assert var.error <= 0.02 * law.es(level) and np.isfinite(shares.error).all()
+        tight.append(var.ok and shares.ok and np.all(shares.error <= 0.02 * law.es(level)))
+        assert abs(var.value - law.var(level)) <= 5 * var.error + 1e-6 * law.es(level)
+        assert np.all(
+            abs(shares.value - law.es_contributions(level))
+            <= 5 * shares.error + 1e-5 * law.es(level)
+        )
+        assert np.all((shares.value >= 0) & (shares.value <= book.ead * (1 + 1e-3)))
+
+    check()
+    assert np.mean(tight) >= 2 / 3
 
 
 @pytest.mark.parametrize("pd", [0.0, 1e-9, 0.0005, 0.01, 0.3, 1.0])

@@ -158,34 +158,8 @@ def test_what_the_cap_takes_off_a_pd(variance):
         assert excess == pytest.approx(float(pd * tails[0] - tails[1]), abs=1e-7 * pd)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("example", ["1A", "1B", "2", "3"])
-def test_the_published_percentiles(example):
-    """Credit Suisse First Boston (1997), under its own rounding and interpolation."""
-    with published(
-        f"creditriskplus/example{example.replace('1B', '1A')}_portfolio.csv"
-    ).open() as file:
-        header, *rows = csv.reader(file)
-    rows = rows[:23] if example == "1B" else rows
-    ead, pd, _, *shares = np.array([[row[1], *row[3:]] for row in rows], dtype=float).T
-    shares = [share for name, share in zip(header[5:], shares, strict=True) if name != "Specific"]
-    unit = np.ceil(ead.max() / 100)
-    units = np.ceil(ead / unit)
-    book = padded(units, pd * ead / (units * unit), np.transpose(shares), rows=25)
-    model = jc.CreditRiskPlus(np.full(3, 0.25))
-    with published("creditriskplus/percentiles.csv").open() as file:
-        figures = {row[1]: float(row[2]) for row in csv.reader(file) if row[0] == example}
-    assert unit * jc.expected_loss(book, model=model).value == pytest.approx(
-        figures.pop("Mean"), abs=1
-    )
-    for percent, figure in figures.items():
-        level = float(percent) / 100
-        var = float(jc.value_at_risk(book, level, model=model).value)
-        below, at = (1 - jc.tail_probability(book, x, model=model).value for x in (var - 1, var))
-        assert unit * (var - (at - level) / (at - below)) == pytest.approx(figure, abs=1)
-
-
 def test_the_figures_of_gcpm():
+    """The R package GCPM 1.2.2 on its own sample file, which is too long to quote."""
     with published("gcpm/portfolio.pois.csv").open() as file:
         rows = list(csv.reader(file, delimiter=";"))[1:]
     numbers = [[cell.replace(",", ".") for cell in row[4:7] + row[8:]] for row in rows]

@@ -11,7 +11,7 @@ from scipy import special
 import jaxcredit as jc
 from experiments.random_lgd.cases import KNOWN, LEVELS, case
 from jaxcredit.numerics.beta import tilted_moments
-from tests.books import assert_covers, lumpy
+from tests.books import assert_close, assert_covers, lumpy
 from tests.lgd_truth import Curve
 
 SLOW = pytest.mark.slow
@@ -73,7 +73,8 @@ def test_the_thesis_s_portfolios(name, prefix):
         assert_covers(
             jc.expected_shortfall(book, level, model=model), known["es"], rtol=0.002, floor=3e-5
         )
-        if ratio := KNOWN.get(f"huang.s4.4.3.{name}.ratio{level}"):
+        if name != "homogeneous":
+            ratio = KNOWN[f"huang.s4.4.3.{name}.ratio{level}"]
             fixed = jc.value_at_risk(case("const")[0], level, method=jc.Exact()).value
             assert fixed == pytest.approx(KNOWN[f"huang.s4.4.3.const.var{level}"]["reference"])
             assert var.value / fixed == pytest.approx(ratio["reference"], rel=0.002)
@@ -87,7 +88,7 @@ def test_table_4_3(name, method):
     book, model = case("glm")
     found = jc.value_at_risk(book, LEVELS, model=model, method=method)
     known = [KNOWN[f"huang.t4.3.{name}{level}"]["reference"] for level in LEVELS]
-    np.testing.assert_allclose(found.value, known, atol=1e-3)
+    assert_close(found.value, known, atol=1e-3)
     assert found.ok == (name == "sa")
 
 
@@ -186,7 +187,9 @@ def test_single_names_and_the_smallest_thresholds():
     assert_covers(jc.standard_deviation(book, model=model), law.std, floor=1e-3)
     shares = jc.es_contributions(book, 0.99, model=model)
     simulated = jc.es_contributions(book, 0.99, model=model, method=jc.MonteCarlo(1_000_000))
-    assert np.all(abs(shares.value - simulated.value) < 5 * np.hypot(shares.error, simulated.error))
+    allowed = 5 * np.hypot(shares.error, simulated.error)
+    assert np.all(abs(shares.value - simulated.value) < allowed)
+    assert np.all(allowed < 0.05 * shares.value.sum())
     any_default = jc.tail_probability(book, 0.0, method=jc.Exact()).value
     assert_covers(jc.tail_probability(book, 0.0, model=model), any_default, floor=1e-4)
     assert jc.value_at_risk(book, 0.7, model=model).value == 0
@@ -209,7 +212,7 @@ def test_a_table_by_sector_and_loadings_of_either_sign_agree():
     )
     a, b = (jc.es_contributions(x, 0.999, model=jc.Gaussian(lgd=BETA)) for x in (book, turned))
     assert "tabulated" in a.method and "directly" in b.method
-    np.testing.assert_allclose(a.value, b.value, rtol=0.02)
+    assert_close(a.value, b.value, rtol=0.02)
 
 
 def test_the_large_pool_is_eq_4_21():

@@ -16,7 +16,7 @@ from jaxcredit.io.examples.synthetic import dense_book, sector_book
 from jaxcredit.methods.auto.cumulants import Cumulants
 from jaxcredit.models.sorted_book import GROUPED_FROM, sort_book
 from jaxcredit.runtime import machine
-from tests.books import assert_covers, lumpy
+from tests.books import assert_close, assert_covers, lumpy
 from tests.kernels import assert_same, numbers
 from tests.truth import enumerate_law
 
@@ -117,7 +117,7 @@ def test_the_table_of_a_large_book_is_the_direct_sum():
 
     found, truth, unit = cumulants(book.problem, np.random.default_rng(0).normal(size=(4, 7)))
     assert unit > 0
-    np.testing.assert_allclose(found, truth, rtol=1e-4)
+    assert_close(found, truth, rtol=1e-4)
 
 
 @SLOW

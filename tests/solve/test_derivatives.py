@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcredit as jc
-from tests.books import assert_covers, lumpy, pools
+from tests.books import assert_close, assert_covers, lumpy, pools
 from tests.truth import enumerate_law
 
 DF, LEVEL, LOSS = 5.0, 0.99, 18.0
@@ -66,11 +66,9 @@ def test_derivatives_in_every_input_of_a_t_copula(name, kind):
     for moved, step in MOVES.items():
         slope = by_model.df if moved == "df" else getattr(by_book, moved)
         high, low = (exact(moved_law(moved, sign)) for sign in (1, -1))
-        np.testing.assert_allclose(found, (high + low) / 2, rtol=tolerance)
+        assert_close(found, (high + low) / 2, rtol=tolerance)
         change = np.sum(slope * step)
-        np.testing.assert_allclose(
-            change, (high - low) / 2, tolerance, 0.02 * tolerance * found, err_msg=moved
-        )
+        assert_close(change, (high - low) / 2, tolerance, 0.02 * tolerance * found, err_msg=moved)
 
 
 @pytest.mark.slow
@@ -114,15 +112,15 @@ def test_a_tabulated_book_obeys_euler_and_its_own_finite_differences(
     total, slopes = jax.value_and_grad(value)(book)
     shares = contributions(book, *arguments)
     assert "tabulated" in shares.method
-    np.testing.assert_allclose(book.ead * slopes.ead, shares.value, rtol=1e-9)
-    np.testing.assert_allclose(shares.value.sum(), total, rtol=1e-9)
+    assert_close(book.ead * slopes.ead, shares.value, rtol=1e-9)
+    assert_close(shares.value.sum(), total, rtol=1e-9)
 
     weights = np.random.default_rng(2).uniform(-0.01, 0.03, 500)
     steps = {name: getattr(book, name) * weights for name in ("ead", "pd", "lgd", "rho")}
     for name, step in (steps | {"correlation": np.array([[0, 0.02], [0.02, 0]])}).items():
         high, low = (value(book.replace(**{name: getattr(book, name) + s * step})) for s in (1, -1))
         change = np.sum(getattr(slopes, name) * step)
-        np.testing.assert_allclose(change, (high - low) / 2, rtol=0.02, err_msg=name)
+        assert_close(change, (high - low) / 2, rtol=0.02, err_msg=name)
 
 
 def test_derivatives_in_the_level_and_the_loss():
@@ -135,7 +133,7 @@ def test_derivatives_in_the_level_and_the_loss():
     ]:
         slope = jax.jvp(lambda x, f=measure: f(book, x).value, (at,), (1.0,))[1]
         low, high = measure(book, [at - step, at + step]).value
-        np.testing.assert_allclose(slope, (high - low) / (2 * step), rtol=0.02)
+        assert_close(slope, (high - low) / (2 * step), rtol=0.02)
 
 
 @pytest.mark.slow
@@ -144,7 +142,7 @@ def test_the_derivative_in_rho_is_right_at_independence():
         return enumerate_law(lumpy(rho=rho)).es(0.99)
 
     slope = jax.grad(lambda rho: jc.expected_shortfall(lumpy(rho=rho), 0.99).value)(0.0)
-    np.testing.assert_allclose(slope, (exact(1e-5) - exact(0.0)) / 1e-5, rtol=0.03)
+    assert_close(slope, (exact(1e-5) - exact(0.0)) / 1e-5, rtol=0.03)
 
 
 def test_derivatives_that_would_be_wrong_are_refused():

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxcredit as jc
-from tests.books import PD, lumpy
+from tests.books import PD, assert_close, lumpy
 
 TRACES = []
 
@@ -27,8 +27,8 @@ def test_jit_of_vmap_of_grad_agrees_with_plain_calls():
     slopes, estimates = stressed(pds, 0.95)
     for pd, slope, value in zip(pds, slopes, estimates.value, strict=True):
         shares = jc.es_contributions(lumpy(pd=pd), 0.95)
-        np.testing.assert_allclose(lumpy().ead * slope, shares.value, rtol=1e-7)
-        np.testing.assert_allclose(value, shares.value.sum(), rtol=1e-7)
+        assert_close(lumpy().ead * slope, shares.value, rtol=1e-7)
+        assert_close(value, shares.value.sum(), rtol=1e-7)
     assert estimates.ok and estimates.method.startswith("Auto")
 
 
