@@ -116,8 +116,9 @@ def as_text(values: Any, rows: int) -> tuple[str, ...]:
 
 def _exact_objects(values: Any) -> np.ndarray:
     """NumPy's own conversion takes integers through floats if there is a null among them."""
-    if hasattr(categorical := getattr(values, "array", values), "categories"):
-        # Its code for a null is -1.
+    if str(getattr(values, "dtype", "")) == "category":
+        # pandas's code for a null is -1.
+        categorical = getattr(values, "array", values)
         categories = [*categorical.categories.to_list(), np.nan]
         values = [categories[code] for code in categorical.codes.tolist()]
     elif isinstance(values, np.ma.MaskedArray):

@@ -13,6 +13,7 @@ from jax import Array
 from jaxcredit.book import columns
 from jaxcredit.book.borrowers import Borrowers
 from jaxcredit.book.checks import Rule, as_floats, whole_number
+from jaxcredit.book.filled import Filled, describe_filled
 from jaxcredit.runtime.tracing import is_traced
 
 # What holds under every model. Each model adds its own rules for PDs and loadings.
@@ -40,13 +41,6 @@ class Arrays(NamedTuple):
     count: Any
     sector: Any
     borrowers: Borrowers | None
-
-
-class Filled(NamedTuple):
-    """A value that `read_portfolio(fill=...)` supplied, and to how many rows."""
-
-    value: float | str
-    rows: int
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -283,16 +277,6 @@ def with_filled(book: Portfolio, filled: Mapping[str, Filled]) -> Portfolio:
         return book
     leaves, structure = book.tree_flatten()
     return Portfolio.tree_unflatten(dataclasses.replace(structure, filled=dict(filled)), leaves)
-
-
-def describe_filled(filled: Mapping[str, Filled]) -> str:
-    """What was filled, in words; "" if nothing was."""
-    each = ", ".join(
-        f"{part}={value if isinstance(value, str) else f'{value:.10g}'} in {rows:,} "
-        + ("row" if rows == 1 else "rows")
-        for part, (value, rows) in filled.items()
-    )
-    return each and f"filled {each}"
 
 
 def check_book(book: Portfolio) -> None:

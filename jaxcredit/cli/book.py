@@ -7,12 +7,12 @@ import sys
 from typing import Any
 
 import jaxcredit as jc
-from jaxcredit.book.portfolio import Filled, describe_filled
+from jaxcredit.book.filled import Filled, describe_filled
 from jaxcredit.io.currency import describe_rates
 from jaxcredit.io.examples import EXAMPLES
 from jaxcredit.io.numbers import MARKS
 from jaxcredit.io.portfolio import Layout, read_book
-from jaxcredit.io.table import Reading
+from jaxcredit.io.reading import Reading
 from jaxcredit.measures.display import printable
 
 _FOR_FILES = (

@@ -13,7 +13,7 @@ from jaxcredit.cli.book import add_reading, tell
 from jaxcredit.cli.settings import chosen_key
 from jaxcredit.io.matrix import read_matrix
 from jaxcredit.io.output import check_outputs, whole_file, write_csv
-from jaxcredit.io.table import Reading
+from jaxcredit.io.reading import Reading
 from jaxcredit.measures.display import printable
 from jaxcredit.measures.estimate import deferred_warnings
 

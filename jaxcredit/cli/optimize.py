@@ -32,7 +32,8 @@ from jaxcredit.cli.tables import print_allocation
 from jaxcredit.decisions.constraints import Constraints
 from jaxcredit.decisions.optimizer import STEPS, optimality_doubt
 from jaxcredit.io.output import check_outputs
-from jaxcredit.io.table import Reading, Table
+from jaxcredit.io.reading import Reading
+from jaxcredit.io.table import Table
 from jaxcredit.measures.estimate import deferred_warnings
 
 # What a row has if no flag or cell limits it.

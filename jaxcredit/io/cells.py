@@ -108,3 +108,22 @@ def _header_row(rows: Sequence[list[str]], recognise: Recognise | None) -> int:
     most = max(map(len, filled))
     spanning = (i for i, x in enumerate(filled) if x and x[-1] >= last and 2 * len(x) >= most)
     return next((i for i in spanning if len(filled[i]) > 1), 0)
+
+
+def is_empty(cells: np.ndarray) -> np.ndarray:
+    """Which of a column's cells hold nothing."""
+    if cells.dtype.kind == "T":
+        return np.strings.strip(cells) == ""
+    if cells.dtype.kind in "iuf":
+        return np.isnan(cells)
+    return np.array([not tidy(cell) for cell in cells], bool)
+
+
+def without_empty_rows(cells: Cells) -> Cells:
+    """A file's are gone already, and a data frame's are not."""
+    if cells.lines is not None or not cells.columns:
+        return cells
+    empty = np.arange(len(cells.columns[0]))
+    for column in sorted(cells.columns, key=lambda x: x.dtype.kind != "f"):
+        empty = empty[is_empty(column[empty])]
+    return cells._replace(columns=[np.delete(column, empty) for column in cells.columns])

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxcredit.book.basel import irb_correlation
-from jaxcredit.book.portfolio import Filled
+from jaxcredit.book.filled import Filled
 from jaxcredit.io.numbers import given_number
 from jaxcredit.io.table import Table
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxcredit.book.missing import is_error, is_not_available
 from jaxcredit.io.numbers import is_number
-from jaxcredit.io.table import Reading, Table
+from jaxcredit.io.reading import Reading
+from jaxcredit.io.table import Table
 from jaxcredit.io.totals import refuse_totals
 from jaxcredit.io.units import checked_units, unclear_unit, unit_in
 

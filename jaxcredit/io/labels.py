@@ -7,9 +7,15 @@ from jaxcredit.book.missing import is_gap
 from jaxcredit.io.currency import is_converted
 from jaxcredit.io.fill import Filler, fill_example
 from jaxcredit.io.names import Parts
+from jaxcredit.io.numbers import is_number
 from jaxcredit.io.table import Table
 from jaxcredit.io.units import multiple_in, unit_in
-from jaxcredit.io.wording import CURRENCY_CODES, borrower_header, may_name_borrower
+from jaxcredit.io.wording import (
+    CURRENCY_CODES,
+    borrower_header,
+    may_name_borrower,
+    mentions_currency,
+)
 
 _LIKE_LGD = re.compile("lgd|recover|severity|loss.given|^rr$")
 _LIKE = {
@@ -91,13 +97,15 @@ def _doubt_borrower(
 
 
 def _doubt_currency(table: Table, name: str, texts: list[str]) -> None:
-    if not any(text.upper() in CURRENCY_CODES for text in texts[:100]):
+    is_named = mentions_currency(name) and not any(map(is_number, texts[:100]))
+    if not is_named and not any(text.upper() in CURRENCY_CODES for text in texts[:100]):
         return
     values = {text.upper() for text in set(texts) if not is_gap(text)}
-    if len(codes := sorted(values & {*CURRENCY_CODES})) > 1 and 2 * len(codes) > len(values):
+    codes = sorted(values if is_named else values & {*CURRENCY_CODES})
+    if len(codes) > 1 and 2 * len(codes) > len(values):
         table.doubt(
-            f"{name!r} holds the currencies {', '.join(codes)}, but the amounts are added as they "
-            f"are: if they are in those, give columns={{'currency': {name!r}}}, and otherwise "
+            f"{name!r} holds the currencies {', '.join(codes[:8])}, but the amounts are added as "
+            f"they are: if they are in those, give columns={{'currency': {name!r}}}, and otherwise "
             "columns={'currency': ''}"
         )
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxcredit.book import correlation as correlations
-from jaxcredit.io.table import Reading, Table
+from jaxcredit.io.reading import Reading
+from jaxcredit.io.table import Table
 from jaxcredit.io.text import folded
 
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from jaxcredit.io.table import Table
+from jaxcredit.io.text import unaccented
 from jaxcredit.io.units import without_unit
 from jaxcredit.io.wording import (
     CURRENCY_CODES,
@@ -43,6 +44,8 @@ _NAMES = {
 # They make up the exposure of a tape that has no `ead`.
 FACILITY_PARTS = "drawn", "undrawn", "limit", "ccf"
 _LOADING = re.compile(r"loading[_ ]\s*(.+)", re.IGNORECASE)
+_WITHOUT_UNITS = "id", "currency", "count", "sector", "obligor", "rating"
+_COMMON_UNIT = r"\(.*?\)|\[.*?\]|(?<![a-z])(in[\W_]+)?(%|pct|percent(age)?|bps?|eur|usd|gbp|chf)$"
 _CURRENCY_AT_THE_END = re.compile(rf"(?<![a-z])(in\W+)?({'|'.join(CURRENCY_CODES).lower()})$")
 
 
@@ -63,10 +66,20 @@ def _key(name: str) -> str:
     return re.sub(r"[\W_]+", "", _CURRENCY_AT_THE_END.sub("", without_unit(name)))
 
 
+@functools.lru_cache(maxsize=4096)
+def _short_key(name: str) -> str:
+    """`_key`, which drops only brackets and the commonest units."""
+    return re.sub(r"[\W_]+", "", re.sub(_COMMON_UNIT, "", unaccented(name).casefold().strip()))
+
+
 def usual_names(names: Sequence[str], part: str) -> list[str]:
     """Those that are the part's own name, or else those that are usual for it."""
-    own = [name for name in names if _key(name) == _key(part)]
-    return own or [name for key in _NAMES[part].split() for name in names if _key(name) == key]
+    # Beside "Exposure", a column "ead_jpy" is a label. Alone, it is the exposure.
+    for key in (_short_key,) if part in _WITHOUT_UNITS else (_short_key, _key):
+        own = [name for name in names if key(name) == key(part)]
+        if found := own or [x for usual in _NAMES[part].split() for x in names if key(x) == usual]:
+            return found
+    return []
 
 
 def recognised(names: Sequence[str], also: Sequence[str] = ()) -> int:

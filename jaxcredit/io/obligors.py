@@ -22,7 +22,7 @@ _OF_A_LOAN = "id", "ead", "drawn", "undrawn", "limit"
 _PUNCTUATION = re.compile(r"[^\w\0]+|_")
 
 
-def read_obligors(table: Table, column: str) -> Sequence[str]:
+def read_obligors(table: Table, column: str, pd: np.ndarray) -> Sequence[str]:
     """The names in this column, with "" for a loan that has none."""
     try:
         exact = _EXACT_IN_WORKBOOKS if table.cells.workbook else None
@@ -36,8 +36,23 @@ def read_obligors(table: Table, column: str) -> Sequence[str]:
         raise table.error(str(error)) from None
     for doubt in doubts:
         table.doubt(doubt)
+    _doubt_ditto(table, column, typed, pd)
     _check_spellings(table, column, list(dict.fromkeys(filter(None, names))))
     return names
+
+
+def _doubt_ditto(table: Table, column: str, names: list[str], pd: np.ndarray) -> None:
+    """Saved as CSV or read by pandas, a merged cell leaves a name and then empty cells."""
+    if not names[0] or names.count("") < 2:
+        return
+    empty, named = np.flatnonzero(np.array(names, object) == ""), list(filter(None, names))
+    is_between = empty[0] < len(named)
+    if is_between and (pd[empty] == pd[empty - 1]).all() and len(set(named)) == len(named):
+        table.doubt(
+            f"{column} is empty in {table.locate(int(empty[0]), column)} and {len(empty) - 1:,} "
+            "more, which default separately, though each has the PD of the row above: if they "
+            "were merged cells, repeat the name in each row"
+        )
 
 
 def _check_spellings(table: Table, column: str, names: list[str]) -> None:

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcredit.book.columns import Text, as_text
-from jaxcredit.book.portfolio import Portfolio, describe_filled, with_filled
+from jaxcredit.book.filled import describe_filled
+from jaxcredit.book.portfolio import Portfolio, with_filled
 from jaxcredit.io.currency import checked_rates, describe_rates
 from jaxcredit.io.exposure import check_exposure, exposures
 from jaxcredit.io.fill import Filler, fill_example
@@ -16,7 +17,8 @@ from jaxcredit.io.labels import check_unknown_columns, doubt_labels
 from jaxcredit.io.matrix import read_matrix, respelled
 from jaxcredit.io.names import Parts, find_parts, recognised
 from jaxcredit.io.obligors import join_borrowers, read_obligors
-from jaxcredit.io.table import Reading, Table
+from jaxcredit.io.reading import Reading
+from jaxcredit.io.table import Table
 from jaxcredit.io.totals import refuse_totals
 from jaxcredit.io.units import unit_in
 
@@ -108,7 +110,8 @@ def read_book(source: Any, layout: Layout, reading: Reading) -> Portfolio:
         table.refuse_merged(columns["count"])
         arguments["count"] = table.numbers(columns["count"], named=False)
     arguments |= _dependence(table, parts, layout) | {"ids": _ids(table, parts)}
-    obligors = read_obligors(table, columns["obligor"]) if "obligor" in columns else None
+    named_by = columns.get("obligor")
+    obligors = read_obligors(table, named_by, arguments["pd"]) if named_by else None
     labels = {name: table.text(name) for name in parts.labels}
     doubt_labels(table, parts, labels, obligors)
     filler.doubt_unused(table, columns)
@@ -120,16 +123,14 @@ def read_book(source: Any, layout: Layout, reading: Reading) -> Portfolio:
     if obligors is not None and "" in obligors:
         notes[1] += f"; no borrower is named in {obligors.count(''):,} of the rows"
     if borrowers is not None:
-        notes.insert(1, f"{borrowers.summary}; joined by {columns['obligor']!r}")
+        notes.insert(1, f"{borrowers.summary}; joined by {named_by!r}")
     reading.notes[place:place] = notes
     if obligors is not None:
         arguments["obligor"] = as_text(obligors, len(table))
     try:
         book = with_filled(Portfolio(**arguments, labels=labels), filler.filled)
     except ValueError as error:
-        remedy = (
-            f"; or if {columns.get('obligor')!r} is no borrower, give columns={{'obligor': ''}}"
-        )
+        remedy = f"; or if {named_by!r} is no borrower, give columns={{'obligor': ''}}"
         raise table.error(str(error) + remedy * ("one obligor" in str(error))) from None
     reading.notes += filter(None, [describe_filled(book.filled), describe_rates(reading.rates)])
     return book

@@ -2,19 +2,15 @@
 
 import contextlib
 import copy
-import dataclasses
 import functools
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from jaxcredit.book.checks import choice
 from jaxcredit.book.missing import is_error, is_gap
-from jaxcredit.io.cells import Cells, Recognise
+from jaxcredit.io.cells import Recognise, is_empty, without_empty_rows
 from jaxcredit.io.numbers import (
-    MARKS,
     CellError,
     bare_numbers,
     common_sign,
@@ -22,36 +18,11 @@ from jaxcredit.io.numbers import (
     parse,
     shown_mark,
 )
+from jaxcredit.io.reading import Reading
 from jaxcredit.io.sources import read_cells
 from jaxcredit.io.text import LEGACY, folded, tidy
 from jaxcredit.io.units import UNITS, unclear_unit, unit_in, unknown_note
 from jaxcredit.io.workbook import UNCALCULATED, column_letters
-
-
-@dataclasses.dataclass
-class Reading:
-    """The user's settings for all the files of one call, and what there is to tell of them.
-
-    Attributes:
-        notes: How each file was read.
-        doubts: What may be wrong, though it is allowed.
-        rates: The exchange rates that were used, by currency.
-    """
-
-    encoding: str | None = None
-    decimal: str | None = None
-    notes: list[str] = dataclasses.field(default_factory=list)
-    doubts: list[str] = dataclasses.field(default_factory=list)
-    rates: dict[str, float] = dataclasses.field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        if self.decimal is not None:
-            choice("decimal", self.decimal, MARKS)
-
-    def warn(self) -> None:
-        """Pass the doubts to the caller of a public function."""
-        for doubt in self.doubts:
-            warnings.warn(doubt, stacklevel=3)
 
 
 class Table:
@@ -60,7 +31,7 @@ class Table:
     def __init__(
         self, source: Any, what: str, reading: Reading, recognise: Recognise | None = None
     ) -> None:
-        cells = _without_empty_rows(read_cells(source, what, reading.encoding, recognise))
+        cells = without_empty_rows(read_cells(source, what, reading.encoding, recognise))
         self.source, self.reading, self.cells = cells.source, reading, cells
         self.columns: dict[str, np.ndarray] = {}
         # Each column's place in the source, and for one that was joined on, its own table and name.
@@ -69,7 +40,7 @@ class Table:
         for place, (name, column) in enumerate(zip(cells.names, cells.columns, strict=True)):
             if name in self.columns:
                 raise self.error(f"two columns are named {name!r}: rename or remove one")
-            if name or not _empty(column).all():
+            if name or not is_empty(column).all():
                 name = name or f"column {place + 1}"
                 self.columns[name], self._places[name] = column, place
         if not self.columns or not len(cells.columns[0]):
@@ -310,21 +281,3 @@ class Table:
         numeric = (x[:5000] for x in self.cells.columns if all(map(is_number, x[:20])))
         shown = {shown_mark(cells) for cells in numeric} - {None}
         return shown.pop() if len(shown) == 1 else None
-
-
-def _empty(cells: np.ndarray) -> np.ndarray:
-    if cells.dtype.kind == "T":
-        return np.strings.strip(cells) == ""
-    if cells.dtype.kind in "iuf":
-        return np.isnan(cells)
-    return np.array([not tidy(cell) for cell in cells], bool)
-
-
-def _without_empty_rows(cells: Cells) -> Cells:
-    """A file's are gone already, and a data frame's are not."""
-    if cells.lines is not None or not cells.columns:
-        return cells
-    empty = np.arange(len(cells.columns[0]))
-    for column in sorted(cells.columns, key=lambda x: x.dtype.kind != "f"):
-        empty = empty[_empty(column[empty])]
-    return cells._replace(columns=[np.delete(column, empty) for column in cells.columns])

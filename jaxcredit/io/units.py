@@ -50,6 +50,7 @@ _NOTE = re.compile(
     r"|adjusted|secured|unsecured|senior|asset|correlation|obligor|borrower|facility|loan|rating"
     r"|fractions?|decimals?|dezimal|ratio|share|rate|probability|loss|given|default|recovery"
     r"|pd|lgd|ead|ccf|rho|r2?|squared|as|of|at|to|per|for|and|end|q[1-4]|fy\d*"
+    r"|moodys?|s|sp|fitch|kmv|edf|agency|implied|market|risk|neutral|historical"
     r"|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 )
 _MULTIPLES = {

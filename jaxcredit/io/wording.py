@@ -42,9 +42,12 @@ _PARTY = _any_of("""
     ticker lei cif duns siren unternehmen firma entreprise société empresa azienda bedrijf
 """)
 _GROUP = _any_of("group parent ultimate gruppe konzern groupe grupo gruppo")
+_REGISTER = _any_of("account acct tin ein uen abn crn bic gvkey permid hash alias einheit 1")
 _MAY_NAME_BORROWER = re.compile(
-    rf"{_AROUND}{{0,3}}{_PARTY}{_AROUND}{{0,3}}|{_NAME}|{_GROUP}(?:{_NUMBER}|{_NAME})"
-    rf"|(?:{_GROUP}|primary|main|lead){{0,2}}{_BORROWER}{_GROUP}?{_AROUND}{{0,3}}"
+    rf"{_AROUND}{{0,3}}{_PARTY}{_AROUND}{{0,3}}|{_NAME}"
+    rf"|(?:{_GROUP}|member|relationship|household|person|tax|vat)(?:{_NUMBER}|{_NAME})"
+    rf"|(?:{_GROUP}|primary|main|lead){{0,2}}{_BORROWER}n?(?:{_GROUP}|{_PARTY}|{_REGISTER})?"
+    rf"{_AROUND}{{0,3}}"
 )
 _DESCRIBES = re.compile(
     "type|typ|class|categor|segment|sector|secteur|industr|branch|naics|nace|sic|gics|country|land"
@@ -110,6 +113,15 @@ def describes_in_brackets(header: str) -> bool:
 def names_currency(header: str) -> bool:
     """For "CCY" or "Loan currency"; not for "Collateral currency"."""
     return _NAMES_CURRENCY.fullmatch(_letters(BRACKETS.sub("", header))) is not None
+
+
+def mentions_currency(header: str) -> bool:
+    """For "Currency of the underlying loan" too; not for "Currency mismatch"."""
+    words = re.findall(r"[^\W_]+", unaccented(header).casefold())
+    is_about = re.search(
+        "match|hedg|flag|risk|type|region|zone|area|rate|foreign", _letters(header)
+    )
+    return any(re.fullmatch(_CURRENCY, word) for word in words) and not is_about
 
 
 def _letters(header: str) -> str:

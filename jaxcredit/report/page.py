@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcredit.api.concentration import herfindahl_index
-from jaxcredit.book.portfolio import Portfolio, describe_filled, factor_count, loan_sizes
+from jaxcredit.book.filled import describe_filled
+from jaxcredit.book.portfolio import Portfolio, factor_count, loan_sizes
 from jaxcredit.measures.display import escaped, optional, percent, places_for, table
 from jaxcredit.measures.estimate import Contributions, Estimate, LossDistribution
 from jaxcredit.report.plots import RUNGS, plot_concentration, plot_contributions, plot_tail

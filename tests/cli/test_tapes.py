@@ -1,5 +1,6 @@
 """The command on loan tapes as they come."""
 
+import argparse
 import json
 import re
 import shlex
@@ -9,8 +10,9 @@ import numpy as np
 import pytest
 
 import jaxcredit as jc
+from jaxcredit.cli.book import add_book, chosen_book, supplied
 from jaxcredit.cli.main import main
-from tests.io.saving import TAPES
+from tests.io.saving import TAPES, rows_of, workbook
 from tests.truth import enumerate_law
 
 # The flags that each tape needs, its book by hand, and what the output must say.
@@ -45,6 +47,21 @@ def test_the_main_job_runs_on_an_unedited_tape(tape, tmp_path, capsys):
     assert words in (tmp_path / "out.html").read_text("utf-8")
     assert main(command) == 0
     assert words in capsys.readouterr().out
+
+
+def test_the_flags_together_on_a_workbook_of_loans_and_borrowers(tmp_path):
+    loans = {"Kunde": [7, 8, 7], "Währung": ["EUR", "CHF", "CHF"]}
+    loans |= {"Drawn": [100, 50, 80], "Limit": [140, 50, 100]}
+    owners = {"Kundennummer": [8, 7], "PD (Prozent)": [6, 1.5]}
+    path = workbook(tmp_path / "book.xlsx", Loans=rows_of(loans), Owners=rows_of(owners))
+    add_book(parser := argparse.ArgumentParser())
+    flags = ["--fill", "rho=basel,LGD=0,45", "--fill", "ccf=50%", "--fx", "eur=1", "--fx", "CHF=2"]
+    options = parser.parse_args([f"{path}#Loans", "--borrowers", f"{path}#Owners", *flags])
+    book, reading = chosen_book(options)
+    assert (book.ead.tolist(), book.obligor) == ([120, 100, 180], ("7", "8", "7"))
+    assert book.rho.tolist() == pytest.approx([0.1767, 0.1260, 0.1767], abs=5e-5)
+    assert supplied(book, reading)["filled"]["lgd"] == {"value": 0.45, "rows": 3}
+    assert reading.notes[-1] == "converted CHF at 2, EUR at 1" and not reading.doubts
 
 
 @pytest.mark.parametrize(

@@ -88,7 +88,16 @@ def test_a_column_that_only_describes_is_a_quiet_label(header):
 
 
 @pytest.mark.parametrize(
-    "header", ["Company", "Legal entity", "LEI", "Borrower group", "Customer tax ID", "Name"]
+    "header",
+    [
+        "Company",
+        "Legal entity",
+        "LEI",
+        "Borrower group",
+        "Customer tax ID",
+        "Issuer ticker",
+        "Name",
+    ],
 )
 def test_a_doubtful_header_is_named_only_if_it_would_join_loans(header):
     tape = THREE | {"Loan ID": [1, 2, 3]}

@@ -4,6 +4,7 @@ import re
 import zipfile
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxcredit as jc
@@ -31,6 +32,12 @@ TAPE = {
 def test_a_merged_borrower_reaches_all_its_rows():
     book = jc.read_portfolio(TAPES / "merged-obligor.xlsx")
     assert var_and_es(book) == pytest.approx((1200, 1208))
+
+
+def test_merged_cells_that_another_program_has_emptied_are_named():
+    with pytest.warns(UserWarning, match="obligor is empty in row 2 and 1 more.*merged cells"):
+        jc.read_portfolio(pd.read_excel(TAPES / "merged-obligor.xlsx", engine="calamine"))
+    jc.read_portfolio(TAPE | {"obligor": ["a", "", ""]})
 
 
 def test_merged_cells_under_a_title_and_a_header_of_two_rows(tmp_path):

@@ -108,6 +108,9 @@ def test_currencies_that_need_no_rate_or_only_a_warning():
     jc.read_portfolio(MIXED, columns={"currency": ""})
     with pytest.warns(UserWarning, match="'Booked in' holds the currencies JPY, USD"):
         jc.read_portfolio(tape | {"Booked in": codes})
+    with pytest.warns(UserWarning, match="holds the currencies EURO, YEN"):
+        jc.read_portfolio(tape | {"Currency of the underlying": ["Euro", "Yen", "Yen"]})
+    assert jc.read_portfolio(RISK | {"ead_jpy": [7, 8, 9], "Exposure": [1, 2, 3]}).ead[0] == 1
     with pytest.warns(UserWarning, match="ccy is missing in row 2, and is taken to be EUR"):
         jc.read_portfolio(tape | {"ccy": ["EUR", "", "EUR"]})
 
