@@ -138,5 +138,5 @@ def run(main, arguments=None):
         verdict.right("the experiment checked nothing", False)
     if path := os.environ.get(FINDINGS_FILE):
         Path(path).write_text(json.dumps([(kind.name, what) for kind, what in verdict.findings]))
-    print(f"\n{verdict.checks} checks.")
+    print(f"\nChecks made: {verdict.checks}")
     sys.exit(conclude(verdict.findings))
