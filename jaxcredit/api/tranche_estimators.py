@@ -8,6 +8,7 @@ The left side takes two estimates, and suits a wide tranche. For a thin one they
 their errors do not, whereas the integral keeps the relative error of T.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -26,11 +27,10 @@ from jaxcredit.runtime.tracing import concrete
 
 # A tranche is thin if it may hold less than this part of S(a): the difference then loses a digit.
 _THIN = 0.1
-# The trapezoid rule's panels. T falls little across a thin tranche, so a few are enough.
+# The trapezoid rule's panels, where one is not enough. T falls little across a thin tranche.
 _PANELS = 8
-# Its nodes, as parts of the width. The last stops short, so that an atom at d counts in full.
-_NODES = np.minimum(np.linspace(0.0, 1.0, _PANELS + 1), 1 - 1e-4)
-_WEIGHTS = np.array([0.5, *[1.0] * (_PANELS - 1), 0.5]) / _PANELS
+# The nodes, as parts of the width. The last stops short, so that an atom at d counts in full.
+_ENDS, _INSIDE = np.array([0.0, 1 - 1e-4]), np.arange(1, _PANELS) / _PANELS
 # A value this many errors outside its bounds is not explained by its error.
 _IMPLAUSIBLE = 5.0
 # A term below this part of the result cannot spoil it, whatever its own status.
@@ -41,24 +41,40 @@ _ROUNDING = 1e-14
 
 def expected_tranche_loss(book: Portfolio, points: Any, **settings: Any) -> Estimate:
     """By the better of the two ways. `points` stacks a and d. It does not warn."""
-    with deferred_warnings():
-        found, thin, nodes = _difference(
-            stop_loss(book, points, **settings), points, settings["method"]
-        )
+
+    def by_integral() -> Estimate:
+        ends = tail_probability(book, _nodes(_ENDS, points, thin), **settings)
+        coarse, steep = _by_one_panel(difference, ends, points, thin)
 
         def refined() -> Estimate:
-            return _better(found, tail_probability(book, nodes, **settings), points, thin)
+            inside = tail_probability(book, _nodes(_INSIDE, points, steep), **settings)
+            return _by_all_panels(difference, coarse, ends, inside, points, steep)
 
-        if (known := concrete(thin)) is None:
-            return lax.cond(thin.any(), refined, lambda: found)
-        return refined() if known.any() else found
+        return _if_any(steep, refined, coarse)
+
+    with deferred_warnings():
+        stop_losses = stop_loss(book, points, **settings)
+        difference, thin = _difference(stop_losses, points, settings["method"])
+        return _if_any(thin, by_integral, difference)
+
+
+def _if_any(needed: Array, compute: Callable[[], Estimate], otherwise: Estimate) -> Estimate:
+    """Outside `jit`, work that no tranche needs is not even compiled."""
+    if (known := concrete(needed)) is None:
+        return lax.cond(needed.any(), compute, lambda: otherwise)
+    return compute() if known.any() else otherwise
 
 
 @stage
-def _difference(
-    stop_losses: Estimate, points: Array, method: Method
-) -> tuple[Estimate, Array, Array]:
-    """S(a) - S(d), whether the tranche is thin, and if so the losses at which T is needed."""
+def _nodes(parts: Array, points: Array, needed: Array) -> Array:
+    """Losses across each tranche that needs them. For the others -1, at which T costs nothing."""
+    nodes = points[0][None] + jnp.tensordot(parts, points[1] - points[0], 0)
+    return lax.stop_gradient(jnp.where(needed[None], nodes, -1.0))
+
+
+@stage
+def _difference(stop_losses: Estimate, points: Array, method: Method) -> tuple[Estimate, Array]:
+    """S(a) - S(d), and whether the tranche is thin."""
     low, high, width = take(stop_losses, 0), take(stop_losses, 1), points[1] - points[0]
     # An error far below the other's does no harm, whatever it is beside its own stop-loss.
     imprecise = (high.status < int(Status.APPROXIMATION_FAILED)) & (high.error <= low.error)
@@ -80,31 +96,67 @@ def _difference(
     report = jax.tree.map(lambda a, b: jnp.where(points[0] > 0, a, b), low._report, high._report)
     found = Estimate(value, lax.stop_gradient(error) * poison(valid), status, report)
 
-    thin = valid & (bounded - 2 * error < _THIN * low.value)
-    nodes = points[0][None] + jnp.tensordot(_NODES, width, 0)
-    # T is 1 below 0, so the other tranches cost nothing.
-    return found, thin, lax.stop_gradient(jnp.where(thin[None], nodes, -1.0))
+    return found, valid & (bounded - 2 * error < _THIN * low.value)
 
 
 @stage
-def _better(difference: Estimate, tails: Estimate, points: Array, thin: Array) -> Estimate:
-    """The integral of T for each thin tranche, unless the difference is sound and more precise."""
-    fixed = lax.stop_gradient(points)
+def _by_one_panel(
+    difference: Estimate, ends: Estimate, points: Array, thin: Array
+) -> tuple[Estimate, Array]:
+    """The better estimate from T at the two ends, and whether more panels may improve on it."""
+    integral = _trapezoid(ends, points)
+    fall = jnp.abs(ends.value[0] - ends.value[1])
+    steep = thin & (fall > ends.error.sum(0) + _NEGLIGIBLE * ends.value[0])
+    steep &= ~_is_enough(difference, integral, integral.error / _PANELS)
+    return _better(difference, integral, thin), steep
+
+
+@stage
+def _by_all_panels(
+    difference: Estimate,
+    coarse: Estimate,
+    ends: Estimate,
+    inside: Estimate,
+    points: Array,
+    steep: Array,
+) -> Estimate:
+    """The better estimate from T at every node for the `steep` tranches, and else `coarse`."""
+    tails = jax.tree.map(lambda x, y: jnp.concatenate([x[:1], y, x[1:]]), ends, inside)
+    return _where(steep, _better(difference, _trapezoid(tails, points), steep), coarse)
+
+
+def _trapezoid(tails: Estimate, points: Array) -> Estimate:
+    """The integral of T, from its values at evenly spaced nodes along the first axis."""
+    panels, fixed = len(tails.value) - 1, lax.stop_gradient(points)
+    weights = np.array([0.5, *[1.0] * (panels - 1), 0.5]) / panels
     width, first, last = fixed[1] - fixed[0], tails.value[0], tails.value[-1]
-    mean = jnp.tensordot(_WEIGHTS, tails.value, 1)
+    mean = jnp.tensordot(weights, tails.value, 1)
     # The second line is 0, and has the derivatives in the two ends: -T(a) and T(d).
     value = width * mean
     value += last * (points[1] - fixed[1]) - first * (points[0] - fixed[0])
     # The nodes share one key, so their errors may well add up. At worst T falls all at once, at
     # a place that is uniform within a panel, which has the standard deviation 1 / √12.
-    fall = jnp.abs(first - last) / (_PANELS * np.sqrt(12))
-    error = width * jnp.hypot(jnp.tensordot(_WEIGHTS, tails.error, 1), fall)
+    fall = jnp.abs(first - last) / (panels * np.sqrt(12))
+    error = width * jnp.hypot(jnp.tensordot(weights, tails.error, 1), fall)
     matters = tails.value + tails.error >= _NEGLIGIBLE * mean[None]
     status = jnp.where(matters, tails.status, 0).max(axis=0)
-    integral = Estimate(value, lax.stop_gradient(error), status, take(tails._report, 0))
+    return Estimate(value, lax.stop_gradient(error), status, take(tails._report, 0))
 
-    # Cancellation also magnifies an approximation's bias, which its error does not show.
-    agrees = jnp.abs(difference.value - value) <= _IMPLAUSIBLE * (error + difference.error)
-    sound = agrees & (difference.status <= status)
-    chosen = thin & jnp.isfinite(value) & ~(sound & (difference.error <= error))
-    return jax.tree.map(lambda a, b: jnp.where(chosen, a, b), integral, difference)
+
+def _better(difference: Estimate, integral: Estimate, thin: Array) -> Estimate:
+    chosen = thin & jnp.isfinite(integral.value) & ~_is_enough(difference, integral, integral.error)
+    return _where(chosen, integral, difference)
+
+
+def _is_enough(difference: Estimate, integral: Estimate, error: Array) -> Array:
+    """Whether the difference is within `error`, and is borne out by the integral.
+
+    Cancellation also magnifies an approximation's bias, which its error does not show.
+    """
+    gap = jnp.abs(difference.value - integral.value)
+    agrees = gap <= _IMPLAUSIBLE * (integral.error + difference.error)
+    return agrees & (difference.status <= integral.status) & (difference.error <= error)
+
+
+def _where(chosen: Array, first: Estimate, second: Estimate) -> Estimate:
+    return jax.tree.map(lambda x, y: jnp.where(chosen, x, y), first, second)

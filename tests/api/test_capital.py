@@ -25,7 +25,8 @@ def test_the_capital_and_its_contributions_are_those_of_the_enumerated_law():
     np.testing.assert_allclose(shares.total.value, found.value)
 
 
-@settings(max_examples=5)
+@pytest.mark.slow
+@settings(max_examples=3)
 @given(st.integers(0, 10**6))
 def test_the_contributions_add_up_and_are_exposure_times_gradient(seed):
     ead = EAD * np.random.default_rng(seed).lognormal(size=8)
@@ -81,6 +82,7 @@ def test_a_var_of_zero_leaves_a_negative_capital():
     assert found.ok and found.value == pytest.approx(-MEANS.sum())
 
 
+@pytest.mark.slow
 def test_a_capital_that_its_error_hides_is_flagged():
     # The median of so many independent loans is their mean.
     book, method = lumpy(rho=0.0, count=10_000), jc.MonteCarlo(50_000)

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxcredit as jc
-from tests.books import assert_covers, lumpy
+from tests.books import EAD, LGD, assert_covers, lumpy
 from tests.truth import enumerate_law
 
 SLOW = pytest.mark.slow
@@ -45,19 +45,17 @@ def test_tranche_losses(method):
 POOL = jc.Portfolio(ead=1e6, pd=0.03, lgd=0.6, rho=0.2, count=100)
 
 
-def true_losses(attach, detach):
-    law = enumerate_law(POOL)
+def true_losses(book, attach, detach):
+    law = enumerate_law(book)
     return law.mass @ np.clip(law.loss[:, None] - attach, 0, detach - attach)
 
 
-@pytest.mark.parametrize(
-    "method",
-    [jc.Auto(), *(pytest.param(x, marks=SLOW) for x in (jc.MonteCarlo(), jc.TwoStep()))],
-)
+@SLOW
+@pytest.mark.parametrize("method", [jc.Auto(), jc.MonteCarlo(), jc.TwoStep(20_000)])
 def test_thin_tranches_beside_a_wide_one(method):
     # At 0; up to an atom; across one; and wide.
     attach, detach = np.array([[0, 0.03], [1.2e6 - 1, 1.2e6], [1.2e6 - 1, 1.2e6 + 2], [0, 1e7]]).T
-    truth = true_losses(attach, detach)
+    truth = true_losses(POOL, attach, detach)
     found = jc.tranche_loss(POOL, attach, detach, method=method)
     assert truth[0] / 0.03 == pytest.approx(0.7265, abs=1e-4) and found.ok
     assert np.all(np.abs(found.value - truth) <= 4 * found.error)
@@ -68,20 +66,28 @@ def test_thin_tranches_beside_a_wide_one(method):
 @given(st.integers(0, 10**6))
 def test_a_tranche_of_any_width_keeps_its_relative_error(seed):
     random = np.random.default_rng(seed)
-    attach = random.uniform(0, 1e7, 4) * (random.random(4) < 0.8)
-    detach = attach + 10 ** random.uniform(-3, 7, 4)
-    truth = true_losses(attach, detach)
-    found = jc.tranche_loss(POOL, attach, detach)
+    attach = random.uniform(0, 10, 4) * (random.random(4) < 0.8)
+    detach = attach + 10 ** random.uniform(-9, 1, 4)
+    truth = true_losses(lumpy(), attach, detach)
+    found = jc.tranche_loss(lumpy(), attach, detach, method=jc.MonteCarlo())
     assert found.ok and np.all(np.abs(found.value - truth) <= 5 * found.error + 1e-6 * truth)
     assert np.all(found.error < 0.03 * truth)
 
 
 def test_a_thin_first_tranche_pays_the_spread_of_the_first_default():
-    book, times = POOL.replace(pd=0.002), np.array([1.0, 2.0])
-    lost = [0, *(enumerate_law(book.replace(pd=1 - 0.998**t)).tail(0) for t in times)]
+    book, times = lumpy(pd=0.02), np.array([1.0, 2.0])
+    lost = [0, *(enumerate_law(book.replace(pd=1 - 0.98**t)).tail(0) for t in times)]
     truth = lost[-1] / np.sum(1 - np.convolve(lost, [0.5, 0.5], "valid"))
-    found = jc.tranche_spread(book, 0, [0.01, 0.03, 1, 100], times)
-    assert found.ok and found.value.tolist() == pytest.approx([truth] * 4, rel=0.005)
+    found = jc.tranche_spread(book, 0, [1e-9, 1e-6, 1e-3, 0.03], times, method=jc.MonteCarlo())
+    assert found.ok and np.all(found.error < 0.02 * truth)
+    assert np.all(np.abs(found.value - truth) < 4 * found.error)
+
+
+def test_a_thin_tranche_that_ends_at_the_largest_loss():
+    book, largest = lumpy(pd=0.9), EAD @ LGD
+    attach = largest - np.array([1e-5, 1e-3, 0.1, 1])
+    found = jc.tranche_loss(book, attach, largest, method=jc.MonteCarlo())
+    np.testing.assert_allclose(found.value, true_losses(book, attach, largest), rtol=0.02)
 
 
 @SLOW

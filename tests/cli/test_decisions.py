@@ -120,7 +120,7 @@ def test_a_stressed_book_and_its_matrix_run_again(capsys):
 
 @pytest.mark.slow
 def test_the_optimum_keeps_its_constraints_and_is_near_its_bound(capsys):
-    command = "optimize book.csv --level 0.99 --lower 50% --upper cap --steps 30"
+    command = f"optimize book.csv {SIMULATED} --lower 50% --upper cap --steps 30"
     found = run(capsys, f"{command} --returns margin --output out.csv --by desk --json")
     book = jc.read_portfolio("out.csv")
     ead, (level,) = np.asarray(book.ead), found["levels"]
@@ -131,13 +131,15 @@ def test_the_optimum_keeps_its_constraints_and_is_near_its_bound(capsys):
     assert RETURNS @ ead >= RETURNS @ EAD * (1 - 1e-9)
     truth = enumerate_law(book).es(0.99)
     assert_near(level["es"]["after"], truth)
-    assert 0.97 * truth < level["bound"] < 1.003 * truth < 0.97 * level["es"]["before"]["value"]
+    # The bound has the noise of one run of the sampler.
+    assert level["bound"] == pytest.approx(truth, rel=0.05)
+    assert truth < 0.97 * enumerate_law(lumpy()).es(0.99)
     assert level["by"]["desk"]["south"]["exposure"]["after"] == pytest.approx(ead[1::2].sum())
     assert found["largest_moves"][0]["id"] == book.ids[np.abs(ead - EAD).argmax()]
 
     printed = run(capsys, f"{command} --returns points --returns-unit bp")
     assert f"{RETURNS @ EAD:.4f}" in printed and "No allowed book has an ES below" in printed
-    assert main(shlex.split("optimise book.csv --level 0.99 --steps 2")) == 0
+    assert main(shlex.split(f"optimise book.csv {SIMULATED} --steps 2")) == 0
     assert "raise --steps" in capsys.readouterr().err
 
 
