@@ -23,7 +23,6 @@ from jaxcredit.measures.estimate import Estimate, Label, LossDistribution, Statu
 from jaxcredit.measures.queries import Kind, Method
 from jaxcredit.methods.simulation.methods import TwoStep
 from jaxcredit.models.base import Model, Problem
-from jaxcredit.models.gamma_mixture import is_poisson
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.runtime.stage import stage
 
@@ -108,7 +107,7 @@ def bisect_quantile(
 @stage
 def _range(problem: Problem) -> tuple[Array, Array]:
     book, loans = SortedBook.in_file_order(problem), problem.loans
-    total = loans.loss @ loans.at_risk if is_poisson(problem) else loans.largest_loss
+    total = loans.largest_loss / loans.marginal.trials
     return book.lattice_step * book.currency, total
 
 

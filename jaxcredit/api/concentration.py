@@ -11,8 +11,8 @@ from jaxcredit.api.risk import GAUSSIAN
 from jaxcredit.book.checks import as_floats, require_float64
 from jaxcredit.book.portfolio import Portfolio, check_book
 from jaxcredit.measures.estimate import Estimate, Label, Status, warn_of
-from jaxcredit.measures.queries import ratio
 from jaxcredit.models.base import Problem
+from jaxcredit.numerics.blocks import ratio
 from jaxcredit.numerics.special import normal_quantile
 from jaxcredit.proposals.mean_shift import conditional_moments
 from jaxcredit.runtime.stage import stage
@@ -68,7 +68,7 @@ def granularity_adjustment(book: Portfolio, level: Any) -> Estimate:
 def _common_sign(problem: Problem) -> Array:
     """The direction of the factor in which losses rise, or 0 if there is none."""
     loans = problem.loans
-    slopes = problem.factors.directions(loans.obligors, jnp.eye(1))[:, 0]
+    slopes = problem.factors.directions(loans.response, jnp.eye(1))[:, 0]
     slopes = jnp.where(loans.at_risk & (loans.pd < 1) & (jnp.abs(slopes) > 1e-5), slopes, 0.0)
     return 1.0 * jnp.any(slopes > 0) - jnp.any(slopes < 0)
 

@@ -12,7 +12,7 @@ from jax import Array
 from jaxcredit.book.checks import as_scalar, whole_number
 from jaxcredit.integrators.boxes import BoxRule, Regions, Seen, Subdividing
 from jaxcredit.integrators.stretch import UNIFORM, Stretch
-from jaxcredit.measures.queries import ratio
+from jaxcredit.numerics.blocks import ratio
 from jaxcredit.runtime.tracing import settings_pytree, static_field
 
 _MOST_FACTORS = 10

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcredit.laws.skipping import Chernoff
-from jaxcredit.losses.random_lgd import Fraction, Given
+from jaxcredit.losses.base import ConditionalLoss
 from jaxcredit.measures.estimate import Status
-from jaxcredit.measures.queries import Point, Query, ratio
+from jaxcredit.measures.queries import Point, Query
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
-from jaxcredit.numerics.blocks import choose
+from jaxcredit.numerics.blocks import choose, ratio
 from jaxcredit.proposals.mixture import Nodes
 
 # An approximation has broken down if its next term would move a probability or a stop-loss by
@@ -40,39 +40,35 @@ class Local(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """The book at a block of nodes. `loss` has one column, or one for each node as `p` has."""
+    """The book at a block of nodes. `loss` has one column, or one for each node as `given` has."""
 
     loss: Array
     number: Array
-    p: Array
+    given: ConditionalLoss
     weights: Array
-    fraction: Fraction | None = None
 
     @classmethod
     def at(cls, problem: Problem, loss: Array, nodes: Nodes) -> "Rows":
         economy, weights = nodes.states(problem.factors)
-        p, fraction = problem.loans.given(economy)
-        return cls.of(problem, loss, p, weights)._replace(fraction=fraction)
+        return cls.of(problem, loss, problem.loans.given(economy), weights)
 
     @classmethod
-    def of(cls, problem: Problem, loss: Array, p: Array, weights: Array) -> "Rows":
+    def of(cls, problem: Problem, loss: Array, given: ConditionalLoss, weights: Array) -> "Rows":
         """PDs of 0 and 1, which the model moved inside for their slopes' sake, are put back."""
-        pd = problem.loans.pd[:, None]
+        pd, p = problem.loans.marginal.p, given.p
         p += lax.stop_gradient(jnp.where((pd == 0) | (pd == 1), pd - p, 0.0))
-        return cls(loss, problem.loans.number, p, weights)
+        return cls(loss, problem.loans.number, given.with_p(p), weights)
 
     @property
-    def given(self) -> Given:
-        return Given(self.p, self.fraction)
+    def p(self) -> Array:
+        return self.given.p
 
-    @property
-    def expected(self) -> Array:
-        """The part of its `loss` that an obligor is expected to lose."""
-        return self.p if self.fraction is None else self.p * self.fraction.mean
+    def with_p(self, p: Array) -> "Rows":
+        return self._replace(given=self.given.with_p(p))
 
     @property
     def mean(self) -> Array:
-        return self.number @ (self.loss * self.expected)
+        return self.number @ (self.loss * self.given.mean)
 
     def cumulant(self, order: int) -> Array:
         return self.number @ (self.loss**order * self.given.cumulants(order)[-1])
@@ -180,7 +176,10 @@ class Law:
             return Local(*(x * rows.weights for x in local)), digest, jnp.array(True)
 
         # A random fraction spreads the loss less than losing all or nothing with the same mean.
-        needed, mean = bound.undecided(*lax.stop_gradient((rows.expected, rows.weights))), rows.mean
+        needed, mean = (
+            bound.undecided(*lax.stop_gradient((rows.given.mean, rows.weights))),
+            rows.mean,
+        )
         above, zero = jnp.where(~needed & (mean > bound.x), 1.0, 0.0), jnp.zeros_like(mean)
         limit = Local(above, above * (mean - bound.x), zero, above, zero, zero)
         local, digest = lax.cond(
@@ -234,4 +233,4 @@ def only(rows: Rows, needed: Array) -> Rows:
     """The rows with a needed node's PDs at every other node, where they then do no harm."""
     stand_in = lax.stop_gradient(rows.p[:, jnp.argmax(needed)])[:, None]
     p = jnp.where(needed[None], rows.p, stand_in)
-    return rows._replace(p=p, weights=jnp.where(needed, rows.weights, 0.0))
+    return rows.with_p(p)._replace(weights=jnp.where(needed, rows.weights, 0.0))

@@ -140,7 +140,7 @@ def _adjoint(block: _Block) -> tuple[Local, Array, Array]:
     # A certain default of a name beyond the period would leave nothing to divide.
     far = (lattice.decay * generator.jumps.point > 14)[:, None]
     p = jnp.where(far, jnp.minimum(block.rows.p, 1 - 1e-8), block.rows.p)
-    block = block._replace(rows=block.rows._replace(p=p), singles=jnp.minimum(block.singles, p))
+    block = block._replace(rows=block.rows.with_p(p), singles=jnp.minimum(block.singles, p))
 
     def add(first: Array, band: Any, kernels: Kernels, carry: Any) -> Any:
         (real, imag), gap = band, lattice.circle(first + np.arange(BAND))[1]

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcredit.laws.lattice import BAND, Lattice
+from jaxcredit.losses.base import Pair
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import Span, block_of
 
@@ -18,10 +19,6 @@ GROUP = 16
 _FINE = 16
 # Below this many rows times points, finding the negligible frequencies costs more than it saves.
 _WORTH_PRUNING = 1e6
-
-# The real and the imaginary part, kept apart because XLA does not vectorise complex arithmetic
-# well. Loops carry them as one array, since two results would be two kernels that repeat the work.
-Pair = tuple[Array, Array]
 
 
 class Jumps(NamedTuple):

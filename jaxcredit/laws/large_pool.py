@@ -17,9 +17,10 @@ from jax import Array, lax
 from jaxcredit.laws.base import Law, Local, Rows
 from jaxcredit.laws.skipping import Chernoff
 from jaxcredit.measures.estimate import Status
-from jaxcredit.measures.queries import Point, Query, ratio
+from jaxcredit.measures.queries import Point, Query
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.numerics.blocks import ratio
 from jaxcredit.numerics.quadrature import gauss_legendre, legendre_rows
 from jaxcredit.numerics.roots import increasing_root
 from jaxcredit.proposals.guesses import main_direction
@@ -47,7 +48,7 @@ class _Lines(NamedTuple):
             self.problem, self.loss, Nodes(turn_onto(t.ravel(), across, direction), bell)
         )
         exposure = jnp.broadcast_to(rows.number[:, None] * self.loss, (len(self.loss), len(t)))
-        mean = jnp.einsum("il,ilk->lk", exposure, rows.expected.reshape(-1, *t.shape))
+        mean = jnp.einsum("il,ilk->lk", exposure, rows.given.mean.reshape(-1, *t.shape))
         return mean, rows.weights.reshape(t.shape)
 
     def with_slope(self, t: Array) -> tuple[Array, Array, Array]:

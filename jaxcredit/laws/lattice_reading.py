@@ -9,9 +9,9 @@ from jax import Array, lax
 from jaxcredit.laws.base import Finding, Local
 from jaxcredit.laws.lattice import BAND, Kernels, Lattice
 from jaxcredit.measures.estimate import Status
-from jaxcredit.measures.queries import Kind, Point, Query, ratio
+from jaxcredit.measures.queries import Kind, Point, Query
 from jaxcredit.models.sorted_book import SortedBook
-from jaxcredit.numerics.blocks import choose
+from jaxcredit.numerics.blocks import choose, ratio
 
 _TRUSTED = 0.002
 # Frequencies read at once. The spectrum is 0 past its last band.

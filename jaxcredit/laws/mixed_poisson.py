@@ -110,7 +110,7 @@ class MixedPoissonLaw(ExactLaw):
 
     def plan(self, aim: Any, book: SortedBook, query: Query) -> Any:
         lattice = aim.lattice
-        return lattice, _tilt(MixedPoisson.of(book.problem), lattice, self.points)
+        return lattice, _tilt(book.problem.closed_form, lattice, self.points)
 
     def blank(self) -> Any:
         return _Curve(*jnp.zeros((2, self.points)))
@@ -118,7 +118,7 @@ class MixedPoissonLaw(ExactLaw):
     def block(
         self, plan: Any, bound: Chernoff, problem: Problem, loss: Array, nodes: Nodes, digest: Any
     ) -> tuple[Local, Any, Array]:
-        (lattice, tilt), book = plan, MixedPoisson.of(problem)
+        (lattice, tilt), book = plan, problem.closed_form
         book = book._replace(loss=lax.stop_gradient(book.loss))
         point, intensity = _on_lattice(book, lattice)
         bands = jnp.zeros((self.points + 1, len(book.variances))).at[point].add(intensity)

@@ -40,27 +40,20 @@ class Peeling(NamedTuple):
     def of(cls, loans: Loans, x: Array, inclusive: Array, adaptive: bool) -> "Peeling":
         """Without `adaptive`, rows are peeled only at the ends of the range, where all are."""
         w, exposure = loans.loss, loans.number * loans.loss
-        fixed = loans.severity is None
-        certain = (loans.pd == 1) & fixed
+        certain, least = loans.loses_for_certain, w * loans.least_severity
         left = x - exposure @ certain + jnp.where(inclusive, -_SLACK, _SLACK) * x
         left = jnp.where((left == 0) & inclusive, -1e-300, left)
         rest = loans.at_risk & ~certain
 
         def peel(mask: Array) -> Array:
-            # A random loss decides nothing, but for whether there is any loss at all.
-            return (
-                mask
-                & rest
-                & (left >= 0)
-                & (fixed | (left == 0))
-                & (adaptive | jnp.all(mask | ~rest))
-            )
+            return mask & rest & (left >= 0) & (adaptive | jnp.all(mask | ~rest))
 
-        large = peel(w > left)
+        # At a threshold of 0 any loss exceeds it, however small its severity may be.
+        large = peel((least > left) | (left == 0))
         rest &= ~large
-        needed = peel((exposure @ rest - w <= left) & (exposure @ rest > left))
+        needed = peel((least == w) & (exposure @ rest - w <= left) & (exposure @ rest > left))
         rest, left = rest & ~needed, left - exposure @ needed
-        large_after = peel(w > left)
+        large_after = peel(least > left)
         rest &= ~large_after
         core = ~(large | needed | large_after)
         scale = jnp.where(rest.any(), jnp.max(w * rest), 1.0)
@@ -68,9 +61,7 @@ class Peeling(NamedTuple):
 
     def chances(self, rows: Rows) -> tuple[Array, Array, Array]:
         """That some large row defaults; that all needed ones do; that some later large one does."""
-        f = rows.fraction
-        p = rows.p if f is None else rows.p * f.family.positive(f.eta, f.shape)
-        spared = jnp.log1p(-jnp.minimum(p, 1 - 2**-53))
+        spared = jnp.log1p(-jnp.minimum(rows.given.any_loss, 1 - 2**-53))
         lost = jnp.log(jnp.where(self.needed[:, None], jnp.maximum(rows.p, 1e-300), 1.0))
         first, second = ((rows.number * m) @ spared for m in (self.large, self.large_after))
         return -jnp.expm1(first), jnp.exp(rows.number @ lost), -jnp.expm1(second)
@@ -81,7 +72,7 @@ class Peeling(NamedTuple):
 
     def mean(self, rows: Rows, mask: Array) -> Array:
         """The conditional mean loss of the marked rows."""
-        return (rows.number * mask) @ (rows.loss * rows.expected)
+        return (rows.number * mask) @ (rows.loss * rows.given.mean)
 
     def restore(self, rows: Rows, core: Local) -> Local:
         """The law of the whole book, from that of its core."""

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcredit.laws.base import Law, Local, Rows
-from jaxcredit.laws.compound import at_saddlepoint
 from jaxcredit.laws.peeling import Peeling
-from jaxcredit.losses.bernoulli import Cumulants, Tilted, solve
-from jaxcredit.losses.random_lgd import Fraction, Given
+from jaxcredit.losses.base import ConditionalLoss
+from jaxcredit.losses.saddlepoint import TiltedSum
 from jaxcredit.measures.queries import Query
 from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.numerics.blocks import moved
 from jaxcredit.numerics.saddle import Saddle
 from jaxcredit.proposals.rough import likeliest_outcome, stair
 
@@ -23,37 +23,24 @@ class Core(NamedTuple):
 
     loss: Array
     number: Array
-    p: Array
+    given: ConditionalLoss
     x: Array
-    fraction: Fraction | None
 
     @classmethod
     def of(cls, peeling: Peeling, in_doubt: Array, rows: Rows) -> "Core":
         """PDs that only rounding made 0 or 1 are moved inside, so that a saddlepoint exists."""
         inside = jnp.where(in_doubt[:, None], jnp.clip(rows.p, 1e-40, 1 - 2**-53), rows.p)
-        p = lax.stop_gradient(inside) + (rows.p - lax.stop_gradient(rows.p))
+        given = rows.given.with_p(moved(rows.p, inside))
         loss = jnp.where(peeling.core[:, None], rows.loss / peeling.scale, 0.0)
-        return cls(loss, rows.number, p, peeling.left(rows) / peeling.scale, rows.fraction)
+        return cls(loss, rows.number, given, peeling.left(rows) / peeling.scale)
 
-    def cumulants(self, order: int = 6) -> Cumulants:
-        """At the saddlepoint."""
-        root = solve(self.loss, self.number[:, None], self.p, self.x)
-        return Cumulants.of_sum(self.loss, self.number, self.p, root, order)
-
-    def tilted(self) -> tuple[Cumulants, Array]:
-        """The same for any losses; and each row's variance in its number of tilted defaults."""
-        if self.fraction is None:
-            cumulants = self.cumulants()
-            q, spared = Tilted.of(self.p, self.loss * cumulants.root[None])
-        else:
-            cumulants, q = at_saddlepoint(
-                self.loss, self.number, Given(self.p, self.fraction), self.x, 6
-            )
-            spared = 1 - q
-        return cumulants, lax.stop_gradient(self.number[:, None] * q * spared * (self.loss > 0))
+    def tilted(self) -> tuple[TiltedSum, Array]:
+        """Their sum at its saddlepoint, and the variance of each row's tilted default count."""
+        cumulants, variance = self.given.at_saddlepoint(self.loss, self.number, self.x)
+        return cumulants, lax.stop_gradient(self.number[:, None] * variance * (self.loss > 0))
 
 
-def saddle_of(cumulants: Cumulants) -> Saddle:
+def saddle_of(cumulants: TiltedSum) -> Saddle:
     """The formulas' terms. They stay finite even where the tilted law has shrunk to a point."""
     second, *higher = cumulants.higher
     tilt = cumulants._replace(higher=(second + 1e-50, *higher)).tilt()
@@ -87,7 +74,7 @@ class ConditionalSaddlepoint(Law):
 
 
 def _approximate(core: Core, scale: Array) -> Local:
-    def formulas(cumulants: Cumulants) -> tuple[Array, Array]:
+    def formulas(cumulants: TiltedSum) -> tuple[Array, Array]:
         saddle = saddle_of(cumulants)
         least = jnp.maximum(-cumulants.shift, 0.0)
         return jnp.clip(saddle.tail(3), 0.0, 1.0), jnp.maximum(saddle.stop_loss(4), least)
@@ -102,7 +89,7 @@ def _approximate(core: Core, scale: Array) -> Local:
     doubt = jnp.abs(saddle.tail(4) - saddle.tail(3)) + jnp.abs(saddle.tail(3) - tail)
     doubt = jnp.minimum(doubt, most + jnp.minimum(tail, 1 - tail))
     atom = most * likeliest_outcome(in_doubt.sum(axis=0)) / 2
-    steps = stair(core.loss, in_doubt) if core.fraction is None else 0.0
+    steps = 0.0 if core.given.step is None else stair(core.loss * core.given.step, in_doubt)
     doubt = jnp.maximum(doubt, jnp.maximum(atom, -tail_slope * steps / 2))
     stop_doubt = jnp.abs(saddle.stop_loss(3) - stop_loss)
     stop_doubt = jnp.maximum(stop_doubt, atom * jnp.sqrt(fixed.higher[0]) / 2)

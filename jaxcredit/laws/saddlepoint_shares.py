@@ -17,7 +17,13 @@ from jax import Array, lax
 
 from jaxcredit.laws.base import Rows
 from jaxcredit.laws.saddlepoint import Core, saddle_of
-from jaxcredit.losses.bernoulli import Cumulants, Tilted, solve
+from jaxcredit.losses.bernoulli_saddlepoint import (
+    TiltedPD,
+    find_saddlepoint,
+    tilted_obligors,
+    tilted_sum,
+)
+from jaxcredit.losses.saddlepoint import TiltedSum
 from jaxcredit.numerics.blocks import choose
 from jaxcredit.numerics.roots import increasing_root
 
@@ -62,25 +68,25 @@ class Shares:
         tail = jnp.select(cases, tails, p * anyhow[None] + inner[None] * each.tail)
         return Joint(edge, tail), book
 
-    def _read(self, cumulants: Cumulants) -> Joint:
+    def _read(self, cumulants: TiltedSum) -> Joint:
         saddle = saddle_of(cumulants)
         return Joint(saddle.density(self.higher), jnp.clip(saddle.tail(3), 0.0, 1.0))
 
     def _of_core(self, core: Core) -> tuple[Joint, Joint]:
-        cumulants = core.cumulants()
-        book, root, p = self._read(cumulants), cumulants.root[None], core.p
+        cumulants = core.tilted()[0]
+        book, root, p = self._read(cumulants), cumulants.root[None], core.given.p
         if self.second:
             without = self._without_each(core, book)
             return Joint(p * without.edge, p * without.tail), book
         # Eq. 3.9; and beyond x, the split of eq. 7.44 that has the same tilted PDs.
-        q = Tilted.of(p, core.loss * root).q
+        q = TiltedPD.of(p, core.loss * root).q
         near = jnp.abs(core.loss * root) < 1e-7
         gain = jnp.where(near, core.loss * p * (1 - p), (q - p) / jnp.where(near, 1.0, root))
         return Joint(q * book.edge[None], p * book.tail[None] + gain * book.edge[None]), book
 
     def _without_each(self, core: Core, book: Joint) -> Joint:
         """The law at x less each row's loss, of the core less one obligor of that row."""
-        loss, p = core.loss, core.p
+        loss, p = core.loss, core.given.p
         least = core.number @ (loss * (p == 1))
         same = (loss == 0) | (p == 0) | (p == 1)
         exceeds = core.x[None] - loss <= least[None] + 1e-12 * core.x[None]
@@ -94,17 +100,17 @@ class Shares:
             last = len(p) - 1 - jnp.argmax(open_[::-1], axis=0)
             chosen = (jnp.arange(len(p))[:, None] == last[None]) & open_
             fewer = core.number[:, None] - chosen
-            anchor = solve(loss, fewer, p, core.x - jnp.sum(loss * chosen, axis=0))
+            anchor = find_saddlepoint(loss, fewer, p, core.x - jnp.sum(loss * chosen, axis=0))
             cumulants, near = _from_series(core, anchor, chosen, open_)
             return choose(near, self._read(cumulants), found), open_ & ~near
 
         return lax.while_loop(lambda state: state[1].any(), expand, (known, ~same & ~exceeds))[0]
 
 
-def _from_series(core: Core, anchor: Array, chosen: Array, open_: Array) -> tuple[Cumulants, Array]:
+def _from_series(core: Core, anchor: Array, chosen: Array, open_: Array) -> tuple[TiltedSum, Array]:
     """Each row's second saddlepoint by the series about `anchor`, and whether it was in reach."""
-    loss, p = core.loss, core.p
-    at = jax.tree.map(lambda x: x[None], Cumulants.of_sum(loss, core.number, p, anchor, _TERMS))
+    loss, p = core.loss, core.given.p
+    at = jax.tree.map(lambda x: x[None], tilted_sum(loss, core.number, p, anchor, _TERMS))
     surplus = (core.number @ (loss * p) - core.x)[None] + at.shift
 
     def derivative(order: int, step: Array) -> Array:
@@ -115,7 +121,7 @@ def _from_series(core: Core, anchor: Array, chosen: Array, open_: Array) -> tupl
         return value * step ** max(2 - order, 0)
 
     def residual(step: Array) -> tuple[Array, Array]:
-        q, spared = Tilted.of(p, loss * (at.root + step))
+        q, spared = TiltedPD.of(p, loss * (at.root + step))
         value = surplus + derivative(1, step) + loss * spared
         return value, derivative(2, step) - loss**2 * q * spared
 
@@ -129,6 +135,6 @@ def _from_series(core: Core, anchor: Array, chosen: Array, open_: Array) -> tupl
     step = increasing_root(where_near, zero, (-_REACH, _REACH), 1e-7)
     root, rise = at.root + step, derivative(1, step)
     higher = tuple(derivative(order, step) for order in range(2, 7))
-    whole = Cumulants(root, at.rate + root * rise - derivative(0, step), at.shift + rise, higher)
-    rest = jax.tree.map(jnp.subtract, whole, Cumulants.of_each(loss, p, root, 6))
+    whole = TiltedSum(root, at.rate + root * rise - derivative(0, step), at.shift + rise, higher)
+    rest = jax.tree.map(jnp.subtract, whole, tilted_obligors(loss, p, root, 6))
     return rest._replace(root=root), near | chosen

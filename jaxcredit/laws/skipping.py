@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.measures.queries import ratio
 from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.numerics.blocks import ratio
 
 # θ times the threshold.
 _TILTS = np.concatenate([2 * 1.6 ** np.arange(16), -4 * 2.5 ** np.arange(8)])

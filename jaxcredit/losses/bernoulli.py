@@ -1,117 +1,70 @@
-"""The tilted cumulants of a sum of independent defaults: Huang (2009), eqs. 2.3 to 2.7."""
+"""Default or no default, with a fixed loss. Each method is `Discrete`'s, written out for speed."""
 
-import functools
-from typing import NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from numpy.polynomial import Polynomial
 
-from jaxcredit.numerics.roots import increasing_root
-from jaxcredit.numerics.saddle import Tilt
+from jaxcredit.losses.base import Noise, Sample
+from jaxcredit.losses.bernoulli_saddlepoint import TiltedPD, find_saddlepoint, tilted_sum
+from jaxcredit.losses.discrete import Discrete, evenly_spaced_powers
+from jaxcredit.losses.saddlepoint import SADDLEPOINT_ORDER, TiltedSum, log_mixture
+from jaxcredit.runtime.tracing import pytree
 
-# Beyond this exponent a default is certain or impossible, and its exponential is still finite.
-_SATURATED = 200.0
-
-
-@functools.cache
-def _polynomial(order: int) -> np.ndarray:
-    """A Bernoulli cumulant is this polynomial in v = q(1 - q), times 1 - 2q if its order is odd."""
-    v = cumulant = Polynomial([0, 1])
-    for below in range(2, order):
-        slope = v * cumulant.deriv()
-        cumulant = (1 - 4 * v) * slope - 2 * v * cumulant if below % 2 else slope
-    return cumulant.coef[::-1]
+WHOLE = 1.0
 
 
-class Tilted(NamedTuple):
-    """One obligor of each row, rows by nodes: its tilted PD, and 1 less that, to full precision."""
+@pytree
+class Bernoulli(Discrete):
+    """An obligor loses all of its `loss` with probability `p`, and otherwise nothing."""
 
-    q: Array
-    spared: Array
+    name = "a fixed LGD"
+    least = step = WHOLE
+    all_or_nothing = True
+    relative_time = relative_memory = 1
+    # Unrolled over so many rows, the product of their transforms stays in registers.
+    rows_at_once = 16
 
-    @classmethod
-    def of(cls, p: Array, exponent: Array) -> "Tilted":
-        grown = p * jnp.exp(jnp.clip(exponent, -_SATURATED, _SATURATED))
-        inverse = 1 / (1 - p + grown)
-        return cls(grown * inverse, (1 - p) * inverse)
+    def outcomes(self) -> list[tuple[Any, Any]]:
+        return [(WHOLE, 1.0)]
 
-    def cumulant(self, order: int) -> Array:
-        """Of its default indicator, for an order of 2 or more."""
-        v, value = self.q * self.spared, jnp.zeros(())
-        for coefficient in _polynomial(order)[:-1]:
-            value = (value + coefficient) * v
-        return value * (self.spared - self.q) if order % 2 else value
+    def cumulants(self, order: int) -> list[Array]:
+        p = self.p
+        v, skew = p * (1 - p), 1 - 2 * p
+        higher = v * (1 - 6 * v), v * skew * (1 - 12 * v), v * (1 + v * (120 * v - 30))
+        return [p, v, v * skew, *higher][:order]
 
+    def log_transform(self, t: Array) -> Array:
+        return log_mixture(self.p, t)
 
-class Cumulants(NamedTuple):
-    """A tilted sum, as in `Tilt`. `higher` runs from the second cumulant up."""
+    def tilted(self, t: Array) -> tuple[Discrete, Array]:
+        growth = self.p * (jnp.exp(t) - 1)
+        return self.with_p((self.p + growth) / (1 + growth)), growth
 
-    root: Array
-    rate: Array
-    shift: Array
-    higher: tuple[Array, ...]
+    def at_saddlepoint(self, loss: Array, number: Array, x: Array) -> tuple[TiltedSum, Array]:
+        root = find_saddlepoint(loss, number[:, None], self.p, x)
+        q, spared = TiltedPD.of(self.p, loss * root[None])
+        return tilted_sum(loss, number, self.p, root, SADDLEPOINT_ORDER), q * spared
 
-    @classmethod
-    def of_each(cls, loss: Array, p: Array, root: Array, order: int) -> "Cumulants":
-        """Those of one obligor of each row."""
-        exponent = jnp.clip(loss * root, -_SATURATED, _SATURATED)
-        # Defaults and survivals are mirror images. Working with the rarer keeps all digits.
-        sign = jnp.where(p > 0.5, -1.0, 1.0)
-        rare, u = jnp.where(p > 0.5, 1 - p, p), sign * exponent
-        growth = rare * jnp.expm1(u)
-        gain = (1 - rare) * growth / (1 + growth)
-        rate = (rare + gain) * u - jnp.log1p(growth)
-        tilted = Tilted.of(p, exponent)
-        higher = tuple(loss**k * tilted.cumulant(k) for k in range(2, order + 1))
-        return cls(root, rate, sign * loss * gain, higher)
+    def transform_terms(
+        self, loss: Array, s: Array, noise: Noise, by_log: Array, by_mean: Array
+    ) -> Array:
+        fixed_p, jump = lax.stop_gradient((self.p, evenly_spaced_powers(loss, s) - 1))
+        a, b = (part[:, :, None] * fixed_p[:, None] for part in (jump.real, jump.imag))
+        c, d = by_log.real[None], by_log.imag[None]
 
-    @classmethod
-    def of_sum(cls, loss: Array, number: Array, p: Array, root: Array, order: int) -> "Cumulants":
-        """Those of the whole sum, at one root for each node."""
-        each = cls.of_each(loss, p, root[None], order)
-        higher = tuple(number @ x for x in each.higher)
-        return cls(root, number @ each.rate, number @ each.shift, higher)
+        def pulled(change: Array) -> Array:
+            """Re by_log · change / φ, where φ = 1 + a + ib: rows by frequencies by draws."""
+            e, f = change.real[:, :, None], change.imag[:, :, None]
+            top = (c * e - d * f) * (1 + a) + (c * f + d * e) * b
+            return top / ((1 + a) ** 2 + b**2 + 1e-300)
 
-    def tilt(self) -> Tilt:
-        """For a sum whose largest loss is 1, which sets how fast the cumulants can change."""
-        second, third, fourth, fifth, sixth = self.higher[:5]
-        near = self.root**2 * jnp.maximum(second, 1.0) < 0.01
-        means = fifth - self.root * sixth / 6, fifth - self.root * sixth / 5
-        return Tilt(self.root, self.rate, self.shift, second, third, fourth, means, near)
+        by_p = jnp.einsum("ik,ikb->ib", jnp.ones(jump.shape), pulled(jump))
+        by_loss = jnp.einsum("ikb,ib->ik", pulled(-s[None] * (jump + 1)), fixed_p).sum(1)
+        return jnp.sum(self.p * by_p, 1) + loss * (by_loss + self.p @ by_mean)
 
-    def rate_of_change(self) -> "Cumulants":
-        """The derivatives in the threshold. That of the highest cumulant is taken as 0."""
-        inverse = 1 / self.higher[0]
-        higher = (*(x * inverse for x in self.higher[1:]), 0 * inverse)
-        return Cumulants(inverse, self.root, jnp.ones_like(inverse), higher)
+    def draw_severities(self, key: Array, row: Array, draw: Array) -> float:
+        return WHOLE
 
-
-def solve(loss: Array, number: Array, p: Array, x: Array) -> Array:
-    """The saddlepoint at each node, differentiated implicitly. x must be inside the sum's range.
-
-    `number` is a column, or has one for each node. The search runs on the log odds of the tilted
-    mean within that range, which are linear in the root if all obligors are alike.
-    """
-
-    def total(values: Array) -> Array:
-        return jnp.ones(len(values)) @ (number * loss * values)
-
-    def search(_: object, start: Array) -> Array:
-        least, most = total(1.0 * (p == 1)), total(1.0 * (p > 0))
-        target, open_ = jnp.log((x - least) / (most - x)), (p > 0) & (p < 1)
-
-        def residual(root: Array) -> tuple[Array, Array]:
-            q, spared = (jnp.where(open_, v, 0.0) for v in Tilted.of(p, loss * root[None]))
-            lost, saved, variance = total(q), total(spared), total(loss * q * spared)
-            return jnp.log(lost / saved) - target, variance * (1 / lost + 1 / saved)
-
-        return increasing_root(residual, start, tolerance=1e-6)
-
-    return lax.custom_root(
-        lambda root: total(Tilted.of(p, loss * root[None]).q) - x,
-        jnp.zeros(p.shape[1]),
-        search,
-        lambda linear, y: y / jnp.maximum(linear(jnp.ones_like(y)), 1e-100),
-    )
+    def with_severities(self, key: Array, events: Array) -> Sample:
+        return Sample(events, events, WHOLE)

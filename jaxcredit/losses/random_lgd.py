@@ -1,131 +1,153 @@
-"""Random losses given default, as the methods see them: fractions of each row's `loss`."""
+"""Default or no default, with a random loss given default: Huang (2009), chapter 4."""
 
-import abc
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxcredit.numerics.variates import standard_normals
+from jaxcredit.losses.base import ConditionalLoss, Economy, Noise, Outcome, Pair, Sample
+from jaxcredit.losses.bernoulli import Bernoulli
+from jaxcredit.losses.lgd_family import Family
+from jaxcredit.numerics.blocks import gather
+from jaxcredit.numerics.special import unit_circle
+from jaxcredit.numerics.variates import standard_normals, uniforms
+from jaxcredit.runtime.tracing import pytree
 
-
-class Family(abc.ABC):
-    """A law on [0, 1] with a linear predictor `eta` and a `shape`. Static under `jit`."""
-
-    @abc.abstractmethod
-    def mean(self, eta: Array, shape: Array, spread: Any = None) -> Array:
-        """Its mean, averaged over a normal error of this size in `eta` if there is one."""
-
-    @abc.abstractmethod
-    def moments(self, eta: Array, shape: Array, order: int) -> list[Array]:
-        """From the first up."""
-
-    @abc.abstractmethod
-    def tilted(self, eta: Array, shape: Array, t: Array, order: int) -> tuple[Array, ...]:
-        """log M(t), and M⁽ᵏ⁾(t) / M(t) from the first up, for its moment generating function M."""
-
-    @abc.abstractmethod
-    def from_normal(self, eta: Array, shape: Array, z: Array) -> tuple[Array, Array]:
-        """A fraction for each standard normal, and the weight that makes their law exact."""
-
-    def draw(self, eta: Array, shape: Array, key: Array) -> Array:
-        """Independent fractions. This serves where all those weights are 1."""
-        return self.from_normal(eta, shape, standard_normals(key, eta.shape))[0]
-
-    def positive(self, eta: Array, shape: Array) -> Array:
-        """The chance that it is not 0."""
-        return jnp.ones_like(eta)
+# In a transform, a loss above this many thresholds is in the tail whatever else happens.
+LOSS_CAP = 2.5
+# The severities in a row's rule, and how much wider than the normal law their scores are spread,
+# which makes the rule converge fast. A pool raises one rule to a power, which is unbiased only as
+# far as the rule is exact, so it gets the long one.
+_SHORT_RULE, _LONG_RULE = (4, 1.0), (16, 2.0)
+# The frequencies' exponentials are products of every eighth one and the first eight.
+_FINE = 8
+# Draws from the heavy tails of a proposal have no weight, and are cut here so as not to overflow.
+_WORST_FACTOR = 40.0
 
 
-class Fraction(NamedTuple):
-    """The law of the fraction that a default loses, given the factors: rows by draws."""
+class FactorLink(NamedTuple):
+    """How each row's LGD follows the economy, through its standardized systematic factor F.
+
+    Attributes:
+        direction: Turns the factors into F. With `sector` it is one column.
+        slope: Of the linear predictor in F.
+        effect: Of the linear predictor in the common random intercept, if there is one.
+        drift: Of the shape in F.
+    """
+
+    direction: Array
+    sector: Array | None
+    slope: Array
+    effect: Array | None
+    drift: Array
+
+
+@pytree
+class RandomSeverity(ConditionalLoss):
+    """A default loses a fraction from `family`, with a linear predictor `eta` and a `shape`.
+
+    Attributes:
+        average: The mean fraction that the row's defaults lose over all economies. Once the
+            economy is given, it is None and so is `link`.
+    """
 
     family: Family
     eta: Array
     shape: Array
+    link: FactorLink | None = None
+    average: Array | None = None
+
+    name = "a random LGD"
+
+    def given(self, p: Array, economy: Economy) -> Self:
+        assert self.link is not None
+        direction, sector, slope, effect, drift = self.link
+        f = (
+            direction @ economy.factors
+            if sector is None
+            else direction * economy.of_sectors(sector)
+        )
+        f = jnp.clip(f, -_WORST_FACTOR, _WORST_FACTOR)
+        eta = self.eta + slope[:, None] * f
+        if effect is not None:
+            eta += effect[:, None] * economy.extra[None]
+        return type(self)(p, self.family, eta, self.shape + drift[:, None] * f)
 
     @property
-    def mean(self) -> Array:
-        return self.family.mean(self.eta, self.shape)
+    def steepness(self) -> Array:
+        assert self.link is not None
+        return jnp.maximum(jnp.abs(self.link.slope), jnp.abs(self.link.drift))
 
-    def tilted(self, t: Array, order: int) -> tuple[Array, ...]:
+    @property
+    def mean_severity(self) -> Array:
+        return self.family.mean(self.eta, self.shape) if self.average is None else self.average
+
+    @property
+    def any_loss(self) -> Array:
+        return self.p * self.family.positive(self.eta, self.shape)
+
+    def severity_moments(self, order: int) -> list[Array]:
+        return self.family.moments(self.eta, self.shape, order)
+
+    def tilted_severity(self, t: Array, order: int) -> Sequence[Array]:
         return self.family.tilted(self.eta, self.shape, jnp.broadcast_to(t, self.eta.shape), order)
 
-    def from_normal(self, z: Array) -> tuple[Array, Array]:
-        return self.family.from_normal(self.eta, self.shape, z)
+    def transform_time(self, pooled: bool) -> int:
+        return self.relative_time * (_LONG_RULE if pooled else _SHORT_RULE)[0]
 
-    def draw(self, key: Array) -> Array:
-        return self.family.draw(self.eta, self.shape, key)
+    def transforms(
+        self, loss: Array, s: Array, noise: Noise, *, sloped: bool = False
+    ) -> tuple[list[Pair], Array]:
+        """For one row, by a stratified rule on a few severities, shifted at random for each draw.
 
+        The product over independent rows stays unbiased, and the noise shows between replicates.
+        Written out, the derivative in `loss` is three times as fast as autodiff through the powers.
+        """
+        size, width = _LONG_RULE if noise.pooled else _SHORT_RULE
+        u = (np.arange(size)[:, None] + uniforms(noise.seed, self.p.shape, noise.row)) / size
+        score = math.sqrt(2) * lax.erf_inv(jnp.clip(2 * u - 1, -1 + 1e-15, 1 - 1e-15))
+        severity, weights = self.family.from_normal(self.eta, self.shape, width * score)
+        weights *= self.p * (width / size) * jnp.exp((1 - width**2) / 2 * score**2)
 
-class Severity(NamedTuple):
-    """Each row's law of that fraction. Rows of zeros are valid padding.
+        capped = jnp.minimum(lax.stop_gradient(loss[0]) * severity, LOSS_CAP)
+        turns = unit_circle(-np.array([math.pi * _FINE, math.pi])[:, None, None] * capped[None])
+        damped = (weights * jnp.exp(-s[0].real * capped)).astype(complex)
+        first = damped * unit_circle(-s[0].imag * capped)
+        # A loop, for XLA would repeat all that went before in each part of a `stack`.
+        start = jnp.where(np.arange(2)[:, None, None] == 0, first[None], 1)
+        powers = lax.scan(lambda power, _: (power * turns, power), start, length=_FINE)[1]
+        coarse, fine = powers[: len(s) // _FINE, 0], powers[:, 1]
 
-    Attributes:
-        direction: Turns the factors into the row's standardized systematic factor Y. With
-            `sector` it is one column.
-        slope: Of the predictor in Y.
-        effect: Of the predictor in the common random intercept, if there is one.
-        drift: Of the shape in Y.
-        given_default: The mean fraction that the row's defaults lose, over all economies.
-    """
+        def total(x: Array, y: Array) -> Array:
+            terms = [x[:, None, k] * y[None, :, k] for k in range(size)]
+            return sum(terms[1:], terms[0]).reshape(len(s), -1)
 
-    family: Family
-    direction: Array
-    sector: Array | None
-    intercept: Array
-    slope: Array
-    effect: Array | None
-    shape: Array
-    drift: Array
-    given_default: Array
+        def product(a: Array, b: Array) -> Pair:
+            real = total(a.real, b.real) - total(a.imag, b.imag)
+            return real, total(a.real, b.imag) + total(a.imag, b.real)
 
-    def given(self, economy: Any) -> Fraction:
-        if self.sector is None:
-            y = self.direction @ economy.factors
-        else:
-            y = self.direction * economy.factors[self.sector]
-        fraction = self.at(y)
-        if self.effect is None:
-            return fraction
-        return fraction._replace(eta=fraction.eta + self.effect[:, None] * economy.extra[None])
+        real, imag = product(coarse, fine)
+        if sloped:
+            grows = jnp.where(capped < LOSS_CAP, severity, 0.0).astype(complex)[None]
+            x, y = product(*lax.stop_gradient((coarse * grows, fine)))
+            c, d, move = s.real[:, None], s.imag[:, None], loss[0] - lax.stop_gradient(loss[0])
+            real, imag = real - move * (c * x - d * y), imag - move * (c * y + d * x)
+        return [(real - weights.sum(axis=0)[None], imag)], jnp.sum(weights * severity, axis=0)[None]
 
-    def at(self, y: Array) -> Fraction:
-        """At these values of Y, with no random intercept."""
-        # Draws from the heavy tails of a proposal have no weight, and must not overflow.
-        y = jnp.clip(y, -40.0, 40.0)
-        eta = self.intercept[:, None] + self.slope[:, None] * y
-        return Fraction(self.family, eta, self.shape[:, None] + self.drift[:, None] * y)
+    def draw_severities(self, key: Array, row: Array, draw: Array) -> Array:
+        return self.family.draw(gather(self.eta, (row, draw)), gather(self.shape, (row, draw)), key)
 
+    def unbiased_outcomes(self, key: Array) -> list[Outcome]:
+        normals = standard_normals(key, self.p.shape)
+        severity, weight = self.family.from_normal(self.eta, self.shape, normals)
+        return [Outcome(severity, self.p * weight)]
 
-class Given(NamedTuple):
-    """One obligor of each row, given the factors: its PD, and the fraction if that is random."""
+    def twistable(self, loss: Array) -> tuple[Bernoulli, Array]:
+        """Only the defaults are twisted, as if each lost its mean."""
+        return Bernoulli(self.p), loss * self.mean_severity
 
-    p: Array
-    fraction: Fraction | None
-
-    def mean_loss(self, loss: Array) -> Array:
-        """The mean loss of a default: one column, or one for each draw."""
-        return loss[:, None] if self.fraction is None else loss[:, None] * self.fraction.mean
-
-    def cumulants(self, order: int) -> list[Array]:
-        """Of its loss over the row's `loss`, from the first up to at most the sixth."""
-        p = self.p
-        if (f := self.fraction) is not None:
-            return cumulants_of([p * x for x in f.family.moments(f.eta, f.shape, order)])
-        v, skew = p * (1 - p), 1 - 2 * p
-        higher = v * (1 - 6 * v), v * skew * (1 - 12 * v), v * (1 + v * (120 * v - 30))
-        return [p, v, v * skew, *higher][:order]
-
-
-def cumulants_of(moments: list[Array]) -> list[Array]:
-    """From raw moments, both from the first up."""
-    found: list[Array] = []
-    for n, moment in enumerate(moments):
-        found.append(
-            moment - sum(math.comb(n, k) * found[k] * moments[n - 1 - k] for k in range(n))
-        )
-    if len(found) > 1:
-        found[1] = jnp.maximum(found[1], 0.0)
-    return found
+    def completed(self, key: Array, sample: Sample) -> Sample:
+        return self.with_severities(key, sample.events)

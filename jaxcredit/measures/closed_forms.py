@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxcredit.measures.estimate import Status
 from jaxcredit.measures.loss_functions import Shortfall
-from jaxcredit.measures.queries import Kind, Point, Queries, Spread, ratio, status_of
+from jaxcredit.measures.queries import Kind, Point, Queries, Spread, status_of
 from jaxcredit.models.base import Loans, Problem
-from jaxcredit.models.gamma_mixture import MixedPoisson, is_poisson
+from jaxcredit.numerics.blocks import ratio
 
 # A sum of losses is known no better than this, whatever order it is taken in.
 _ROUNDING = 1e-12
@@ -28,7 +28,7 @@ class ClosedForm(NamedTuple):
 def closed_form(problem: Problem, queries: Queries) -> ClosedForm:
     """The known answers, differentiable in the book and in the level or loss."""
     loans = problem.loans
-    certain = loans.is_certain
+    certain = jnp.all(~loans.at_risk | loans.loses_for_certain)
     if isinstance(queries, Spread):
         return ClosedForm(certain[None], jnp.zeros(1, int), jnp.zeros(1))
     if isinstance(queries, Shortfall):
@@ -69,9 +69,9 @@ def _shortfall(problem: Problem, query: Shortfall, certain: Array) -> ClosedForm
 
 def _diverges(problem: Problem, query: Shortfall) -> Array:
     """Whether the loss function grows as fast as an unbounded loss's tail falls."""
-    if not is_poisson(problem) or query.is_polynomial:
+    if not problem.factors.closed_form or query.is_polynomial:
         return jnp.array(False)
-    book = MixedPoisson.of(problem)
+    book = problem.closed_form
     if query.is_exponential:
         return book.cgf(query.parameter) == jnp.inf
     # The rate of growth is read as far out as the function stays finite.

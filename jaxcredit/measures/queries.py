@@ -17,6 +17,7 @@ from jaxcredit.book.checks import choice
 from jaxcredit.measures.estimate import Estimate, Status
 from jaxcredit.measures.loss_functions import Root
 from jaxcredit.models.base import Loans, Problem
+from jaxcredit.numerics.blocks import ratio
 from jaxcredit.runtime.machine import PRECISIONS, Footprint, as_bytes, find_devices
 
 _STATIC = {"static": True}
@@ -242,12 +243,6 @@ class Method(abc.ABC):
     def _stop_loss_covariance(self, low: Estimate, high: Estimate, width: Array) -> Array:
         """The covariance of the errors of two stop-losses from one call, `width` apart."""
         return jnp.zeros_like(low.error)
-
-
-def ratio(numerator: Any, denominator: Array) -> Array:
-    """The quotient, or 0 where the denominator is not positive."""
-    positive = denominator > 0
-    return jnp.where(positive, numerator / jnp.where(positive, denominator, 1.0), 0.0)
 
 
 def status_of(root: Root, status: Array) -> tuple[Array, Array]:

@@ -20,7 +20,6 @@ from jaxcredit.methods.quadrature.mixed_poisson import PoissonLattice
 from jaxcredit.methods.shortfall_risk.by_stop_losses import ByStopLosses
 from jaxcredit.methods.shortfall_risk.exponential import ExponentialIntegral
 from jaxcredit.models.base import Problem
-from jaxcredit.models.gamma_mixture import MixedPoisson, is_poisson
 from jaxcredit.runtime.stage import stage
 from jaxcredit.runtime.tracing import settings_pytree
 
@@ -33,13 +32,13 @@ def solver_for(method: Method, problem: Problem, queries: Queries) -> Method:
     """The samplers serve everything themselves."""
     if not isinstance(method, Auto | Integrated):
         return method
-    if isinstance(method, Integrated) and problem.loans.severity is not None:
+    if isinstance(method, Integrated) and not problem.loans.marginal.all_or_nothing:
         _check_random_lgd(method)
     is_auto, terms = isinstance(method, Auto), _CUMULANTS.get(type(method))
     is_exponential = isinstance(queries, Shortfall) and queries.is_exponential
     rtol = method.rtol if isinstance(method, Auto) else None
     solver: Method = method
-    if is_poisson(problem):
+    if problem.factors.closed_form:
         if (is_exponential or isinstance(queries, Spread)) and terms is None:
             return _PoissonFormula()
         if is_auto:
@@ -57,7 +56,7 @@ def solver_for(method: Method, problem: Problem, queries: Queries) -> Method:
             return ExponentialIntegral(integrator, rtol, terms=terms, name=type(method).__name__)
     if rtol is None:
         return ByStopLosses(solver, 1e-7 if isinstance(method, Exact) else 1e-5, _TRUSTED)
-    return ByStopLosses(solver, 1e-7 if is_poisson(problem) else rtol / 10, rtol)
+    return ByStopLosses(solver, 1e-7 if problem.factors.closed_form else rtol / 10, rtol)
 
 
 def _check_random_lgd(method: Integrated) -> None:
@@ -94,7 +93,7 @@ class _PoissonFormula(Method):
 
 
 def _value(problem: Problem, query: Spread | Shortfall) -> Array:
-    book = MixedPoisson.of(problem)
+    book = problem.closed_form
     if isinstance(query, Spread):
         return jnp.sqrt(book.variance)
     return (book.cgf(query.parameter) - jnp.log(query.limit)) / query.parameter

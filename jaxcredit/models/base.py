@@ -1,6 +1,7 @@
-"""What a model gives the methods."""
+"""What a model gives the methods: the law of the factors, and each row's loss given them."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self
 
 import jax
@@ -8,62 +9,71 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcredit.book.portfolio import Arrays, Portfolio
-from jaxcredit.losses.random_lgd import Given, Severity
+from jaxcredit.losses.base import ConditionalLoss, Economy
 from jaxcredit.runtime.machine import Machine
 
-
-class Economy(NamedTuple):
-    """States of the common factors.
-
-    Attributes:
-        factors: Factors by draws.
-        scale: The t copula's multiplier of the thresholds.
-        extra: Whatever else a model's rows read: an LGD's random intercept, or the factors' laws.
-    """
-
-    factors: Array
-    scale: Array | None
-    extra: Any = None
+# A continuous severity has no least value. Below this fraction of a row's loss, none is looked for.
+_NEGLIGIBLE_SEVERITY = 1e-4
 
 
-class Factors(Protocol):
-    """The law of the common factors: a pytree of the parameters that all rows share."""
+class Factors(abc.ABC):
+    """The law of the common factors. Subclasses are pytrees of the parameters that rows share."""
 
     @property
+    @abc.abstractmethod
     def dimension(self) -> int:
         """The number of standard normals that make one state."""
 
     @property
     def gamma_shapes(self) -> Array:
         """The shapes of the gamma variables that the first normals stand for: see `gamma_axes`."""
-
-    def state(self, log_gammas: Array, normals: Array) -> Economy:
-        """The states for the logs of those gammas over their means, and for the other normals."""
-
-    def directions(self, obligors: Any, frame: Array) -> Array:
-        """How much likelier each row's default gets along each column of `frame`."""
-
-    def pd_range(
-        self, obligors: Any, frame: Array, centre: Array, below: Array, above: Array, power: int
-    ) -> tuple[Array, Array]:
-        """The least and greatest PDs, rows by centres, within a reach along `frame`'s columns.
-
-        A `power` of 1 gives the extremes over the box, and 2 those over the ellipsoid inside it.
-        """
-
-    def mirror(self, z: Array) -> Array:
-        """Normals of the same law as `z` under which every loading acts with the other sign."""
+        return jnp.zeros(0)
 
     @property
     def sector_count(self) -> int | None:
-        """The number of sectors, if each has one standard normal factor and nothing else acts.
+        """The number of sectors, if each has one standard normal factor and nothing else acts."""
+        return None
 
-        The obligors then also have `probability_at`, for values of their own sector.
-        """
+    @property
+    def closed_form(self) -> Callable[["Loans"], Any] | None:
+        """If the factors integrate out in closed form: what turns rows into a `MixedPoisson`."""
+        return None
+
+    @abc.abstractmethod
+    def state(self, log_gammas: Array, normals: Array) -> Economy:
+        """The states for the logs of those gammas over their means, and for the other normals."""
+
+    @abc.abstractmethod
+    def directions(self, response: Any, frame: Array) -> Array:
+        """How much likelier each row's default gets along each column of `frame`."""
+
+    @abc.abstractmethod
+    def pd_range(self, response: Any, region: "Region") -> tuple[Array, Array]:
+        """The least and the greatest PDs in each region, rows by regions."""
+
+    def mirror(self, z: Array) -> Array:
+        """Normals of the same law as `z` under which every loading acts with the other sign."""
+        return -z
 
 
-class Obligors(Protocol):
-    """Each row's response to the factors: a pytree whose leaves have a first axis of rows."""
+class Region(NamedTuple):
+    """Boxes of normals along the columns of `frame`, or the ellipsoids inside them.
+
+    Attributes:
+        centre: Regions by axes.
+        below: How far each region reaches down from its centre; and `above`, how far up.
+        power: 1 for boxes, and 2 for ellipsoids.
+    """
+
+    frame: Array
+    centre: Array
+    below: Array
+    above: Array
+    power: int
+
+
+class Response(Protocol):
+    """How each row's PD responds to the factors: a pytree with a first axis of rows."""
 
     @property
     def sector(self) -> Array | None:
@@ -78,28 +88,34 @@ class Obligors(Protocol):
 
 
 class Loans(NamedTuple):
-    """The rows of a book under a model. `counts` is None where every row is one obligor.
+    """The rows of a book under a model.
 
-    With a `severity`, a default loses a random fraction of `loss`.
+    Attributes:
+        loss: The most that one obligor of each row can lose.
+        counts: The obligors in each row, or None where every row is one.
+        marginal: The fraction of `loss` that an obligor loses, averaged over all economies.
     """
 
     loss: Array
-    pd: Array
     counts: Array | None
-    obligors: Obligors
-    severity: Severity | None = None
+    response: Response
+    marginal: ConditionalLoss
     machine: Machine = Machine()
 
-    def given(self, economy: Economy, *, narrow: bool = False) -> Given:
-        """One obligor of each row in these states. With `narrow`, PDs may stay in float32."""
-        fraction = None if self.severity is None else self.severity.given(economy)
-        p = self.obligors.probability(economy, self.machine.dtype)
-        return Given(p if narrow else p.astype(float), fraction)
+    def given(self, economy: Economy, *, narrow: bool = False) -> ConditionalLoss:
+        """That fraction in these states. With `narrow`, PDs may stay in float32."""
+        p = self.response.probability(economy, self.machine.dtype)
+        return self.marginal.given(p if narrow else p.astype(float), economy)
 
-    def moments(self, given: Given) -> tuple[Array, Array]:
+    def moments(self, given: ConditionalLoss) -> tuple[Array, Array]:
         """The conditional mean and variance of the whole loss."""
         exposure, (mean, variance) = self.number * self.loss, given.cumulants(2)
         return exposure @ mean, (exposure * self.loss) @ variance
+
+    @property
+    def pd(self) -> Array:
+        """Each row's probability of a credit event."""
+        return self.marginal.p[:, 0]
 
     @property
     def number(self) -> Array:
@@ -109,13 +125,22 @@ class Loans(NamedTuple):
     @property
     def expected_losses(self) -> Array:
         """Each row's expected loss."""
-        fraction = 1.0 if self.severity is None else self.severity.given_default
-        return self.number * self.pd * self.loss * fraction
+        return self.number * self.marginal.mean[:, 0] * self.loss
 
     @property
     def at_risk(self) -> Array:
         """Whether a row can lose anything."""
         return (self.loss > 0) & (self.pd > 0) & (self.number > 0)
+
+    @property
+    def least_severity(self) -> Array:
+        """Each row's least severity above 0; 0 where severities are continuous."""
+        return jnp.broadcast_to(self.marginal.least, self.marginal.p.shape)[:, 0]
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether no name can lose more than once."""
+        return self.marginal.trials == 1
 
     @property
     def largest_loss(self) -> Array:
@@ -125,13 +150,14 @@ class Loans(NamedTuple):
     @property
     def smallest_loss(self) -> Array:
         """The smallest loss above zero that can occur; or if losses are random, that matters."""
-        least = jnp.min(jnp.where(self.at_risk, self.loss, jnp.inf))
-        return jnp.where(least < jnp.inf, least, 1.0) * (1.0 if self.severity is None else 1e-4)
+        severity = jnp.where(self.least_severity > 0, self.least_severity, _NEGLIGIBLE_SEVERITY)
+        least = jnp.min(jnp.where(self.at_risk, self.loss * severity, jnp.inf))
+        return jnp.where(least < jnp.inf, least, 1.0)
 
     @property
-    def is_certain(self) -> Array:
-        """Whether the loss has one value only."""
-        return jnp.all(~self.at_risk | (self.pd == 1) & (self.severity is None))
+    def loses_for_certain(self) -> Array:
+        """Whether a row always loses all of its `loss`."""
+        return (self.pd == 1) & (self.least_severity == 1)
 
     def exposures_only(self) -> Self:
         """The same rows, with derivatives cut off from everything but `loss`."""
@@ -143,6 +169,16 @@ class Problem(NamedTuple):
 
     loans: Loans
     factors: Factors
+
+    def with_loans(self, **changes: Any) -> "Problem":
+        """The same, with some fields of `loans` changed."""
+        return self._replace(loans=self.loans._replace(**changes))
+
+    @property
+    def closed_form(self) -> Any:
+        """The whole loss as a `MixedPoisson`, for factors that have a `closed_form`."""
+        assert self.factors.closed_form is not None
+        return self.factors.closed_form(self.loans)
 
 
 class Model(abc.ABC):

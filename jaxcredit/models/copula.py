@@ -6,19 +6,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxcredit.book.checks import Rule
 from jaxcredit.book.correlation import correlation_root
 from jaxcredit.book.portfolio import Arrays, Portfolio, row_name
-from jaxcredit.models.base import Economy, Loans, Model, Problem
+from jaxcredit.losses.base import Economy
+from jaxcredit.losses.bernoulli import Bernoulli
+from jaxcredit.models.base import Factors, Loans, Model, Problem, Region
 from jaxcredit.models.gamma_axes import gammas_at
 from jaxcredit.models.lgd.base import Exposure, RandomLGD, as_random_lgd
 from jaxcredit.numerics.blocks import moved
 from jaxcredit.numerics.special import normal_cdf, normal_quantile, t_quantile
 from jaxcredit.runtime.machine import exact_dot
-from jaxcredit.runtime.tracing import concrete
+from jaxcredit.runtime.tracing import concrete, pytree
 
 PD = Rule("pd", lambda x: x <= 1, "give a probability between 0 and 1 (1.5% is 0.015)")
 _VARIANCE = Rule(
@@ -34,7 +35,7 @@ _VARIANCE_MARGIN = 1e-12
 _LEAST_DIFFERENTIABLE = 1e-4
 
 
-class CopulaObligors(NamedTuple):
+class CopulaResponse(NamedTuple):
     """Thresholds and loadings, both in units of the row's own standard deviation.
 
     With `sector`, `loadings` is one column: a sector book is never widened to rows by factors.
@@ -54,21 +55,19 @@ class CopulaObligors(NamedTuple):
             # The scale is one more factor of the same product, which saves a pass.
             slopes = jnp.column_stack([self.threshold, -loadings])
             return normal_cdf(slopes @ jnp.vstack([economy.scale, factors]))
-        systematic = (
-            exact_dot(loadings, factors) if self.sector is None else loadings * factors[self.sector]
-        )
+        if self.sector is None:
+            systematic = exact_dot(loadings, factors)
+        else:
+            systematic = loadings * economy._replace(factors=factors).of_sectors(self.sector)
         threshold = self.threshold[:, None]
         if economy.scale is not None:
             # Under a heavy tail, neither of the two may fit in float32.
             threshold = jnp.clip(threshold * economy.scale[None], -1e30, 1e30)
         return normal_cdf(threshold.astype(dtype) - systematic)
 
-    def probability_at(self, values: np.ndarray, dtype: Any) -> Array:
-        threshold, loadings = self.threshold.astype(dtype), self.loadings.astype(dtype)
-        return normal_cdf(threshold[:, None] - loadings * values.astype(dtype)[None])
 
-
-class CopulaFactors(NamedTuple):
+@pytree
+class CopulaFactors(Factors):
     """Normal factors with correlation `root rootᵀ`; with `df`, also the scale √(χ² / df).
 
     An LGD's random intercept is a last normal, which `root` gives a column of zeros.
@@ -93,27 +92,20 @@ class CopulaFactors(NamedTuple):
         scale = None if self.df is None else jnp.exp(log_gammas[:, 0] / 2)
         return Economy(self.root @ normals.T, scale, normals[:, -1] if self._has_effect else None)
 
-    def directions(self, obligors: CopulaObligors, frame: Array) -> Array:
+    def directions(self, response: CopulaResponse, frame: Array) -> Array:
         moves = self.root @ frame[len(self.gamma_shapes) :]
-        sector = obligors.sector
-        slopes = obligors.loadings @ moves if sector is None else obligors.loadings * moves[sector]
+        sector = response.sector
+        slopes = response.loadings @ moves if sector is None else response.loadings * moves[sector]
         if self.df is None:
             return -slopes
-        return jnp.outer(obligors.threshold / jnp.sqrt(2 * self.df), frame[0]) - slopes
+        return jnp.outer(response.threshold / jnp.sqrt(2 * self.df), frame[0]) - slopes
 
-    def pd_range(
-        self,
-        obligors: CopulaObligors,
-        frame: Array,
-        centre: Array,
-        below: Array,
-        above: Array,
-        power: int,
-    ) -> tuple[Array, Array]:
-        fixed, threshold = len(self.gamma_shapes), obligors.threshold[:, None]
-        moves, loadings = -self.root @ frame[fixed:, fixed:], obligors.loadings
+    def pd_range(self, response: CopulaResponse, region: Region) -> tuple[Array, Array]:
+        frame, centre, below, above, power = region
+        fixed, threshold = len(self.gamma_shapes), response.threshold[:, None]
+        moves, loadings = -self.root @ frame[fixed:, fixed:], response.loadings
         reach = below[:, fixed:], above[:, fixed:], power
-        if (sector := obligors.sector) is None:
+        if (sector := response.sector) is None:
             middle, (fall, rise) = (
                 loadings @ (moves @ centre[:, fixed:].T),
                 linear_reach(loadings @ moves, *reach),
@@ -207,12 +199,12 @@ def bind_copula(book: Arrays, df: Array | None, lgd: RandomLGD | None) -> tuple[
     threshold = normal_quantile(pd) if df is None else t_quantile(pd, df)
     own = jnp.sqrt(jnp.maximum(1 - variance, _VARIANCE_MARGIN))
     steep = 1 - variance < _LEAST_DIFFERENTIABLE
-    obligors = CopulaObligors(
+    response = CopulaResponse(
         _refuse_slope(threshold / own, steep),
         _refuse_slope(loadings / own[:, None], steep[:, None]),
         sector,
     )
-    loans = Loans(book.ead * book.lgd, book.pd, book.count, obligors)
+    loans = Loans(book.ead * book.lgd, book.count, response, Bernoulli(book.pd[:, None]))
     valid &= PD.flag(book.pd) & _VARIANCE.flag(variance)
     if lgd is not None:
         if book.rho is not None:
@@ -222,9 +214,9 @@ def bind_copula(book: Arrays, df: Array | None, lgd: RandomLGD | None) -> tuple[
             direction = jnp.where(
                 variance[:, None] > _VARIANCE_MARGIN**2, loadings / loading[:, None], 0.0
             )
-        loss, severity, sound = lgd._bind(book, Exposure(direction, sector, loading, threshold, df))
-        loans, valid = loans._replace(loss=loss, severity=severity), valid & sound
-        root = jnp.pad(root, ((0, 0), (0, int(severity.effect is not None))))
+        loss, marginal, sound = lgd._bind(book, Exposure(direction, sector, loading, threshold, df))
+        loans, valid = loans._replace(loss=loss, marginal=marginal), valid & sound
+        root = jnp.pad(root, ((0, 0), (0, int(lgd._has_random_intercept))))
     return Problem(loans, CopulaFactors(root, df)), valid
 
 

@@ -19,13 +19,13 @@ from jaxcredit.book.portfolio import (
     factor_count,
     row_name,
 )
+from jaxcredit.losses.bernoulli import Bernoulli
+from jaxcredit.losses.poisson import Poisson
 from jaxcredit.models.base import Loans, Model, Problem
 from jaxcredit.models.copula import PD
 from jaxcredit.models.gamma_mixture import (
-    TRIALS,
     GammaFactors,
-    MixedPoisson,
-    MixtureObligors,
+    MixtureResponse,
     PoissonFactors,
     excess_over_one,
 )
@@ -93,7 +93,7 @@ class CreditRiskPlus(Model):
         check_book(book)
         problem, valid = self._suited_to(book)._problem(arrays_of(book))
         t = jnp.asarray(as_floats("t", t))
-        values = jax.vmap(MixedPoisson.of(problem).cgf)(t.ravel()).reshape(t.shape)
+        values = jax.vmap(problem.closed_form.cgf)(t.ravel()).reshape(t.shape)
         return jnp.where(valid, values, math.nan)
 
     @property
@@ -143,10 +143,10 @@ class CreditRiskPlus(Model):
         loss = book.ead * book.lgd
         if self.defaults == "poisson":
             rate = book.pd if book.count is None else book.count * book.pd
-            obligors = MixtureObligors(rate[:, None] / TRIALS * split)
-            loans = Loans(loss, rate / TRIALS, jnp.full_like(loss, TRIALS), obligors)
+            p, counts = rate[:, None] / Poisson.trials, jnp.full_like(loss, Poisson.trials)
+            loans = Loans(loss, counts, MixtureResponse(p * split), Poisson(p))
             return Problem(loans, PoissonFactors(variances)), valid & _RATE.flag(rate)
         rates = book.pd[:, None] * split
         pd = book.pd - excess_over_one(rates, variances)
-        loans = Loans(loss, pd, book.count, MixtureObligors(rates))
+        loans = Loans(loss, book.count, MixtureResponse(rates), Bernoulli(pd[:, None]))
         return Problem(loans, GammaFactors(variances)), valid & PD.flag(book.pd)

@@ -13,7 +13,9 @@ from jax import Array, lax
 from jaxcredit.book.checks import Rule, as_scalar
 from jaxcredit.book.correlation import correlation_root
 from jaxcredit.book.portfolio import Arrays, Portfolio, row_name
-from jaxcredit.models.base import Economy, Loans, Model, Problem
+from jaxcredit.losses.base import Economy
+from jaxcredit.losses.bernoulli import Bernoulli
+from jaxcredit.models.base import Factors, Loans, Model, Problem, Region
 from jaxcredit.models.copula import PD, linear_reach, pds_inside
 from jaxcredit.models.factor_laws import (
     FactorLaw,
@@ -28,7 +30,7 @@ from jaxcredit.numerics.blocks import moved
 from jaxcredit.numerics.quadrature import gauss_legendre
 from jaxcredit.numerics.roots import implicit_root
 from jaxcredit.numerics.special import normal_cdf, normal_quantile
-from jaxcredit.runtime.tracing import settings_pytree
+from jaxcredit.runtime.tracing import pytree, settings_pytree
 
 _RHO = Rule("rho", lambda x: x <= 0.99, "under this model, give an asset correlation up to 0.99")
 _SHAPE = Rule("shape", lambda x: (x >= 0.1) & (x <= 1e4), "give a number from 0.1 to 10,000")
@@ -43,7 +45,7 @@ _LEAST_RHO = 1e-10
 _KEPT = 1e-5
 
 
-class _Obligors(NamedTuple):
+class _Response(NamedTuple):
     """The laws reach these through the economy, since every leaf here has an axis of rows."""
 
     threshold: Array
@@ -72,7 +74,8 @@ class _Obligors(NamedTuple):
         return _cdf(laws[1], self.threshold[:, None] - common, 1 - self._variance)
 
 
-class _Factors(NamedTuple):
+@pytree
+class _Factors(Factors):
     """The sectors' normal scores have the correlation `root rootᵀ`."""
 
     root: Array
@@ -82,38 +85,20 @@ class _Factors(NamedTuple):
     def dimension(self) -> int:
         return len(self.root)
 
-    @property
-    def gamma_shapes(self) -> Array:
-        return jnp.zeros(0)
-
     def state(self, log_gammas: Array, normals: Array) -> Economy:
         scores, common = self.root @ normals.T, self.laws[0]
         standard = _quantile(common, scores, jnp.ones(())) if unwrapped(common).scales else None
         return Economy(scores, None, (self.laws, standard))
 
-    def directions(self, obligors: _Obligors, frame: Array) -> Array:
-        return -obligors.steepness[:, None] * (self.root @ frame)[obligors.sector]
+    def directions(self, response: _Response, frame: Array) -> Array:
+        return -response.steepness[:, None] * (self.root @ frame)[response.sector]
 
-    def pd_range(
-        self,
-        obligors: _Obligors,
-        frame: Array,
-        centre: Array,
-        below: Array,
-        above: Array,
-        power: int,
-    ) -> tuple[Array, Array]:
+    def pd_range(self, response: _Response, region: Region) -> tuple[Array, Array]:
+        frame, centre, below, above, power = region
         moves = self.root @ frame
         parts = moves @ centre.T, *linear_reach(moves, below, above, power)
-        middle, fall, rise = (x[obligors.sector] for x in parts)
-        return obligors.at(middle + rise, self.laws), obligors.at(middle - fall, self.laws)
-
-    def mirror(self, z: Array) -> Array:
-        return -z
-
-    @property
-    def sector_count(self) -> None:
-        return None
+        middle, fall, rise = (x[response.sector] for x in parts)
+        return response.at(middle + rise, self.laws), response.at(middle - fall, self.laws)
 
 
 def _cdf(law: FactorLaw, x: Array, variance: Array) -> Array:
@@ -207,7 +192,8 @@ class _Latent(Model):
             valid &= sound
         threshold, kept = _thresholds(pds_inside(book.pd), rho, laws, own is None)
         sector = jnp.zeros(len(rho), jnp.int32) if book.sector is None else book.sector
-        loans = Loans(book.ead * book.lgd, book.pd, book.count, _Obligors(threshold, rho, sector))
+        response = _Response(threshold, rho, sector)
+        loans = Loans(book.ead * book.lgd, book.count, response, Bernoulli(book.pd[:, None]))
         return Problem(loans, _Factors(root, laws)), valid & kept & self._in_range()
 
     def _in_range(self) -> Array:

@@ -1,11 +1,14 @@
 """The gamma variables among a model's factors, which take the first of its standard normals."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammainc, gammaincc
 
-from jaxcredit.models.base import Economy, Factors
+from jaxcredit.losses.base import Economy
+from jaxcredit.models.base import Factors
 from jaxcredit.numerics.special import gamma_from_normal
+from jaxcredit.numerics.variates import log_gammas, standard_normals
 
 
 def coordinates(factors: Factors, z: Array) -> tuple[Array, Array, Array]:
@@ -21,6 +24,16 @@ def from_normals(factors: Factors, z: Array) -> tuple[Economy, Array]:
     """The states for `z` (draws by dimensions), and log weights that make their law exact."""
     log_gammas, normals, log_weight = coordinates(factors, z)
     return factors.state(log_gammas, normals), log_weight
+
+
+def draw_economy(factors: Factors, key: Array, size: int) -> Economy:
+    """Independent states of the factors, without weights."""
+    normal_key, gamma_key = jax.random.split(key)
+    count = len(shapes := factors.gamma_shapes)
+    normals = standard_normals(normal_key, (size, factors.dimension - count))
+    if not count:
+        return factors.state(normals[:, :0], normals)
+    return factors.state(log_gammas(gamma_key, jnp.broadcast_to(shapes, (size, count))), normals)
 
 
 def gammas_at(factors: Factors, z: Array) -> Array:

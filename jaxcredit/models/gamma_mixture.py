@@ -1,6 +1,7 @@
 """Default rates that are linear in independent gamma factors of mean 1."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcredit.losses.base import Economy
+from jaxcredit.losses.poisson import Poisson
 from jaxcredit.models import gamma_axes
-from jaxcredit.models.base import Economy, Problem
+from jaxcredit.models.base import Factors, Region
 from jaxcredit.models.copula import linear_reach
 from jaxcredit.runtime.machine import exact_dot
+from jaxcredit.runtime.tracing import pytree
 
-# A Poisson row is a pool of this many obligors, each with that fraction of its rate. So every
-# method for pools serves it, with a conditional variance that is off by its rate over this number.
-TRIALS = 2.0**32
 # What a unit of the log default rate is worth in a probit model's threshold.
 _PROBIT = 0.4
 
 
-class MixtureObligors(NamedTuple):
+class MixtureResponse(NamedTuple):
     """Each row's rate on the constant 1, and then on each factor."""
 
     rates: Array
@@ -42,7 +43,8 @@ class MixtureObligors(NamedTuple):
         return jnp.minimum(rates[:, :1] + exact_dot(rates[:, 1:], factors), 1.0)
 
 
-class GammaFactors(NamedTuple):
+@pytree
+class GammaFactors(Factors):
     """The factors' variances, none of them 0. A high factor is a bad economy."""
 
     variances: Array
@@ -58,40 +60,28 @@ class GammaFactors(NamedTuple):
     def state(self, log_gammas: Array, normals: Array) -> Economy:
         return Economy(jnp.exp(log_gammas).T, None)
 
-    def directions(self, obligors: MixtureObligors, frame: Array) -> Array:
-        return _PROBIT * obligors.shares @ (jnp.sqrt(self.variances)[:, None] * frame)
+    def directions(self, response: MixtureResponse, frame: Array) -> Array:
+        return _PROBIT * response.shares @ (jnp.sqrt(self.variances)[:, None] * frame)
 
-    def pd_range(
-        self,
-        obligors: MixtureObligors,
-        frame: Array,
-        centre: Array,
-        below: Array,
-        above: Array,
-        power: int,
-    ) -> tuple[Array, Array]:
+    def pd_range(self, response: MixtureResponse, region: Region) -> tuple[Array, Array]:
+        _, centre, below, above, power = region
         ends = jnp.stack([centre, centre - below, centre + above])
         middle, least, most = gamma_axes.gammas_at(self, ends)
-        own, rates = obligors.rates[:, :1], obligors.rates[:, 1:]
+        own, rates = response.rates[:, :1], response.rates[:, 1:]
         fall, rise = linear_reach(rates, middle - least, most - middle, power)
         middle = own + rates @ middle.T
         return jnp.clip(middle - fall, 0.0, 1.0), jnp.minimum(middle + rise, 1.0)
 
-    def mirror(self, z: Array) -> Array:
-        return -z
+
+@pytree
+class PoissonFactors(GammaFactors):
+    """The same factors under `Poisson` defaults, whose mixture has a closed form."""
 
     @property
-    def sector_count(self) -> None:
-        return None
-
-
-class PoissonFactors(GammaFactors):
-    """The same factors, where every row is a pool of `TRIALS` that stands for a Poisson count."""
-
-
-def is_poisson(problem: Problem) -> bool:
-    """Whether the book is under the mixed Poisson model."""
-    return isinstance(problem.factors, PoissonFactors)
+    def closed_form(self) -> Callable[[Any], "MixedPoisson"]:
+        return lambda loans: MixedPoisson(
+            loans.loss, Poisson.trials * loans.response.rates, jnp.append(0.0, self.variances)
+        )
 
 
 class MixedPoisson(NamedTuple):
@@ -100,12 +90,6 @@ class MixedPoisson(NamedTuple):
     loss: Array
     intensity: Array
     variances: Array
-
-    @classmethod
-    def of(cls, problem: Problem) -> "MixedPoisson":
-        obligors: Any = problem.loans.obligors
-        variances = jnp.append(0.0, 1 / problem.factors.gamma_shapes)
-        return cls(problem.loans.loss, TRIALS * obligors.rates, variances)
 
     def growth(self, t: Array) -> Array:
         """Σ intensity · (exp(t · loss) - 1) for each sector: Li (2009), eq. 4.4."""

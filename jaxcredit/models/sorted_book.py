@@ -46,9 +46,10 @@ class SortedBook(NamedTuple):
     def lattice_step(self) -> Array:
         """The largest step of which every loss is a multiple, or 0, by Euclid's algorithm."""
         loans, smallest = self.problem.loans, self.smallest_loss
-        if loans.severity is not None:
+        if loans.marginal.step is None:
             return jnp.zeros(())
-        loss = jnp.where(loans.at_risk, loans.loss, 0.0)
+        loss = jnp.where(loans.at_risk, (loans.loss[:, None] * loans.marginal.step)[:, 0], 0.0)
+        smallest = jnp.min(jnp.where(loss > 0, loss, smallest))
 
         def reduce(state: tuple[Array, Array]) -> tuple[Array, Array]:
             step = state[0]
@@ -76,7 +77,7 @@ def sort_book(problem: Problem, *, length: int, counted: bool = False) -> tuple[
     rows = len(loans.loss)
     largest = loans.loss.max()
     currency = jnp.where(largest > 0, largest, 1.0)
-    order = _order(loans.loss / currency, loans.obligors.sector if rows > GROUPED_FROM else None)
+    order = _order(loans.loss / currency, loans.response.sector if rows > GROUPED_FROM else None)
     padding = length - rows
 
     def pad(x: Array, value: int = 0) -> Array:

@@ -47,6 +47,11 @@ def take(rows: T, index: Any) -> T:
     return jax.tree.map(lambda x: x[index], rows)
 
 
+def gather(values: Array, index: Any) -> Array:
+    """`values[index]` for indices that are known to be in range, which saves checking them."""
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def choose(test: Array, then: Any, otherwise: T) -> T:
     """One pytree or the other."""
     return jax.tree.map(lambda a, b: jnp.where(test, a, b), then, otherwise)
@@ -99,3 +104,9 @@ def pull_blocks(
         return add_to_block(totals[0], offset, by_row), add(totals[1], by_shared)
 
     return span.fold(step, totals)
+
+
+def ratio(numerator: Any, denominator: Array) -> Array:
+    """The quotient, or 0 where the denominator is not positive."""
+    positive = denominator > 0
+    return jnp.where(positive, numerator / jnp.where(positive, denominator, 1.0), 0.0)

@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.measures.queries import Query, ratio
+from jaxcredit.measures.queries import Query
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.numerics.blocks import ratio
 from jaxcredit.numerics.special import normal_cdf, normal_quantile
 from jaxcredit.proposals import mean_shift
 from jaxcredit.proposals.mixture import Mixture
@@ -20,7 +21,7 @@ def row_sizes(problem: Problem) -> tuple[Array, Array]:
     A sample stands in for a large book, whose directions would not fit in memory.
     """
     loans = mean_shift.at_most(problem).loans
-    rows = problem.factors.directions(loans.obligors, jnp.eye(problem.factors.dimension))
+    rows = problem.factors.directions(loans.response, jnp.eye(problem.factors.dimension))
     length = jnp.linalg.norm(rows, axis=1)
     return rows, loans.number * loans.loss * jnp.sqrt(loans.pd) / jnp.hypot(1, length)
 

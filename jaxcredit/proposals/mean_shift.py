@@ -80,7 +80,7 @@ def stressed_loss(problem: Problem, z: Array) -> Array:
 
 def starting_directions(sample: Problem) -> Array:
     """The rows' mean direction, then in turn the row's that is furthest from all so far."""
-    rows = unit(sample.factors.directions(sample.loans.obligors, jnp.eye(sample.factors.dimension)))
+    rows = unit(sample.factors.directions(sample.loans.response, jnp.eye(sample.factors.dimension)))
     count = min(2 * sample.factors.dimension + 1, _MOST_STARTS)
 
     def pick(nearest: Array, _: None) -> tuple[Array, Array]:
@@ -122,7 +122,7 @@ def first_mixture(problem: Problem, sample: Problem, causes: Causes, score: Scor
     maxima, spares = (jnp.where(kind, share, 0.0) for kind in causes[1:])
     share = maxima / (maxima.sum() + _TINY) + spares / (spares.sum() + 1)
     least_share = jnp.where(likely & causes.is_maximum, 0.01, 0.0)
-    independent = jnp.all(problem.loans.obligors.steepness < 1e-3)
+    independent = jnp.all(problem.loans.response.steepness < 1e-3)
     return Mixture.around(causes.direction, location, share, least_share, independent)
 
 

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.models.base import Economy, Factors
+from jaxcredit.losses.base import Economy
+from jaxcredit.models.base import Factors
 from jaxcredit.models.gamma_axes import from_normals
 from jaxcredit.numerics.blocks import take
 from jaxcredit.numerics.sobol import sobol_points

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.losses.tilting import conditional_cgf
 from jaxcredit.models.base import Problem
 from jaxcredit.models.gamma_axes import from_normals
 from jaxcredit.numerics.sobol import scrambles
 from jaxcredit.proposals import mean_shift
 from jaxcredit.proposals.mixture import Mixture
+from jaxcredit.proposals.twisting import conditional_cgf
 
 _STEPS = 80
 _RADII = np.append(np.arange(0.0, 8.0, 0.5), np.arange(8.0, 38.0, 2.0))
@@ -76,7 +76,7 @@ def exponential_mixture(
     points, heights = exponential_modes(problem, beta, terms)
     radius, likely = jnp.linalg.norm(points, axis=1), heights > heights[0] - 20
     share = jnp.where(likely, jnp.exp((heights - heights[0]) / 2) + 0.05, 0.0)
-    independent = jnp.all(problem.loans.obligors.steepness < 1e-3)
+    independent = jnp.all(problem.loans.response.steepness < 1e-3)
     mixture = Mixture.around(mean_shift.unit(points), radius, share, 0.01 * likely, independent)
 
     scramble = scrambles(key, 1, problem.factors.dimension)[0]

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
@@ -47,3 +47,9 @@ def settings_pytree(cls: type[T]) -> type[T]:
 
     jax.tree_util.register_pytree_node(cls, flatten, rebuild)
     return cls
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass, and a pytree of the fields that are not marked static."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))

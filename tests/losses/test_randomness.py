@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from jaxcredit.losses.random_lgd import Given
-from jaxcredit.methods.simulation import randomness
+from jaxcredit.losses.bernoulli import Bernoulli
+from jaxcredit.losses.poisson import Poisson
+from jaxcredit.losses.sampling import count_events
 from jaxcredit.methods.simulation.shortcut import replicate
 from jaxcredit.models.base import Loans
-from jaxcredit.models.gamma_mixture import TRIALS
 from jaxcredit.numerics import variates
 from jaxcredit.numerics.special import quick_log, quick_log1p
 
-KEY = jax.random.key(0)
+KEY, TRIALS = jax.random.key(0), Poisson.trials
 GAMMAS = jax.jit(lambda shapes: variates.log_gammas(KEY, shapes))
 
 
@@ -59,7 +59,7 @@ def test_gamma_variates_and_their_slopes(shape):
 def test_numbers_of_defaults():
     counts = np.array([1, 0, 7, 40, 40, 5000, TRIALS, TRIALS, 3, 9])
     p = np.array([0.3, 0.5, 0.9, 0.15, 0.5, 0.001, 0.4 / TRIALS, 90 / TRIALS, 1, 0])
-    found = np.asarray(jax.jit(randomness.defaults)(KEY, counts, np.tile(p[:, None], 20_000)))
+    found = np.asarray(jax.jit(count_events)(KEY, counts, np.tile(p[:, None], 20_000)))
     for n, chance, sample in zip(counts, p, found, strict=True):
         points = np.arange(sample.max() + 1)
         gap = np.mean(sample[:, None] <= points, axis=0) - stats.binom.cdf(points, n, chance)
@@ -70,8 +70,8 @@ def test_numbers_of_defaults():
 def test_the_shortcut_drops_no_default_and_follows_the_rule(counts):
     p = np.array([1.0, 0.4, 0.0, 0.05] + [1e-3] * 60)
     number = np.ones(64) if counts is None else counts
-    loans = Loans(np.array([1.0, 10, 1e6, 100] + [1000] * 60), p, counts, None)
-    losses, sizes, starts = jax.jit(replicate)(loans, Given(np.tile(p[:, None], 256), None), KEY)
+    loans = Loans(np.array([1.0, 10, 1e6, 100] + [1000] * 60), counts, None, Bernoulli(p[:, None]))
+    losses, sizes, starts = jax.jit(replicate)(loans, Bernoulli(np.tile(p[:, None], 256)), KEY)
     assert set(sizes.tolist()) == {int(number.sum() / (number @ p))}
     losses = np.asarray(losses)[np.asarray(starts)[:, None] + np.arange(sizes[0])]
     assert np.all(losses % 10 == 1) and losses.max() < 1e6

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcredit.losses.base import Economy
 from jaxcredit.methods.auto.budget import REPLICATES
 from jaxcredit.methods.auto.cumulants import BATCH, Cumulants, Pulled
-from jaxcredit.models.base import Economy, Loans, Problem
+from jaxcredit.models.base import Loans, Problem
 from jaxcredit.numerics.blocks import add, scaled, zeros_like
 from jaxcredit.numerics.errors import deviation_scale
 from jaxcredit.proposals.mixture import Mixture

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.measures.queries import ratio
 from jaxcredit.methods.auto.inversion import Filter, Local
-from jaxcredit.numerics.blocks import choose
+from jaxcredit.numerics.blocks import choose, ratio
 from jaxcredit.numerics.errors import replicate_error
 
 # An atom stands alone if the doubt about its place is below this part of the blur.

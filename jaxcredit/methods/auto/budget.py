@@ -54,7 +54,7 @@ def node_cost(problem: Problem, rest: Cumulants, components: int, dimension: int
     """The work to draw one node and find the cumulants there."""
     sectors = 0 if rest.values is None else rest.values.shape[1]
     direct = jnp.where(rest.tabulated, 0, rest.stop - rest.start + BLOCK)
-    each = 10 if problem.loans.severity is None else 60
+    each = 10 * problem.loans.marginal.relative_time
     return 40.0 * (dimension + components + sectors) + direct * (each + dimension / 10)
 
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcredit.losses.base import Economy
 from jaxcredit.methods.auto.sector_table import (
     ORDER,
     STEEPEST,
@@ -14,7 +15,7 @@ from jaxcredit.methods.auto.sector_table import (
     powers,
     pull_table,
 )
-from jaxcredit.models.base import Economy, Loans, Problem
+from jaxcredit.models.base import Loans, Problem
 from jaxcredit.models.sorted_book import GROUPED_FROM
 from jaxcredit.numerics.blocks import Span, add, pull_blocks, sum_blocks
 
@@ -39,7 +40,7 @@ class Cumulants(NamedTuple):
     def empty(cls, problem: Problem) -> "Cumulants":
         """No rows."""
         sectors, table = problem.factors.sector_count, None
-        if sectors is not None and problem.loans.obligors.sector is not None:
+        if sectors is not None and problem.loans.response.sector is not None:
             table = Table.empty(sectors)
         return cls(jnp.array(0), jnp.array(0), jnp.array(False), table)
 
@@ -60,9 +61,8 @@ class Cumulants(NamedTuple):
         if table is None:
             return plan
         index = jnp.arange(len(loans.loss))
-        steep = (index >= start) & (index < stop) & (loans.obligors.steepness > STEEPEST)
-        if (law := loans.severity) is not None:
-            steep |= jnp.maximum(jnp.abs(law.slope), jnp.abs(law.drift)) > STEEPEST
+        steep = (index >= start) & (index < stop) & (loans.response.steepness > STEEPEST)
+        steep |= loans.marginal.steepness > STEEPEST
         plan = plan._replace(tabulated=~steep.any() & (stop - start > 8 * table.values.shape[1]))
         return plan._replace(table=table.refilled(loans, plan._span(loans, plan.tabulated), holds))
 

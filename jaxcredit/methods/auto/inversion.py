@@ -12,8 +12,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.measures.queries import ratio
 from jaxcredit.methods.auto.transform import DAMPING, frequencies
+from jaxcredit.numerics.blocks import ratio
 from jaxcredit.numerics.special import normal_cdf
 
 # The sharp filter is cut off at this many standard deviations, where it is 6e-13.

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.losses.sampled_transform import rule_size
-from jaxcredit.measures.queries import Kind, Query, ratio
+from jaxcredit.measures.queries import Kind, Query
 from jaxcredit.methods.auto.budget import MOST_FREQUENCIES, Budget, spectrum_cost
 from jaxcredit.methods.auto.inversion import Filter
 from jaxcredit.methods.auto.reading import Reading
 from jaxcredit.methods.auto.transform import BAND, Transform
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.numerics.blocks import ratio
 
 _SHARP_FROM = 32 * BAND
 # A loss this close to a lattice point or to the smallest loss is taken to be on it.
@@ -88,6 +88,5 @@ def cost(book: SortedBook, unit: Array, size: Array) -> Array:
     loans = book.problem.loans
     exact = Transform.exact_rows(loans.loss / unit, book.rows, size)
     pools = jnp.sum((loans.number != 1) & (jnp.arange(len(loans.loss)) < exact))
-    if loans.severity is not None:
-        exact *= 6 * rule_size(loans)
+    exact *= loans.marginal.transform_time(loans.counts is not None)
     return spectrum_cost(exact, pools, size)

@@ -46,7 +46,7 @@ class Auto(Method):
         # Replicates of the gradient; then spectra, the sectors' tables and the search for shifts.
         dimension = problem.factors.dimension
         fixed = 700 * len(problem.loans.loss) + 2e7 + 2e5 * dimension + 300 * dimension**2
-        return Footprint(fixed, 150 * (1 if problem.loans.severity is None else 12), BLOCK * BATCH)
+        return Footprint(fixed, 300 * problem.loans.marginal.relative_time, BLOCK * BATCH)
 
     def _solve(self, problem: Problem, queries: Query | Spread, key: Array) -> Solution:
         book, order = _sorted(problem)

@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.measures.queries import Kind, Query, ratio
+from jaxcredit.measures.queries import Kind, Query
 from jaxcredit.methods.auto.inversion import Filter
 from jaxcredit.methods.auto.sweep import Order, Scenarios
 from jaxcredit.methods.auto.transform import BAND
+from jaxcredit.numerics.blocks import ratio
 from jaxcredit.proposals.mixture import Mixture
 
 # How the proposal weighs the tail, the stop-loss and the density at the threshold. Sobol nodes are

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.measures.queries import Kind, Point, Query, ratio
+from jaxcredit.measures.queries import Kind, Point, Query
 from jaxcredit.methods.auto.bias import ISOLATED, filter_bias
 from jaxcredit.methods.auto.inversion import Filter, Local, Series, Spectrum
+from jaxcredit.numerics.blocks import ratio
 from jaxcredit.numerics.errors import quantile_error, replicate_error
 
 # Rounding, and the filters' cut-off, leave about this much in a probability.

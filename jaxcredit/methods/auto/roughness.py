@@ -30,7 +30,7 @@ def stair_heights(sample: Problem, mixture: Mixture, unit: Array, step: Array) -
     z = mixture.direction[main] * mixture.location[main][:, None]
     loans = sample.loans
     given = loans.given(from_normals(sample.factors, z)[0])
-    loss, p = given.mean_loss(loans.loss / unit)[:, 0], given.p.T
+    loss, p = (loans.loss[:, None] / unit * given.mean_severity)[:, 0], given.p.T
     p /= jnp.maximum(p @ (loans.number * jnp.minimum(loss, 1.0)), 1e-300)[:, None]
     intensity = loans.number[None] * p / (1 + p)
 
@@ -42,13 +42,9 @@ def stair_heights(sample: Problem, mixture: Mixture, unit: Array, step: Array) -
     exponent = intensity.sum(1)[:, None] - cosines.reshape(len(main), -1)
 
     k = np.arange(1.0, FREQUENCIES + 1)
-    blur = jnp.zeros(len(main))
-    if given.fraction is not None:
-        mean, square = given.fraction.family.moments(*given.fraction[1:], 2)
-        blur = jnp.sum(
-            intensity * (jnp.maximum(square - mean**2, 0) * (loans.loss[:, None] / unit) ** 2).T,
-            axis=1,
-        )
+    mean, square = given.severity_moments(2)
+    variances = jnp.maximum(square - mean**2, 0) * (loans.loss[:, None] / unit) ** 2
+    blur = jnp.sum(intensity * variances.T, axis=1)
     octave = np.log2(k).astype(int)
     lower = np.arange(octave[-1] + 1)[:, None] > octave[None]
     peak_below = jnp.where(lower[None], exponent[:, None], 0.0).max(axis=2)[:, octave]

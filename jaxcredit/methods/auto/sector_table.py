@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.losses.random_lgd import Given
-from jaxcredit.models.base import Economy, Loans
+from jaxcredit.losses.base import ConditionalLoss, Economy
+from jaxcredit.models.base import Loans
 from jaxcredit.models.sorted_book import GROUPED_FROM
 from jaxcredit.numerics.blocks import Span, add_to_block, block_of
 from jaxcredit.numerics.errors import deviations_of
@@ -119,7 +119,7 @@ def _fold(
     sector, so that a narrow window holds nearly all of a block.
     """
     narrow = len(loans.loss) > GROUPED_FROM and not loans.machine.wide
-    width, all_sectors = min(2, sectors) if narrow else sectors, loans.obligors.sector
+    width, all_sectors = min(2, sectors) if narrow else sectors, loans.response.sector
     assert all_sectors is not None
 
     def visit(offset: Array, total: T) -> T:
@@ -148,11 +148,8 @@ def powers(weights: Array, block: Loans) -> list[Array]:
     return found
 
 
-def _on_grid(block: Loans) -> Given:
-    obligors: Any = block.obligors
-    law = block.severity
-    fraction = None if law is None else law.at(law.direction * _GRID[None])
-    return Given(obligors.probability_at(_GRID, block.machine.dtype), fraction)
+def _on_grid(block: Loans) -> ConditionalLoss:
+    return block.given(Economy(jnp.asarray(_GRID[None]), None), narrow=True)
 
 
 def interpolate(values: Array, economy: Economy) -> Array:

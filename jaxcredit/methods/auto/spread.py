@@ -5,16 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcredit.losses.base import Economy
 from jaxcredit.measures.estimate import Status
-from jaxcredit.measures.queries import Gradient, Solution, Spread, allocate, ratio
+from jaxcredit.measures.queries import Gradient, Solution, Spread, allocate
 from jaxcredit.methods.auto.adjoint import pull_nodes
 from jaxcredit.methods.auto.budget import REPLICATES, ROUND, Budget, node_cost
 from jaxcredit.methods.auto.cumulants import BATCH, Cumulants, Pulled
 from jaxcredit.methods.auto.report import AutoReport
 from jaxcredit.methods.auto.sector_table import TABLE_ERROR
-from jaxcredit.models.base import Economy
 from jaxcredit.models.sorted_book import SortedBook
-from jaxcredit.numerics.blocks import scaled
+from jaxcredit.numerics.blocks import ratio, scaled
 from jaxcredit.numerics.errors import deviations_of, replicate_error
 from jaxcredit.numerics.sobol import scrambles
 from jaxcredit.proposals.guesses import for_variance, square_deviation

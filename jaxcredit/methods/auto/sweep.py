@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.losses.sampled_transform import batch_seed
 from jaxcredit.methods.auto.budget import MOST_FREQUENCIES, PILOT_BATCHES, REPLICATES
 from jaxcredit.methods.auto.cumulants import BATCH, Cumulants
 from jaxcredit.methods.auto.inversion import Spectrum
-from jaxcredit.methods.auto.transform import BAND, Transform, frequencies
+from jaxcredit.methods.auto.transform import BAND, Transform, batch_seed, frequencies
 from jaxcredit.methods.auto.units import in_units
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import Span, zeros_like

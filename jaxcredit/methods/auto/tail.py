@@ -61,7 +61,7 @@ class TailState(NamedTuple):
 
 def solve_tail(query: Query, book: SortedBook, budget: Budget, key: Array) -> Solution:
     """Answer one query."""
-    begin = _begin if book.problem.loans.severity is None else _hot_begin
+    begin = _begin if book.problem.loans.marginal.relative_time == 1 else _hot_begin
     job, progress, tally = begin(book, query, budget, key)
     sweep.expect(book, job.scrambles, progress.order, tally)
     for later in (_after_pilot, _after_round, _finish):
@@ -79,9 +79,9 @@ def _beginning(
     book: SortedBook, query: Query, budget: Budget, key: Array
 ) -> tuple[Job, Progress, Tally]:
     query, smallest = query.in_units(book.currency), book.smallest_loss
-    if book.problem.loans.severity is not None:
-        # A random loss has no least value, so even the smallest threshold is taken as it is.
-        smallest = jnp.where(query.at_level, smallest, jnp.clip(query.argument, 1e-30, smallest))
+    # A continuous severity has no least value, so even the smallest threshold is taken as it is.
+    has_least = query.at_level | book.problem.loans.least_severity.any()
+    smallest = jnp.where(has_least, smallest, jnp.clip(query.argument, 1e-30, smallest))
     job = Job(
         query,
         budget,
@@ -132,7 +132,9 @@ def _after_round(book: SortedBook, job: Job, progress: Progress, tally: Tally) -
     batches = order.stop // REPLICATES
     spectra = jax.tree.map(lambda x: x * (1 / (batches * BATCH)).astype(x.dtype), tally.sums)
     stairs = roughness.unresolved(progress.stairs, filter_.size)
-    setting = Setting(filter_, job.edge / unit, job.smallest / unit / 2, excess(book, unit), stairs)
+    setting = Setting(
+        filter_, job.edge / unit, job.smallest / unit / 2, excess(book.problem.loans, unit), stairs
+    )
     reading = read(job.query.in_units(unit), spectra, setting)
 
     lost = job.off_centre(unit, filter_, reading.place)

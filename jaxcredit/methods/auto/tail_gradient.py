@@ -5,18 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.losses.sampled_transform import batch_seed
-from jaxcredit.measures.queries import Gradient, Query, allocate, ratio
+from jaxcredit.losses.base import Economy
+from jaxcredit.measures.queries import Gradient, Query, allocate
 from jaxcredit.methods.auto.adjoint import pull_nodes, view_for
 from jaxcredit.methods.auto.budget import MOST_FREQUENCIES, REPLICATES
 from jaxcredit.methods.auto.cumulants import Pulled
 from jaxcredit.methods.auto.inversion import Spectrum
 from jaxcredit.methods.auto.tail import TailState
-from jaxcredit.methods.auto.transform import BAND, Transform, frequencies
+from jaxcredit.methods.auto.transform import BAND, Transform, batch_seed, frequencies
 from jaxcredit.methods.auto.units import in_units, pull_units
-from jaxcredit.models.base import Economy, Loans, Problem
+from jaxcredit.models.base import Loans, Problem
 from jaxcredit.models.sorted_book import SortedBook
-from jaxcredit.numerics.blocks import Span, scaled
+from jaxcredit.numerics.blocks import Span, ratio, scaled
 from jaxcredit.numerics.errors import deviations_of, replicate_error
 from jaxcredit.runtime.stage import hot_stage, stage
 
@@ -93,15 +93,14 @@ def _finish(
     unit = state.order.unit
     query = query.in_units(unit * book.currency)
     by_excess = query.weights(state.reading.point)[1]
-    by_loss, by_pd, gain = pull_units(book, unit, gradient.loans.loss, by_excess)
+    by_loans, gain = pull_units(book, unit, gradient.loans, by_excess)
     scale = query.value_unit(unit * book.currency)
     back = jnp.where(query.is_allocated, unit, scale / book.currency)
     by_loss, *errors = _exposure_part(
-        query, state, book.problem.loans, by_loss * back, moves, gain * back
+        query, state, book.problem.loans, by_loans.loss * back, moves, gain * back
     )
-    gradient = scaled(gradient, scale)
-    loans = gradient.loans._replace(loss=by_loss, pd=by_pd * scale)
-    return Gradient(gradient._replace(loans=loans), *errors)
+    gradient = scaled(gradient._replace(loans=by_loans), scale)
+    return Gradient(gradient.with_loans(loss=by_loss), *errors)
 
 
 def _exposure_part(
@@ -121,7 +120,7 @@ def _exposure_part(
     # Outcomes taken from the wrong side of the threshold differ in who defaults in them.
     defaults = jnp.clip(ratio(allocated, loans.number), 0.0, 1.0)
     wrong = jnp.where(query.splits_mean, reading.misplaced, reading.unsteady)
-    can_be_at_edge = (loans.loss < 1.25 * state.order.unit) | (loans.severity is not None)
+    can_be_at_edge = loans.loss * loans.least_severity < 1.25 * state.order.unit
     bias = jnp.where(
         can_be_at_edge, wrong * jnp.sqrt(loans.number * defaults * (1 - defaults / 2)), 0
     )

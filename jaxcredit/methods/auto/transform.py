@@ -8,15 +8,17 @@ six cumulants, whose series cannot grow below that bound.
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.losses.sampled_transform import row_terms
+from jaxcredit.losses.base import Economy, Noise
 from jaxcredit.methods.auto.cumulants import Cumulants, Pulled
 from jaxcredit.methods.auto.sector_table import ORDER
-from jaxcredit.models.base import Economy, Loans, Problem
-from jaxcredit.numerics.blocks import Span, block_of, pull_blocks, take
+from jaxcredit.models.base import Loans, Problem
+from jaxcredit.numerics.blocks import Span, block_of, pull_blocks
+from jaxcredit.numerics.variates import seed_of
 
 # Inversion wraps the tail beyond three units back onto the threshold, damped by exp(-2 DAMPING).
 DAMPING = 6.0
@@ -35,7 +37,8 @@ class Transform(NamedTuple):
     """A book, split for one range of frequencies.
 
     Attributes:
-        pools: The positions of rows whose count is not 1, in order, padded past the end.
+        pools: In a book with counts, the positions of the rows that are taken one at a time and
+            raised to their count. They are in order, and padded past the end.
     """
 
     problem: Problem
@@ -54,9 +57,8 @@ class Transform(NamedTuple):
         """The transform in which every row before `rest` is exact."""
         if (count := problem.loans.counts) is None:
             return cls(problem, rest, None)
-        return cls(
-            problem, rest, jnp.nonzero(count != 1, size=len(count), fill_value=len(count))[0]
-        )
+        alone = (count != 1) | (problem.loans.marginal.rows_at_once == 1)
+        return cls(problem, rest, jnp.nonzero(alone, size=len(count), fill_value=len(count))[0])
 
     @property
     def exact(self) -> Array:
@@ -68,7 +70,7 @@ class Transform(NamedTuple):
     ) -> tuple[Array, Array]:
         """The transform (frequencies by draws) and the mean, given the rest's cumulants.
 
-        `seed` is for random losses: see `sampled_transform`.
+        `seed` is for kinds of loss that estimate their transform: see `Noise`.
         """
         loans = self.problem.loans
         series = _series(s)
@@ -78,39 +80,32 @@ class Transform(NamedTuple):
             lambda: jnp.ones((len(s), cumulants.shape[1]), complex),
         )
 
-        if loans.severity is not None:
+        at_once, pools = loans.marginal.rows_at_once, self.pools
 
-            def times_row(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-                row = block_of(loans, i, 1)
-                real, imag, mean = row_terms(row, economy, seed, i, s)
-                factor, count = lax.complex(1 + real, imag), row.number[0]
-                if row.counts is None:
-                    return carry[0] * factor, carry[1] + mean
-                return _times_power(carry[0], factor, count.astype(int)), carry[1] + count * mean
+        def factors(rows: Loans, loss: Array, first: Array) -> tuple[list[Array], Array]:
+            noise = Noise(seed, first, loans.counts is not None)
+            changes, means = rows.given(economy).transforms(loss, s, noise)
+            return [lax.complex(1 + real, imag) for real, imag in changes], means
 
-            return lax.fori_loop(0, self.exact, times_row, (transform, cumulants[0]))
+        def times_block(offset: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            block = block_of(loans, offset, at_once)
+            single = jnp.where(block.number == 1, block.loss, 0.0)
+            terms, means = factors(block, single, offset)
+            return math.prod(terms, start=carry[0]), carry[1] + single @ means
 
-        def times_rows(offset: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            transform, mean = carry
-            block = block_of(loans, offset, _ROWS)
-            p = block.given(economy).p
-            mean += (block.number * block.loss) @ p
-            jump = _jump(jnp.where(block.number == 1, block.loss, 0.0), s)
-            # Unrolled, the product stays in registers.
-            for i in range(_ROWS):
-                transform *= _factor(p[i], jump[i])
-            return transform, mean
+        def times_pool(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            assert pools is not None
+            pool = block_of(loans, pools[i], 1)
+            (factor,), means = factors(pool, pool.loss, pools[i])
+            product = _times_power(carry[0], factor, pool.number[0].astype(int))
+            return product, carry[1] + (pool.number * pool.loss) @ means
 
-        transform, mean = Span(0, self.exact, _ROWS).fold(times_rows, (transform, cumulants[0]))
-        if (pools := self.pools) is None:
-            return transform, mean
-
-        def times_pool(i: Array, transform: Array) -> Array:
-            pool = take(loans, pools[i][None])
-            factor = _factor(pool.given(economy).p[0], _jump(pool.loss, s)[0])
-            return _times_power(transform, factor, pool.number[0].astype(int))
-
-        return lax.fori_loop(0, jnp.sum(pools < self.exact), times_pool, transform), mean
+        carry = transform, cumulants[0]
+        if pools is None or at_once > 1:
+            carry = Span(0, self.exact, at_once).fold(times_block, carry)
+        if pools is None:
+            return carry
+        return lax.fori_loop(0, jnp.sum(pools < self.exact), times_pool, carry)
 
     def pull_band(
         self,
@@ -127,44 +122,16 @@ class Transform(NamedTuple):
         Returns `totals` with the exact rows' part added, and the derivative in the cumulants.
         """
 
-        def term(_: Array, block: Loans, economy: Economy) -> Array:
+        loans = self.problem.loans
+
+        def term(index: Array, block: Loans, economy: Economy) -> Array:
             block, economy = view(block, economy)
-            p = block.given(economy).p
-            fixed_p, jump = lax.stop_gradient((p, _jump(block.loss, s)))
+            noise = Noise(seed, index[0], loans.counts is not None)
+            terms = block.given(economy).transform_terms(block.loss, s, noise, by_log, by_mean)
+            return block.number @ terms
 
-            a, b = (part[:, :, None] * fixed_p[:, None] for part in (jump.real, jump.imag))
-            c, d = by_log.real[None], by_log.imag[None]
-
-            def pulled(change: Array) -> Array:
-                """Re by_log · change / (1 + a + ib): rows by frequencies by draws."""
-                e, f = change.real[:, :, None], change.imag[:, :, None]
-                top = (c * e - d * f) * (1 + a) + (c * f + d * e) * b
-                return top / ((1 + a) ** 2 + b**2 + 1e-300)
-
-            # A function with the gradient of the logarithm, whose value nobody needs.
-            by_p = jnp.einsum("ik,ikb->ib", jnp.ones(jump.shape), pulled(jump))
-            by_loss = jnp.einsum("ikb,ib->ik", pulled(-s[None] * (jump + 1)), fixed_p).sum(1)
-            return block.number @ (jnp.sum(p * by_p, 1) + block.loss * (by_loss + p @ by_mean))
-
-        def sampled_term(index: Array, row: Loans, economy: Economy) -> Array:
-            row, economy = view(row, economy)
-            real, imag, mean = row_terms(row, economy, seed, index[0], s, sloped=True)
-            # Re by_log · change / (a + ib), in real numbers, which XLA vectorises.
-            (a, b), c, d = lax.stop_gradient((1 + real, imag)), by_log.real, by_log.imag
-            size = a * a + b * b + 1e-300
-            change = (c * a + d * b) / size * real + (c * b - d * a) / size * imag
-            return row.number[0] * (jnp.sum(change) + mean @ by_mean)
-
-        fixed = self.problem.loans.severity is None
-        span = Span(0, self.exact, _ROWS if fixed else 1)
-        by_loans, by_economy = pull_blocks(
-            term if fixed else sampled_term,
-            span,
-            self.problem.loans,
-            economy,
-            1.0,
-            (totals.loans, totals.economy),
-        )
+        span = Span(0, self.exact, loans.marginal.rows_at_once)
+        by_loans, by_economy = pull_blocks(term, span, loans, economy, 1.0, totals[:2])
         series = _series(s)
         by_cumulants = series.real.T @ by_log.real - series.imag.T @ by_log.imag
         return Pulled(by_loans, by_economy, totals.table), by_cumulants.at[0].add(by_mean)
@@ -185,15 +152,7 @@ def _series(s: Array) -> Array:
     return jnp.stack([(-s) ** j / math.factorial(j) for j in range(1, ORDER + 1)], axis=1)
 
 
-def _jump(loss: Array, s: Array) -> Array:
-    """exp(-s · loss) - 1, rows by frequencies."""
-    # The band is evenly spaced, so its 48 exponentials are products of 6 and 8 others.
-    exponents = jnp.concatenate([s[::8], s[:8] - s[0]])
-    powers = jnp.exp(-loss.astype(complex)[:, None] * exponents[None])
-    k = np.arange(BAND)
-    return powers[:, k // 8] * powers[:, BAND // 8 + k % 8] - 1
-
-
-def _factor(p: Array, jump: Array) -> Array:
-    """One obligor's transform, frequencies by draws."""
-    return lax.complex(1 + jump.real[:, None] * p[None], jump.imag[:, None] * p[None])
+def batch_seed(scramble: Array, batch: Array) -> Array:
+    """The seed of `Noise` for one batch of draws, from the random words of their scramble."""
+    key = jax.random.wrap_key_data(scramble[:2, 0, 0], impl="threefry2x32")
+    return seed_of(jax.random.fold_in(key, batch))

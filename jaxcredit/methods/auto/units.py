@@ -1,39 +1,44 @@
-"""A sorted book in units of the threshold, with the largest losses capped."""
+"""A sorted book in units of the threshold, with the largest losses capped.
 
-import math
+A row whose every loss is far above the threshold is in the tail however large it is. So it is cut
+down, and the expected loss that is cut off is added to the stop-loss exactly.
+"""
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxcredit.losses.sampled_transform import CAP
-from jaxcredit.models.base import Problem
+from jaxcredit.losses.random_lgd import LOSS_CAP
+from jaxcredit.models.base import Loans, Problem
 from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.numerics.blocks import add
 
 
-def _cap(book: SortedBook) -> float:
-    """A fixed loss's excess over `CAP` adds to the stop-loss exactly, and is not integrated."""
-    return CAP if book.problem.loans.severity is None else math.inf
+def _cap(loans: Loans) -> Array:
+    """The `loss` at which a row's least loss is `LOSS_CAP` thresholds; infinite if it has none."""
+    return LOSS_CAP / lax.stop_gradient(loans.least_severity)
 
 
 def in_units(book: SortedBook, unit: Array) -> Problem:
     """The problem with losses divided by `unit`, and capped."""
     loans = book.problem.loans
-    return book.problem._replace(
-        loans=loans._replace(loss=jnp.minimum(loans.loss / unit, _cap(book)))
-    )
+    return book.problem.with_loans(loss=jnp.minimum(loans.loss / unit, _cap(loans)))
 
 
-def excess(book: SortedBook, unit: Array) -> Array:
+def excess(loans: Loans, unit: Array) -> Array:
     """The expected loss that `in_units` cuts off, in its units."""
-    loans = book.problem.loans
-    return jnp.sum(loans.number * loans.pd * jnp.maximum(loans.loss / unit - _cap(book), 0.0))
+    over = jnp.maximum(loans.loss / unit - _cap(loans), 0.0)
+    return loans._replace(loss=over).expected_losses.sum()
 
 
 def pull_units(
-    book: SortedBook, unit: Array, by_loss: Array, by_excess: Array
-) -> tuple[Array, Array, Array]:
-    """Derivatives in loss and PD, from those in `in_units` and `excess`; and the first's gain."""
+    book: SortedBook, unit: Array, by_loans: Loans, by_excess: Array
+) -> tuple[Loans, Array]:
+    """The derivative in the rows, from those in `in_units` and `excess`.
+
+    Also returns the derivative of each row's capped loss in its loss.
+    """
     loans = book.problem.loans
-    over = jnp.maximum(loans.loss / unit - _cap(book), 0.0)
-    by_loss = jnp.where(over > 0, by_excess * loans.number * loans.pd, by_loss)
-    return by_loss / unit, by_excess * loans.number * over, jnp.where(over > 0, 0.0, 1 / unit)
+    gain = jnp.where(loans.loss / unit > _cap(loans), 0.0, 1 / unit)
+    through_excess = jax.vjp(lambda loans: excess(loans, unit), loans)[1](by_excess)[0]
+    return add(by_loans._replace(loss=by_loans.loss * gain), through_excess), gain

@@ -71,7 +71,7 @@ class Integrated(Method):
         if isinstance(self.integrator, Subdividing):
             self.integrator._check(axes := max(problem.factors.dimension - law.lines, 1))
             nodes = max(len(self.integrator._rule(axes).weights) + 18, 64)
-        per_cell = law.bytes_per_cell * (1 if problem.loans.severity is None else 4)
+        per_cell = law.bytes_per_cell * problem.loans.marginal.relative_memory
         return Footprint(len(problem.loans.loss) * (nodes * per_cell + 1000.0) + 3e7)
 
     def _solve(self, problem: Problem, queries: Query | Spread, key: Array) -> Solution:

@@ -8,10 +8,11 @@ from jax import Array
 from jaxcredit.integrators.boxes import BoxRule, Seen
 from jaxcredit.integrators.stretch import NORMAL
 from jaxcredit.laws.base import Law, Local, Rows
-from jaxcredit.measures.queries import Query, ratio
+from jaxcredit.measures.queries import Query
 from jaxcredit.methods.quadrature.box_probes import BOUNDS, PROBES, Reach, hidden_part
 from jaxcredit.models.gamma_axes import box_mass
 from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.numerics.blocks import ratio
 from jaxcredit.proposals.guesses import row_sizes
 from jaxcredit.proposals.mixture import Nodes
 
@@ -92,7 +93,7 @@ class BoxIntegrand(NamedTuple):
         p += [reach.probing_pds()] if rule.probed else []
         further = jnp.tile(mass, BOUNDS + rule.probed * PROBES)
         weights = jnp.append(jnp.repeat(mass, z.shape[1]), further)
-        rows = Rows.of(problem, loss, jnp.hstack(p), weights)
+        rows = Rows.of(problem, loss, problem.loans.marginal.with_p(jnp.hstack(p)), weights)
         local = law.on_rows(self.plan, bound, rows, law.blank())[0]
         f, ends = jnp.split(self._pick(local), [len(density)])
         f, ends = f.reshape(z.shape[:2]), ends.reshape(-1, len(low))

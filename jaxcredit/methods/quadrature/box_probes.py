@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxcredit.integrators.stretch import NORMAL
-from jaxcredit.models.base import Problem
+from jaxcredit.models.base import Problem, Region
 from jaxcredit.models.gamma_axes import from_normals
 from jaxcredit.numerics.blocks import take
 from jaxcredit.numerics.special import normal_cdf
@@ -73,9 +73,9 @@ class Reach(NamedTuple):
         )[:, None]
 
         def weighted(frame: Array) -> Array:
-            return jnp.sum(gain * factors.directions(loans.obligors, frame))
+            return jnp.sum(gain * factors.directions(loans.response, frame))
 
-        worst = take(loans.obligors, jnp.argmax(gain, axis=0))
+        worst = take(loans.response, jnp.argmax(gain, axis=0))
         pulls = jnp.stack(
             [jax.grad(weighted)(0 * centre.T).T @ self.frame, factors.directions(worst, self.frame)]
         )
@@ -86,7 +86,7 @@ class Reach(NamedTuple):
         scores = jnp.concatenate([-scores[:1], scores])
         points = NORMAL.at(self.low[None], self.high[None], normal_cdf(scores))
         normals = points.reshape(-1, len(self.frame)) @ self.frame.T
-        return jnp.hstack([loans.obligors.probability(from_normals(factors, normals)[0]), most])
+        return jnp.hstack([loans.response.probability(from_normals(factors, normals)[0]), most])
 
     def _range(self, low: Array, high: Array, power: int) -> tuple[Array, Array]:
         centre = jnp.broadcast_to(self.centre, low.shape)
@@ -94,7 +94,7 @@ class Reach(NamedTuple):
             x.reshape(-1, len(self.frame)) for x in (centre, centre - low, high - centre)
         )
         loans, factors = self.problem.loans, self.problem.factors
-        return factors.pd_range(loans.obligors, self.frame, centre, below, above, power)
+        return factors.pd_range(loans.response, Region(self.frame, centre, below, above, power))
 
 
 def hidden_part(probes: Array, least: Array, most: Array, room: Array) -> Array:

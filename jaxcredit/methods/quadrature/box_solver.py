@@ -8,11 +8,12 @@ from jax import Array
 
 from jaxcredit.integrators.boxes import Subdividing
 from jaxcredit.laws.base import Law
-from jaxcredit.measures.queries import Kind, Query, Solution, Spread, ratio
+from jaxcredit.measures.queries import Kind, Query, Solution, Spread
 from jaxcredit.methods.quadrature.search import Guess
 from jaxcredit.methods.quadrature.solver import Solved, as_tail_query, finish, first_guess
 from jaxcredit.methods.quadrature.subdivision import Goal, Layout, lay_out, subdivide
 from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.numerics.blocks import ratio
 from jaxcredit.proposals.guesses import main_direction, quantile_along
 from jaxcredit.runtime.control import repeat
 from jaxcredit.runtime.stage import hot_stage, stage

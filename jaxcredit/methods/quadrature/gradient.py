@@ -8,11 +8,11 @@ from jax import Array, lax
 
 from jaxcredit.laws.base import SLOPED, Law, Local, Rows, only
 from jaxcredit.laws.saddlepoint_shares import Joint, Shares
-from jaxcredit.measures.queries import Gradient, Query, Spread, ratio
+from jaxcredit.measures.queries import Gradient, Query, Spread
 from jaxcredit.methods.quadrature.solver import Solved, as_tail_query
 from jaxcredit.models.base import Loans, Problem
 from jaxcredit.models.sorted_book import SortedBook
-from jaxcredit.numerics.blocks import add, choose, is_float, scaled, zeros_like
+from jaxcredit.numerics.blocks import add, choose, is_float, ratio, scaled, zeros_like
 from jaxcredit.runtime.stage import hot_stage
 
 # Named contributions need not add up, but if they miss by this much their formula has failed.

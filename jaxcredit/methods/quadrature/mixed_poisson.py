@@ -12,7 +12,6 @@ from jaxcredit.measures.estimate import Status
 from jaxcredit.measures.queries import Kind, Queries, Query, Solution, Spread
 from jaxcredit.methods.quadrature.base import Integrated
 from jaxcredit.models.base import Problem
-from jaxcredit.models.gamma_mixture import MixedPoisson
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.special import normal_quantile
 from jaxcredit.proposals.mixture import Mixture
@@ -33,7 +32,7 @@ class _Averaged(Meshing):
     def _toward(self, book: SortedBook, query: Query | Spread, key: Array) -> tuple[Mesh, Array]:
         assert isinstance(query, Query)
         score = jnp.maximum(normal_quantile(jnp.where(query.at_level, query.argument, 0.5)), 0.0)
-        spread = jnp.sqrt(MixedPoisson.of(book.problem).variance)
+        spread = jnp.sqrt(book.problem.closed_form.variance)
         return OnePoint(), book.problem.loans.expected_losses.sum() + score * spread
 
     def _plain(self, dimension: int, key: Array) -> Mesh:

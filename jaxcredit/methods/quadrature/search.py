@@ -8,9 +8,9 @@ from jax import Array, lax
 
 from jaxcredit.integrators.base import Mesh
 from jaxcredit.laws.base import Finding, Law, Local
-from jaxcredit.measures.queries import Kind, Query, ratio
+from jaxcredit.measures.queries import Kind, Query
 from jaxcredit.models.sorted_book import SortedBook
-from jaxcredit.numerics.blocks import choose
+from jaxcredit.numerics.blocks import choose, ratio
 
 _MOST_SWEEPS = 250
 # All skipped nodes together move the tail by less than this part of it.

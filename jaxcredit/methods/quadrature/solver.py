@@ -11,9 +11,10 @@ from jaxcredit.integrators.base import Meshing, OnePoint
 from jaxcredit.laws.base import Law
 from jaxcredit.laws.moments import PilotLaw
 from jaxcredit.measures.estimate import Status
-from jaxcredit.measures.queries import Kind, Point, Query, Solution, Spread, ratio
+from jaxcredit.measures.queries import Kind, Point, Query, Solution, Spread
 from jaxcredit.methods.quadrature.search import Guess, search
 from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.numerics.blocks import ratio
 from jaxcredit.proposals.guesses import main_direction, quantile_along
 from jaxcredit.runtime.stage import hot_stage
 

@@ -11,9 +11,10 @@ from jax import Array, lax
 from jaxcredit.integrators.boxes import Boxes, BoxRule, Regions, Subdividing
 from jaxcredit.integrators.stretch import UNIFORM
 from jaxcredit.laws.base import Law
-from jaxcredit.measures.queries import Query, ratio
+from jaxcredit.measures.queries import Query
 from jaxcredit.methods.quadrature.box_integrand import BoxIntegrand, evaluations, principal_frame
 from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.numerics.blocks import ratio
 
 _BUDGET, _RTOL = 10**6, 0.005
 # Without a tolerance: the relative error at which to stop, and that above which to warn.

@@ -9,21 +9,11 @@ from jax import Array
 
 from jaxcredit.measures.estimate import Status
 from jaxcredit.measures.loss_functions import Shortfall
-from jaxcredit.measures.queries import (
-    Gradient,
-    Kind,
-    Method,
-    Queries,
-    Query,
-    Solution,
-    ratio,
-    status_of,
-)
+from jaxcredit.measures.queries import Gradient, Kind, Method, Queries, Query, Solution, status_of
 from jaxcredit.methods.shortfall_risk.curve import KNOTS, Knots, Range, Reading, read
 from jaxcredit.models.base import Problem
-from jaxcredit.models.gamma_mixture import is_poisson
 from jaxcredit.models.sorted_book import SortedBook
-from jaxcredit.numerics.blocks import add, choose, scaled, take, zeros_like
+from jaxcredit.numerics.blocks import add, choose, ratio, scaled, take, zeros_like
 from jaxcredit.runtime.control import for_each, repeat
 from jaxcredit.runtime.machine import Footprint
 from jaxcredit.runtime.stage import hot_stage, stage
@@ -103,7 +93,7 @@ def _stop_loss_at(loss: Array, active: Array) -> Query:
 def _begin(query: Shortfall, problem: Problem) -> _Search:
     loans, book = problem.loans, SortedBook.in_file_order(problem)
     name, step = book.currency, book.lattice_step * book.currency
-    known = Range(step, name, jnp.where(is_poisson(problem), jnp.inf, loans.largest_loss))
+    known = Range(step, name, jnp.where(loans.is_bounded, loans.largest_loss, jnp.inf))
     mean, any_loss = (
         loans.expected_losses.sum(),
         jnp.minimum(loans.number @ (loans.pd * loans.at_risk), 1.0),

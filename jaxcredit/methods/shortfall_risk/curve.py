@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxcredit.measures.loss_functions import Root, Shortfall
-from jaxcredit.measures.queries import ratio
+from jaxcredit.numerics.blocks import ratio
 
 KNOTS = 128
 _CELLS = 64

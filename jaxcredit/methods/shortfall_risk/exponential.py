@@ -13,7 +13,6 @@ from jax import Array, lax
 
 from jaxcredit.integrators.base import WIDTH, Meshing
 from jaxcredit.integrators.gauss_legendre import GaussLegendre
-from jaxcredit.losses.tilting import conditional_cgf
 from jaxcredit.measures.estimate import Status
 from jaxcredit.measures.loss_functions import Shortfall
 from jaxcredit.measures.queries import Gradient, Method, Queries, Solution
@@ -22,6 +21,7 @@ from jaxcredit.models.base import Problem
 from jaxcredit.models.gamma_axes import from_normals
 from jaxcredit.numerics.blocks import add, choose, scaled, zeros_like
 from jaxcredit.proposals.modes import exponential_mixture
+from jaxcredit.proposals.twisting import conditional_cgf
 from jaxcredit.runtime.control import for_each
 from jaxcredit.runtime.machine import Footprint
 from jaxcredit.runtime.stage import hot_stage, stage

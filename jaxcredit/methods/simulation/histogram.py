@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.measures.queries import ratio
 from jaxcredit.models.base import Loans
+from jaxcredit.numerics.blocks import ratio
 from jaxcredit.numerics.special import quick_log
 
 # Equal steps in the logarithm: 0.014% each when the book is 1e8 times its smallest loss.

@@ -5,18 +5,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
-from jaxcredit.losses.tilting import obligor_cgf, twist_for
 from jaxcredit.measures.queries import Kind, Query
 from jaxcredit.methods.simulation.shifted import STRATA, Shifts
 from jaxcredit.models.base import Problem
 from jaxcredit.models.gamma_axes import coordinates
-from jaxcredit.models.gamma_mixture import MixedPoisson, is_poisson
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.roots import increasing_root
 from jaxcredit.numerics.special import normal_cdf
 from jaxcredit.proposals import mean_shift, modes
 from jaxcredit.proposals.guesses import first_guess
 from jaxcredit.proposals.rough import rough_score
+from jaxcredit.proposals.twisting import twist_for
 
 OBJECTIVES = "tail-bound", "normal"
 _CLIMBED = 4
@@ -70,8 +69,7 @@ def shifts_for_exponential(problem: Problem, beta: Array) -> Shifts:
 
 def joint_theta(problem: Problem, loss: Array, rate: Array) -> Array:
     """The mixed Poisson twist to the mean `loss` or else the `rate`: Li's eqs. 4.6 and 4.12."""
-    assert is_poisson(problem)
-    book = MixedPoisson.of(problem)
+    book = problem.closed_form
     unit = 1 / jnp.max(jnp.where(problem.loans.at_risk, book.loss, 1e-300))
 
     def gap(t: Array) -> Array:
@@ -93,7 +91,7 @@ def joint_theta(problem: Problem, loss: Array, rate: Array) -> Array:
 
 def joint_shifts(problem: Problem, theta: Array) -> Shifts:
     """The gamma scales that go with that twist (eq. 4.4)."""
-    book = MixedPoisson.of(problem)
+    book = problem.closed_form
     return Shifts.of(-jnp.log1p(-book.variances * book.growth(theta))[None, 1:], jnp.ones(1))
 
 
@@ -110,23 +108,22 @@ def _modes(problem: Problem, x: Array, starts: Array, objective: str) -> Array:
     """
     loans, shapes = problem.loans, problem.factors.gamma_shapes[None]
     count, powers = shapes.size, jnp.where(shapes < 1.5, shapes, shapes - 1)
-    if loans.severity is None:
-        loans = loans._replace(loss=jnp.minimum(loans.loss, 2 * x))
-    loans = loans._replace(loss=jnp.where(loans.at_risk, loans.loss, 0.0))
+    capped = jnp.minimum(loans.loss, 2 * x / loans.least_severity)
+    loans = loans._replace(loss=jnp.where(loans.at_risk, capped, 0.0))
 
     def height(point: Array) -> Array:
         log_gammas, normals = point[:, :count] / jnp.sqrt(shapes), point[:, count:]
         given = loans.given(problem.factors.state(log_gammas, normals))
-        given = given._replace(p=given.p + 1e-40)
+        given = given.with_p(given.p + 1e-40)
         density = powers * log_gammas - shapes * jnp.expm1(log_gammas)
         density = density.sum(axis=1) - jnp.sum(normals**2, axis=1) / 2
         if objective == "normal":
             mean, variance = loans.moments(given)
             return density + log_ndtr((mean - x) / jnp.sqrt(variance + 1e-30))
         # Li (2009), eq. 3.7. The bound is stationary in θ, which so needs no derivative.
-        loss, p = given.mean_loss(loans.loss), given.p
-        theta = twist_for(lax.stop_gradient(loss), loans.number, lax.stop_gradient(p), x)
-        return density + loans.number @ obligor_cgf(p, loss * theta[None]) - theta * x
+        law, loss = given.twistable(loans.loss[:, None])
+        theta = twist_for(*lax.stop_gradient((law, loss)), loans.number, x)
+        return density + loans.number @ law.log_transform(loss * theta[None]) - theta * x
 
     point = modes.climb(height, starts.at[:, :count].multiply(jnp.sqrt(shapes)))[0]
     return point.at[:, :count].set(point[:, :count] / jnp.sqrt(shapes) + jnp.log(shapes / powers))

@@ -50,7 +50,7 @@ class Sampler(Method):
     def _footprint(self, problem: Problem) -> Footprint:
         # The groups' sums for contributions; then the histogram and the search for shifts.
         fixed = 2000 * len(problem.loans.loss) + 4e7 + 2e5 * problem.factors.dimension
-        per_cell = 200 if problem.loans.severity is None else 600
+        per_cell = 200 * problem.loans.marginal.relative_memory
         return Footprint(fixed, per_cell, STRATA * self._scheme.cells_per_draw(problem))
 
     def _solve(self, problem: Problem, queries: Queries, key: Array) -> Solution:
@@ -157,7 +157,7 @@ def _summary(
         shifts = jnp.sum((plan.shifts.share > 0) & plan.shifts.location.any(axis=1))
     scenarios = jnp.maximum(bins.counts.sum().astype(int), draws)
     report = summary.SampleReport(name, draws, scenarios, shifts, None)
-    sample = summary.Sample(
+    sample = summary.WeightedSample(
         bins, 1.0 * run.samples, run.samples / scheme.strata, run.moments, report
     )
     mean = problem.loans.expected_losses.sum()

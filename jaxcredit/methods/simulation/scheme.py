@@ -1,17 +1,17 @@
 """What tells the samplers apart, and the block of scenarios that follows from it."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.losses.random_lgd import Given
-from jaxcredit.losses.tilting import Twisted, twist_for
-from jaxcredit.methods.simulation import randomness
+from jaxcredit.losses.base import ConditionalLoss, Economy, Sample
 from jaxcredit.methods.simulation.shifted import STRATA, Shifts
-from jaxcredit.models.base import Economy, Loans, Problem
+from jaxcredit.models.base import Loans, Problem
+from jaxcredit.models.gamma_axes import draw_economy
+from jaxcredit.proposals.twisting import Twisted, twist_for
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,62 +73,58 @@ class Draws(NamedTuple):
 
     economy: Economy
     weights: Array
-    given: Given
+    given: ConditionalLoss
 
     @classmethod
     def of(cls, problem: Problem, plan: Plan | None, scheme: Scheme, key: Array) -> "Draws":
         size, key = scheme.block_size(problem), jax.random.fold_in(key, 0)
         if plan is None or plan.shifts is None:
-            economy, log_weights = randomness.economy(problem.factors, key, size), jnp.zeros(size)
+            economy, log_weights = draw_economy(problem.factors, key, size), jnp.zeros(size)
         else:
             economy, log_weights = plan.shifts.draw(problem.factors, key, size, scheme.strata)
         return cls(economy, jnp.exp(log_weights), problem.loans.given(economy))
 
-    def fixed(self, loans: Loans) -> Given:
+    def fixed(self, loans: Loans) -> ConditionalLoss:
         """Without derivatives, and with the PDs of 0 put back that the model moved inside."""
         given = lax.stop_gradient(self.given)
-        return given._replace(p=jnp.where(loans.pd[:, None] > 0, given.p, 0.0))
+        return given.with_p(jnp.where(loans.marginal.p > 0, given.p, 0.0))
 
 
 class Outcomes(NamedTuple):
     """One scenario for each draw.
 
     Attributes:
-        defaults: Their number in each row.
-        ratio: The twist's likelihood ratio. Random fractions are not twisted.
-        one: The fraction that one of a row's defaults has lost.
+        loss: The book's.
+        ratio: The twist's likelihood ratio.
+        spared: The twist's density for an obligor of each row that had no credit event.
+        hit: The same for the obligor whose severity is `sample.one`.
     """
 
-    defaults: Array
+    sample: Sample
     loss: Array
     ratio: Array
-    twisted: Twisted | None
-    one: Array | float
+    spared: Any
+    hit: Any
 
     @classmethod
     def of(
-        cls, loans: Loans, given: Given, plan: Plan | None, scheme: Scheme, key: Array
+        cls, loans: Loans, given: ConditionalLoss, plan: Plan | None, scheme: Scheme, key: Array
     ) -> "Outcomes":
-        twisted = _twisted(loans, given, plan, scheme) if plan and scheme.twist else None
-        chances = given.p if twisted is None else twisted.q
-        defaults = randomness.defaults(jax.random.fold_in(key, 1), loans.counts, chances)
-        ratio = jnp.ones(chances.shape[1])
-        if twisted is not None:
-            ratio = jnp.exp(
-                twisted.cgf(loans.number) - jnp.ones(len(chances)) @ (twisted.exponent * defaults)
-            )
-        if given.fraction is None:
-            return cls(defaults, loans.loss @ defaults, ratio, twisted, 1.0)
-        lost, one = randomness.fractions(jax.random.fold_in(key, 3), given.fraction, defaults)
-        return cls(defaults, loans.loss @ lost, ratio, twisted, one)
-
-
-def _twisted(loans: Loans, given: Given, plan: Plan, scheme: Scheme) -> Twisted:
-    loss = jnp.minimum(given.mean_loss(jnp.where(loans.at_risk, loans.loss, 0.0)), plan.cap)
-    rate = plan.rate if scheme.direct else None
-    theta = lax.cond(
-        plan.theta < 0,
-        lambda: twist_for(loss, loans.number, given.p, plan.aim, rate),
-        lambda: jnp.full(given.p.shape[1], plan.theta),
-    )
-    return Twisted.of(loss, given.p, theta)
+        if plan is None or not scheme.twist:
+            sample = given.sample(key, loans.counts)
+            return cls(sample, loans.loss @ sample.total, jnp.ones(given.p.shape[1]), 1.0, 1.0)
+        law, loss = given.twistable(jnp.where(loans.at_risk, loans.loss, 0.0)[:, None])
+        loss, rate = jnp.minimum(loss, plan.cap), plan.rate if scheme.direct else None
+        theta = lax.cond(
+            plan.theta < 0,
+            lambda: twist_for(law, loss, loans.number, plan.aim, rate),
+            lambda: jnp.full(given.p.shape[1], plan.theta),
+        )
+        twisted = Twisted.of(law, loss, theta)
+        sample, spared = twisted.law.sample(key, loans.counts), 1 / (1 + twisted.growth)
+        log_ratio = twisted.cgf(loans.number) - jnp.ones(len(loss)) @ (
+            twisted.exponent * sample.total
+        )
+        hit = jnp.exp(twisted.exponent * sample.one) * spared
+        sample = given.completed(key, sample)
+        return cls(sample, loans.loss @ sample.total, jnp.exp(log_ratio), spared, hit)

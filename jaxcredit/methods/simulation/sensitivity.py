@@ -11,15 +11,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcredit.measures.loss_functions import Shortfall
-from jaxcredit.measures.queries import Gradient, Kind, Query, Spread, ratio
+from jaxcredit.measures.queries import Gradient, Kind, Query, Spread
 from jaxcredit.methods.simulation.scheme import Draws, Outcomes, Plan, Scheme
 from jaxcredit.models.base import Loans, Problem
-from jaxcredit.numerics.blocks import add, scaled, zeros_like
+from jaxcredit.numerics.blocks import add, ratio, scaled, zeros_like
 from jaxcredit.numerics.errors import deviations_of, replicate_error
-from jaxcredit.numerics.variates import standard_normals
 from jaxcredit.runtime.stage import hot_stage
 
 # Sets of scenarios are dealt to this many groups, whose spread gives the error of contributions.
@@ -200,54 +199,47 @@ def _average(
         )
 
     def term(index: Array) -> _Means:
-        own = jax.random.fold_in(key, index)
+        if exposures_only:
+            return _Means(zeros_like(problem), *with_surrogate(problem, index)[1])
+        gradient, sums = jax.grad(with_surrogate, has_aux=True, allow_int=True)(problem, index)
+        return _Means(gradient, *sums)
 
-        def drawn(problem: Problem) -> tuple[Any, Draws]:
-            """The chance and the fraction of a default that is put in, and the draws' weights."""
-            draws = Draws.of(problem, solved.plan, scheme, own)
-            (p, fraction), part, weight = draws.given, jnp.ones(()), jnp.ones(())
-            if fraction is not None:
-                part, weight = fraction.from_normal(
-                    standard_normals(jax.random.fold_in(own, 4), p.shape)
-                )
-            return (p * weight, part, draws.weights), draws
-
-        (chance, part, _), pull, draws = jax.vjp(drawn, problem, has_aux=True)
+    def with_surrogate(problem: Problem, index: Array) -> tuple[Array, Any]:
+        """A number with the block's gradient of E[g(L)]; and the block's other sums."""
+        own, place = jax.random.fold_in(key, index), index * size + jnp.arange(size)
+        draws = Draws.of(problem, solved.plan, scheme, own)
+        moving = draws.given.unbiased_outcomes(jax.random.fold_in(own, 4))
+        outcomes, p, weight = lax.stop_gradient((moving, draws.given.p, draws.weights))
         found = Outcomes.of(loans, draws.fixed(loans), solved.plan, scheme, own)
-        place = index * size + jnp.arange(size)
         inner = jnp.where(place < solved.samples, found.ratio, 0.0)
-        weight, p, loss = inner * draws.weights, draws.given.p, found.loss[None]
-        # The obligors that were spared and those that defaulted, by the weight of all the others.
-        up, down = (n - found.defaults) * weight[None], found.defaults * weight[None]
-        if (twisted := found.twisted) is not None:
-            up, down = (
-                up / (1 + twisted.growth),
-                down * (jnp.exp(twisted.exponent) / (1 + twisted.growth)),
-            )
-        less, more = loss - full * found.one, loss + full * part
-        again = loss if loans.severity is None else less + full * part
+        weight, loss, (events, _, one) = inner * weight, found.loss[None], found.sample
+        # The obligors that were spared and those that were hit, by the weight of all the others.
+        spared, hit = (n - events) * weight[None] * found.spared, events * weight[None] * found.hit
+        less = loss - full * one
+        # The loss if one of each were given this outcome. For a sole outcome, a hit stays as it is.
+        added = [
+            (loss + full * y, loss if given.severity is one else less + full * y)
+            for (y, _), given in zip(outcomes, moving, strict=True)
+        ]
         member = (place // scheme.strata % _GROUPS)[None] == jnp.arange(_GROUPS)[:, None]
 
-        def by_group(x: Array) -> Array:
+        def by_group(x: Any) -> Array:
             return (x @ member.T.astype(float)).T
 
-        def with_it(h: Payoff) -> Array:
-            return _times(up, h(more)) + _times(down, h(again))
-
-        def without_it(h: Payoff) -> Array:
-            return _times(up, h(loss)) + _times(down, h(less))
+        def at(h: Payoff, losses: tuple[Array, Array]) -> Array:
+            return _times(spared, h(losses[0])) + _times(hit, h(losses[1]))
 
         def joint(h: Payoff) -> _Joint:
-            defaulted = chance * with_it(h)
-            whole = by_group(defaulted + (1 - p) * without_it(h))
-            return _Joint(by_group(defaulted * part), ratio(whole, n.T))
+            terms = [(y, chance * at(h, x)) for (y, chance), x in zip(outcomes, added, strict=True)]
+            whole = by_group(sum(x for _, x in terms) + (1 - p) * at(h, (loss, less)))
+            return _Joint(by_group(sum(y * x for y, x in terms)), ratio(whole, n.T))
 
-        gradient, here = zeros_like(problem), payoff(loss)
-        if not exposures_only:
-            change = _times(up, payoff(more) - here) + _times(down, payoff(again) - payoff(less))
-            by_part = jnp.zeros(()) if loans.severity is None else chance * full * with_it(slope)
-            gradient = pull((change, by_part, _times(inner, here[0])))[0]
-        return _Means(gradient, tuple(map(joint, weights)), by_group(_times(weight, here[0])))
+        here = payoff(loss)
+        surrogate = draws.weights @ _times(inner, here[0])
+        for (y, chance), fixed, x in zip(moving, outcomes, added, strict=True):
+            change = _times(spared, payoff(x[0]) - here) + _times(hit, payoff(x[1]) - payoff(less))
+            surrogate += jnp.sum(chance * change + y * (fixed.chance * full * at(slope, x)))
+        return surrogate, (tuple(map(joint, weights)), by_group(_times(weight, here[0])))
 
     by_row = jnp.zeros((_GROUPS, len(loans.loss)))
     empty = _Means(zeros_like(problem), (_Joint(by_row, by_row),) * len(weights), by_row[:, 0])

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxcredit.models.base import Economy, Factors
+from jaxcredit.losses.base import Economy
+from jaxcredit.models.base import Factors
 from jaxcredit.models.gamma_axes import coordinates
 from jaxcredit.proposals.mean_shift import unit
 

@@ -5,23 +5,22 @@ the row's next default, or else ends the row. So a walk takes one step a row and
 as long as that may be, and no default has to wait in a buffer.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.losses.random_lgd import Given
+from jaxcredit.losses.base import ConditionalLoss
 from jaxcredit.models.base import Loans
-from jaxcredit.models.gamma_mixture import TRIALS
+from jaxcredit.numerics.blocks import gather
 from jaxcredit.numerics.special import quick_log, quick_log1p
 from jaxcredit.numerics.variates import seed_of, uniforms
 
 _LANES = 512
 _STEPS_AT_ONCE = 32
 _SPARE = 64
-_TRUSTED_INDEX: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 # A draw's replications begin at a multiple of this, so one owner is looked up for each so many.
 _RUN = 8
 PAGE = 128 * _RUN
@@ -51,7 +50,7 @@ class Replications(NamedTuple):
         return losses, jnp.where(place < count[:, None], 1 / count[:, None], 0.0), draw
 
 
-def replicate(loans: Loans, given: Given, key: Array) -> Replications:
+def replicate(loans: Loans, given: ConditionalLoss, key: Array) -> Replications:
     """Simulate min(⌊1 / mean PD⌋, obligors) losses for each column of PDs."""
     p, (rows, draws) = given.p, given.p.shape
     # A place is one integer, for a kernel has one result: the row, and below it the trial of the
@@ -59,7 +58,7 @@ def replicate(loans: Loans, given: Given, key: Array) -> Replications:
     bits = 62 - (rows + _LANES * _STEPS_AT_ONCE).bit_length()
     # Only pools can make the rule ask for more than this.
     most = -(-max(rows, PAGE) // _RUN) * _RUN
-    obligors = jnp.sum(jnp.where(loans.number == TRIALS, 1.0, loans.number))
+    obligors = loans.number.sum() / given.trials
     counts = jnp.floor(obligors / (loans.number @ p + 1e-300))
     counts = jnp.minimum(counts, jnp.minimum(obligors, most))
     counts = jnp.maximum(jnp.minimum(counts, (2**bits - 1) // loans.number.max()), 1).astype(int)
@@ -79,8 +78,8 @@ def replicate(loans: Loans, given: Given, key: Array) -> Replications:
     def step(place: Array, wait: Array) -> tuple[Array, Array]:
         row, trials = row_of(place), count
         if loans.counts is not None:
-            trials *= _at(loans.counts, row).astype(int)
-        gap = jnp.minimum(wait * _at(mean_wait, (row, draw)), 2.0**bits).astype(int) + 1
+            trials *= gather(loans.counts, row).astype(int)
+        gap = jnp.minimum(wait * gather(mean_wait, (row, draw)), 2.0**bits).astype(int) + 1
         trial = (place & mask) + gap
         # All ones if the row has ended. A branch here would be mispredicted half the time.
         ended = ((trials - trial) | (rows - 1 - (place >> bits))) >> 63
@@ -96,17 +95,15 @@ def replicate(loans: Loans, given: Given, key: Array) -> Replications:
         # Steps that end a row go to spare places past the end.
         spare = size + np.arange(len(draw))[None] % _SPARE
         slot = jnp.where(trial >= 0, start[None] + replication, spare)
-        amounts = _at(loans.loss, row_of(visited))
-        if given.fraction is not None:
-            fraction = jax.tree.map(lambda x: _at(x, (row_of(visited), draw[None])), given.fraction)
-            amounts *= fraction.draw(jax.random.fold_in(jax.random.fold_in(key, 3), turn))
-        return turn + 1, place, losses.at[slot].add(amounts, **_TRUSTED_INDEX)
+        row, own = row_of(visited), jax.random.fold_in(jax.random.fold_in(key, 3), turn)
+        amounts = gather(loans.loss, row) * given.draw_severities(own, row, jnp.asarray(draw[None]))
+        return (
+            turn + 1,
+            place,
+            losses.at[slot].add(amounts, mode="promise_in_bounds", wrap_negative_indices=False),
+        )
 
     first = jnp.asarray(np.repeat(np.arange(stride), draws)) << bits
     begin = jnp.array(0), first, jnp.zeros(size + _SPARE)
     losses = lax.while_loop(lambda state: state[1].min() >> bits < rows, walk, begin)[2]
     return Replications(losses, counts, starts)
-
-
-def _at(values: Array, index: Any) -> Array:
-    return values.at[index].get(**_TRUSTED_INDEX)

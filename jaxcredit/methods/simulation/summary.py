@@ -9,9 +9,10 @@ from jax import Array
 
 from jaxcredit.measures.estimate import Status
 from jaxcredit.measures.loss_functions import Shortfall
-from jaxcredit.measures.queries import Kind, Point, Query, Solution, ratio, status_of
+from jaxcredit.measures.queries import Kind, Point, Query, Solution, status_of
 from jaxcredit.methods.simulation.histogram import Bins
 from jaxcredit.methods.simulation.run import Moments
+from jaxcredit.numerics.blocks import ratio
 from jaxcredit.numerics.errors import quantile_error
 
 # Sums of the same losses in another order agree to this.
@@ -77,7 +78,7 @@ class RootSample(NamedTuple):
     fall: Array
 
 
-class Sample(NamedTuple):
+class WeightedSample(NamedTuple):
     """The bins of `draws` factor draws. With `moments`, they fall in `sets` independent sets."""
 
     bins: Bins
@@ -131,7 +132,7 @@ def cut(query: Query) -> Array:
     return query.argument * jnp.where(query.inclusive, 1 - SLACK, 1 + SLACK)
 
 
-def summarize_tail(query: Query, sample: Sample) -> Solution:
+def summarize_tail(query: Query, sample: WeightedSample) -> Solution:
     """One tail measure. The stop-loss at the quantile trims the last weight of an ES."""
     bins, wanted = sample.bins, 1 - query.argument
     loss, own = bins.centre, bins.quantile_bins(wanted)
@@ -195,7 +196,7 @@ def summarize_tail(query: Query, sample: Sample) -> Solution:
     )
 
 
-def summarize_spread(sample: Sample, mean: Array) -> Solution:
+def summarize_spread(sample: WeightedSample, mean: Array) -> Solution:
     """The standard deviation, about the exact mean."""
     squares = (sample.bins.centre - mean) ** 2
     value = jnp.sqrt(sample.bins.mean(squares))
@@ -204,7 +205,7 @@ def summarize_spread(sample: Sample, mean: Array) -> Solution:
     return Solution(value, error, status, jnp.zeros(()), report, value)
 
 
-def summarize_shortfall(query: Shortfall, sample: Sample, scale: Array) -> Solution:
+def summarize_shortfall(query: Shortfall, sample: WeightedSample, scale: Array) -> Solution:
     """The shortfall risk of the sample's own law. `scale` is a typical loss."""
     bins = sample.bins
     root = query.solve(bins.centre, bins.mass, scale)

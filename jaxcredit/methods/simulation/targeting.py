@@ -12,7 +12,6 @@ from jaxcredit.methods.simulation import planning
 from jaxcredit.methods.simulation.scheme import Plan, Scheme
 from jaxcredit.methods.simulation.shifted import Shifts
 from jaxcredit.models.base import Problem
-from jaxcredit.models.gamma_mixture import MixedPoisson, is_poisson
 from jaxcredit.numerics.blocks import choose
 from jaxcredit.runtime.stage import hot_stage, stage
 
@@ -75,7 +74,7 @@ def plan_for(
     query: Any, target: Target, problem: Problem, key: Array, shift: str | None, scheme: Scheme
 ) -> Plan:
     """`shift` names the objective for the shifts of the factors, if there are any."""
-    joint = is_poisson(problem) and (shift is not None or scheme.direct)
+    joint = problem.factors.closed_form is not None and (shift is not None or scheme.direct)
     if isinstance(query, Shortfall) and query.is_exponential:
         return _for_exponential(
             query.parameter, target, problem, shifted=joint or shift is not None
@@ -89,13 +88,11 @@ def plan_for(
 
 def _plan(problem: Problem, shifts: Shifts | None, target: Target, loss: Array) -> Plan:
     """Each draw is twisted to `loss`, unless the body of the law counts too."""
-    smallest = problem.loans.smallest_loss
-    aim = jnp.where(jnp.isnan(loss), jnp.inf, jnp.maximum(loss, smallest))
-    if problem.loans.severity is not None:
-        # However little is asked about, a default must be made likely.
-        aim = jnp.maximum(
-            aim, problem.loans.expected_losses.sum() / (problem.loans.number @ problem.loans.pd) / 2
-        )
+    loans = problem.loans
+    # However little is asked about, a default must be made likely.
+    half_a_default = loans.expected_losses.sum() / (loans.number @ loans.pd) / 2
+    least = jnp.where(loans.least_severity.any(), loans.smallest_loss, half_a_default)
+    aim = jnp.where(jnp.isnan(loss), jnp.inf, jnp.maximum(loss, least))
     rate = jnp.where(jnp.isnan(loss), -jnp.log1p(-target.level), jnp.inf)
     return Plan(shifts, aim, rate, jnp.where(target.tail_only, -1.0, 0.0), 2 * aim)
 
@@ -127,7 +124,7 @@ def _joint(target: Target, problem: Problem) -> Plan:
     plan = _plan(problem, None, target, target.loss)
     loss = jnp.where(jnp.isnan(target.loss), jnp.nan, plan.aim)
     theta = jnp.where(target.tail_only, planning.joint_theta(problem, loss, plan.rate), 0.0)
-    mean = jax.grad(MixedPoisson.of(problem).cgf)(theta)
+    mean = jax.grad(problem.closed_form.cgf)(theta)
     shifts = planning.joint_shifts(problem, theta)
     return Plan(
         shifts, jnp.where(jnp.isnan(loss), mean, loss), plan.rate, theta, jnp.array(jnp.inf)
@@ -138,7 +135,7 @@ def _joint(target: Target, problem: Problem) -> Plan:
 def _for_exponential(beta: Array, target: Target, problem: Problem, *, shifted: bool) -> Plan:
     """A twist by beta leaves exp(beta L) times the weight with no variance given the factors."""
     shifts = _no_shift(problem)
-    if shifted and is_poisson(problem):
+    if shifted and problem.factors.closed_form:
         shifts = planning.joint_shifts(problem, beta)
     elif shifted:
         shifts = planning.shifts_for_exponential(problem, beta)

@@ -9,7 +9,8 @@ from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
 from jaxcredit.book.portfolio import Arrays, Portfolio
-from jaxcredit.losses.random_lgd import Family, Severity
+from jaxcredit.losses.lgd_family import Family
+from jaxcredit.losses.random_lgd import FactorLink, RandomSeverity
 from jaxcredit.numerics.blocks import moved
 from jaxcredit.numerics.quadrature import normal_rule
 from jaxcredit.numerics.roots import implicit_root
@@ -23,7 +24,7 @@ class Exposure(NamedTuple):
     """How the rows of a copula stand to their standardized systematic factors Y.
 
     Attributes:
-        direction: As in `Severity`. It is 0 in a row with no such factor.
+        direction: As in `FactorLink`. It is 0 in a row with no such factor.
         loading: The latent variable's correlation with Y.
     """
 
@@ -42,11 +43,16 @@ class Exposure(NamedTuple):
 class RandomLGD(abc.ABC):
     """A law of the loss given default. Subclasses are pytrees of their parameters."""
 
+    @property
+    def _has_random_intercept(self) -> bool:
+        """Whether all loans share one more standard normal, which the model must then draw."""
+        return False
+
     def _check(self, book: Portfolio) -> None:  # noqa: B027
         """Raise if the book's known numbers do not suit it."""
 
     @abc.abstractmethod
-    def _bind(self, book: Arrays, exposure: Exposure) -> tuple[Array, Severity, Array]:
+    def _bind(self, book: Arrays, exposure: Exposure) -> tuple[Array, RandomSeverity, Array]:
         """Each row's `loss`, the law of the fraction that is lost, and whether all is valid."""
 
 
@@ -79,14 +85,17 @@ def intercept_for(
     return implicit_root(residual, jnp.full_like(lgd, 0.5), inside(lgd), shape, spread)
 
 
-def with_mean_given_default(severity: Severity, exposure: Exposure) -> Severity:
-    """Average the fraction's mean over the latent variable X, given that X is below its threshold.
+def random_severity(
+    pd: Array, family: Family, intercept: Array, shape: Array, link: FactorLink, exposure: Exposure
+) -> RandomSeverity:
+    """The rows' conditional loss, with the mean LGD of their defaults over all economies.
 
+    That is an average over the latent variable X, given that X is below its threshold.
     Given X, the predictor is normal. Under the t copula the threshold is scaled too, and the
     nodes for the scale are drawn toward where defaults occur.
     """
-    r, c, slope = exposure.loading, exposure.threshold, severity.slope
-    effect = 0.0 if severity.effect is None else severity.effect
+    r, c, slope = exposure.loading, exposure.threshold, link.slope
+    effect = 0.0 if link.effect is None else link.effect
     spread = jnp.sqrt(slope**2 * jnp.maximum(1 - r * r, 0.0) + effect**2 + 1e-30)
     if exposure.df is None:
         (points, weights), cuts, shares = normal_rule(21, 6.0), c[None], jnp.ones((1, len(c)))
@@ -105,8 +114,9 @@ def with_mean_given_default(severity: Severity, exposure: Exposure) -> Severity:
     def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
         i, k = node
         x = normal_quantile(chances[i] * normal_cdf(jnp.asarray(points)[k]))
-        mean = severity.family.mean(severity.intercept + slope * r * x, severity.shape, spread)
+        mean = family.mean(intercept + slope * r * x, shape, spread)
         return total + shares[i] * jnp.asarray(weights)[k] * mean, None
 
     nodes = jnp.divmod(jnp.arange(len(cuts) * len(points)), len(points))
-    return severity._replace(given_default=lax.scan(add, jnp.zeros_like(c), nodes)[0])
+    average = lax.scan(add, jnp.zeros_like(c), nodes)[0][:, None]
+    return RandomSeverity(pd[:, None], family, intercept[:, None], shape[:, None], link, average)

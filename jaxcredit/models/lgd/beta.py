@@ -10,14 +10,9 @@ from jax import Array, lax
 
 from jaxcredit.book.checks import Rule, as_scalar, choice
 from jaxcredit.book.portfolio import Arrays, Portfolio, row_name
-from jaxcredit.losses.random_lgd import Family, Severity
-from jaxcredit.models.lgd.base import (
-    Exposure,
-    RandomLGD,
-    inside,
-    intercept_for,
-    with_mean_given_default,
-)
+from jaxcredit.losses.lgd_family import Family
+from jaxcredit.losses.random_lgd import FactorLink, RandomSeverity
+from jaxcredit.models.lgd.base import Exposure, RandomLGD, inside, intercept_for, random_severity
 from jaxcredit.numerics.beta import LARGEST_ARGUMENT, beta_from_normal, tilted_moments
 from jaxcredit.numerics.links import LINKS, mean_of
 from jaxcredit.numerics.quadrature import normal_mean
@@ -128,6 +123,10 @@ class BetaLGD(RandomLGD):
             "raise it, or weaken those"
         )
 
+    @property
+    def _has_random_intercept(self) -> bool:
+        return self.random_intercept is not None
+
     def _check(self, book: Portfolio) -> None:
         if book.lgd_std is None:
             if self.dispersion is None:
@@ -140,7 +139,7 @@ class BetaLGD(RandomLGD):
                 std**2 / (lgd * (1 - lgd) + 1e-200), functools.partial(row_name, book)
             )
 
-    def _bind(self, book: Arrays, exposure: Exposure) -> tuple[Array, Severity, Array]:
+    def _bind(self, book: Arrays, exposure: Exposure) -> tuple[Array, RandomSeverity, Array]:
         family, zero = _Beta(self.link), jnp.zeros_like(book.lgd)
         valid = jnp.array(True)
         for rule in _RULES:
@@ -165,5 +164,5 @@ class BetaLGD(RandomLGD):
             )
             shape = jnp.log(1 / jnp.clip(part, 1 / _MOST, 0.999) - 1)
         drift = zero if self.dispersion_slope is None else self.dispersion_slope * exposure.follows
-        severity = Severity(family, *exposure[:2], intercept, slope, effect, shape, drift, zero)
-        return book.ead, with_mean_given_default(severity, exposure), valid
+        link = FactorLink(exposure.direction, exposure.sector, slope, effect, drift)
+        return book.ead, random_severity(book.pd, family, intercept, shape, link, exposure), valid

@@ -11,8 +11,9 @@ from jax import Array, lax
 
 from jaxcredit.book.checks import Rule, as_scalar
 from jaxcredit.book.portfolio import Arrays, Portfolio
-from jaxcredit.losses.random_lgd import Family, Severity
-from jaxcredit.models.lgd.base import Exposure, RandomLGD, intercept_for, with_mean_given_default
+from jaxcredit.losses.lgd_family import Family
+from jaxcredit.losses.random_lgd import FactorLink, RandomSeverity
+from jaxcredit.models.lgd.base import Exposure, RandomLGD, intercept_for, random_severity
 from jaxcredit.numerics.blocks import moved
 from jaxcredit.numerics.quadrature import gauss_legendre, normal_mean, normal_rule
 from jaxcredit.numerics.special import normal_cdf
@@ -115,7 +116,7 @@ class _TransformedLGD(RandomLGD):
                 "with book.replace(lgd_std=None)"
             )
 
-    def _bind(self, book: Arrays, exposure: Exposure) -> tuple[Array, Severity, Array]:
+    def _bind(self, book: Arrays, exposure: Exposure) -> tuple[Array, RandomSeverity, Array]:
         family, zero = _Transformed(self._name), jnp.zeros_like(book.lgd)
         sigma, rho = zero + jnp.asarray(self.sigma), jnp.asarray(self.rho)
         rho = moved(rho, jnp.clip(rho, 1e-12, 1 - 1e-12))
@@ -124,10 +125,10 @@ class _TransformedLGD(RandomLGD):
         intercept = intercept_for(family, book.lgd, sigma, zero, bounded=bounded)
         # The methods want a fraction that stays below 1.
         top = 1.0 if bounded else lax.stop_gradient(jnp.maximum(intercept, 0.0) + _REACH * sigma)
-        parts = intercept / top, slope / top, None, shape / top
-        severity = Severity(family, exposure.direction, exposure.sector, *parts, zero, zero)
+        link = FactorLink(exposure.direction, exposure.sector, slope / top, None, zero)
+        marginal = random_severity(book.pd, family, intercept / top, shape / top, link, exposure)
         valid = _SIGMA.flag(sigma) & _RHO.flag(jnp.asarray(self.rho))
-        return book.ead * top, with_mean_given_default(severity, exposure), valid
+        return book.ead * top, marginal, valid
 
 
 @settings_pytree

@@ -1,33 +1,24 @@
-"""Factors, numbers of defaults and their losses for a block of scenarios."""
+"""Numbers of credit events, and their severities, for a block of scenarios."""
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.losses.random_lgd import Fraction
-from jaxcredit.models.base import Economy, Factors
-from jaxcredit.numerics.blocks import take
 from jaxcredit.numerics.special import quick_log1p
-from jaxcredit.numerics.variates import log_gammas, seed_of, standard_normals, uniforms
+from jaxcredit.numerics.variates import seed_of, uniforms
 
 # Up to this mean, a binomial count is found by walking up its distribution function.
 _FEW = 8.0
+# With that mean, a count above this has a probability below 1e-30.
 _LONGEST_WALK = 64
+# Severities are drawn for so many events at a time, since their number is not known in advance.
 _PAGE = 1024
 
 
-def economy(factors: Factors, key: Array, size: int) -> Economy:
-    """Independent states of the factors, without weights."""
-    normal_key, gamma_key = jax.random.split(key)
-    count = len(shapes := factors.gamma_shapes)
-    normals = standard_normals(normal_key, (size, factors.dimension - count))
-    if not count:
-        return factors.state(normals[:, :0], normals)
-    return factors.state(log_gammas(gamma_key, jnp.broadcast_to(shapes, (size, count))), normals)
-
-
-def defaults(key: Array, counts: Array | None, p: Array) -> Array:
-    """The number of defaults among each row's obligors, rows by scenarios."""
+def count_events(key: Array, counts: Array | None, p: Array) -> Array:
+    """The binomial number of events among each row's obligors, rows by scenarios."""
     u = uniforms(seed_of(key), p.shape)
     if counts is None:
         return (u < p).astype(float)
@@ -55,18 +46,17 @@ def defaults(key: Array, counts: Array | None, p: Array) -> Array:
     return jnp.where(p > 0.5, n - found, found)
 
 
-def fractions(key: Array, fraction: Fraction, defaults: Array) -> tuple[Array, Array]:
-    """What each row's defaults lose together, and what one of them does."""
-    ends = jnp.cumsum(defaults.ravel().astype(int))
-    flat = jax.tree.map(jnp.ravel, fraction)
+def sum_severities(key: Array, draw: Callable[..., Array], events: Array) -> tuple[Array, Array]:
+    """The sum of `draw(key, row, scenario)` over each entry's events, and its last term."""
+    ends = jnp.cumsum(events.ravel().astype(int))
 
     def add_page(page: Array, sums: Array) -> Array:
         event = page * _PAGE + jnp.arange(_PAGE)
         cell = jnp.searchsorted(ends, event, side="right")
         within = jnp.minimum(cell, len(ends) - 1)
-        drawn = take(flat, within).draw(jax.random.fold_in(key, page))
+        drawn = draw(jax.random.fold_in(key, page), *jnp.divmod(within, events.shape[1]))
         last = jnp.where(event == ends[within] - 1, drawn, 0.0)
         return sums.at[cell].add(lax.complex(drawn, last), mode="drop")
 
     sums = lax.fori_loop(0, -(-ends[-1] // _PAGE), add_page, jnp.zeros(len(ends), complex))
-    return sums.real.reshape(defaults.shape), sums.imag.reshape(defaults.shape)
+    return sums.real.reshape(events.shape), sums.imag.reshape(events.shape)

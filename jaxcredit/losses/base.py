@@ -1,0 +1,226 @@
+"""The conditional loss: all that a method knows of what one obligor loses, given the factors.
+
+An obligor loses `loss` · Y, where `loss` is the most that it can lose and Y lies in [0, 1].
+With probability `p` it suffers a credit event, and Y is then called the severity. Otherwise Y is 0.
+Obligors are independent given the factors.
+
+Methods never ask which kind of conditional loss they have. To add a kind with finitely many
+outcomes, subclass `Discrete` and write `outcomes`.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcredit.losses.saddlepoint import TiltedSum, cumulants_of, log_mixture, tilt_to_mean
+from jaxcredit.losses.sampling import count_events, sum_severities
+
+# The real and the imaginary part, kept apart because XLA vectorises complex arithmetic badly.
+# Loops carry them as one array, since two results would be two kernels that repeat the work.
+Pair = tuple[Array, Array]
+
+
+class Economy(NamedTuple):
+    """States of the common factors, one for each draw.
+
+    Attributes:
+        factors: Factors by draws. A single row stands for every sector.
+        scale: The t copula's multiplier of the default thresholds.
+        extra: Whatever else a model's rows read: an LGD's random intercept, or the factors' laws.
+    """
+
+    factors: Array
+    scale: Array | None
+    extra: Any = None
+
+    def of_sectors(self, sector: Array) -> Array:
+        """The factor that each row follows, rows by draws."""
+        return self.factors if len(self.factors) == 1 else self.factors[sector]
+
+
+class Outcome(NamedTuple):
+    """A value of Y after a credit event, and the probability of the event with that value."""
+
+    severity: Any
+    chance: Array
+
+
+class Sample(NamedTuple):
+    """One scenario for each draw of the factors. Arrays are rows by draws.
+
+    Attributes:
+        events: How many of the row's obligors had a credit event.
+        total: The sum of their severities.
+        one: The severity of one of them.
+    """
+
+    events: Array
+    total: Array
+    one: Any
+
+
+class Noise(NamedTuple):
+    """What a kind needs if it estimates a row's transform from random severities.
+
+    Attributes:
+        seed: Of the uniforms for one batch of draws.
+        row: The row's position, which picks its uniforms.
+        pooled: Whether the transform may be raised to a count other than 1.
+    """
+
+    seed: Array
+    row: Array
+    pooled: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class ConditionalLoss(abc.ABC):
+    """The law of Y for one obligor of each row. Subclasses are pytrees with a first axis of rows.
+
+    A model builds it with one column, for the average over all economies. `given` then gives it a
+    column for each draw of the factors.
+
+    Attributes:
+        p: The probability of a credit event.
+        name: How a refusal calls the kind.
+        least: The least severity above 0, for all rows or for each; 0 if severities are continuous.
+        step: The step of a lattice on which all severities lie, in the same way; None if none.
+        all_or_nothing: Whether the severity is always 1, as the methods on a lattice need.
+        trials: The obligors that stand for one name. With more than 1 it can default many times.
+        relative_time: About how many times the work of a Bernoulli obligor's cumulants it takes.
+        relative_memory: The same for memory.
+        rows_at_once: The rows that `transforms` is best given in one call.
+    """
+
+    p: Array
+
+    name: ClassVar[str] = "losses of several sizes"
+    least: ClassVar[Any] = 0.0
+    step: ClassVar[Any] = None
+    all_or_nothing: ClassVar[bool] = False
+    trials: ClassVar[float] = 1.0
+    relative_time: ClassVar[int] = 6
+    relative_memory: ClassVar[int] = 4
+    rows_at_once: ClassVar[int] = 1
+
+    def given(self, p: Array, economy: Economy) -> Self:
+        """The law in these states of the economy, in which the model gives the probabilities `p`.
+
+        A kind whose severity reads the economy overrides this and `steepness`.
+        """
+        return self.with_p(p)
+
+    def with_p(self, p: Array) -> Self:
+        """The same severities, after events with other probabilities."""
+        return dataclasses.replace(self, p=p)
+
+    @property
+    def steepness(self) -> Any:
+        """How fast each row's severity moves with its own factor, and with no other.
+
+        It is on the scale of a probit's slope. Steep rows are not tabulated by sector.
+        """
+        return 0.0
+
+    @property
+    @abc.abstractmethod
+    def mean_severity(self) -> Any:
+        """E[Y | credit event]."""
+
+    @property
+    def mean(self) -> Array:
+        """E[Y]."""
+        return self.p * self.mean_severity
+
+    @property
+    def any_loss(self) -> Array:
+        """P(Y > 0)."""
+        return self.p
+
+    @abc.abstractmethod
+    def severity_moments(self, order: int) -> list[Array]:
+        """E[Yᵏ | credit event] for k from 1 to `order`."""
+
+    @abc.abstractmethod
+    def tilted_severity(self, t: Array, order: int) -> Sequence[Array]:
+        """log M(t), then M⁽ᵏ⁾(t) / M(t) for k up to `order`, where M(t) = E[exp(tY) | event]."""
+
+    def cumulants(self, order: int) -> list[Array]:
+        """The cumulants of Y, from the first up to at most the sixth."""
+        return cumulants_of([self.p * moment for moment in self.severity_moments(order)])
+
+    def log_transform(self, t: Array) -> Array:
+        """log E[exp(tY)] for real t."""
+        return log_mixture(self.p, self.tilted_severity(t, 1)[0])
+
+    def at_saddlepoint(self, loss: Array, number: Array, x: Array) -> tuple[TiltedSum, Array]:
+        """The sum of all rows' losses, tilted so that its mean is x at each draw.
+
+        Also returns the variance of one obligor's number of events under that tilt.
+        """
+        return tilt_to_mean(self, loss, number, x)
+
+    def transform_time(self, pooled: bool) -> int:
+        """`relative_time` for `transforms`."""
+        return self.relative_time
+
+    @abc.abstractmethod
+    def transforms(
+        self, loss: Array, s: Array, noise: Noise, *, sloped: bool = False
+    ) -> tuple[list[Pair], Array]:
+        """For each row E[exp(-s · loss · Y)] - 1, frequencies by draws; and E[Y], rows by draws.
+
+        The complex frequencies `s` are evenly spaced. Unbiased estimates will do. Only with
+        `sloped` must there be a derivative in `loss`.
+        """
+
+    def transform_terms(
+        self, loss: Array, s: Array, noise: Noise, by_log: Array, by_mean: Array
+    ) -> Array:
+        """By row, a number with the gradient of Re Σ by_log · log φ + Σ by_mean · loss · E[Y].
+
+        Here φ is the row's transform. Nobody needs the number's own value.
+        """
+        changes, mean = self.transforms(loss, s, noise, sloped=True)
+        terms, c, d = [], by_log.real, by_log.imag
+        for real, imag in changes:
+            # Re by_log · dφ / φ, in real numbers.
+            a, b = lax.stop_gradient((1 + real, imag))
+            modulus = a * a + b * b + 1e-300
+            terms.append(
+                jnp.sum((c * a + d * b) / modulus * real + (c * b - d * a) / modulus * imag)
+            )
+        return jnp.stack(terms) + loss * (mean @ by_mean)
+
+    @abc.abstractmethod
+    def draw_severities(self, key: Array, row: Array, draw: Array) -> Any:
+        """An independent severity for each pair of a row and a draw."""
+
+    @abc.abstractmethod
+    def unbiased_outcomes(self, key: Array) -> list[Outcome]:
+        """Outcomes for which Σ chance · h(severity) is unbiased for E[h(Y); event], for any h.
+
+        Both parts are differentiable. They give the samplers their gradients and contributions.
+        """
+
+    def sample(self, key: Array, counts: Array | None) -> Sample:
+        """One scenario for each draw, for rows of so many obligors."""
+        return self.with_severities(key, count_events(jax.random.fold_in(key, 1), counts, self.p))
+
+    def with_severities(self, key: Array, events: Array) -> Sample:
+        """The scenarios that have these numbers of events."""
+        totals = sum_severities(jax.random.fold_in(key, 3), self.draw_severities, events)
+        return Sample(events, *totals)
+
+    @abc.abstractmethod
+    def twistable(self, loss: Array) -> tuple[Any, Array]:
+        """The `Discrete` law that importance sampling tilts, and the loss that multiplies it."""
+
+    def completed(self, key: Array, sample: Sample) -> Sample:
+        """A sample of this law, from one of the `twistable` law."""
+        return sample

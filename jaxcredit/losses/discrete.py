@@ -1,0 +1,98 @@
+"""A loss with finitely many outcomes, from which everything else follows by sums."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcredit.losses.base import ConditionalLoss, Noise, Outcome, Pair
+from jaxcredit.numerics.variates import seed_of, uniforms
+from jaxcredit.runtime.tracing import pytree
+
+# `evenly_spaced_powers` multiplies every eighth exponential by the first eight.
+_FINE = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class Discrete(ConditionalLoss):
+    """Subclasses write `outcomes`, and set `least` and `step` if they know them."""
+
+    @abc.abstractmethod
+    def outcomes(self) -> list[tuple[Any, Any]]:
+        """Each severity, in (0, 1], and its probability given a credit event.
+
+        A severity is a number or a column. A probability may also differ by draw.
+        """
+
+    @property
+    def mean_severity(self) -> Any:
+        return self.severity_moments(1)[0]
+
+    def severity_moments(self, order: int) -> list[Any]:
+        return [sum(share * y**k for y, share in self.outcomes()) for k in range(1, order + 1)]
+
+    def tilted_severity(self, t: Array, order: int) -> Sequence[Array]:
+        log, tilted = self._tilted_shares(t)
+        return log, *Table(self.p, tilted).severity_moments(order)
+
+    def tilted(self, t: Array) -> tuple["Discrete", Array]:
+        """The law with density exp(tY) / E[exp(tY)] against this one, and E[exp(tY)] - 1."""
+        log, tilted = self._tilted_shares(t)
+        growth = self.p * jnp.expm1(log)
+        return Table((self.p + growth) / (1 + growth), tilted), growth
+
+    def _tilted_shares(self, t: Array) -> tuple[Array, list[tuple[Any, Any]]]:
+        logs = [jnp.log(share + 1e-300) + t * y for y, share in self.outcomes()]
+        total = functools.reduce(jnp.logaddexp, logs)
+        pairs = zip(self.outcomes(), logs, strict=True)
+        return total, [(y, jnp.exp(log - total)) for (y, _), log in pairs]
+
+    def transforms(
+        self, loss: Array, s: Array, noise: Noise, *, sloped: bool = False
+    ) -> tuple[list[Pair], Array]:
+        terms = [
+            (evenly_spaced_powers(jnp.ravel(loss[:, None] * y), s) - 1, self.p * share)
+            for y, share in self.outcomes()
+        ]
+
+        def total(row: int, part: Callable[[Array], Array]) -> Any:
+            return sum(part(jump)[row][:, None] * chance[row][None] for jump, chance in terms)
+
+        return [(total(i, jnp.real), total(i, jnp.imag)) for i in range(len(loss))], self.mean
+
+    def draw_severities(self, key: Array, row: Array, draw: Array) -> Any:
+        left = uniforms(seed_of(key), jnp.broadcast_shapes(row.shape, draw.shape))
+        found = jnp.zeros_like(left)
+        for outcome in self.outcomes():
+            y, share = (jnp.broadcast_to(x, self.p.shape)[row, draw] for x in outcome)
+            found, left = jnp.where(left > 0, y, found), left - share
+        return found
+
+    def unbiased_outcomes(self, key: Array) -> list[Outcome]:
+        return [Outcome(y, self.p * share) for y, share in self.outcomes()]
+
+    def twistable(self, loss: Array) -> tuple["Discrete", Array]:
+        return self, loss
+
+
+@pytree
+class Table(Discrete):
+    """The outcomes as they are given."""
+
+    table: list[tuple[Any, Any]]
+
+    def outcomes(self) -> list[tuple[Any, Any]]:
+        return self.table
+
+
+def evenly_spaced_powers(loss: Array, s: Array) -> Array:
+    """exp(-s · loss), rows by frequencies. For 48 frequencies it takes only 6 + 8 exponentials."""
+    exponents = jnp.concatenate([s[::_FINE], s[:_FINE] - s[0]])
+    powers = jnp.exp(-loss.astype(complex)[:, None] * exponents[None])
+    k = np.arange(len(s))
+    return powers[:, k // _FINE] * powers[:, len(s) // _FINE + k % _FINE]

@@ -1,0 +1,37 @@
+"""What a family of laws must offer to serve as a random loss given default."""
+
+import abc
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcredit.numerics.variates import standard_normals
+
+
+class Family(abc.ABC):
+    """A law on [0, 1] with a linear predictor `eta` and a `shape`. Static under `jit`."""
+
+    @abc.abstractmethod
+    def mean(self, eta: Array, shape: Array, spread: Any = None) -> Array:
+        """Its mean, averaged over a normal error of this size in `eta` if there is one."""
+
+    @abc.abstractmethod
+    def moments(self, eta: Array, shape: Array, order: int) -> list[Array]:
+        """From the first up."""
+
+    @abc.abstractmethod
+    def tilted(self, eta: Array, shape: Array, t: Array, order: int) -> tuple[Array, ...]:
+        """log M(t), and M⁽ᵏ⁾(t) / M(t) from the first up, for its moment generating function M."""
+
+    @abc.abstractmethod
+    def from_normal(self, eta: Array, shape: Array, z: Array) -> tuple[Array, Array]:
+        """A fraction for each standard normal, and the weight that makes their law exact."""
+
+    def draw(self, eta: Array, shape: Array, key: Array) -> Array:
+        """Independent fractions. This serves where all those weights are 1."""
+        return self.from_normal(eta, shape, standard_normals(key, eta.shape))[0]
+
+    def positive(self, eta: Array, shape: Array) -> Array:
+        """The chance that it is not 0."""
+        return jnp.ones_like(eta)
