@@ -22,7 +22,7 @@ settings.load_profile("seeded")
 
 MAPS = Path("/proc/self/maps")
 # The optimisation level of the loops in which a test's time would otherwise go.
-BUSY = {"sweep": 2, "_pull": 2, "_advance": 2, "_integrate": 1, "_shifted": 1}
+BUSY = {"add_draws": 2, "_pull": 2, "_advance": 2, "_shifted": 1}
 
 
 def _jitted(function, static, hot, original=stage._jitted):
@@ -32,7 +32,9 @@ def _jitted(function, static, hot, original=stage._jitted):
     """
     if not hot:
         return original(function, static, hot)
-    level = BUSY.get(function.__name__, int("ExactLaw" in str(static)))
+    level = BUSY.get(
+        function.__name__, int(function.__name__ == "_search" or "ExactLaw" in str(static))
+    )
     with mock.patch.object(stage, "_QUICK", ((stage._QUICK[0][0], level), *stage._QUICK[1:])):
         return original(function, static, False)
 

@@ -20,7 +20,8 @@ from jaxcredit.api.risk import GAUSSIAN
 from jaxcredit.book.checks import as_floats, as_scalar, require_float64, whole_number
 from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.measures.estimate import Estimate, Label, LossDistribution, Status, warn_of
-from jaxcredit.measures.queries import Kind, Method
+from jaxcredit.measures.queries import Kind
+from jaxcredit.methods.base import Method
 from jaxcredit.methods.simulation.methods import TwoStep
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.models.sorted_book import SortedBook

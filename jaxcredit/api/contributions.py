@@ -8,11 +8,12 @@ from typing import Any
 
 from jax import Array
 
-from jaxcredit.api.evaluation import Request, evaluate, request, spread_request
+from jaxcredit.api.evaluation import Request, deviation_request, evaluate, request
 from jaxcredit.api.risk import AUTO, GAUSSIAN
 from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.measures.estimate import Contributions
-from jaxcredit.measures.queries import Kind, Method
+from jaxcredit.measures.queries import Kind
+from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model
 
 
@@ -54,7 +55,7 @@ def std_contributions(
     book: Portfolio, *, model: Model = GAUSSIAN, method: Method = AUTO, key: Array | None = None
 ) -> Contributions:
     """Cov(Lᵢ, L) over the standard deviation of L."""
-    return evaluate(book, spread_request(), model, method, key, by_row=True)
+    return evaluate(book, deviation_request(), model, method, key, by_row=True)
 
 
 def _at(level: Any, at_level: Kind, loss: Any, at_loss: Kind, inclusive: bool) -> Request:

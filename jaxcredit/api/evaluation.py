@@ -12,16 +12,18 @@ from jaxcredit.book.borrowers import Borrowers
 from jaxcredit.book.checks import Rule, as_floats, require_float64, typed_key
 from jaxcredit.book.portfolio import RULES, Arrays, Portfolio, arrays_of, check_book
 from jaxcredit.measures.closed_forms import closed_contributions, closed_form
-from jaxcredit.measures.estimate import Contributions, Estimate, Status, warn_of
+from jaxcredit.measures.estimate import Contributions, Estimate, Status, unless, warn_of
 from jaxcredit.measures.loss_functions import Shortfall
-from jaxcredit.measures.queries import Kind, Method, Queries, Query, Solution, Spread
-from jaxcredit.methods.routing import solver_for
+from jaxcredit.measures.queries import Kind, Query, StandardDeviation
+from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model, Problem
-from jaxcredit.numerics.blocks import choose, zeros_like
+from jaxcredit.numerics.blocks import choose, moved, zeros_like
 from jaxcredit.runtime.machine import Machine
 from jaxcredit.runtime.stage import hot_stage, is_eager, stage
 from jaxcredit.runtime.tracing import concrete
-from jaxcredit.solve.autodiff import Wanted, solve, solve_with_gradient
+from jaxcredit.solve.autodiff import solve, solve_with_gradient
+from jaxcredit.solve.contract import Estimator
+from jaxcredit.solve.driver import Solution
 
 LEVEL = Rule(
     "level", lambda x: (x > 0) & (x < 1), "give a fraction between 0 and 1 (99.9% is 0.999)"
@@ -29,12 +31,14 @@ LEVEL = Rule(
 LOSS = Rule("loss", lambda x: abs(x) < np.inf, "give a finite amount, in the currency of ead")
 # The book is bound, sorted and rescaled, and its gradient is summed and put back in order.
 _COPIES = 7
+# A rise in a tail curve of more than this many errors shows that something has failed.
+_PLAUSIBLE = 5.0
 
 
 class Request(NamedTuple):
-    """Queries, flattened, the shape that the caller gave them, and their argument's name."""
+    """Any, flattened, the shape that the caller gave them, and their argument's name."""
 
-    queries: Queries
+    queries: Any
     shape: tuple[int, ...]
     argument: str | None = None
 
@@ -52,9 +56,9 @@ def request(
     return Request(Query(fields[0], values.reshape(-1), *fields[1:]), values.shape, rule.name)
 
 
-def spread_request() -> Request:
-    """The request for the standard deviation."""
-    return Request(Spread(np.ones(1, bool)), ())  # type: ignore[arg-type]
+def deviation_request() -> Request:
+    """The request for the standard deviation. `_screen` moves its threshold to the mean."""
+    return Request(StandardDeviation(*request(Kind.STOP_LOSS, 0.0).queries), ())
 
 
 def bind(book: Portfolio, model: Model) -> tuple[Problem, Array]:
@@ -133,26 +137,27 @@ def solution_of(
     by_row: bool = False,
 ) -> tuple[Estimate, Solution]:
     """The estimate for a book that is bound to its model, and the method's own answer."""
-    solver = solver_for(method, problem, request.queries)
-    problem = on_machine(problem, method, solver)
-    method, (queries, valid) = solver, _screen(problem, request.queries, valid)
+    estimator = method._estimator(problem, request.queries)
+    problem = on_machine(problem, method, estimator)
+    (queries, valid), parts = _screen(problem, request.queries, valid), None
     if by_row:
-        solution, gradient = solve_with_gradient(problem, queries, method, key, Wanted.SHARES)
-        parts = gradient.problem.loans.loss, gradient.deviations, gradient.own_error
+        puller = method._for_contributions(estimator)
+        solution, gradient = solve_with_gradient(problem, queries, estimator, puller, key, True)
+        solution, parts = solution._replace(status=gradient.status), gradient[1:4]
     else:
-        solution, parts = solve(problem, queries, method, key), None
-    stateless = solution._replace(state=None, common=None)
-    return _assemble(problem, queries, valid, stateless, parts, shape=request.shape), solution
+        solution = solve(problem, queries, estimator, key)
+    found = problem, queries, valid, solution._replace(estimate=None), parts
+    return _assemble(*found, shape=request.shape, levelled=estimator.levels_tails), solution
 
 
-def on_machine(problem: Problem, method: Method, solver: Method) -> Problem:
-    """The problem on the method's devices, with blocks that keep the solver within its budget."""
+def on_machine(problem: Problem, method: Method, estimator: Estimator) -> Problem:
+    """The problem on the method's devices, with blocks that keep the work within its budget."""
     book = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(problem))
-    own = solver._footprint(problem)
+    own = estimator.footprint(problem)
     job = f"{type(method).__name__} on {len(problem.loans.loss):,} rows"
     footprint = own._replace(fixed=own.fixed + _COPIES * book)
     machine = Machine.of(method.devices, method.precision, method.memory, footprint, job)
-    return machine.place(problem._replace(loans=problem.loans._replace(machine=machine)))
+    return machine.place(problem.with_loans(machine=machine))
 
 
 def poison(valid: Array) -> Array:
@@ -186,10 +191,13 @@ def _split(shares: Contributions, borrowers: Borrowers, loss: Array) -> Contribu
 
 
 @stage
-def _screen(problem: Problem, queries: Queries, valid: Array) -> tuple[Queries, Array]:
+def _screen(problem: Problem, queries: Any, valid: Array) -> tuple[Any, Array]:
     """Switch off the queries that are invalid or have a closed form."""
     valid = valid[None]
-    if isinstance(queries, Query):
+    if isinstance(queries, StandardDeviation):
+        mean = jax.lax.stop_gradient(problem.loans.expected_losses.sum())
+        queries = queries._replace(argument=mean[None])
+    elif isinstance(queries, Query):
         valid &= jnp.where(
             queries.at_level, LEVEL.holds(queries.argument), LOSS.holds(queries.argument)
         )
@@ -202,15 +210,18 @@ def _screen(problem: Problem, queries: Queries, valid: Array) -> tuple[Queries, 
 @stage
 def _assemble(
     problem: Problem,
-    queries: Queries,
+    queries: Any,
     valid: Array,
     solution: Solution,
     parts: tuple[Array, Array, Array] | None,
     *,
     shape: tuple[int, ...],
+    levelled: bool,
 ) -> Estimate:
     loans, active = problem.loans, queries.active
     known = closed_form(problem, queries)
+    if len(active) > 1 and queries.is_tail_measure and parts is None:
+        solution = _never_rising(queries, solution, levelled)
     status = jnp.where(active, solution.status, known.status)
     status = jnp.where(valid, status, int(Status.INVALID_INPUT))
     factor = poison(status < int(Status.UNDEFINED))
@@ -228,6 +239,22 @@ def _assemble(
         error = jnp.sqrt(_sum_of_squares(deviations) + own**2)
         estimate = Contributions(value, error, *common, deviations, own)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), estimate)
+
+
+def _never_rising(queries: Query, solution: Solution, levelled: bool) -> Solution:
+    """Level a tail curve where it rises. Sound values bound the failed ones, and not back."""
+    order, value = jnp.argsort(queries.argument), jax.lax.stop_gradient(solution.value)
+    tail, active, is_ok = value[order], queries.active[order], solution.status == int(Status.OK)
+    sound = active & is_ok[order]
+    raised = jnp.maximum(tail, jax.lax.cummax(jnp.where(sound, tail, 0.0), reverse=True))
+    level = jax.lax.cummin(jnp.where(active, jnp.where(sound, tail, raised), 1.0))
+    is_curve = queries.asks(Kind.TAIL_CURVE) | queries.asks(Kind.TAIL_PROBABILITY) & levelled
+    level = jnp.where(is_curve, value.at[order].set(level), value)
+    explained = ~is_ok | (jnp.abs(level - value) <= _PLAUSIBLE * solution.error + 1e-8 * value)
+    status = jnp.maximum(solution.status, unless(Status.APPROXIMATION_FAILED, explained))
+    return solution._replace(
+        value=jnp.where(is_curve, moved(solution.value, level), solution.value), status=status
+    )
 
 
 def _sum_of_squares(deviations: Array) -> Array:

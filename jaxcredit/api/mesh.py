@@ -15,7 +15,8 @@ from jaxcredit.integrators.boxes import Subdividing
 from jaxcredit.integrators.stretch import NORMAL
 from jaxcredit.measures.display import optional
 from jaxcredit.measures.estimate import Estimate, warn_of
-from jaxcredit.measures.queries import Kind, Method
+from jaxcredit.measures.queries import Kind
+from jaxcredit.methods.base import Method
 from jaxcredit.methods.quadrature.base import Integrated
 from jaxcredit.models.base import Model
 
@@ -97,12 +98,12 @@ def adapted_mesh(
     if as_floats("loss", loss).ndim:
         raise ValueError("each loss has its own mesh: give a single number")
     problem, valid = bind(book, model)
-    if method._tail_law().lines:
+    if method._law.lines:
         raise ValueError("LargePool's boxes hold lines, and have no bounds: use Normal or Exact")
     asked = request(Kind.TAIL_PROBABILITY, loss, inclusive=inclusive)
     estimate, solution = solution_of(problem, valid, asked, method, check_method(method, key))
     warn_of(estimate)
-    mesh = jax.tree.map(lambda x: np.asarray(x)[0], solution.state.guess.mesh)
+    mesh = jax.tree.map(lambda x: np.asarray(x)[0], solution.estimate.state.plan.mesh)
     low, high, regions = jax.tree.map(
         lambda x: x[: mesh.count], (mesh.low, mesh.high, mesh.regions)
     )

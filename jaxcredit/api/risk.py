@@ -11,12 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.api.evaluation import bind, check_method, evaluate, poison, request, spread_request
+from jaxcredit.api.evaluation import (
+    bind,
+    check_method,
+    deviation_request,
+    evaluate,
+    poison,
+    request,
+)
 from jaxcredit.book.checks import as_floats
 from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.measures.estimate import Estimate, Label, LossDistribution, Status
-from jaxcredit.measures.queries import Kind, Method
+from jaxcredit.measures.queries import Kind
 from jaxcredit.methods.auto.method import Auto
+from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.models.gaussian import Gaussian
 from jaxcredit.runtime.stage import stage
@@ -110,7 +118,7 @@ def standard_deviation(
     book: Portfolio, *, model: Model = GAUSSIAN, method: Method = AUTO, key: Array | None = None
 ) -> Estimate:
     """The standard deviation of the loss."""
-    return evaluate(book, spread_request(), model, method, key)
+    return evaluate(book, deviation_request(), model, method, key)
 
 
 def expected_loss(
@@ -149,9 +157,7 @@ def loss_distribution(
     if grid.ndim > 1:
         raise ValueError(f"loss has shape {grid.shape}: give a vector of loss levels")
     curve = evaluate(book, request(Kind.TAIL_CURVE, grid), model, method, key)
-    return LossDistribution(
-        _never_rising(curve.value, grid), curve.error, curve.status, curve._report, grid
-    )
+    return LossDistribution(curve.value, curve.error, curve.status, curve._report, grid)
 
 
 def curve_grid(book: Portfolio, end: Any, points: int) -> Any:
@@ -165,11 +171,3 @@ def _expected_loss(problem: Problem, valid: Array) -> Estimate:
     status = jnp.where(valid, int(Status.OK), int(Status.INVALID_INPUT)).astype(jnp.int32)
     value = problem.loans.expected_losses.sum() * poison(valid)
     return Estimate(value, 0 * poison(valid), status, Label("closed form", valid))
-
-
-@stage
-def _never_rising(tail: Array, grid: Array) -> Array:
-    """Level the rises that noise makes where the true curve is flat."""
-    order = jnp.argsort(grid)
-    fixed = jax.lax.stop_gradient(tail)
-    return fixed.at[order].set(jax.lax.cummin(fixed[order])) + (tail - fixed)

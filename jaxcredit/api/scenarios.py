@@ -11,13 +11,14 @@ from jaxcredit.api.evaluation import bind, check_method, on_machine, request, re
 from jaxcredit.api.risk import GAUSSIAN
 from jaxcredit.book.checks import require_float64
 from jaxcredit.book.portfolio import Portfolio
-from jaxcredit.measures.queries import Kind, Method
-from jaxcredit.methods.simulation.methods import MonteCarlo
-from jaxcredit.methods.simulation.sampler import Sampler
-from jaxcredit.methods.simulation.scheme import Draws, Outcomes, Plan, Scheme
+from jaxcredit.measures.queries import Kind
+from jaxcredit.methods.base import Method
+from jaxcredit.methods.simulation.methods import MonteCarlo, Sampler
+from jaxcredit.methods.simulation.scheme import Change, Draws, Outcomes, Scheme
 from jaxcredit.methods.simulation.shortcut import replicate
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.numerics.blocks import take
+from jaxcredit.numerics.variates import key_from, words_of
 from jaxcredit.runtime.stage import hot_stage
 
 _PLAIN = MonteCarlo()
@@ -69,11 +70,13 @@ def sample_scenarios(
     Scenarios(500 on 500 factor draws)
     """
     require_float64()
-    key = check_method(method, key)
+    key = key_from(words_of(check_method(method, key)))
     if not isinstance(method, Sampler):
         raise ValueError(f"{method!r} draws no losses: give a sampler, such as TwoStep()")
     require_eager("scenarios", book, level, loss, model, method, key)
-    problem, plan, scheme = on_machine(bind(book, model)[0], method, method), None, method._scheme
+    problem = bind(book, model)[0]
+    simulation: Any = method._for_tail(problem)
+    problem, change, scheme = on_machine(problem, method, simulation), None, simulation.scheme
     if (level is None) == (loss is None) and not (level is None and isinstance(method, MonteCarlo)):
         raise ValueError("give either level or loss for the sampler to aim at, not both")
     if not isinstance(method, MonteCarlo):
@@ -84,12 +87,14 @@ def sample_scenarios(
         )
         if asked.shape:
             raise ValueError("each level or loss has its own scenarios: give a single number")
-        plan = method._planned(take(asked.queries, 0), problem, key)[1]
+        change = simulation.adapt(
+            simulation.arrange(problem)[0], take(asked.queries, 0), key
+        ).change
 
     samples, size = -(-method.samples // scheme.strata) * scheme.strata, scheme.block_size(problem)
     blocks = []
     for index in range(-(-samples // size)):
-        economy, weights, inner = jax.device_get(_block(problem, plan, key, index, scheme=scheme))
+        economy, weights, inner = jax.device_get(_block(problem, change, key, index, scheme=scheme))
         losses, counts, starts = inner
         draw = np.repeat(np.arange(size), counts)
         place = np.arange(len(draw)) + (starts - np.cumsum(counts) + counts)[draw]
@@ -109,14 +114,16 @@ def sample_scenarios(
 
 
 @hot_stage
-def _block(problem: Problem, plan: Plan | None, key: Array, index: int, *, scheme: Scheme) -> Any:
+def _block(
+    problem: Problem, change: Change | None, key: Array, index: int, *, scheme: Scheme
+) -> Any:
     key, loans = jax.random.fold_in(key, index), problem.loans
-    draws = Draws.of(problem, plan, scheme, key)
+    draws = Draws.of(problem, change, scheme, key)
     economy = draws.economy[:2]
     if scheme.inner:
         return economy, draws.weights, replicate(loans, draws.fixed(loans), key)
     found, place = (
-        Outcomes.of(loans, draws.fixed(loans), plan, scheme, key),
+        Outcomes.of(loans, draws.fixed(loans), change, scheme, key),
         np.arange(len(draws.weights)),
     )
     return economy, draws.weights * found.ratio, (found.loss, 0 * place + 1, place)

@@ -21,7 +21,7 @@ from jaxcredit.measures.loss_functions import (
     exponential,
     power,
 )
-from jaxcredit.measures.queries import Method
+from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.runtime.snapshot import Snapshot
 from jaxcredit.runtime.stage import stage

@@ -10,7 +10,7 @@ from jaxcredit.api.evaluation import require_eager
 from jaxcredit.api.risk import AUTO, GAUSSIAN, expected_shortfall
 from jaxcredit.book.portfolio import Portfolio, check_book, factor_count
 from jaxcredit.decisions.comparison import Comparison, Measure, compare
-from jaxcredit.measures.queries import Method
+from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model
 
 

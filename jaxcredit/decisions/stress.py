@@ -13,7 +13,7 @@ from jaxcredit.book.checks import Rule, as_floats, as_scalar
 from jaxcredit.book.columns import label_of
 from jaxcredit.book.portfolio import Portfolio, factor_count
 from jaxcredit.decisions.comparison import Comparison, Measure, compare
-from jaxcredit.measures.queries import Method
+from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model
 from jaxcredit.models.creditrisk_plus import CreditRiskPlus
 from jaxcredit.models.gaussian import Gaussian

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcredit.book.checks import Rule
-from jaxcredit.measures.queries import Query, Spread
+from jaxcredit.measures.queries import Query
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.proposals.mixture import Mixture, Nodes
 
@@ -94,7 +94,7 @@ class Meshing(Integrator, abc.ABC):
         """Whether its meshes refine themselves. Those that do not are samples."""
 
     @abc.abstractmethod
-    def _toward(self, book: SortedBook, query: Query | Spread, key: Array) -> tuple[Mesh, Array]:
+    def _toward(self, book: SortedBook, query: Query, key: Array) -> tuple[Mesh, Array]:
         """A mesh for one query, and a guess of its threshold."""
 
     @abc.abstractmethod

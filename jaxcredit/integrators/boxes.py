@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxcredit.book.checks import RTOL, Rule, as_scalar, choice, whole_number
 from jaxcredit.integrators.base import BOUND, Integrator
 from jaxcredit.integrators.stretch import Stretch
+from jaxcredit.numerics.variates import key_from
 from jaxcredit.proposals.mixture import Nodes
 from jaxcredit.runtime.tracing import static_field
 
@@ -149,7 +150,7 @@ class Boxes:
         return self.count * len(self.rule.weights)
 
     def _key(self, block: Array) -> Array:
-        return jax.random.fold_in(jax.random.wrap_key_data(self.seed, impl="threefry2x32"), block)
+        return jax.random.fold_in(key_from(self.seed), block)
 
     def _block(self, block: Array) -> tuple[Array, Array, Array, Array]:
         """Points, their log densities, their weights, and each box's factor on the null rules."""
@@ -196,7 +197,7 @@ class Boxes:
 
 @dataclasses.dataclass(frozen=True)
 class Subdividing(Integrator, abc.ABC):
-    """An integrator that halves boxes. `integration/subdivision.py` has the loop."""
+    """An integrator that halves boxes. `methods/quadrature/subdivision.py` has the loop."""
 
     max_evaluations: int | None = dataclasses.field(default=None, metadata={"static": True})
     rtol: float | Array | None = dataclasses.field(default=None, kw_only=True)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxcredit.book.checks import RTOL, Rule, as_scalar, whole_number
 from jaxcredit.integrators.base import BOUND, WIDTH, Mesh, Meshing
 from jaxcredit.integrators.panels import Panels
-from jaxcredit.measures.queries import Query, Spread
+from jaxcredit.measures.queries import Query
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.proposals.guesses import main_direction, quantile_along
 from jaxcredit.proposals.mixture import Mixture
@@ -63,10 +63,8 @@ class GaussLegendre(Meshing):
                 f"need {dimension}: use GenzMalik or Sobol"
             )
 
-    def _toward(self, book: SortedBook, query: Query | Spread, key: Array) -> tuple[Mesh, Array]:
+    def _toward(self, book: SortedBook, query: Query, key: Array) -> tuple[Mesh, Array]:
         direction = main_direction(book.problem)
-        if isinstance(query, Spread):
-            return self._mesh(_ALONG, direction), jnp.zeros(())
         return self._mesh(_ALONG, direction), quantile_along(book.problem, direction, query, 1.0)
 
     def _plain(self, dimension: int, key: Array) -> Mesh:

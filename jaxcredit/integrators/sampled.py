@@ -10,10 +10,11 @@ from jax import Array, lax
 
 from jaxcredit.book.checks import Rule, as_scalar, choice
 from jaxcredit.integrators.base import WIDTH, Even, Mesh, Meshing
-from jaxcredit.measures.queries import Query, Spread
+from jaxcredit.measures.queries import Query
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.errors import deviations_of
 from jaxcredit.numerics.sobol import MAX_POINTS, scrambles, sobol_points
+from jaxcredit.numerics.variates import key_from
 from jaxcredit.proposals.guesses import for_tail, for_variance, main_direction, quantile_along
 from jaxcredit.proposals.mixture import Mixture, Nodes
 from jaxcredit.runtime.tracing import settings_pytree, static_field
@@ -58,7 +59,7 @@ class _Sample(Even):
         if self.sobol:
             u = sobol_points(words, source)
         else:
-            seed = jax.random.wrap_key_data(words[:2, 0, 0], impl="threefry2x32")
+            seed = key_from(words[:2, 0, 0])
             shape = WIDTH, words.shape[-1]
             u = jax.random.uniform(jax.random.fold_in(seed, turn), shape, minval=2.0**-53)
             u = u[source % WIDTH]
@@ -98,10 +99,10 @@ class _Sampled(Meshing):
     def _adapts(self) -> bool:
         return False
 
-    def _toward(self, book: SortedBook, query: Query | Spread, key: Array) -> tuple[Mesh, Array]:
+    def _toward(self, book: SortedBook, query: Query, key: Array) -> tuple[Mesh, Array]:
         problem, mixture, guess = book.problem, None, jnp.zeros(())
         words = scrambles(key, _REPLICATES + 1, problem.factors.dimension)
-        if isinstance(query, Spread):
+        if not query.is_tail_measure:
             mixture = for_variance(problem, words[-1]) if self.shift else None
         elif self.shift:
             mixture, guess = for_tail(book, query, words[-1])

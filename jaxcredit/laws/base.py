@@ -15,6 +15,8 @@ from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import choose, ratio
 from jaxcredit.proposals.mixture import Nodes
+from jaxcredit.solve.contract import CLOSE_ENOUGH
+from jaxcredit.solve.quantile import QuantileStep, newton_step
 
 # An approximation has broken down if its next term would move a probability or a stop-loss by
 # the first of these fractions, or a quantile by the second.
@@ -83,22 +85,21 @@ class Finding(NamedTuple):
 
     Attributes:
         aim: For the gradient: the law's aim, moved to the threshold that was found.
-        move: For a quantile: the step from this sweep's threshold to the next one's.
-        miss: How far the tail was from the one wanted, in log odds.
+        quantile: Where the quantile lies, if the query is for one.
         bias: The law's own error in the measure, where it can be known.
         margin: On a lattice, the change in the tail that would move the quantile; otherwise 0.
         step: The step of the lattice, or 0. It is negative if the losses were rounded to it.
+        seen: As in `TailEstimate`.
     """
 
     aim: Any
     point: Point
-    found: Array
-    move: Array
-    miss: Array
+    quantile: QuantileStep
     bias: Array
     status: Array
     margin: Array
     step: Array
+    seen: tuple[Array, Array] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,7 +117,7 @@ class Law:
     monotone: ClassVar[bool] = True
     lines: ClassVar[bool] = False
     # The miss in log odds from which a linear step lands on a quantile.
-    close: ClassVar[float] = 3e-5
+    close: ClassVar[float] = CLOSE_ENOUGH
     # The memory for one row and node, with the gradient.
     bytes_per_cell: ClassVar[int] = 200
 
@@ -192,22 +193,9 @@ class Law:
 
     def find(self, aim: Any, query: Query, total: Local, digest: Any) -> Finding:
         """Read the measure, and take a Newton step in the log odds toward a quantile."""
-        x, wanted, tail = aim, 1 - query.argument, jnp.clip(total.tail, 0.0, 1.0)
-        odds = jnp.log(tail * query.argument) - jnp.log((1 - tail) * wanted)
-        is_zero = query.at_level & (x == 0) & (tail <= wanted * (1 + 1e-12))
-        move = jnp.where(total.density > 0, odds * tail * (1 - tail) / total.density, jnp.nan)
-        landed = query.at_level & (jnp.abs(odds) <= self.close) & (jnp.abs(move) <= self.close * x)
-        last = jnp.where(landed, move, 0.0)
-        point = Point(
-            x + last,
-            jnp.where(query.at_level & ~is_zero, wanted, tail),
-            jnp.maximum(total.stop_loss - last * total.descent, 0.0),
-            jnp.where(is_zero, 0.0, total.density),
-        )
-        found, zero = ~query.at_level | is_zero | landed, jnp.zeros(())
-        miss = jnp.where(found, 0.0, jnp.abs(odds))
-        bias, status = self.judge(query, point, total)
-        return Finding(point.threshold, point, found, move, miss, bias, status, zero, zero)
+        at, zero = Point(aim, total.tail, total.stop_loss, total.density), jnp.zeros(())
+        point, step = newton_step(query, at, total.descent, self.close)
+        return Finding(point.threshold, point, step, *self.judge(query, point, total), zero, zero)
 
     def judge(self, query: Query, point: Point, total: Local) -> tuple[Array, Array]:
         """The bias and the status. An approximation's bias is unknown, but may be too large."""

@@ -12,15 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.measures.queries import Query
+from jaxcredit.measures.queries import ON_LATTICE, Query, last_point_outside_tail
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.special import unit_circle
 
 BAND = 128
 # -log r^period: the alias is 1e-7, and rounding errors grow by at most 22,000 at the threshold.
 _DAMPING = 16.0
-# A loss this close to a lattice point or to the smallest loss is taken to be on it.
-_SLACK = 1e-11
 
 
 class Kernels(NamedTuple):
@@ -57,11 +55,10 @@ class Lattice(NamedTuple):
         """The book's own lattice if `points` reach x on it; else one with x between two points."""
         loans, own, smallest = book.problem.loans, book.lattice_step, book.smallest_loss
         rounded = jnp.minimum(2 * x + 2 * own, loans.largest_loss + 2 * own) >= own * points
-        flat = x < smallest * jnp.where(query.inclusive, 1 + _SLACK, 1 - _SLACK)
+        flat = x < smallest * jnp.where(query.inclusive, 1 + ON_LATTICE, 1 - ON_LATTICE)
         step = jnp.where(rounded, jnp.where(flat, smallest / 2, x) / (points // 8 + 0.5), own)
         steps = x / step
-        on_or_below = jnp.floor(steps * (1 + _SLACK))
-        edge = jnp.where(query.inclusive, jnp.ceil(steps * (1 - _SLACK)) - 1, on_or_below)
+        edge = last_point_outside_tail(steps, query.inclusive)
         edge = jnp.where(rounded, points // 8, edge).astype(int)
         at = jnp.where(rounded | query.at_level, edge, jnp.round(steps).astype(int))
         top = loans.largest_loss / step + jnp.where(rounded, loans.number @ loans.at_risk, 0) + 1

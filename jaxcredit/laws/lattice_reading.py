@@ -12,6 +12,7 @@ from jaxcredit.measures.estimate import Status
 from jaxcredit.measures.queries import Kind, Point, Query
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import choose, ratio
+from jaxcredit.solve.quantile import QuantileStep
 
 _TRUSTED = 0.002
 # Frequencies read at once. The spectrum is 0 past its last band.
@@ -123,8 +124,6 @@ def read(aim: Aim, query: Query, total: Local, pooled: Pooled) -> Finding:
     status = jnp.where(
         bias > _TRUSTED * query.value(point), int(Status.LATTICE_TOO_COARSE), int(Status.OK)
     )
-    given = jnp.where(query.splits_mean, point.tail > 30 * total.doubt, point.density > 0)
-    undefined = ~query.at_level & (query.splits_mean | query.allocate) & ~given
     moved = lattice._replace(x=point.threshold, edge=root, at=root)
     return Finding(
         aim=aim._replace(
@@ -132,13 +131,12 @@ def read(aim: Aim, query: Query, total: Local, pooled: Pooled) -> Finding:
             aside=offsets[5 + jnp.argmax(around.mass[5:])],
         ),
         point=point,
-        found=found,
-        move=onward - lattice.x,
-        miss=jnp.where(found, 0.0, 1.0),
+        quantile=QuantileStep(found, onward - lattice.x, total.tail > wanted),
         bias=bias,
-        status=jnp.where(undefined, int(Status.UNDEFINED), status),
+        status=status,
         margin=jnp.where(rounded, 0.0, jnp.minimum(lenient - tail, tail + mass - lenient)),
         step=jnp.where(rounded, -step, step),
+        seen=(point.density > 0, point.tail > 30 * total.doubt),
     )
 
 

@@ -1,6 +1,6 @@
 """The queries that need no method, such as those at a threshold outside the loss's range."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,9 @@ from jax import Array
 
 from jaxcredit.measures.estimate import Status
 from jaxcredit.measures.loss_functions import Shortfall
-from jaxcredit.measures.queries import Kind, Point, Queries, Spread, status_of
+from jaxcredit.measures.queries import ROUNDING, Kind, Point, StandardDeviation
 from jaxcredit.models.base import Loans, Problem
 from jaxcredit.numerics.blocks import ratio
-
-# A sum of losses is known no better than this, whatever order it is taken in.
-_ROUNDING = 1e-12
 
 
 class ClosedForm(NamedTuple):
@@ -25,11 +22,11 @@ class ClosedForm(NamedTuple):
     value: Array
 
 
-def closed_form(problem: Problem, queries: Queries) -> ClosedForm:
+def closed_form(problem: Problem, queries: Any) -> ClosedForm:
     """The known answers, differentiable in the book and in the level or loss."""
     loans = problem.loans
     certain = jnp.all(~loans.at_risk | loans.loses_for_certain)
-    if isinstance(queries, Spread):
+    if isinstance(queries, StandardDeviation):
         return ClosedForm(certain[None], jnp.zeros(1, int), jnp.zeros(1))
     if isinstance(queries, Shortfall):
         return jax.vmap(lambda query: _shortfall(problem, query, certain))(queries)
@@ -37,12 +34,12 @@ def closed_form(problem: Problem, queries: Queries) -> ClosedForm:
     is_stop_loss = queries.asks(Kind.STOP_LOSS)
     below = ~queries.at_level & jnp.where(queries.inclusive | is_stop_loss, x <= 0, x < 0)
     beyond = jnp.where(
-        queries.inclusive, x > largest * (1 + _ROUNDING), x >= largest * (1 - _ROUNDING)
+        queries.inclusive, x > largest * (1 + ROUNDING), x >= largest * (1 - ROUNDING)
     )
     beyond &= ~queries.at_level
     # No loss at all is likelier than the level, by the union bound.
     any_loss = jnp.sum(jnp.where(loans.at_risk, loans.number * loans.pd, 0.0))
-    is_zero = queries.at_level & (any_loss <= (1 - x) * (1 + _ROUNDING))
+    is_zero = queries.at_level & (any_loss <= (1 - x) * (1 + ROUNDING))
     at_nothing = queries.allocate & ~queries.splits_mean & (x == 0)
 
     zero = jnp.zeros_like(x)
@@ -63,8 +60,8 @@ def _shortfall(problem: Problem, query: Shortfall, certain: Array) -> ClosedForm
     root = root._replace(
         value=jnp.where(infinite, 1.0, root.value) + mean, miss=jnp.where(infinite, 1, root.miss)
     )
-    value, status = status_of(root, jnp.array(int(Status.OK)))
-    return ClosedForm(certain | (root.miss != 0), status, value)
+    point, status = query.at_root(root)
+    return ClosedForm(certain | (root.miss != 0), status, point.threshold)
 
 
 def _diverges(problem: Problem, query: Shortfall) -> Array:
@@ -81,7 +78,11 @@ def _diverges(problem: Problem, query: Shortfall) -> Array:
     return (last >= 0) & (book.cgf(rates[last]) == jnp.inf)
 
 
-def closed_contributions(loans: Loans, queries: Queries, value: Array) -> Array:
+def closed_contributions(loans: Loans, queries: Any, value: Array) -> Array:
     """Where a closed form is a mean, it splits as the expected loss does. Otherwise it is 0."""
-    total = value if isinstance(queries, Spread) else jnp.where(queries.splits_mean, value, 0.0)
+    total = (
+        value
+        if isinstance(queries, StandardDeviation)
+        else jnp.where(queries.splits_mean, value, 0.0)
+    )
     return total[:, None] * ratio(loans.expected_losses, loans.expected_losses.sum())[None]

@@ -81,6 +81,11 @@ _MESSAGES = {
 }
 
 
+def unless(failure: Status, sound: Any) -> Array:
+    """The code of `Status.OK` where `sound` holds, and else that of `failure`."""
+    return jax.numpy.where(sound, int(Status.OK), int(failure))
+
+
 class Report(Protocol):
     """A method's record of what it chose: a pytree with one entry for each level or loss."""
 

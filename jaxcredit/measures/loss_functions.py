@@ -3,15 +3,17 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcredit.book.checks import Rule, as_scalar
+from jaxcredit.measures.estimate import Status
+from jaxcredit.measures.queries import Point
 from jaxcredit.numerics.roots import increasing_root
-from jaxcredit.runtime.tracing import settings_pytree
+from jaxcredit.runtime.tracing import pytree, settings_pytree
 
 GAMMA = Rule("gamma", lambda x: (x >= 1) & (x < math.inf), "give a finite power, 1 or more")
 BETA = Rule(
@@ -93,13 +95,19 @@ class Root(NamedTuple):
     miss: Array
 
 
-class Shortfall(NamedTuple):
+@pytree
+class Shortfall:
     """The query for the least s with E[f(L - s)] ≤ `limit`, or a vector of them."""
 
     limit: Array
     parameter: Array
     form: Form
     active: Array
+
+    is_tail_measure = has_contributions = False
+
+    def _replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
 
     @property
     def is_exponential(self) -> bool:
@@ -108,6 +116,29 @@ class Shortfall(NamedTuple):
     @property
     def is_polynomial(self) -> bool:
         return self.form.function is power
+
+    @property
+    def arguments(self) -> list[Array]:
+        return [self.limit, self.parameter]
+
+    def value(self, point: Point) -> Array:
+        """A point holds the risk s as its threshold, and E[f'(L - s)] in the tail's place."""
+        return point.threshold
+
+    def at_root(self, root: Root) -> tuple[Point, Array]:
+        """The point, and the status if there is no root."""
+        failed = jnp.where(root.miss > 0, int(Status.INFINITE), int(Status.UNDEFINED))
+        value = root.value * jnp.where(root.miss > 0, jnp.inf, 1.0)
+        return Point(value, root.fall, self.limit, jnp.zeros(())), jnp.where(root.miss, failed, 0)
+
+    def exponential_point(self, cgf: Array) -> Point:
+        """The point for the exponential loss function, from log E[exp(beta · L)]."""
+        value = (cgf - jnp.log(self.limit)) / self.parameter
+        return Point(value, self.parameter * self.limit, self.limit, jnp.zeros(()))
+
+    def tolerance_scale(self, point: Point, expected_loss: Array) -> Array:
+        """What `rtol` is a fraction of. The risk itself may be near 0."""
+        return jnp.maximum(jnp.abs(point.threshold), expected_loss)
 
     def penalty(self, x: Array) -> Array:
         """f at each entry."""

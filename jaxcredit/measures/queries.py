@@ -1,26 +1,25 @@
-"""The contract between measures and methods: each measure's formula, written once.
+"""Each measure's formula, written once.
 
-Every tail measure is a function of three numbers: a threshold x, P(L > x) and E[(L - x)⁺]. A
-method finds them. The kind of measure is traced, so all kinds share one compiled program.
+Every tail measure is a function of three numbers: a threshold x, the tail probability
+T = P(L > x), and the stop-loss S = E[(L - x)⁺]. An estimator finds them. The kind of measure is
+traced, so all kinds share one compiled program.
 """
 
-import abc
-import dataclasses
 import enum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxcredit.book.checks import choice
-from jaxcredit.measures.estimate import Estimate, Status
-from jaxcredit.measures.loss_functions import Root
-from jaxcredit.models.base import Loans, Problem
 from jaxcredit.numerics.blocks import ratio
-from jaxcredit.runtime.machine import PRECISIONS, Footprint, as_bytes, find_devices
 
-_STATIC = {"static": True}
+# Sums of the same losses in another order agree to this, and so are taken to be equal.
+ROUNDING = 1e-12
+# A loss this close to a lattice point, relative to its size, is taken to be on it.
+ON_LATTICE = 1e-11
+# A point of a tail curve may err by `rtol` of its loss, but by no more than this many times `rtol`
+# of its probability.
+_CURVE_LEEWAY = 10.0
 
 
 class Kind(enum.IntEnum):
@@ -42,6 +41,10 @@ class Point(NamedTuple):
     tail: Array
     stop_loss: Array
     density: Array
+
+    def times(self, unit: Array) -> "Point":
+        """The same point of the law of unit · L."""
+        return Point(self.threshold * unit, self.tail, self.stop_loss * unit, self.density / unit)
 
 
 class Query(NamedTuple):
@@ -115,6 +118,38 @@ class Query(NamedTuple):
         )
         return by_tail, by_stop_loss
 
+    def tolerance_scale(self, point: Point) -> Array:
+        """What `rtol` is a fraction of."""
+        value = self.value(point)
+        sideways = jnp.minimum(point.threshold * point.density, _CURVE_LEEWAY * value)
+        return jnp.maximum(value, jnp.where(self.asks(Kind.TAIL_CURVE), sideways, 0))
+
+    def is_defined(self, at_threshold: Array, beyond: Array) -> Array:
+        """Whether what it conditions on occurs: a loss at the threshold, or one beyond it."""
+        return self.at_level | jnp.where(self.splits_mean, beyond, at_threshold | ~self.allocate)
+
+    def largest_payoff(self, largest_loss: Array) -> Array:
+        """A bound on the function of the loss whose expectation is `Point.stop_loss`."""
+        return largest_loss
+
+    @property
+    def is_tail_measure(self) -> bool:
+        return True
+
+    @property
+    def has_contributions(self) -> bool:
+        return True
+
+    @property
+    def arguments(self) -> list[Array]:
+        """What the measure can be differentiated in, beside the problem."""
+        return [self.argument]
+
+    @property
+    def cut(self) -> Array:
+        """For a query at a loss: the loss above which an outcome is in its tail."""
+        return self.argument * jnp.where(self.inclusive, 1 - ROUNDING, 1 + ROUNDING)
+
     @property
     def splits_mean(self) -> Array:
         """Whether contributions are means over the tail, and not at its edge."""
@@ -130,7 +165,7 @@ class Query(NamedTuple):
         """Whether the gradient in the exposures must add up to `total` (Euler's theorem)."""
         return self.at_level | self.allocate
 
-    def in_units(self, unit: Array) -> "Query":
+    def in_units(self, unit: Array) -> Self:
         """The query with its loss, if it has one, divided by `unit`."""
         return self._replace(argument=self.argument / jnp.where(self.at_level, 1.0, unit))
 
@@ -143,123 +178,34 @@ class Query(NamedTuple):
         return jnp.where(self.at_level | self.splits_mean, value, self.argument)
 
 
-class Spread(NamedTuple):
-    """The query for the standard deviation."""
+class StandardDeviation(Query):
+    """A stop-loss query at x = E[L], whose `Point` holds E[(L - x)²] in the stop-loss's place."""
 
-    active: Array
+    def value(self, point: Point) -> Array:
+        return jnp.sqrt(point.stop_loss)
 
+    def slope(self, point: Point) -> Array:
+        return jnp.zeros(())
 
-# A `Query`, `Spread` or `Shortfall` with a first axis. `measures/routing.py` says who gets which.
-Queries = Any
+    def weights(self, point: Point) -> tuple[Array, Array]:
+        return jnp.zeros(()), ratio(0.5, self.value(point))
 
+    def largest_payoff(self, largest_loss: Array) -> Array:
+        return largest_loss**2
 
-class Solution(NamedTuple):
-    """A method's answer, with a first axis of queries.
+    def total(self, value: Array) -> Array:
+        return value
 
-    Attributes:
-        slope: The derivative in the level or loss; for a `Shortfall`, as in its `Root`.
-        report: What the method chose; see `Report`.
-        state: Whatever the method needs again for the gradient.
-        common: The same, for what all queries share. It has no axis of queries.
-    """
+    @property
+    def is_tail_measure(self) -> bool:
+        return False
 
-    value: Array
-    error: Array
-    status: Array
-    slope: Array
-    report: Any
-    state: Any
-    common: Any = None
+    @property
+    def is_allocated(self) -> Array:
+        return jnp.array(True)
 
 
-class Gradient(NamedTuple):
-    """The derivative of each solution in the problem, and the error of its part `loans.loss`.
-
-    Attributes:
-        deviations: Independent sources of error that move several rows at once, by rows.
-        own_error: The error of each row that is independent of the other rows'.
-    """
-
-    problem: Problem
-    deviations: Array
-    own_error: Array
-
-    @classmethod
-    def without_errors(cls, problem: Problem) -> "Gradient":
-        """For a closed form, or a measure that has no contributions."""
-        zeros = np.zeros(problem.loans.loss.shape)
-        return cls(problem, zeros[None], zeros)  # type: ignore[arg-type]
-
-
-@dataclasses.dataclass(frozen=True)
-class Method(abc.ABC):
-    """A way to compute risk measures. Subclasses are pytrees of their settings.
-
-    Args:
-        devices: Those that share the work: "all", a number of them, or a list from
-            `jax.devices()`. By default, JAX's default device does it all.
-        precision: "float32" for the work on each obligor and draw. Sums and solves stay in float64.
-        memory: The budget on each device, in bytes or as in "2GB". By default, half its memory.
-    """
-
-    _: dataclasses.KW_ONLY
-    devices: Any = dataclasses.field(default=None, repr=False, metadata=_STATIC)
-    precision: str = dataclasses.field(default=PRECISIONS[0], repr=False, metadata=_STATIC)
-    memory: Any = dataclasses.field(default=None, repr=False, metadata=_STATIC)
-
-    def __post_init__(self) -> None:
-        choice("precision", self.precision, PRECISIONS)
-        if isinstance(self.devices, list):
-            object.__setattr__(self, "devices", tuple(self.devices))
-        find_devices(self.devices)
-        if self.memory is not None:
-            object.__setattr__(self, "memory", as_bytes(self.memory))
-
-    def _footprint(self, problem: Problem) -> Footprint:
-        """What it needs beside the book's own copies."""
-        return Footprint(0.0)
-
-    @abc.abstractmethod
-    def _solve(self, problem: Problem, queries: Queries, key: Array) -> Solution:
-        """Answer a vector of queries."""
-
-    @abc.abstractmethod
-    def _differentiate(
-        self,
-        problem: Problem,
-        queries: Queries,
-        key: Array,
-        solution: Solution,
-        exposures_only: bool,
-    ) -> Gradient:
-        """Differentiate a solution, in `loans.loss` alone if `exposures_only`."""
-
-    def _allocate(
-        self, problem: Problem, queries: Queries, key: Array, solution: Solution
-    ) -> tuple[Solution, Gradient]:
-        """Contributions for each unit of loss, and the solution with their status."""
-        return solution, self._differentiate(problem, queries, key, solution, True)
-
-    def _stop_loss_covariance(self, low: Estimate, high: Estimate, width: Array) -> Array:
-        """The covariance of the errors of two stop-losses from one call, `width` apart."""
-        return jnp.zeros_like(low.error)
-
-
-def status_of(root: Root, status: Array) -> tuple[Array, Array]:
-    """The value and the status of a shortfall risk, which may have no root."""
-    failed = jnp.where(root.miss > 0, int(Status.INFINITE), int(Status.UNDEFINED))
-    return root.value * jnp.where(root.miss > 0, jnp.inf, 1.0), jnp.where(root.miss, failed, status)
-
-
-def allocate(
-    gradient: Array, moves: Array, total: Array, total_moves: Array, loans: Loans, gain: Array
-) -> tuple[Array, Array]:
-    """Scale a gradient in `loss` so that contributions add up to `total`.
-
-    Returns it and its deviations, to first order. Before, they are `moves` times each row's `gain`.
-    """
-    gradient, gain = (jnp.where(loans.pd > 0, x, 0.0) for x in (gradient, gain))
-    size = gradient @ loans.loss
-    scale, share = ratio(total, size), ratio(gradient, size)
-    left = total_moves - scale * (moves @ (gain * loans.loss))
-    return scale * gradient, moves * (scale * gain)[None] + left[:, None] * share[None]
+def last_point_outside_tail(steps: Array, inclusive: Array) -> Array:
+    """The highest whole number that is not in the tail at a threshold of so many lattice steps."""
+    on_or_below = jnp.floor(steps * (1 + ON_LATTICE))
+    return jnp.where(inclusive, jnp.ceil(steps * (1 - ON_LATTICE)) - 1, on_or_below)

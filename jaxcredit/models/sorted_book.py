@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.measures.queries import Gradient
 from jaxcredit.models.base import Problem
 from jaxcredit.numerics.blocks import take
 from jaxcredit.runtime.stage import hot_stage
@@ -97,18 +96,3 @@ def _order(loss: Array, sector: Array | None) -> Array:
         rank = rank >> 21 << 21 | sector
     keys = lax.sort(rank.astype(jnp.int64) << 32 | jnp.arange(len(loss)), is_stable=False)
     return keys & (2**32 - 1)
-
-
-@hot_stage
-def unsort_gradients(gradients: Gradient, order: Array) -> Gradient:
-    """A vector of gradients in the sorted rows, in file order and without the padding."""
-
-    def restore(x: Array) -> Array:
-        return jnp.take(x, place, 1, mode="clip")
-
-    place = jnp.zeros_like(order).at[order].set(jnp.arange(len(order)), unique_indices=True)
-    problem = gradients.problem._replace(loans=jax.tree.map(restore, gradients.problem.loans))
-    # Taken all at once, the deviations would be transposed twice.
-    *outer, length = gradients.deviations.shape
-    deviations = lax.map(lambda x: restore(x[None]), gradients.deviations.reshape(-1, length))
-    return Gradient(problem, deviations.reshape(*outer, -1), restore(gradients.own_error))

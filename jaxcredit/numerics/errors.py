@@ -13,6 +13,8 @@ _WEIGHTS = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
 
 def deviations_of(replicates: Array) -> Array:
     """Deviations from the mean along the first axis, whose root sum of squares is its error."""
+    if len(replicates) == 1:
+        return jnp.zeros_like(replicates)
     return (replicates - replicates.mean(0, keepdims=True)) * deviation_scale(len(replicates))
 
 

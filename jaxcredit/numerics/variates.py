@@ -13,6 +13,17 @@ from jaxcredit.numerics.special import quick_log
 _LARGE_SHAPE = 1e3
 
 
+def words_of(key: Array) -> Array:
+    """A key as two plain integers, which unlike a key can be kept in a NumPy array."""
+    words = jax.random.key_data(key)
+    return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+
+
+def key_from(words: Array) -> Array:
+    """The key for two random words."""
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
 def seed_of(key: Array) -> Array:
     """Where the key's stream of uniforms begins."""
     return jax.random.bits(key, (), jnp.uint64)

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
@@ -33,11 +34,17 @@ def repeat(more: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
     return state
 
 
-def branch(test: Array, then: Callable[..., T], otherwise: Callable[..., T], *arguments: Any) -> T:
-    """One function or the other of the arguments."""
-    if not is_eager((test, arguments)):
-        return lax.cond(test, then, otherwise, *arguments)
-    return (then if test else otherwise)(*arguments)
+def iterate(step: Callable[[T], tuple[T, Any, Array]], state: T) -> Any:
+    """The last result of `step`, which gives the next state, a result, and whether to go on."""
+    if not is_eager(state):
+        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(step, state)[1])
+        return lax.while_loop(
+            lambda c: c[2], lambda c: step(c[0]), (state, blank, jnp.array(True))
+        )[1]
+    while True:
+        state, result, again = step(state)
+        if not again:
+            return result
 
 
 def for_each(function: Callable[..., T], items: Any, *shared: Any, **static: Any) -> T:

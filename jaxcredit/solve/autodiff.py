@@ -1,11 +1,10 @@
-"""Connects a method's own gradient to JAX.
+"""Connects the driver's gradient to JAX.
 
-Methods adapt in loops and may sample defaults, so autodiff through them would be refused or
-silently wrong. Each supplies the gradient of its estimate instead. Derivatives of that gradient
+Estimators adapt in loops and may sample defaults, so autodiff through them would be refused or
+silently wrong. The gradient of the last evaluation takes its place. Derivatives of that gradient
 are refused.
 """
 
-import enum
 import functools
 from typing import Any, NoReturn
 
@@ -15,59 +14,53 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcredit.measures.loss_functions import Shortfall
-from jaxcredit.measures.queries import Gradient, Method, Queries, Query, Solution
 from jaxcredit.models.base import Problem
 from jaxcredit.numerics.blocks import is_float
 from jaxcredit.runtime.stage import stage
-
-
-class Wanted(enum.Enum):
-    """What is asked of a method beside its solution."""
-
-    GRADIENT = enum.auto()
-    EXPOSURE_GRADIENT = enum.auto()
-    SHARES = enum.auto()
+from jaxcredit.solve.allocation import Gradient, differentiate_all
+from jaxcredit.solve.contract import Estimator
+from jaxcredit.solve.driver import Arranged, Solution, solve_all
 
 
 @jax.custom_jvp
-def solve(problem: Problem, queries: Queries, method: Method, key: Array) -> Solution:
-    """The method's solution. Only its `value` has a derivative."""
-    return method._solve(problem, queries, key)
+def solve(problem: Problem, queries: Any, estimator: Estimator, key: Array) -> Solution:
+    """The answers to a vector of queries. Only their `value` has a derivative."""
+    return solve_all(estimator, Arranged.of(estimator, problem, queries), key)
 
 
 @functools.partial(solve.defjvp, symbolic_zeros=True)
 def _solve_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Solution]:
-    moves, query_moves = tangents[:2]
-    others = moves._replace(loans=moves.loans._replace(loss=None))
-    everything = any(map(_moves, jax.tree.leaves(others)))
-    wanted = Wanted.GRADIENT if everything else Wanted.EXPOSURE_GRADIENT
-    solution, gradient = solve_with_gradient(*primals, wanted)
+    moves, query_moves = tangents[0].with_loans(counts=None), tangents[1]
+    exposures_only = not any(map(_moves, jax.tree.leaves(moves.with_loans(loss=None))))
+    solution, gradient = solve_with_gradient(*primals[:3], *primals[2:], exposures_only)
 
-    active = primals[1].active
+    active, slopes = primals[1].active, gradient.problem.with_loans(counts=None)
     change = jnp.zeros_like(solution.value)
-    for slope, move in zip(jax.tree.leaves(gradient.problem), jax.tree.leaves(moves), strict=True):
+    for slope, move in zip(jax.tree.leaves(slopes), jax.tree.leaves(moves), strict=True):
         if _moves(move):
             change += _along(slope, move, active)
-    if isinstance(query_moves, Query) and _moves(query_moves.argument):
-        change += jnp.where(active, solution.slope, 0.0) * query_moves.argument
-    if isinstance(query_moves, Shortfall):
-        for slope, move in zip(solution.slope.T, query_moves[:2], strict=True):
-            if _moves(move):
-                change += jnp.where(active, slope, 0.0) * move
+    for i, move in enumerate(query_moves.arguments):
+        if _moves(move):
+            change += jnp.where(active, solution.slope.reshape(len(active), -1)[:, i], 0.0) * move
     return solution, jax.tree.map(_no_change, solution)._replace(value=change)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(4,))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(5,))
 def solve_with_gradient(
-    problem: Problem, queries: Queries, method: Method, key: Array, wanted: Wanted
+    problem: Problem,
+    queries: Any,
+    estimator: Estimator,
+    puller: Any,
+    key: Array,
+    exposures_only: bool,
 ) -> tuple[Solution, Gradient]:
-    """The method's solution and its gradient, neither of which has a derivative."""
-    solution = method._solve(problem, queries, key)
-    if wanted is Wanted.SHARES:
-        return method._allocate(problem, queries, key, solution)
-    exposures_only = wanted is Wanted.EXPOSURE_GRADIENT
-    return solution, method._differentiate(problem, queries, key, solution, exposures_only)
+    """The answers and their gradient, neither of which has a derivative.
+
+    The gradient is the pullback of `puller`: the estimator itself, or one that differs in no more.
+    """
+    arranged = Arranged.of(estimator, problem, queries)
+    solution = solve_all(estimator, arranged, key)
+    return solution, differentiate_all(puller, arranged, solution, exposures_only)
 
 
 @solve_with_gradient.defjvp

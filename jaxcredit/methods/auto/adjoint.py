@@ -30,7 +30,7 @@ def view_for(exposures_only: bool) -> Callable[[Loans, Economy], tuple[Loans, Ec
     return lambda loans, economy: (loans, economy)
 
 
-def pull_nodes(
+def pull_draws(
     problem: Problem,
     rest: Cumulants,
     mixture: Mixture,

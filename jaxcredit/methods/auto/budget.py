@@ -1,15 +1,19 @@
 """How much work `Auto` does, and when it stops."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcredit.methods.auto.cumulants import BATCH, BLOCK, Cumulants
-from jaxcredit.methods.auto.transform import BAND
+from jaxcredit.methods.auto.transform import BAND, Transform
 from jaxcredit.models.base import Problem
+from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.sobol import MAX_POINTS
+from jaxcredit.proposals.mixture import Mixture
 
+DEFAULT_RTOL = 0.002
 # Independent scrambles of the Sobol nodes, whose spread gives the error.
 REPLICATES = 16
 # `BATCH` nodes of one replicate are evaluated together.
@@ -24,14 +28,16 @@ _CHEAP, _FAIR, _LIMIT = 1e8, 3e9, 4e10
 class Budget(NamedTuple):
     """The user's tolerance, and their cap on factor draws: infinite where they gave none."""
 
-    rtol: Array | float
-    max_evaluations: Array | float
+    rtol: Array | float = DEFAULT_RTOL
+    max_evaluations: Array | float = math.inf
+
+    def most_draws(self, usual: Any) -> Array:
+        """The user's cap, or `usual` if they gave none."""
+        return jnp.where(jnp.isfinite(self.max_evaluations), self.max_evaluations, usual)
 
     def affords(self, batches: Array | int, cost: Array) -> Array:
         """Whether so many batches of each replicate are allowed, at this cost for each draw."""
-        draws = batches * ROUND
-        capped = jnp.isfinite(self.max_evaluations)
-        allowed = jnp.where(capped, draws <= self.max_evaluations, draws * cost <= _LIMIT)
+        allowed = batches * ROUND <= self.most_draws(_LIMIT / cost)
         return allowed & (batches * BATCH <= MAX_POINTS)
 
     def wants_more(
@@ -50,14 +56,19 @@ class Budget(NamedTuple):
         return (relative_noise > goal * self.rtol) & self.affords(2 * batches, cost)
 
 
-def node_cost(problem: Problem, rest: Cumulants, components: int, dimension: int) -> Array:
+def draw_cost(problem: Problem, rest: Cumulants, mixture: Mixture) -> Array:
     """The work to draw one node and find the cumulants there."""
+    components, dimension = mixture.direction.shape
     sectors = 0 if rest.values is None else rest.values.shape[1]
     direct = jnp.where(rest.tabulated, 0, rest.stop - rest.start + BLOCK)
     each = 10 * problem.loans.marginal.relative_time
     return 40.0 * (dimension + components + sectors) + direct * (each + dimension / 10)
 
 
-def spectrum_cost(exact: Array, pools: Array, size: Array) -> Array:
-    """The work to find the transform at one node."""
+def transform_cost(book: SortedBook, unit: Array, size: Array) -> Array:
+    """The work to find `size` frequencies of the transform at one draw."""
+    loans = book.problem.loans
+    exact = Transform.exact_rows(loans.loss / unit, book.rows, size)
+    pools = jnp.sum((loans.number != 1) & (jnp.arange(len(loans.loss)) < exact))
+    exact *= loans.marginal.transform_time(loans.counts is not None)
     return size * (40.0 + exact + 25.0 * pools)

@@ -1,41 +1,114 @@
-"""The pilot stage: where the threshold lies, and which factor draws matter for it."""
+"""How `Auto` adapts: pilot runs find where the threshold lies, and which draws matter for it."""
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.measures.queries import Kind, Query
+from jaxcredit.measures.queries import Query
+from jaxcredit.methods.auto import lattice_bias
+from jaxcredit.methods.auto.budget import PILOT_BATCHES, REPLICATES, Budget
 from jaxcredit.methods.auto.inversion import Filter
-from jaxcredit.methods.auto.sweep import Order, Scenarios
+from jaxcredit.methods.auto.plan import Plan, Support
+from jaxcredit.methods.auto.sweep import Sweep, TransformSums, add_draws
 from jaxcredit.methods.auto.transform import BAND
-from jaxcredit.numerics.blocks import ratio
+from jaxcredit.models.base import Problem
+from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.numerics.blocks import choose, ratio
+from jaxcredit.numerics.sobol import scrambles
+from jaxcredit.proposals.guesses import first_guess
+from jaxcredit.proposals.mean_shift import representative_rows
 from jaxcredit.proposals.mixture import Mixture
+from jaxcredit.runtime.control import repeat
+from jaxcredit.runtime.stage import hot_stage, stage
 
-# How the proposal weighs the tail, the stop-loss and the density at the threshold. Sobol nodes are
+# How the proposal weighs the tail, the stop-loss and the density at the threshold. Sobol points are
 # needed where the integrand changes, more than where it is large.
 _FOR_MEANS, _FOR_PROBABILITIES = (1.0, 1.0, 1.0), (0.25, 0.0, 1.0)
+# A quantile below or above a pilot's window moves the next pilot's threshold by these factors.
+_BELOW_WINDOW, _ABOVE_WINDOW = 0.25, 3.0
+# A root this near the window's upper end, in thresholds, is taken to lie beyond it.
+_WINDOW_MARGIN = 0.02
+# The threshold has settled once a pilot moves it by a factor within this range.
+_SETTLED = 0.6, 1.5
+# The proposal has settled once it is fitted to this many effective draws, or after so many pilots.
+_EFFECTIVE_DRAWS, _ENOUGH_PILOTS = 100, 3
+# By factors of 3 or 4, so many pilots cross eleven orders of magnitude.
+_MOST_PILOTS = 24
+# What filtering leaves of the bulk of the law is below this, and must not steer the proposal.
+_RIPPLE = 1e-10
 
 
-def refit(
-    order: Order, batches: Scenarios, query: Query, edge: Array, smallest: Array
-) -> tuple[Mixture, Array, Array]:
-    """From a pilot sweep: a better proposal and threshold, and the effective number of nodes."""
-    by_node = batches.spectra._replace(transform=batches.spectra.transform.swapaxes(1, 2))
+def first_plan(
+    book: SortedBook, query: Query, budget: Budget, key: Array, expect: Callable[[Plan], None]
+) -> Plan:
+    """The plan for the first round of draws. `expect` is told its shapes before the pilots run."""
+    # For a kind of loss that takes long, optimising the search for shifts pays.
+    begin = _begin if book.problem.loans.marginal.relative_time == 1 else _hot_begin
+    plan, sample = begin(book, query, key)
+    add_draws.expect(book, plan.sweep, plan.sums)
+    _after_pilot.expect(book, query, budget, sample, plan)
+    expect(plan)
+
+    def pilot(plan: Plan) -> Plan:
+        sums = add_draws(book, plan.sweep, plan.sums)
+        return _after_pilot(book, query, budget, sample, plan._replace(sums=sums))
+
+    return repeat(lambda plan: plan.sweep.is_pilot, pilot, plan)
+
+
+def _first_pilot(book: SortedBook, query: Query, key: Array) -> tuple[Plan, Problem]:
+    """Also returns a small weighted sample of the book."""
+    support, sample = Support.of(book, query), representative_rows(book.problem)
+    mixture, unit = first_guess(book, sample, query, jnp.maximum(support.edge, support.smallest))
+    words = scrambles(key, REPLICATES + 1, book.problem.factors.dimension)
+    size, zero = jnp.array(float(BAND)), jnp.array(0)
+    sweep = Sweep(mixture, words, unit, size, zero, PILOT_BATCHES * query.active, query.active)
+    filter_, bias = Filter(size, jnp.array(True), support.step), jnp.zeros(lattice_bias.FREQUENCIES)
+    return Plan(sweep, TransformSums.empty(book), filter_, support, bias, zero), sample
+
+
+_begin, _hot_begin = stage(_first_pilot), hot_stage(_first_pilot)
+
+
+@stage
+def _after_pilot(
+    book: SortedBook, query: Query, budget: Budget, sample: Problem, plan: Plan
+) -> Plan:
+    """The plan for another pilot, or else for the first round."""
+    sweep, pilots = plan.sweep, plan.restarts + 1
+    mixture, unit, effective = _refit(query, plan)
+    near = (unit > _SETTLED[0] * sweep.unit) & (unit < _SETTLED[1] * sweep.unit)
+    fitted = (effective > _EFFECTIVE_DRAWS) | (pilots >= _ENOUGH_PILOTS)
+    settled = near & fitted | (pilots >= _MOST_PILOTS)
+    filter_ = plan.filter_for(book, budget, unit, sweep.size)
+    size, stop = choose(settled, (filter_.size, REPLICATES), (sweep.size, sweep.stop))
+    return plan._replace(
+        sweep=sweep._replace(mixture=mixture, unit=unit, size=size, stop=stop, is_pilot=~settled),
+        filter=filter_,
+        lattice_bias=lattice_bias.by_frequency(sample, mixture, unit, plan.support.step),
+        restarts=jnp.where(settled, 0, pilots),
+    )
+
+
+def _refit(query: Query, plan: Plan) -> tuple[Mixture, Array, Array]:
+    """From a pilot's draws: a better proposal and threshold, and the effective number of draws."""
+    draws, unit, (_, smallest, edge) = plan.sums.recent, plan.threshold, plan.support
+    by_draw = draws.spectra._replace(transform=draws.spectra.transform.swapaxes(1, 2))
     nodes, weights, spectra = jax.tree.map(
-        lambda x: x.reshape(-1, *x.shape[2:]), batches._replace(spectra=by_node)
+        lambda x: x.reshape(-1, *x.shape[2:]), draws._replace(spectra=by_draw)
     )
     filter_ = Filter(jnp.array(float(BAND)), jnp.array(True), jnp.array(0.0))
-    series = filter_.series(BAND)
+    series, (low, high) = filter_.series(BAND), filter_.window(smallest / unit / 2)
     pooled = jax.tree.map(lambda x: (weights / len(weights)).astype(x.dtype) @ x, spectra)
-    low, high = filter_.window(smallest / order.unit / 2)
     root = series.curve(pooled).roots(1 - query.argument[None], (low, high))[0][0]
-    move = jnp.where(root <= low, 0.25, jnp.where(root >= high - 0.02, 3.0, root))
-    unit = jnp.where(query.at_level, jnp.maximum(order.unit * move, smallest), order.unit)
+    move = jnp.where(root >= high - _WINDOW_MARGIN, _ABOVE_WINDOW, root)
+    onward = jnp.maximum(unit * jnp.where(root <= low, _BELOW_WINDOW, move), smallest)
 
-    local = series.at(spectra, jnp.where(query.at_level, root, edge / order.unit))
-    # What filtering leaves of the bulk of the law must not steer the proposal.
-    parts = jnp.maximum(jnp.stack(local[:3]).real - 1e-10, 0.0) * weights[None]
-    is_mean = query.splits_mean | query.asks(Kind.STOP_LOSS)
-    emphasis = jnp.where(is_mean, jnp.array(_FOR_MEANS), jnp.array(_FOR_PROBABILITIES))
+    local = series.at(spectra, jnp.where(query.at_level, root, edge / unit))
+    parts = jnp.maximum(jnp.stack(local[:3]).real - _RIPPLE, 0.0) * weights[None]
+    emphasis = jnp.where(query.uses_stop_loss, jnp.array(_FOR_MEANS), jnp.array(_FOR_PROBABILITIES))
     mass = ratio(emphasis, parts.sum(axis=1)) @ parts
-    return order.mixture.refit(nodes, mass), unit, ratio(mass.sum() ** 2, jnp.sum(mass**2))
+    effective = ratio(mass.sum() ** 2, jnp.sum(mass**2))
+    return plan.sweep.mixture.refit(nodes, mass), jnp.where(query.at_level, onward, unit), effective

@@ -20,7 +20,7 @@ from jaxcredit.numerics.errors import quantile_error, replicate_error
 _FLOOR = 2e-13
 
 
-class Setting(NamedTuple):
+class InversionSetup(NamedTuple):
     """What a reading needs beside the spectrum.
 
     Attributes:
@@ -56,7 +56,7 @@ class Setting(NamedTuple):
         return local.stop_loss.real + self.excess - spread * local.density.real
 
 
-class Reading(NamedTuple):
+class Inversion(NamedTuple):
     """A measure and what is known of its error.
 
     Attributes:
@@ -77,16 +77,8 @@ class Reading(NamedTuple):
     misplaced: Array
     unsteady: Array
 
-    @classmethod
-    def blank(cls, replicates: int) -> "Reading":
-        """Placeholders of the right shapes."""
-        zero, zeros = jnp.zeros(()), jnp.zeros(replicates)
-        return cls(
-            Point(zero, zero, zero, zero), zero + 1, zero, zero, zero, zeros, zeros, zero, zero
-        )
 
-
-def read(query: Query, spectra: Spectrum, setting: Setting) -> Reading:
+def invert(query: Query, spectra: Spectrum, setting: InversionSetup) -> Inversion:
     """Read the measure, with `query.argument` in the spectra's units if it is a loss."""
     filter_, length = setting.filter, spectra.transform.shape[-1]
     fine, coarse = filter_.series(length), filter_.series(length, coarse=True)
@@ -136,11 +128,16 @@ def read(query: Query, spectra: Spectrum, setting: Setting) -> Reading:
     bias = jnp.where(rippled, jnp.maximum(bias, 4 / filter_.size), bias)
     unsteady = jnp.minimum(ratio(blurred.density, mean.density), 1.0)
     value = query.value(point)
-    return Reading(point, place, value, noise, bias, deviations, moves, misplaced, unsteady)
+    return Inversion(point, place, value, noise, bias, deviations, moves, misplaced, unsteady)
 
 
 def _settle(
-    query: Query, series: Series, pooled: Spectrum, setting: Setting, y: Array, is_root: Array
+    query: Query,
+    series: Series,
+    pooled: Spectrum,
+    setting: InversionSetup,
+    y: Array,
+    is_root: Array,
 ) -> tuple[Array, Array]:
     """Polish a root, or move a given loss off an isolated atom, to the side that it is on.
 

@@ -18,7 +18,7 @@ from jaxcredit.proposals.mixture import Mixture, Nodes
 from jaxcredit.runtime.stage import hot_stage
 
 
-class Order(NamedTuple):
+class Sweep(NamedTuple):
     """What to sweep next.
 
     Batches are numbered across the replicates. A pilot's all come from one more scramble, so
@@ -30,6 +30,7 @@ class Order(NamedTuple):
     """
 
     mixture: Mixture
+    scrambles: Array
     unit: Array
     size: Array
     start: Array
@@ -37,7 +38,7 @@ class Order(NamedTuple):
     is_pilot: Array
 
 
-class Scenarios(NamedTuple):
+class PilotDraws(NamedTuple):
     """Single nodes, their weights, and the first band of the conditional spectrum at each."""
 
     nodes: Nodes
@@ -45,37 +46,38 @@ class Scenarios(NamedTuple):
     spectra: Spectrum
 
 
-class Tally(NamedTuple):
+class TransformSums(NamedTuple):
     """The weighted sums of each replicate, the split of the book, and a pilot's batches."""
 
-    sums: Spectrum
+    spectra: Spectrum
     rest: Cumulants
-    recent: Scenarios
+    recent: PilotDraws
 
     @classmethod
-    def empty(cls, book: SortedBook) -> "Tally":
+    def empty(cls, book: SortedBook) -> "TransformSums":
         """Zeros of the right shapes."""
         sums = Spectrum(jnp.zeros((REPLICATES, MOST_FREQUENCIES), complex), jnp.zeros(REPLICATES))
         zeros = jnp.zeros((PILOT_BATCHES, BATCH))
         nodes = Nodes(jnp.zeros((*zeros.shape, book.problem.factors.dimension)), zeros)
         spectra = Spectrum(jnp.zeros((PILOT_BATCHES, BAND, BATCH), complex), zeros)
-        return cls(sums, Cumulants.empty(book.problem), Scenarios(nodes, zeros, spectra))
+        return cls(sums, Cumulants.empty(book.problem), PilotDraws(nodes, zeros, spectra))
 
 
 @hot_stage
-def sweep(book: SortedBook, scrambles: Array, order: Order, tally: Tally) -> Tally:
-    """Add the ordered batches to the tally."""
-    problem, fresh = in_units(book, order.unit), order.start == 0
-    exact = Transform.exact_rows(problem.loans.loss, book.rows, order.size)
-    rest = Cumulants.of(problem, exact, book.rows, reuse=(~fresh, tally.rest))
+def add_draws(book: SortedBook, sweep: Sweep, earlier: TransformSums) -> TransformSums:
+    """Add the sweep's batches to the earlier sums, or begin anew if it starts at 0."""
+    problem, fresh = in_units(book, sweep.unit), sweep.start == 0
+    rows = jnp.where(sweep.stop > 0, book.rows, 0)
+    exact = Transform.exact_rows(problem.loans.loss, rows, sweep.size)
+    rest = Cumulants.of(problem, exact, rows, reuse=(~fresh, earlier.rest))
     transform = Transform.of(problem, rest)
 
-    def add_batch(i: Array, carry: tuple[Spectrum, Scenarios]) -> tuple[Spectrum, Scenarios]:
+    def add_batch(i: Array, carry: tuple[Spectrum, PilotDraws]) -> tuple[Spectrum, PilotDraws]:
         sums, recent = carry
         replicate = lax.rem(i, REPLICATES)
-        batch = jnp.where(order.is_pilot, i, lax.div(i, REPLICATES))
-        scramble = scrambles[jnp.where(order.is_pilot, REPLICATES, replicate)]
-        nodes = order.mixture.nodes(problem.factors, scramble, batch * BATCH + np.arange(BATCH))
+        batch = jnp.where(sweep.is_pilot, i, lax.div(i, REPLICATES))
+        scramble = sweep.scrambles[jnp.where(sweep.is_pilot, REPLICATES, replicate)]
+        nodes = sweep.mixture.nodes(problem.factors, scramble, batch * BATCH + np.arange(BATCH))
         economy, weights = nodes.states(problem.factors)
         cumulants, seed = rest.at(problem, economy, BATCH), batch_seed(scramble, batch)
 
@@ -90,17 +92,17 @@ def sweep(book: SortedBook, scrambles: Array, order: Order, tally: Tally) -> Tal
             )
 
         start = sums.transform, Spectrum(jnp.zeros((BAND, BATCH), complex), weights)
-        totals, last = Span(0, order.size.astype(int), BAND).fold(add_band, start)
+        totals, last = Span(0, sweep.size.astype(int), BAND).fold(add_band, start)
         slot = lax.rem(i, PILOT_BATCHES)
         recent = jax.tree.map(
             lambda kept, new: lax.dynamic_update_index_in_dim(kept, new, slot, 0),
             recent,
-            Scenarios(nodes, weights, last),
+            PilotDraws(nodes, weights, last),
         )
         mean = jnp.where(np.arange(REPLICATES) == replicate, last.mean @ weights, 0.0)
         return Spectrum(totals, sums.mean + mean), recent
 
-    sums = jax.tree.map(lambda x: jnp.where(fresh, 0, x), tally.sums)
-    start = sums, zeros_like(tally.recent)
-    sums, recent = problem.loans.machine.share_out(order.start, order.stop, add_batch, start)
-    return Tally(sums, rest, recent)
+    sums = jax.tree.map(lambda x: jnp.where(fresh, 0, x), earlier.spectra)
+    start = sums, zeros_like(earlier.recent)
+    sums, recent = problem.loans.machine.share_out(sweep.start, sweep.stop, add_batch, start)
+    return TransformSums(sums, rest, recent)

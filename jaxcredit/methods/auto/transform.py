@@ -18,7 +18,7 @@ from jaxcredit.methods.auto.cumulants import Cumulants, Pulled
 from jaxcredit.methods.auto.sector_table import ORDER
 from jaxcredit.models.base import Loans, Problem
 from jaxcredit.numerics.blocks import Span, block_of, pull_blocks
-from jaxcredit.numerics.variates import seed_of
+from jaxcredit.numerics.variates import key_from, seed_of
 
 # Inversion wraps the tail beyond three units back onto the threshold, damped by exp(-2 DAMPING).
 DAMPING = 6.0
@@ -154,5 +154,5 @@ def _series(s: Array) -> Array:
 
 def batch_seed(scramble: Array, batch: Array) -> Array:
     """The seed of `Noise` for one batch of draws, from the random words of their scramble."""
-    key = jax.random.wrap_key_data(scramble[:2, 0, 0], impl="threefry2x32")
+    key = key_from(scramble[:2, 0, 0])
     return seed_of(jax.random.fold_in(key, batch))

@@ -5,24 +5,29 @@ book of at most 32 rows, and otherwise `Sobol()`. The t copula's scale counts as
 """
 
 import dataclasses
+from typing import Any
 
 from jaxcredit.book.checks import Rule, as_scalar, choice
-from jaxcredit.integrators.base import Integrator
 from jaxcredit.integrators.gauss_legendre import GaussLegendre
 from jaxcredit.integrators.sampled import Sobol
 from jaxcredit.laws.base import Law
 from jaxcredit.laws.exact import ExactLaw
 from jaxcredit.laws.large_pool import LargePoolLaw
-from jaxcredit.laws.moments import NormalLaw, SquareLaw
+from jaxcredit.laws.moments import NormalLaw
 from jaxcredit.laws.saddlepoint import ConditionalSaddlepoint
 from jaxcredit.laws.saddlepoint_shares import Shares
-from jaxcredit.measures.queries import Query, Spread
+from jaxcredit.methods.base import EXACT_RTOL, TRUSTED_RTOL
 from jaxcredit.methods.quadrature.base import Integrated
+from jaxcredit.methods.quadrature.closed_form_lattice import DEFAULT_POINTS, ClosedFormLattice
+from jaxcredit.methods.quadrature.estimator import Quadrature
 from jaxcredit.models.base import Problem
 from jaxcredit.runtime.tracing import settings_pytree, static_field
+from jaxcredit.solve.contract import Estimator
 
 CONTRIBUTIONS = "gradient", "second-saddlepoint", "simplified"
 ORDERS = "higher", "standard"
+# `LargePool`'s default number of Sobol nodes. Each is a whole line, and so is worth more.
+_LINES = 512
 _POINTS = Rule(
     "points",
     lambda x: (x >= 2**10) & (x <= 2**24) & (x == x.round()),
@@ -42,25 +47,17 @@ class LargePool(Integrated):
         integrator: For all factors but one, along which the integral is exact.
     """
 
-    def _tail_law(self) -> Law:
-        return LargePoolLaw()
+    _law, _cumulants = LargePoolLaw(), 1
 
-    def _law(self, queries: Query | Spread) -> Law:
-        return SquareLaw(granular=True) if isinstance(queries, Spread) else self._tail_law()
-
-    def _integrator_for(self, problem: Problem, queries: Query | Spread) -> Integrator:
-        if isinstance(queries, Spread):
-            return super()._integrator_for(problem, queries)
-        # Each node is a whole line, and so is worth more and costs more.
-        across = problem.factors.dimension - 1
-        return self._chosen(across, 2**31, Sobol(512)) if across else GaussLegendre()
-
-    def _words(self, problem: Problem, queries: Query | Spread, integrator: Integrator) -> str:
-        if isinstance(queries, Spread):
-            return super()._words(problem, queries, integrator)
-        if problem.factors.dimension == 1:
-            return "LargePool: integrated along its one factor"
-        return f"LargePool: lines through {{nodes:,}} {type(integrator).__name__} nodes"
+    def _for_tail(self, problem: Problem) -> Quadrature:
+        if not (across := problem.factors.dimension - 1):
+            return self._under(
+                self._law, GaussLegendre(), problem, "integrated along its one factor"
+            )
+        integrator = self._given_or(GaussLegendre() if across == 1 else Sobol(_LINES), across)
+        return self._under(
+            self._law, integrator, problem, "lines through {nodes:,} {integrator} nodes"
+        )
 
 
 @settings_pytree
@@ -74,8 +71,7 @@ class Normal(Integrated):
         integrator: How to integrate over the factors.
     """
 
-    def _tail_law(self) -> Law:
-        return NormalLaw()
+    _law, _cumulants = NormalLaw(), 2
 
 
 @settings_pytree
@@ -102,19 +98,26 @@ class Saddlepoint(Integrated):
         super().__post_init__()
         choice("contributions", self.contributions, CONTRIBUTIONS)
         choice("adaptive", self.adaptive, (True, False))
-        if choice("order", self.order, ORDERS) != ORDERS[0] and self._formula() is None:
+        if choice("order", self.order, ORDERS) != ORDERS[0] and self.contributions == "gradient":
             raise ValueError(
                 "order does nothing with contributions='gradient': drop it, or give "
                 "contributions='second-saddlepoint' or 'simplified'"
             )
 
-    def _tail_law(self) -> Law:
+    @property
+    def _law(self) -> Law:
         return ConditionalSaddlepoint(adaptive=bool(self.adaptive))
 
-    def _formula(self) -> Shares | None:
+    def _needs_fixed_lgd(self) -> tuple[str, str] | None:
         if self.contributions == "gradient":
-            return None
-        return Shares(second=self.contributions != "simplified", higher=self.order == "higher")
+            return super()._needs_fixed_lgd()
+        return f"contributions={self.contributions!r}", "contributions='gradient'"
+
+    def _for_contributions(self, estimator: Any) -> Estimator:
+        if self.contributions == "gradient" or getattr(estimator, "law", None) != self._law:
+            return estimator
+        formula = Shares(second=self.contributions != "simplified", higher=self.order == "higher")
+        return dataclasses.replace(estimator, formula=formula)
 
 
 @settings_pytree
@@ -131,12 +134,24 @@ class Exact(Integrated):
             used if the threshold is within half as many steps; otherwise it gets an eighth as many.
     """
 
-    points: int = static_field(2**17)
+    points: int = static_field(DEFAULT_POINTS)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         points = int(as_scalar(_POINTS, self.points))
         object.__setattr__(self, "points", 2 ** (points - 1).bit_length())
 
-    def _tail_law(self) -> Law:
+    @property
+    def _law(self) -> Law:
         return ExactLaw(self.points)
+
+    def _for_tail(self, problem: Problem) -> Quadrature:
+        if problem.factors.closed_form and self.integrator is None:
+            return ClosedFormLattice.of(self.points)
+        return super()._for_tail(problem)
+
+    def _shortfall_rtols(self, problem: Problem) -> tuple[Any, Any]:
+        return EXACT_RTOL, TRUSTED_RTOL
+
+    def _needs_fixed_lgd(self) -> tuple[str, str]:
+        return "Exact, which puts the losses on a lattice,", "Auto"

@@ -15,6 +15,7 @@ from jaxcredit.measures.queries import Query
 from jaxcredit.methods.quadrature.box_integrand import BoxIntegrand, evaluations, principal_frame
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import ratio
+from jaxcredit.numerics.variates import key_from
 
 _BUDGET, _RTOL = 10**6, 0.005
 # Without a tolerance: the relative error at which to stop, and that above which to warn.
@@ -22,7 +23,7 @@ _ENOUGH, _TRUSTED = 1e-7, 0.1
 # A step splits at most this part of the boxes, and none that is far less urgent than the first.
 _PART, _FAR = 3, 30.0
 # Rows times nodes in a block of a cheap law, and nodes in a block of a costly one.
-_CHEAP_BLOCK, _COSTLY_BLOCK = 2**13, 64
+_CHEAP_BLOCK, COSTLY_BLOCK = 2**13, 64
 _NEGLIGIBLE = 1e-11
 
 
@@ -46,15 +47,15 @@ class Layout:
     window: int | None
 
 
-def lay_out(integrator: Subdividing, book: SortedBook, law: Law) -> tuple[Layout, Goal]:
+def lay_out(integrator: Subdividing, dimension: int, rows: int, law: Law) -> tuple[Layout, Goal]:
     """The loop's settings."""
-    rule = integrator._rule(book.problem.factors.dimension - law.lines)
+    rule = integrator._rule(dimension - law.lines)
     budget, rtol, points = integrator.max_evaluations, integrator.rtol, len(rule.weights)
     rtol = _RTOL if budget is None and rtol is None else rtol
     budget = max(budget or _BUDGET, _split_cost(rule, law))
     capacity = max(2 ** (budget // _split_cost(rule, law) + 1).bit_length(), 256)
-    nodes = _CHEAP_BLOCK // len(book.problem.loans.loss)
-    nodes = _COSTLY_BLOCK if law.costly or law.lines else max(nodes, _COSTLY_BLOCK)
+    nodes = _CHEAP_BLOCK // rows
+    nodes = COSTLY_BLOCK if law.costly or law.lines else max(nodes, COSTLY_BLOCK)
     batch = min(integrator.batch, capacity // 2)
     chunk = 2 ** (min(max(nodes // points, 1), 2 * batch).bit_length() - 1)
     trusted = _TRUSTED if rtol is None or integrator._window else rtol
@@ -98,7 +99,7 @@ def subdivide(
     skipping = law.bound(integrand.aim, book, jnp.zeros(()))
     most = jnp.clip((goal.budget + evaluations(rule, law)) // cost, 1, capacity).astype(int)
     seeds = jax.random.bits(key, (2, 2), jnp.uint32)
-    steering = jax.random.wrap_key_data(seeds[0], impl="threefry2x32")
+    steering = key_from(seeds[0])
 
     def step(state: _State) -> _State:
         top, worst = lax.top_k(state.rank, batch)

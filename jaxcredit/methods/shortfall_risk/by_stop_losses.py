@@ -1,58 +1,41 @@
-"""Shortfall risk from any method's stop-losses, at knots that go where the answer needs them."""
+"""Shortfall risk from any estimator's stop-losses, at knots that go where the answer needs them."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.measures.estimate import Status
+from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.loss_functions import Shortfall
-from jaxcredit.measures.queries import Gradient, Kind, Method, Queries, Query, Solution, status_of
-from jaxcredit.methods.shortfall_risk.curve import KNOTS, Knots, Range, Reading, read
+from jaxcredit.measures.queries import Kind, Query
+from jaxcredit.methods.shortfall_risk.curve import (
+    KNOTS,
+    Interpolated,
+    Knots,
+    Range,
+    interpolated_risk,
+)
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import add, choose, ratio, scaled, take, zeros_like
-from jaxcredit.runtime.control import for_each, repeat
+from jaxcredit.numerics.variates import key_from, words_of
+from jaxcredit.runtime.control import repeat
 from jaxcredit.runtime.machine import Footprint
 from jaxcredit.runtime.stage import hot_stage, stage
-from jaxcredit.runtime.tracing import settings_pytree
+from jaxcredit.runtime.tracing import pytree
+from jaxcredit.solve.autodiff import solve, solve_with_gradient
+from jaxcredit.solve.contract import Estimator, Pullback, Round, TailEstimate
+from jaxcredit.solve.driver import Solution
 
-
-@settings_pytree
-@dataclasses.dataclass(frozen=True)
-class ByStopLosses(Method):
-    """Adds knots until interpolation errs by less than `goal` of the value, or than the noise.
-
-    An error above `rtol` of it shows in the status.
-    """
-
-    method: Method
-    goal: float | Array
-    rtol: float | Array
-
-    def _footprint(self, problem: Problem) -> Footprint:
-        return self.method._footprint(problem)
-
-    def _solve(self, problem: Problem, queries: Queries, key: Array) -> Solution:
-        return for_each(_solve_one, queries, problem, self, key)
-
-    def _differentiate(
-        self,
-        problem: Problem,
-        queries: Queries,
-        key: Array,
-        solution: Solution,
-        exposures_only: bool,
-    ) -> Gradient:
-        solved = queries.active, solution.state
-        shared = problem, self.method, key
-        return for_each(_differentiate_one, solved, *shared, exposures_only=exposures_only)
+# A failed approximation at a knot counts if the knot carries this part of the expected penalty.
+_MATERIAL = 0.05
+# The gradient leaves out the intervals that carry less than this part of it.
+_NEGLIGIBLE = 1e-7
 
 
 class KnotReport(NamedTuple):
-    """The number of stop-losses, and the method's report on the one that matters most."""
+    """The number of stop-losses, and the inner estimator's report on the last."""
 
     knots: Any
     inner: Any
@@ -63,25 +46,83 @@ class KnotReport(NamedTuple):
         return f"{self.knots} stop-losses, such as by {self.inner.describe()}"
 
 
-class _Search(NamedTuple):
-    """`next` is the query for the coming knot. `reports` has an entry for each knot."""
+class _Plan(NamedTuple):
+    """The knots so far, and the query for the next. All are found with one key."""
 
     knots: Knots
     known: Range
-    next: Query
-    running: Array
-    reading: Any
-    reports: Any
+    query: Query
+    key: Array
+
+    @property
+    def threshold(self) -> Array:
+        return self.query.argument[0]
 
 
-def _solve_one(query: Shortfall, problem: Problem, outer: ByStopLosses, key: Array) -> Solution:
-    def turn(search: _Search) -> _Search:
-        found = outer.method._solve(problem, search.next, key)
-        return _record(query, search, found._replace(state=None, common=None), outer.goal)
+@pytree
+class ByStopLosses(Estimator):
+    """Adds knots until interpolation errs by less than `goal` of the value, or than the noise.
 
-    # The first turn gives the loop's state its shapes.
-    search = repeat(lambda search: search.running, turn, turn(_begin(query, problem)))
-    return _finish(query, search, outer.rtol)
+    An error above `rtol` of it shows in the status.
+    """
+
+    inner: Estimator
+    goal: float | Array
+    rtol: float | Array
+
+    fused = False
+
+    def footprint(self, problem: Problem) -> Footprint:
+        return self.inner.footprint(problem)
+
+    def adapt(self, book: SortedBook, query: Shortfall, key: Array) -> _Plan:
+        return _first_plan(book.problem, query, key)
+
+    def evaluate(self, book: SortedBook, query: Shortfall, plan: _Plan) -> Any:
+        """The knots with one more, the shortfall risk on them, and the new knot's report."""
+        found = solve(book.problem, plan.query, self.inner, key_from(plan.key))
+        return _with_knot(query, plan, found._replace(estimate=None))
+
+    def read(self, book: SortedBook, query: Any, plan: _Plan, evaluation: Any) -> TailEstimate:
+        knots, curve, report = evaluation
+        point, status = query.at_root(curve.root)
+        part = jnp.where(knots.stop_loss > 0, jnp.abs(curve.by_knot) * knots.stop_loss, 0.0)
+        failed = (knots.status == int(Status.APPROXIMATION_FAILED)) & (
+            part > _MATERIAL * part.sum()
+        )
+        return TailEstimate(
+            point,
+            # All knots share one key, so their errors may well add up.
+            noise=jnp.sum(jnp.where(knots.error > 0, jnp.abs(curve.by_knot) * knots.error, 0.0)),
+            state=(curve, plan.key),
+            report=KnotReport(query.active * (jnp.sum(knots.loss < jnp.inf) - 1), report),
+            bias=jnp.linalg.norm(curve.gaps),
+            tolerance=self.rtol * query.tolerance_scale(point, knots.stop_loss[0]),
+            status=jnp.maximum(status, unless(Status.APPROXIMATION_FAILED, ~failed.any())),
+            slope=curve.root.slopes,
+        )
+
+    def refine(self, book: SortedBook, query: Any, last: Round, threshold: Any) -> tuple[Any, Any]:
+        plan, (knots, curve, _), estimate = last
+        gaps = jnp.where(jnp.isnan(curve.split), 0.0, jnp.nan_to_num(curve.gaps, nan=jnp.inf))
+        bearable = self.goal / self.rtol * estimate.tolerance + estimate.noise
+        more = (jnp.linalg.norm(gaps) > bearable) & (knots.loss[-1] == jnp.inf)
+        onward = _stop_loss_at(curve.split[jnp.argmax(gaps)], more)
+        return plan._replace(knots=knots, query=onward), more & (curve.root.miss == 0)
+
+    def pullback(
+        self, book: SortedBook, query: Any, estimate: TailEstimate, exposures_only: bool
+    ) -> Pullback:
+        """One stop-loss for each interval. On a lattice, the gradient jumps at the knots."""
+        problem, (curve, key) = book.problem, estimate.state
+
+        def turn(total: _Sum) -> _Sum:
+            arguments = problem, total.next, self.inner, self.inner, key_from(key), exposures_only
+            found, gradient = solve_with_gradient(*arguments)
+            return _add(total, curve, found.value, gradient.problem)
+
+        first = _begin_sum(problem, query.active, curve)
+        return Pullback(repeat(lambda total: total.running, turn, first).gradient)
 
 
 def _stop_loss_at(loss: Array, active: Array) -> Query:
@@ -90,66 +131,25 @@ def _stop_loss_at(loss: Array, active: Array) -> Query:
 
 
 @stage
-def _begin(query: Shortfall, problem: Problem) -> _Search:
+def _first_plan(problem: Problem, query: Shortfall, key: Array) -> _Plan:
     loans, book = problem.loans, SortedBook.in_file_order(problem)
-    name, step = book.currency, book.lattice_step * book.currency
-    known = Range(step, name, jnp.where(loans.is_bounded, loans.largest_loss, jnp.inf))
-    mean, any_loss = (
-        loans.expected_losses.sum(),
-        jnp.minimum(loans.number @ (loans.pd * loans.at_risk), 1.0),
-    )
-    zeros = jnp.zeros(KNOTS)
+    step, total = book.lattice_step * book.currency, loans.largest_loss
+    known = Range(step, book.currency, jnp.where(loans.is_bounded, total, jnp.inf))
+    mean, zeros = loans.expected_losses.sum(), jnp.zeros(KNOTS)
+    any_loss = jnp.minimum(loans.number @ (loans.pd * loans.at_risk), 1.0)
     knots = Knots(zeros + jnp.inf, zeros, zeros, zeros, zeros.astype(int))
-    knots = knots.with_one_more(0.0, mean, any_loss, 0.0, 0)
     first = jnp.minimum(ratio(mean, any_loss), known.total / 2)
     first = jnp.where(step > 0, jnp.ceil(ratio(first, step)) * step, first)
-    return _Search(knots, known, _stop_loss_at(first, query.active), query.active, None, None)
+    knots = knots.with_one_more(0.0, mean, any_loss, 0.0, 0)
+    return _Plan(knots, known, _stop_loss_at(first, query.active), words_of(key))
 
 
 @hot_stage
-def _record(query: Shortfall, search: _Search, found: Solution, goal: float | Array) -> _Search:
-    found, loss = take(found, 0), search.next.argument[0]
-    usable = found.value > 0
-    value, tail = choose(usable, (found.value, jnp.maximum(-found.slope, 0.0)), (0.0, 0.0))
-    knots = search.knots.with_one_more(loss, value, tail, found.error, found.status)
-    reading = read(query, knots, search.known)
-
-    reports = search.reports
-    if reports is None:
-        reports = jax.tree.map(lambda x: jnp.zeros(KNOTS, x.dtype), found.report)
-    order = jnp.argsort(search.knots.loss.at[-1].set(loss))
-    reports = jax.tree.map(lambda x, new: x.at[-1].set(new)[order], reports, found.report)
-
-    gaps = jnp.where(jnp.isnan(reading.split), 0.0, jnp.nan_to_num(reading.gaps, nan=jnp.inf))
-    bearable = goal * _yardstick(knots, reading) + _noise(knots, reading)
-    running = query.active & (jnp.linalg.norm(gaps) > bearable) & (knots.loss[-1] == jnp.inf)
-    running &= reading.root.miss == 0
-    onward = _stop_loss_at(reading.split[jnp.argmax(gaps)], running)
-    return _Search(knots, search.known, onward, running, reading, reports)
-
-
-def _noise(knots: Knots, reading: Reading) -> Array:
-    """All knots share one key, so their errors may well add up."""
-    return jnp.sum(jnp.where(knots.error > 0, jnp.abs(reading.by_knot) * knots.error, 0.0))
-
-
-def _yardstick(knots: Knots, reading: Reading) -> Array:
-    return jnp.maximum(jnp.abs(reading.root.value), knots.stop_loss[0])
-
-
-@stage
-def _finish(query: Shortfall, search: _Search, rtol: float | Array) -> Solution:
-    knots, reading = search.knots, search.reading
-    error = jnp.hypot(_noise(knots, reading), jnp.linalg.norm(reading.gaps))
-    part = jnp.where(knots.stop_loss > 0, jnp.abs(reading.by_knot) * knots.stop_loss, 0.0)
-    failed = (knots.status == int(Status.APPROXIMATION_FAILED)) & (part > 0.05 * part.sum())
-    reached = error <= rtol * _yardstick(knots, reading)
-    status = jnp.where(reached, int(Status.OK), int(Status.TOLERANCE_NOT_REACHED))
-    status = jnp.where(failed.any(), int(Status.APPROXIMATION_FAILED), status)
-    count = jnp.where(query.active, jnp.sum(knots.loss < jnp.inf) - 1, 0)
-    report = KnotReport(count, take(search.reports, 1 + jnp.argmax(part[1:])))
-    value, status = status_of(reading.root, status)
-    return Solution(value, error, status, reading.root.slopes, report, reading)
+def _with_knot(query: Shortfall, plan: _Plan, found: Solution) -> tuple[Knots, Interpolated, Any]:
+    found = take(found, 0)
+    value, tail = choose(found.value > 0, (found.value, jnp.maximum(-found.slope, 0.0)), (0.0, 0.0))
+    knots = plan.knots.with_one_more(plan.threshold, value, tail, found.error, found.status)
+    return knots, interpolated_risk(query, knots, plan.known), found.report
 
 
 class _Sum(NamedTuple):
@@ -160,41 +160,24 @@ class _Sum(NamedTuple):
     next: Query
     running: Array
 
-
-def _differentiate_one(
-    solved: tuple[Array, Reading],
-    problem: Problem,
-    method: Method,
-    key: Array,
-    *,
-    exposures_only: bool,
-) -> Gradient:
-    """One stop-loss for each interval. On a lattice, knots would lie on the gradient's jumps."""
-    active, reading = solved
-
-    def turn(total: _Sum) -> _Sum:
-        found = method._solve(problem, total.next, key)
-        gradient = method._differentiate(problem, total.next, key, found, exposures_only)
-        return _add(total, reading, found.value, gradient.problem)
-
-    total = repeat(lambda total: total.running, turn, _begin_sum(problem, active, reading))
-    return Gradient.without_errors(total.gradient)
-
-
-def _pending(gradient: Problem, parts: Array, reading: Reading) -> _Sum:
-    running = parts.max() > 1e-7 * reading.by_centre.sum()
-    return _Sum(gradient, parts, _stop_loss_at(reading.centre[jnp.argmax(parts)], running), running)
+    @classmethod
+    def of(cls, gradient: Problem, parts: Array, curve: Interpolated) -> "_Sum":
+        running = parts.max() > _NEGLIGIBLE * curve.by_centre.sum()
+        return cls(
+            gradient, parts, _stop_loss_at(curve.centre[jnp.argmax(parts)], running), running
+        )
 
 
 @stage
-def _begin_sum(problem: Problem, active: Array, reading: Reading) -> _Sum:
+def _begin_sum(problem: Problem, active: Array, curve: Interpolated) -> _Sum:
     pull = jax.vjp(lambda problem: problem.loans.expected_losses.sum(), problem)[1]
-    gradient = add(zeros_like(problem), pull(reading.by_mean)[0])
-    return _pending(gradient, jnp.where(active, reading.by_centre, 0.0), reading)
+    gradient = add(zeros_like(problem), pull(curve.by_mean)[0])
+    return _Sum.of(gradient, jnp.where(active, curve.by_centre, 0.0), curve)
 
 
 @stage
-def _add(total: _Sum, reading: Reading, stop_loss: Array, gradient: Problem) -> _Sum:
+def _add(total: _Sum, curve: Interpolated, stop_loss: Array, gradient: Problem) -> _Sum:
     index = jnp.argmax(total.parts)
     term = scaled(take(gradient, 0), ratio(total.parts[index], stop_loss[0]))
-    return _pending(add(total.gradient, term), total.parts.at[index].set(0.0), reading)
+    term = term.with_loans(counts=total.gradient.loans.counts)
+    return _Sum.of(add(total.gradient, term), total.parts.at[index].set(0.0), curve)

@@ -44,7 +44,7 @@ class Range(NamedTuple):
     total: Array
 
 
-class Reading(NamedTuple):
+class Interpolated(NamedTuple):
     """A shortfall risk, and a vector for each of the rest, with an entry for each interval.
 
     Attributes:
@@ -105,7 +105,7 @@ class _Intervals(NamedTuple):
         return ratio(-jnp.diff(self.curve(stop_loss), axis=1), self.width[:, None] / _CELLS)
 
 
-def read(query: Shortfall, knots: Knots, known: Range) -> Reading:
+def interpolated_risk(query: Shortfall, knots: Knots, known: Range) -> Interpolated:
     """The shortfall risk of the interpolated law, and how it depends on each interval."""
     cells = _Intervals.of(knots, known)
     points, tails = cells.points, cells.tails(knots.stop_loss)
@@ -141,7 +141,7 @@ def read(query: Shortfall, knots: Knots, known: Range) -> Reading:
         cells.empty | spent | (step <= 1e-9 * cells.start), jnp.nan, cells.start + step
     )
     by_mean = query.marginal(-root.value) / root.fall
-    return Reading(root, by_knot, gaps, split, centre, by_centre, by_mean)
+    return Interpolated(root, by_knot, gaps, split, centre, by_centre, by_mean)
 
 
 def _beyond(query: Shortfall, knots: Knots, cells: _Intervals, known: Range, root: Root) -> Array:

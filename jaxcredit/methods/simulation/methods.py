@@ -1,17 +1,34 @@
 """The samplers. Each is unbiased for tail probabilities and stop-losses."""
 
 import dataclasses
+from typing import Any
 
 from jax import Array
 
-from jaxcredit.book.checks import choice
+from jaxcredit.book.checks import as_scalar, choice, whole_number
 from jaxcredit.measures.estimate import Estimate
-from jaxcredit.measures.queries import Queries, Solution
+from jaxcredit.methods.base import Method
 from jaxcredit.methods.simulation.planning import OBJECTIVES
-from jaxcredit.methods.simulation.sampler import Sampler, solve_together
+from jaxcredit.methods.simulation.sampler import PlainSimulation, Simulation
 from jaxcredit.methods.simulation.scheme import Scheme
 from jaxcredit.models.base import Problem
 from jaxcredit.runtime.tracing import settings_pytree, static_field
+from jaxcredit.solve.contract import Estimator
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampler(Method):
+    """A method that simulates every default. One estimator serves every measure."""
+
+    samples: int = 100_000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        samples = as_scalar(whole_number("samples", 1), self.samples)
+        object.__setattr__(self, "samples", int(samples) if isinstance(samples, float) else samples)
+
+    def _estimator(self, problem: Problem, queries: Any) -> Estimator:
+        return self._for_tail(problem)
 
 
 @settings_pytree
@@ -26,12 +43,8 @@ class MonteCarlo(Sampler):
         samples: The number of scenarios.
     """
 
-    @property
-    def _scheme(self) -> Scheme:
-        return Scheme()
-
-    def _solve(self, problem: Problem, queries: Queries, key: Array) -> Solution:
-        return solve_together(problem, queries, self.samples, key, type(self).__name__)
+    def _for_tail(self, problem: Problem) -> Estimator:
+        return PlainSimulation(self.samples, name=type(self).__name__)
 
     def _stop_loss_covariance(self, low: Estimate, high: Estimate, width: Array) -> Array:
         # (L - a)⁺ (L - d)⁺ is (L - d)⁺ times the sum of itself and d - a.
@@ -50,9 +63,9 @@ class Direct(Sampler):
         samples: The number of scenarios.
     """
 
-    @property
-    def _scheme(self) -> Scheme:
-        return Scheme(twist=True, direct=True)
+    def _for_tail(self, problem: Problem) -> Estimator:
+        scheme = Scheme(twist=True, direct=True)
+        return Simulation(self.samples, name=type(self).__name__, scheme=scheme)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,9 +80,10 @@ class _Shifting(Sampler):
         for name in ("shift", "stratify", "twist"):
             choice(name, getattr(self, name, True), (True, False))
 
-    @property
-    def _objective(self) -> str | None:
-        return self.objective if self.shift else None
+    def _simulation(self, **scheme: bool) -> Estimator:
+        objective, name = self.objective if self.shift else None, type(self).__name__
+        loop = Scheme(**scheme, stratify=bool(self.stratify))
+        return Simulation(self.samples, name=name, scheme=loop, objective=objective)
 
 
 @settings_pytree
@@ -88,9 +102,8 @@ class TwoStep(_Shifting):
 
     twist: bool = static_field(True)
 
-    @property
-    def _scheme(self) -> Scheme:
-        return Scheme(twist=bool(self.twist), stratify=bool(self.stratify))
+    def _for_tail(self, problem: Problem) -> Estimator:
+        return self._simulation(twist=bool(self.twist))
 
 
 @settings_pytree
@@ -110,6 +123,5 @@ class GeometricShortcut(_Shifting):
 
     objective: str = static_field(OBJECTIVES[1])
 
-    @property
-    def _scheme(self) -> Scheme:
-        return Scheme(inner=True, stratify=bool(self.stratify))
+    def _for_tail(self, problem: Problem) -> Estimator:
+        return self._simulation(inner=True)

@@ -8,11 +8,13 @@ from jax import Array, lax
 
 from jaxcredit.measures.loss_functions import Shortfall
 from jaxcredit.methods.simulation.histogram import Histogram
-from jaxcredit.methods.simulation.scheme import Draws, Outcomes, Plan, Scheme
+from jaxcredit.methods.simulation.scheme import Change, Draws, Outcomes, Scheme
 from jaxcredit.methods.simulation.shortcut import replicate
 from jaxcredit.models.base import Problem
+from jaxcredit.numerics.blocks import add
+from jaxcredit.numerics.variates import key_from
 from jaxcredit.runtime.control import repeat, report_progress
-from jaxcredit.runtime.stage import hot_stage
+from jaxcredit.runtime.stage import hot_stage, stage
 
 _BLOCKS_BETWEEN_REPORTS = 256
 
@@ -36,46 +38,65 @@ class Probes(NamedTuple):
 class Moments(NamedTuple):
     """Sums of the weighted probes; of their products by scenario, by factor draw and by set."""
 
-    probes: Probes
     total: Array
     scenarios: Array
     draws: Array
     sets: Array
 
 
-class Run(NamedTuple):
-    """A simulation under way, whose histogram is cut at the losses that were asked about."""
+class RunPlan(NamedTuple):
+    """A simulation to run.
 
+    Attributes:
+        change: None for plain simulation.
+        key: As `words_of` gives it.
+        cuts: The losses that were asked about, at which the histogram is cut.
+        probes: None if all scenarios are independent.
+    """
+
+    change: Change | None
+    key: Array
     samples: Array
     cuts: Array
+    probes: Probes | None
+
+
+class Run(NamedTuple):
+    """A simulation under way: its sums over so many blocks, and the fraction that is done."""
+
     histogram: Histogram
     moments: Moments | None
     blocks: Array
     running: Array
     fraction: Array
 
-    @classmethod
-    def begin(cls, samples: Array, cuts: Array, probes: Probes | None, active: Array) -> "Run":
-        moments = None if probes is None else Moments(probes, jnp.zeros(3), *jnp.zeros((3, 3, 3)))
-        zero = jnp.array(0)
-        return cls(samples, cuts, Histogram.empty(len(cuts)), moments, zero, active, 0.0 * zero)
 
-
-def finish(run: Run, problem: Problem, plan: Plan | None, key: Array, scheme: Scheme) -> Run:
-    """Simulate all of the run."""
+def simulate(problem: Problem, plan: RunPlan, scheme: Scheme) -> Run:
+    """Simulate all of the plan's scenarios."""
 
     def turn(run: Run) -> Run:
-        run = _advance(problem, plan, key, run, scheme=scheme)
+        run = _advance(problem, plan, run, scheme=scheme)
         report_progress(run.fraction)
         return run
 
-    return repeat(lambda run: run.running, turn, run)
+    return repeat(lambda run: run.running, turn, _begin(plan.samples, plan.cuts, plan.probes))
+
+
+@stage
+def _begin(samples: Array, cuts: Array, probes: Probes | None) -> Run:
+    moments = probes and Moments(jnp.zeros(3), *jnp.zeros((3, 3, 3)))
+    return Run(Histogram.empty(len(cuts)), moments, jnp.array(0), samples > 0, jnp.zeros(()))
 
 
 @hot_stage
-def _advance(problem: Problem, plan: Plan | None, key: Array, run: Run, *, scheme: Scheme) -> Run:
-    size, loans = scheme.block_size(problem), problem.loans
-    last = -(-run.samples // size)
+def _advance(problem: Problem, plan: RunPlan, run: Run, *, scheme: Scheme) -> Run:
+    size, loans, change, key = (
+        scheme.block_size(problem),
+        problem.loans,
+        plan.change,
+        key_from(plan.key),
+    )
+    last = -(-plan.samples // size)
     stop = jnp.minimum(run.blocks + _BLOCKS_BETWEEN_REPORTS, last)
 
     def record(
@@ -83,17 +104,17 @@ def _advance(problem: Problem, plan: Plan | None, key: Array, run: Run, *, schem
     ) -> tuple[Any, ...]:
         """Add runs of scenarios, each run from one factor draw."""
         histogram, by_draw, products = state
-        histogram = histogram.add(losses.ravel(), weights.ravel(), loans, run.cuts)
-        if run.moments is None:
+        histogram = histogram.add(losses.ravel(), weights.ravel(), loans, plan.cuts)
+        if plan.probes is None:
             return histogram, by_draw, products
-        values = jnp.where(weights[None] > 0, run.moments.probes(losses) * weights[None], 0.0)
+        values = jnp.where(weights[None] > 0, plan.probes(losses) * weights[None], 0.0)
         flat = values.reshape(3, -1)
         return histogram, by_draw.at[:, draw].add(values.sum(axis=2)), products + flat @ flat.T
 
     def add_block(index: Array, state: tuple[Histogram, Any]) -> tuple[Histogram, Any]:
         (histogram, moments), own = state, jax.random.fold_in(key, index)
-        draws = Draws.of(problem, plan, scheme, own)
-        weights = jnp.where(index * size + jnp.arange(size) < run.samples, draws.weights, 0.0)
+        draws = Draws.of(problem, change, scheme, own)
+        weights = jnp.where(index * size + jnp.arange(size) < plan.samples, draws.weights, 0.0)
         given, sums = draws.fixed(loans), (histogram, jnp.zeros((3, size)), jnp.zeros((3, 3)))
         if scheme.inner:
             inner = replicate(loans, given, own)
@@ -104,7 +125,7 @@ def _advance(problem: Problem, plan: Plan | None, key: Array, run: Run, *, schem
 
             sums = lax.fori_loop(0, inner.pages, add_page, sums)
         else:
-            found = Outcomes.of(loans, given, plan, scheme, own)
+            found = Outcomes.of(loans, given, change, scheme, own)
             sums = record(
                 sums, found.loss[:, None], (weights * found.ratio)[:, None], jnp.arange(size)
             )
@@ -112,11 +133,9 @@ def _advance(problem: Problem, plan: Plan | None, key: Array, run: Run, *, schem
         if moments is not None:
             by_set = by_draw.reshape(3, -1, scheme.strata).sum(axis=2)
             terms = by_set.sum(axis=1), products, by_draw @ by_draw.T, by_set @ by_set.T
-            moments = tuple(a + b for a, b in zip(moments, terms, strict=True))
+            moments = add(moments, Moments(*terms))
         return histogram, moments
 
-    start: Any = run.histogram, run.moments and run.moments[1:]
     maxima = Histogram(False, True), False  # type: ignore[arg-type]
-    histogram, sums = loans.machine.share_out(run.blocks, stop, add_block, start, maxima)
-    moments = run.moments and Moments(run.moments.probes, *sums)
-    return Run(run.samples, run.cuts, histogram, moments, stop, stop < last, stop / last)
+    sums = loans.machine.share_out(run.blocks, stop, add_block, run[:2], maxima)
+    return Run(*sums, stop, stop < last, stop / last)

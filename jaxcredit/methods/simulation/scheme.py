@@ -50,7 +50,7 @@ class Scheme:
         return max(len(problem.loans.loss), 256 * self.inner, problem.factors.dimension)
 
 
-class Plan(NamedTuple):
+class Change(NamedTuple):
     """The change of measure for one query.
 
     Attributes:
@@ -76,12 +76,12 @@ class Draws(NamedTuple):
     given: ConditionalLoss
 
     @classmethod
-    def of(cls, problem: Problem, plan: Plan | None, scheme: Scheme, key: Array) -> "Draws":
+    def of(cls, problem: Problem, change: Change | None, scheme: Scheme, key: Array) -> "Draws":
         size, key = scheme.block_size(problem), jax.random.fold_in(key, 0)
-        if plan is None or plan.shifts is None:
+        if change is None or change.shifts is None:
             economy, log_weights = draw_economy(problem.factors, key, size), jnp.zeros(size)
         else:
-            economy, log_weights = plan.shifts.draw(problem.factors, key, size, scheme.strata)
+            economy, log_weights = change.shifts.draw(problem.factors, key, size, scheme.strata)
         return cls(economy, jnp.exp(log_weights), problem.loans.given(economy))
 
     def fixed(self, loans: Loans) -> ConditionalLoss:
@@ -108,17 +108,17 @@ class Outcomes(NamedTuple):
 
     @classmethod
     def of(
-        cls, loans: Loans, given: ConditionalLoss, plan: Plan | None, scheme: Scheme, key: Array
+        cls, loans: Loans, given: ConditionalLoss, change: Change | None, scheme: Scheme, key: Array
     ) -> "Outcomes":
-        if plan is None or not scheme.twist:
+        if change is None or not scheme.twist:
             sample = given.sample(key, loans.counts)
             return cls(sample, loans.loss @ sample.total, jnp.ones(given.p.shape[1]), 1.0, 1.0)
         law, loss = given.twistable(jnp.where(loans.at_risk, loans.loss, 0.0)[:, None])
-        loss, rate = jnp.minimum(loss, plan.cap), plan.rate if scheme.direct else None
+        loss, rate = jnp.minimum(loss, change.cap), change.rate if scheme.direct else None
         theta = lax.cond(
-            plan.theta < 0,
-            lambda: twist_for(law, loss, loans.number, plan.aim, rate),
-            lambda: jnp.full(given.p.shape[1], plan.theta),
+            change.theta < 0,
+            lambda: twist_for(law, loss, loans.number, change.aim, rate),
+            lambda: jnp.full(given.p.shape[1], change.theta),
         )
         twisted = Twisted.of(law, loss, theta)
         sample, spared = twisted.law.sample(key, loans.counts), 1 / (1 + twisted.growth)

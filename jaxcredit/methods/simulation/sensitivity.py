@@ -13,31 +13,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.measures.loss_functions import Shortfall
-from jaxcredit.measures.queries import Gradient, Kind, Query, Spread
-from jaxcredit.methods.simulation.scheme import Draws, Outcomes, Plan, Scheme
+from jaxcredit.measures.queries import Query, StandardDeviation
+from jaxcredit.methods.simulation.run import RunPlan
+from jaxcredit.methods.simulation.scheme import Draws, Outcomes, Scheme
 from jaxcredit.models.base import Loans, Problem
 from jaxcredit.numerics.blocks import add, ratio, scaled, zeros_like
 from jaxcredit.numerics.errors import deviations_of, replicate_error
+from jaxcredit.numerics.variates import key_from
 from jaxcredit.runtime.stage import hot_stage
+from jaxcredit.solve.contract import Pullback, TailEstimate
 
 # Sets of scenarios are dealt to this many groups, whose spread gives the error of contributions.
 _GROUPS = 16
+# Even a share that all groups agree on is taken to be uncertain by this part of itself.
+_CERTAIN = 1e-6
 
 Payoff = Callable[[Array], Array]
-
-
-class Solved(NamedTuple):
-    """Enough to revisit the factor draws of a solution. `state` is the summary's own."""
-
-    state: Any
-    error: Array
-    samples: Array
-    plan: Plan | None
-
-    @property
-    def threshold(self) -> Array:
-        return self.state.threshold
 
 
 class _Joint(NamedTuple):
@@ -78,31 +69,30 @@ class _Means(NamedTuple):
 
 
 @hot_stage
-def differentiate(
-    asked: tuple[Any, Solved], problem: Problem, key: Array, *, scheme: Scheme, exposures_only: bool
-) -> Gradient:
+def pull_scenarios(
+    problem: Problem, query: Any, estimate: TailEstimate, *, scheme: Scheme, exposures_only: bool
+) -> Pullback:
     """Differentiate one solved query on its own factor draws, with one scenario for each."""
-    query, solved = asked
 
     def average(payoff: Payoff, slope: Payoff, *weights: Payoff, floor: Any = None) -> _Means:
         functions = _Functions(payoff, slope, weights, floor)
-        return _average(problem, solved, key, scheme, functions, exposures_only)
+        return _average(problem, estimate.state[0], scheme, functions, exposures_only)
 
-    if isinstance(query, Spread):
-        return _spread(solved, problem.loans, average)
-    if isinstance(query, Shortfall):
-        s, fall = solved.state
+    if query.is_tail_measure:
+        return _tail(query, estimate, average)
+    if isinstance(query, StandardDeviation):
+        return _deviation(query, estimate, problem.loans, average)
+    s, fall = estimate.point[:2]
 
-        def slope(loss: Array) -> Array:
-            return query.marginal(loss - s) / fall
+    def slope(loss: Array) -> Array:
+        return query.marginal(loss - s) / fall
 
-        means = average(lambda loss: query.penalty(loss - s) / fall, slope, slope)
-        return _gradient(means, means.joints[0].given, jnp.zeros_like(means.joints[0].whole))
-    return _tail(query, solved, problem.loans, average)
+    means = average(lambda loss: query.penalty(loss - s) / fall, slope, slope)
+    return Pullback(means.gradient.with_loans(loss=means.joints[0].given))
 
 
-def _tail(query: Query, solved: Solved, loans: Loans, average: Callable[..., _Means]) -> Gradient:
-    sample, point = solved.state, solved.state.point
+def _tail(query: Query, estimate: TailEstimate, average: Callable[..., _Means]) -> Pullback:
+    sample, point = estimate.state[1], estimate.point
     by_tail, by_stop_loss = query.weights(point)
 
     def beyond(loss: Array) -> Array:
@@ -126,69 +116,59 @@ def _tail(query: Query, solved: Solved, loans: Loans, average: Callable[..., _Me
     # At a level, a group with too much tail would have had a higher quantile.
     mean = jnp.where(query.at_level, in_tail.about(edge, 1 - query.argument), in_tail.own())
     shares = jnp.where(query.splits_mean, mean, at_edge.own())
-    totals = query.total(query.value(point) + _noise(means, solved))
-    totals = jnp.where(query.asks(Kind.VALUE_AT_RISK) & is_zero, 0.0, totals)
     shares = jnp.where(is_zero & ~query.splits_mean, 0.0, shares)
-    allocated, replicates = _reconcile(shares, totals, loans)
+    moves_total = query.splits_mean | query.at_level & ~is_zero
+    pulled = _from_groups(means, shares, moves_total * _noise(means, estimate))
     plain = by_tail * point.density * edge + by_stop_loss * point.tail * in_tail.given
-    gradient = _gradient(means, jnp.where(query.is_allocated, allocated, plain), replicates)
+    gradient = means.gradient.with_loans(loss=jnp.where(query.is_allocated, shares.mean(0), plain))
     # A quantile may hop to the next atom, in which other names default. No replicate sees that.
     lower = _Joint(at_edge.defaults - upper.defaults, at_edge.whole - upper.whole)
     gap = upper.own() - lower.own()
     signal = gap.mean(0) ** 2 - 4 * replicate_error(gap) ** 2
     seen = (upper.whole.mean(0) > 0) & (lower.whole.mean(0) > 1e-9 * at_edge.whole.mean(0))
     hop = jnp.where(seen & ~is_zero, jnp.sqrt(jnp.maximum(signal, 0.0)), 0.0)
-    return gradient._replace(own_error=sample.slip * hop)
+    return pulled._replace(gradient=gradient, own_error=sample.slip * hop)
 
 
-def _spread(solved: Solved, loans: Loans, average: Callable[..., _Means]) -> Gradient:
-    deviation, mean = solved.state, loans.expected_losses.sum()
+def _deviation(
+    query: Query, estimate: TailEstimate, loans: Loans, average: Callable[..., _Means]
+) -> Pullback:
+    deviation, mean = query.value(estimate.point), query.argument
 
     def slope(loss: Array) -> Array:
         return ratio(loss - mean, deviation)
 
     means = average(lambda loss: slope(loss) * (loss - mean) / 2, slope, slope)
-    joint, noise = means.joints[0], _noise(means, solved)
+    joint, noise = means.joints[0], _noise(means, estimate)
     shares = joint.defaults - ratio(loans.expected_losses, loans.loss)[None] * joint.whole
     shares -= ratio(noise, deviation)[:, None] * shares.mean(0, keepdims=True)
-    return _gradient(means, *_reconcile(shares, deviation + noise, loans))
+    return _from_groups(means, shares, noise)
 
 
-def _noise(means: _Means, solved: Solved) -> Array:
+def _noise(means: _Means, estimate: TailEstimate) -> Array:
     """Each group's deviation in the measure, at the size of the measure's own error."""
     size = jnp.linalg.norm(deviations_of(means.payoffs))
-    return (means.payoffs - means.payoffs.mean()) * ratio(solved.error, size)
+    return (means.payoffs - means.payoffs.mean()) * ratio(estimate.noise, size)
 
 
-def _reconcile(replicates: Array, totals: Array, loans: Loans) -> tuple[Array, Array]:
-    """Make contributions add up. What is missing goes to the rows by how uncertain they are."""
-    replicates = jnp.where(loans.pd[None] > 0, replicates, 0.0)
-    mean = replicates.mean(0)
-    doubt = jnp.minimum(jnp.linalg.norm(deviations_of(replicates), axis=0), jnp.abs(mean))
-    doubt += 1e-6 * jnp.abs(mean)
-    replicates += jnp.outer(totals - replicates @ loans.loss, ratio(doubt, doubt @ loans.loss))
-    return replicates.mean(0), replicates
-
-
-def _gradient(means: _Means, by_loss: Array, replicates: Array) -> Gradient:
-    gradient = means.gradient._replace(loans=means.gradient.loans._replace(loss=by_loss))
-    return Gradient(gradient, deviations_of(replicates), jnp.zeros_like(by_loss))
+def _from_groups(means: _Means, shares: Array, totals: Array) -> Pullback:
+    """From each group's shares and total. Rows make up the total by how uncertain they are."""
+    mean, deviations = shares.mean(0), deviations_of(shares)
+    slack = jnp.clip(jnp.linalg.norm(deviations, axis=0), _CERTAIN * jnp.abs(mean), jnp.abs(mean))
+    gradient = means.gradient.with_loans(loss=mean)
+    return Pullback(gradient, deviations, deviations_of(totals), slack=slack)
 
 
 def _average(
-    problem: Problem,
-    solved: Solved,
-    key: Array,
-    scheme: Scheme,
-    functions: _Functions,
-    exposures_only: bool,
+    problem: Problem, plan: RunPlan, scheme: Scheme, functions: _Functions, exposures_only: bool
 ) -> _Means:
+    key = key_from(plan.key)
     size, loans = scheme.block_size(problem), problem.loans
     payoff, slope, weights, floor = functions
-    full, n, sets = loans.loss[:, None], loans.number[:, None], solved.samples // scheme.strata
+    full, n, sets = loans.loss[:, None], loans.number[:, None], plan.samples // scheme.strata
 
     def add_block(index: Array, total: _Means) -> _Means:
-        if floor is None or solved.plan is not None:
+        if floor is None or plan.change is not None:
             return add(total, term(index))
         # Few blocks of a plain sample come within one default of the tail.
         own = jax.random.fold_in(key, index)
@@ -207,11 +187,11 @@ def _average(
     def with_surrogate(problem: Problem, index: Array) -> tuple[Array, Any]:
         """A number with the block's gradient of E[g(L)]; and the block's other sums."""
         own, place = jax.random.fold_in(key, index), index * size + jnp.arange(size)
-        draws = Draws.of(problem, solved.plan, scheme, own)
+        draws = Draws.of(problem, plan.change, scheme, own)
         moving = draws.given.unbiased_outcomes(jax.random.fold_in(own, 4))
         outcomes, p, weight = lax.stop_gradient((moving, draws.given.p, draws.weights))
-        found = Outcomes.of(loans, draws.fixed(loans), solved.plan, scheme, own)
-        inner = jnp.where(place < solved.samples, found.ratio, 0.0)
+        found = Outcomes.of(loans, draws.fixed(loans), plan.change, scheme, own)
+        inner = jnp.where(place < plan.samples, found.ratio, 0.0)
         weight, loss, (events, _, one) = inner * weight, found.loss[None], found.sample
         # The obligors that were spared and those that were hit, by the weight of all the others.
         spared, hit = (n - events) * weight[None] * found.spared, events * weight[None] * found.hit
@@ -243,12 +223,12 @@ def _average(
 
     by_row = jnp.zeros((_GROUPS, len(loans.loss)))
     empty = _Means(zeros_like(problem), (_Joint(by_row, by_row),) * len(weights), by_row[:, 0])
-    total = loans.machine.share_out(0, -(-solved.samples // size), add_block, empty)
+    total = loans.machine.share_out(0, -(-plan.samples // size), add_block, empty)
     # The first groups may have one set more than the others.
     each = ratio(1.0, 1.0 * scheme.strata * ((sets + _GROUPS - 1 - jnp.arange(_GROUPS)) // _GROUPS))
     joints = jax.tree.map(lambda x: x * each[:, None], total.joints)
     return _Means(
-        scaled(total.gradient, ratio(1.0, 1.0 * solved.samples)), joints, total.payoffs * each
+        scaled(total.gradient, ratio(1.0, 1.0 * plan.samples)), joints, total.payoffs * each
     )
 
 

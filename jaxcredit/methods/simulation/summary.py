@@ -3,20 +3,19 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcredit.measures.estimate import Status
-from jaxcredit.measures.loss_functions import Shortfall
-from jaxcredit.measures.queries import Kind, Point, Query, Solution, status_of
+from jaxcredit.measures.queries import ROUNDING, Kind, Point, Query, StandardDeviation
 from jaxcredit.methods.simulation.histogram import Bins
 from jaxcredit.methods.simulation.run import Moments
+from jaxcredit.models.base import Loans
 from jaxcredit.numerics.blocks import ratio
 from jaxcredit.numerics.errors import quantile_error
+from jaxcredit.runtime.tracing import pytree
+from jaxcredit.solve.contract import TailEstimate
 
-# Sums of the same losses in another order agree to this.
-SLACK = 1e-12
 # With fewer scenarios in the tail, a standard error is itself a guess.
 _FEW = 20
 # Weights have degenerated if they leave less than this part of the tail's scenarios, and so few.
@@ -25,8 +24,7 @@ _UNEVEN = 0.03, 1000
 _ATOM = 50
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@pytree
 class SampleReport:
     """The sampler's work. `effective` is Kish's effective size of the tail's sample."""
 
@@ -49,7 +47,7 @@ class SampleReport:
         return f"{text}, with an effective sample size of {self.effective:,.0f}"
 
 
-class TailSample(NamedTuple):
+class TailEdge(NamedTuple):
     """Where the tail begins in a sample.
 
     Attributes:
@@ -59,23 +57,11 @@ class TailSample(NamedTuple):
         slip: How much a contribution may move by a difference between the two sides of `near`.
     """
 
-    point: Point
     at: tuple[Array, Array]
     part: Array
     near: tuple[Array, Array]
     slip: Array
     near_mass: Array
-
-    @property
-    def threshold(self) -> Array:
-        return self.point.threshold
-
-
-class RootSample(NamedTuple):
-    """A shortfall risk, and how fast the expected penalty falls there."""
-
-    threshold: Array
-    fall: Array
 
 
 class WeightedSample(NamedTuple):
@@ -127,18 +113,33 @@ def _form(products: Array, probes: Array) -> Array:
     return jnp.sum(jnp.where(both != 0, both * products, 0.0))
 
 
-def cut(query: Query) -> Array:
-    """The loss above which a scenario is in the tail of a query at a loss."""
-    return query.argument * jnp.where(query.inclusive, 1 - SLACK, 1 + SLACK)
+def summarize(query: Any, sample: WeightedSample, loans: Loans) -> TailEstimate:
+    """The measure on the sample's own law."""
+    if query.is_tail_measure:
+        return _tail(query, sample)
+    bins, last_probe = sample.bins, jnp.array([0.0, 0.0, 1.0])
+    if isinstance(query, StandardDeviation):
+        squares, zero = (bins.centre - query.argument) ** 2, jnp.zeros(())
+        point = Point(query.argument, zero, bins.mean(squares), zero)
+        status, report = sample.judge(1.0 * (bins.centre > 0), jnp.ones(()), 0)
+        noise = query.weights(point)[1] * sample.error(squares, last_probe)
+        return TailEstimate(point, noise, None, report, status=status)
+    root = query.solve(bins.centre, bins.mass, loans.expected_losses.sum() + loans.loss.max())
+    (point, no_root), slopes = query.at_root(root), query.marginal(bins.centre - root.value)
+    status, report = sample.judge(1.0 * (slopes > 0), slopes, 2)
+    noise = sample.error(query.penalty(bins.centre - root.value), last_probe) / root.fall
+    return TailEstimate(
+        point, noise, None, report, status=jnp.maximum(status, no_root), slope=root.slopes
+    )
 
 
-def summarize_tail(query: Query, sample: WeightedSample) -> Solution:
+def _tail(query: Query, sample: WeightedSample) -> TailEstimate:
     """One tail measure. The stop-loss at the quantile trims the last weight of an ES."""
     bins, wanted = sample.bins, 1 - query.argument
     loss, own = bins.centre, bins.quantile_bins(wanted)
     threshold = jnp.where(query.at_level, loss[own], query.argument)
     ends = jnp.where(query.at_level, jnp.stack([bins.low[own], bins.high[own]]), threshold)
-    at = ends[0] * (1 - SLACK), ends[1] * (1 + SLACK)
+    at = ends[0] * (1 - ROUNDING), ends[1] * (1 + ROUNDING)
     is_above, is_at = loss > at[1], (loss >= at[0]) & (loss <= at[1])
     above, atom = bins.mean(is_above), bins.mean(is_at)
     part = jnp.where(query.at_level, ratio(wanted - above, atom), query.inclusive)
@@ -160,14 +161,14 @@ def summarize_tail(query: Query, sample: WeightedSample) -> Solution:
     alone = bins.counts @ is_at.astype(float) >= _ATOM
     moved = bins.quantile_bins(wanted + jnp.array([1.5, -1.5]) * tail_error)
     sides = jnp.where(is_es | alone, moved, sides)
-    wide = bins.low[sides[0]] * (1 - SLACK), bins.high[sides[1]] * (1 + SLACK)
+    wide = bins.low[sides[0]] * (1 - ROUNDING), bins.high[sides[1]] * (1 + ROUNDING)
     near = jnp.where(alone & ~query.at_level, jnp.stack(at), jnp.stack(wide))
     slip = jnp.where(is_es, ratio(tail_error, wanted), alone & query.at_level) / 2
 
     excess = jnp.maximum(loss - threshold, 0.0)
     point = Point(threshold, jnp.minimum(tail, 1.0), bins.mean(excess), density)
     by_tail, by_stop_loss = query.weights(point)
-    values = by_tail * (loss > cut(query)) + by_stop_loss * excess
+    values = by_tail * (loss > query.cut) + by_stop_loss * excess
     error = sample.error(values, jnp.stack([by_tail, by_stop_loss, 0.0]))
     var_error = quantile_error(lambda p: loss[bins.quantile_bins(p)], wanted, tail_error)
     # Few scenarios lie within the quantile's own error, and may be close together by chance.
@@ -178,40 +179,6 @@ def summarize_tail(query: Query, sample: WeightedSample) -> Solution:
     error = jnp.where(tail > 0, error, ratio(unseen, sample.draws))
     error = jnp.where(query.asks(Kind.VALUE_AT_RISK), var_error, error)
 
-    undefined = (tail == 0) & (query.asks(Kind.TAIL_MEAN) | query.allocate)
-    return Solution(
-        value=query.value(point),
-        error=error,
-        status=jnp.where(undefined, int(Status.UNDEFINED), status),
-        slope=query.slope(point),
-        report=report,
-        state=TailSample(
-            point,
-            at,
-            part,
-            (near[0], near[1]),
-            slip,
-            bins.mean((loss >= near[0]) & (loss <= near[1])),
-        ),
-    )
-
-
-def summarize_spread(sample: WeightedSample, mean: Array) -> Solution:
-    """The standard deviation, about the exact mean."""
-    squares = (sample.bins.centre - mean) ** 2
-    value = jnp.sqrt(sample.bins.mean(squares))
-    status, report = sample.judge(1.0 * (sample.bins.centre > 0), jnp.ones(()), 0)
-    error = ratio(sample.error(squares, jnp.array([0.0, 0.0, 1.0])), 2 * value)
-    return Solution(value, error, status, jnp.zeros(()), report, value)
-
-
-def summarize_shortfall(query: Shortfall, sample: WeightedSample, scale: Array) -> Solution:
-    """The shortfall risk of the sample's own law. `scale` is a typical loss."""
-    bins = sample.bins
-    root = query.solve(bins.centre, bins.mass, scale)
-    x = bins.centre - root.value
-    slopes = query.marginal(x)
-    status, report = sample.judge(1.0 * (slopes > 0), slopes, 2)
-    error = sample.error(query.penalty(x), jnp.array([0.0, 0.0, 1.0])) / root.fall
-    value, status = status_of(root, status)
-    return Solution(value, error, status, root.slopes, report, RootSample(root.value, root.fall))
+    near_mass = bins.mean((loss >= near[0]) & (loss <= near[1]))
+    edge = TailEdge(at, part, (near[0], near[1]), slip, near_mass)
+    return TailEstimate(point, error, edge, report, status=status, seen=(tail > 0, tail > 0))

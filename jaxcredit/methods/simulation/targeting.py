@@ -1,4 +1,4 @@
-"""From a query, and what a pilot run has found, to the plan for the next run."""
+"""From a query, and what a pilot run has found, to the change for the next run."""
 
 from typing import Any, NamedTuple
 
@@ -6,16 +6,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcredit.measures.estimate import Status
 from jaxcredit.measures.loss_functions import Shortfall
-from jaxcredit.measures.queries import Query, Solution, Spread
+from jaxcredit.measures.queries import Point, StandardDeviation
 from jaxcredit.methods.simulation import planning
-from jaxcredit.methods.simulation.scheme import Plan, Scheme
+from jaxcredit.methods.simulation.scheme import Change, Scheme
 from jaxcredit.methods.simulation.shifted import Shifts
 from jaxcredit.models.base import Problem
 from jaxcredit.numerics.blocks import choose
 from jaxcredit.runtime.stage import hot_stage, stage
 
 _MOST_PILOTS = 8
+# A pilot is trusted if it was aimed within this part of the threshold that it found.
+_NEAR = 0.2
+# A loss function ignores the law's body if its slope at no loss is below this part of its mean.
+_IGNORES_THE_BODY = 1e-6
 # A first guess of a shortfall risk is the quantile at this level.
 _FIRST_LEVEL = 0.99
 
@@ -26,13 +31,13 @@ class Target(NamedTuple):
     Attributes:
         loss: NaN while only the `level` is known.
         tail_only: Whether losses far below it count for nothing.
-        settled: Whether no further pilot is needed.
+        searching: Whether a further pilot is needed.
     """
 
     loss: Array
     level: Array
     tail_only: Array
-    settled: Array
+    searching: Array
     pilots: Array
 
 
@@ -40,39 +45,33 @@ class Target(NamedTuple):
 def first_target(query: Any, *, piloted: bool) -> Target:
     """Without `piloted`, a level is aimed at as it is."""
     nan, level, yes = jnp.array(jnp.nan), jnp.array(_FIRST_LEVEL), jnp.array(True)
-    if isinstance(query, Query):
-        loss, level = (
-            jnp.where(query.at_level, nan, query.argument),
-            jnp.where(query.at_level, query.argument, level),
-        )
-        return Target(
-            loss, level, yes, ~query.at_level | ~query.active | (not piloted), jnp.array(0)
-        )
-    if isinstance(query, Spread):
-        return Target(jnp.zeros(()), level, ~yes, yes, jnp.array(0))
-    return Target(nan, level, jnp.array(query.is_polynomial), ~query.active, jnp.array(0))
+    if isinstance(query, StandardDeviation):
+        return Target(jnp.zeros(()), level, ~yes, ~yes, jnp.array(0))
+    if isinstance(query, Shortfall):
+        return Target(nan, level, jnp.array(query.is_polynomial), query.active, jnp.array(0))
+    loss, level = choose(query.at_level, (nan, query.argument), (query.argument, level))
+    return Target(loss, level, yes, query.at_level & query.active & piloted, jnp.array(0))
 
 
 @stage
-def next_target(query: Any, target: Target, plan: Plan, pilot: Solution) -> Target:
-    """Aim at the pilot's threshold, which is trusted if the pilot was aimed near it."""
-    found = pilot.state.threshold
-    found = jnp.where(jnp.isfinite(found), found, 0.0)
-    near = jnp.abs(found - plan.aim) <= 0.2 * found
-    near |= jnp.abs(found - target.loss) <= 0.2 * jnp.abs(found)
-    settled, tail_only = (
-        near & (pilot.status == 0) | (target.pilots >= _MOST_PILOTS - 1),
+def next_target(query: Any, target: Target, change: Change, point: Point, status: Array) -> Target:
+    """Aim at a pilot's threshold, which is trusted if the pilot was sound and aimed near it."""
+    found, tail_only = (
+        jnp.where(jnp.isfinite(point.threshold), point.threshold, 0.0),
         target.tail_only,
     )
+    near = jnp.abs(found - change.aim) <= _NEAR * found
+    near |= jnp.abs(found - target.loss) <= _NEAR * jnp.abs(found)
+    settled = near & (status == int(Status.OK)) | (target.pilots >= _MOST_PILOTS - 1)
     if isinstance(query, Shortfall):
         settled |= query.is_exponential
-        tail_only = query.marginal(-found) <= 1e-6 * pilot.state.state.fall
-    return Target(found, target.level, tail_only, settled, target.pilots + 1)
+        tail_only = query.marginal(-found) <= _IGNORES_THE_BODY * point.tail
+    return Target(found, target.level, tail_only, ~settled, target.pilots + 1)
 
 
-def plan_for(
+def change_for(
     query: Any, target: Target, problem: Problem, key: Array, shift: str | None, scheme: Scheme
-) -> Plan:
+) -> Change:
     """`shift` names the objective for the shifts of the factors, if there are any."""
     joint = problem.factors.closed_form is not None and (shift is not None or scheme.direct)
     if isinstance(query, Shortfall) and query.is_exponential:
@@ -81,12 +80,12 @@ def plan_for(
         )
     if joint:
         return _joint(target, problem)
-    if isinstance(query, Spread) or shift is None:
+    if isinstance(query, StandardDeviation) or shift is None:
         return _unshifted(target, problem, scheme=scheme, mixed=shift is not None)
     return _shifted(target, problem, key, objective=shift, stratify=scheme.stratify)
 
 
-def _plan(problem: Problem, shifts: Shifts | None, target: Target, loss: Array) -> Plan:
+def _change(problem: Problem, shifts: Shifts | None, target: Target, loss: Array) -> Change:
     """Each draw is twisted to `loss`, unless the body of the law counts too."""
     loans = problem.loans
     # However little is asked about, a default must be made likely.
@@ -94,7 +93,7 @@ def _plan(problem: Problem, shifts: Shifts | None, target: Target, loss: Array) 
     least = jnp.where(loans.least_severity.any(), loans.smallest_loss, half_a_default)
     aim = jnp.where(jnp.isnan(loss), jnp.inf, jnp.maximum(loss, least))
     rate = jnp.where(jnp.isnan(loss), -jnp.log1p(-target.level), jnp.inf)
-    return Plan(shifts, aim, rate, jnp.where(target.tail_only, -1.0, 0.0), 2 * aim)
+    return Change(shifts, aim, rate, jnp.where(target.tail_only, -1.0, 0.0), 2 * aim)
 
 
 def _no_shift(problem: Problem) -> Shifts:
@@ -104,35 +103,35 @@ def _no_shift(problem: Problem) -> Shifts:
 @hot_stage
 def _shifted(
     target: Target, problem: Problem, key: Array, *, objective: str, stratify: bool
-) -> Plan:
+) -> Change:
     shifts, loss = planning.shifts_toward(problem, target.loss, target.level, key, objective)
     share = jnp.where(target.tail_only, shifts.share, (shifts.share / 2).at[-1].add(0.5))
     even = Shifts.of(shifts.location, share)
-    return _plan(problem, choose(target.tail_only & stratify, shifts, even), target, loss)
+    return _change(problem, choose(target.tail_only & stratify, shifts, even), target, loss)
 
 
 @stage
-def _unshifted(target: Target, problem: Problem, *, scheme: Scheme, mixed: bool) -> Plan:
+def _unshifted(target: Target, problem: Problem, *, scheme: Scheme, mixed: bool) -> Change:
     loss, mean = target.loss, problem.loans.expected_losses.sum()
     if not scheme.direct:
         loss = jnp.where(jnp.isnan(loss), 3 * mean, loss)
-    return _plan(problem, _no_shift(problem) if mixed or scheme.stratify else None, target, loss)
+    return _change(problem, _no_shift(problem) if mixed or scheme.stratify else None, target, loss)
 
 
 @stage
-def _joint(target: Target, problem: Problem) -> Plan:
-    plan = _plan(problem, None, target, target.loss)
-    loss = jnp.where(jnp.isnan(target.loss), jnp.nan, plan.aim)
-    theta = jnp.where(target.tail_only, planning.joint_theta(problem, loss, plan.rate), 0.0)
+def _joint(target: Target, problem: Problem) -> Change:
+    change = _change(problem, None, target, target.loss)
+    loss = jnp.where(jnp.isnan(target.loss), jnp.nan, change.aim)
+    theta = jnp.where(target.tail_only, planning.joint_theta(problem, loss, change.rate), 0.0)
     mean = jax.grad(problem.closed_form.cgf)(theta)
     shifts = planning.joint_shifts(problem, theta)
-    return Plan(
-        shifts, jnp.where(jnp.isnan(loss), mean, loss), plan.rate, theta, jnp.array(jnp.inf)
+    return Change(
+        shifts, jnp.where(jnp.isnan(loss), mean, loss), change.rate, theta, jnp.array(jnp.inf)
     )
 
 
 @stage
-def _for_exponential(beta: Array, target: Target, problem: Problem, *, shifted: bool) -> Plan:
+def _for_exponential(beta: Array, target: Target, problem: Problem, *, shifted: bool) -> Change:
     """A twist by beta leaves exp(beta L) times the weight with no variance given the factors."""
     shifts = _no_shift(problem)
     if shifted and problem.factors.closed_form:
@@ -140,4 +139,4 @@ def _for_exponential(beta: Array, target: Target, problem: Problem, *, shifted: 
     elif shifted:
         shifts = planning.shifts_for_exponential(problem, beta)
     inf = jnp.array(jnp.inf)
-    return Plan(shifts, jnp.nan_to_num(target.loss), inf, beta, inf)
+    return Change(shifts, jnp.nan_to_num(target.loss), inf, beta, inf)

@@ -19,7 +19,7 @@ _CAUSES = 4
 FREQUENCIES = _SIDE**2
 
 
-def stair_heights(sample: Problem, mixture: Mixture, unit: Array, step: Array) -> Array:
+def by_frequency(sample: Problem, mixture: Mixture, unit: Array, step: Array) -> Array:
     """At frequencies 1, 2, ..., the typical error in a quantile from ignoring a revival there.
 
     Near each main cause, defaults are roughly Poisson with a mean loss of one unit, so the

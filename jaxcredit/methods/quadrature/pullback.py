@@ -8,12 +8,13 @@ from jax import Array, lax
 
 from jaxcredit.laws.base import SLOPED, Law, Local, Rows, only
 from jaxcredit.laws.saddlepoint_shares import Joint, Shares
-from jaxcredit.measures.queries import Gradient, Query, Spread
-from jaxcredit.methods.quadrature.solver import Solved, as_tail_query
+from jaxcredit.measures.estimate import Status, unless
+from jaxcredit.measures.queries import Point, Query
 from jaxcredit.models.base import Loans, Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import add, choose, is_float, ratio, scaled, zeros_like
 from jaxcredit.runtime.stage import hot_stage
+from jaxcredit.solve.contract import Pullback, TailEstimate
 
 # Named contributions need not add up, but if they miss by this much their formula has failed.
 _MISMATCH = 0.1
@@ -39,32 +40,39 @@ class _Sums(NamedTuple):
         return jnp.where(query.splits_mean, mean, edge)
 
 
-class Allocation(NamedTuple):
-    """A gradient; the contributions, which are its `loss` unless clipped; and whether they were."""
+class MeshSolved(NamedTuple):
+    """Enough to revisit the nodes of an estimate. `aim` and `descent` are the law's."""
 
-    gradient: Gradient
-    shares: Array
-    failed: Array
+    plan: Any
+    aim: Any
+    descent: Array
+    on_lattice: Array
 
 
 @hot_stage
-def differentiate(
-    solved: tuple[Query | Spread, Solved],
+def pull_mesh(
     book: SortedBook,
+    query: Query,
+    estimate: TailEstimate,
     *,
     law: Law,
     exposures_only: bool,
     formula: Shares | None,
-) -> Allocation:
+) -> Pullback:
     """Differentiate one solved query, or allocate it by a named `formula`."""
-    asked, state = solved
-    query, loans, point = as_tail_query(book, asked), book.problem.loans, state.point
+    loans, point, state = book.problem.loans, estimate.point, estimate.state
     by_tail, by_stop_loss = query.weights(point)
     lag = by_stop_loss * ratio(point.tail - state.descent, point.density)
     weights = by_tail + jnp.where(query.at_level & law.approximate, lag, 0.0), by_stop_loss
-    problem, sums, deviations, beside = _sweeps(
+    gradient, sums, deviations, beside = _sweeps(
         law, book, query, state, None if exposures_only else weights, formula
     )
+    plain = by_tail * sums.edge + by_stop_loss * sums.beyond
+    if not query.is_tail_measure:
+        moves = by_stop_loss * deviations.beyond
+        # The sum of the derivatives moves as the variance does, and so twice as far as its root.
+        hidden = state.plan.mesh.hidden * plain
+        return Pullback(gradient.with_loans(loss=plain), moves, moves @ loans.loss / 2, hidden)
 
     is_zero, value = query.at_level & (point.threshold == 0), query.value(point)
     shares, linear = jax.linearize(lambda s: s.shares(query, is_zero), sums)
@@ -73,43 +81,31 @@ def differentiate(
     both = scaled(add(sums, beside), 0.5).shares(query, is_zero)
     blurred = 2 * (both * ratio(shares @ loans.loss, both @ loans.loss) - shares)
     # A quantile moves with the tail, and its parts with it.
-    swing = deviations.tail * ratio(state.noise, jnp.linalg.norm(deviations.tail))
+    swing = deviations.tail * ratio(estimate.noise, value * jnp.linalg.norm(deviations.tail))
     moves += jnp.where(query.at_level & ~query.splits_mean, swing, 0.0)[:, None] * shares[None]
-    plain = by_tail * sums.edge + by_stop_loss * sums.beyond
-    if isinstance(asked, Spread):
-        sd = jnp.sqrt(value)
-        shares = by_loss = ratio(plain, 2 * sd)
-        # The sum of the contributions is the variance, so it has twice the relative error.
-        moves = ratio(deviations.beyond, 2 * sd)
-        moves -= ratio(moves @ loans.loss, 2 * sd)[:, None] * shares[None]
-        scale, failed = ratio(book.currency, 2 * sd), jnp.array(False)
-    else:
-        total, scale = query.total(value), query.value_unit(book.currency)
-        shares = jnp.where(state.jump, _at_jump(loans, query, state, sums), shares)
-        failed = jnp.abs(shares @ loans.loss - total) > _MISMATCH * total
-        if formula is None:
-            shares *= jnp.where(total > 0, ratio(total, shares @ loans.loss), 1.0)
-        clipped = jnp.clip(shares, 0.0, loans.number)
-        slack = 1e-6 * loans.number + 3 * jnp.linalg.norm(moves, axis=0)
-        failed |= law.approximate & jnp.any((jnp.abs(clipped - shares) > slack) & loans.at_risk)
-        bounded = clipped if formula else _made_up(clipped, total, loans)
-        blurred = jnp.hypot(blurred, 0.0 if law.approximate else bounded - shares)
-        by_loss = shares if law.approximate else bounded
-        by_loss, shares = (
-            jnp.where(query.is_allocated, by_loss, plain * scale / book.currency),
-            bounded,
-        )
+    shares = jnp.where(estimate.at_jump, _at_jump(loans, query, point, sums), shares)
+    total = query.total(value)
 
     # No node sees how a jump moves with anything but the losses.
-    problem = scaled(problem, scale * jnp.where(state.jump, jnp.nan, 1.0))
-    problem = problem._replace(loans=problem.loans._replace(loss=by_loss))
-    blurred = jnp.hypot(blurred, state.guess.mesh.hidden * shares)
-    moves = jnp.concatenate([moves, state.bias * shares[None]])
-    return Allocation(Gradient(problem, moves, blurred), shares, failed)
+    gradient = scaled(gradient, jnp.where(estimate.at_jump, jnp.nan, 1.0))
+    return Pullback(
+        gradient.with_loans(loss=jnp.where(query.is_allocated, shares, plain)),
+        deviations=jnp.concatenate([moves, ratio(estimate.bias, value) * shares[None]]),
+        own_error=jnp.hypot(blurred, state.plan.mesh.hidden * shares),
+        slack=jnp.abs(shares) * (formula is None),
+        status=unless(
+            Status.APPROXIMATION_FAILED, ~(jnp.abs(shares @ loans.loss - total) > _MISMATCH * total)
+        ),
+    )
 
 
 def _sweeps(
-    law: Law, book: SortedBook, query: Query, state: Solved, weights: Any, formula: Shares | None
+    law: Law,
+    book: SortedBook,
+    query: Query,
+    state: MeshSolved,
+    weights: Any,
+    formula: Shares | None,
 ) -> tuple[Problem, _Sums, _Sums, _Sums]:
     """As `_sweep`, and last the sums beside the threshold, or else again those at it."""
 
@@ -129,12 +125,17 @@ def _sweeps(
 
 
 def _sweep(
-    law: Law, book: SortedBook, query: Query, state: Solved, weights: Any, formula: Shares | None
+    law: Law,
+    book: SortedBook,
+    query: Query,
+    state: MeshSolved,
+    weights: Any,
+    formula: Shares | None,
 ) -> tuple[Problem, _Sums, _Sums]:
     """The gradient of the weighted tail and stop-loss, the sums, and their deviations."""
-    problem, mesh = book.problem, state.guess.mesh
+    problem, mesh = book.problem, state.plan.mesh
     plan = law.plan(state.aim, book, query)
-    bound = law.bound(state.aim, book, state.guess.floor)
+    bound = law.bound(state.aim, book, state.plan.floor)
     # With a copy of the losses for each node, their derivatives come apart by node.
     loss = jnp.broadcast_to(problem.loans.loss[:, None], (len(problem.loans.loss), mesh.width))
 
@@ -179,18 +180,11 @@ def _sweep(
     return gradient, _Sums(*(x[0] for x in sums)), _Sums(*(x[1:] for x in sums))
 
 
-def _at_jump(loans: Loans, query: Query, state: Solved, sums: _Sums) -> Array:
+def _at_jump(loans: Loans, query: Query, point: Point, sums: _Sums) -> Array:
     """Shares where the quantile is an atom: one name's whole loss, or else like the tail's."""
-    x, tail = state.point.threshold, 1 - query.argument
+    x, tail = point.threshold, 1 - query.argument
     alone = jnp.where(jnp.abs(loans.loss - x) < 1e-8 * x, loans.number * loans.pd, 0.0)
     like = jnp.where(sums.beyond @ loans.loss > 0, sums.beyond, loans.number * loans.pd)
     edge = jnp.where(alone.any(), alone, like)
     edge *= ratio(x, edge @ loans.loss)
     return jnp.where(query.splits_mean, (sums.beyond + (tail - sums.descent) * edge) / tail, edge)
-
-
-def _made_up(clipped: Array, total: Array, loans: Loans) -> Array:
-    """Give what clipping took or added to the rows that have room, so that the sum holds."""
-    missing = total - clipped @ loans.loss
-    room = jnp.where(missing > 0, clipped * (1 - ratio(clipped, loans.number)), clipped)
-    return clipped + room * jnp.clip(ratio(missing, room @ loans.loss), -1.0, 1.0)

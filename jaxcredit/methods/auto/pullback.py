@@ -1,0 +1,126 @@
+"""The gradient of a tail measure under `Auto`, and with it the contributions."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcredit.losses.base import Economy
+from jaxcredit.measures.queries import Query
+from jaxcredit.methods.auto.adjoint import pull_draws, view_for
+from jaxcredit.methods.auto.budget import MOST_FREQUENCIES, REPLICATES
+from jaxcredit.methods.auto.cumulants import Cumulants, Pulled
+from jaxcredit.methods.auto.inversion import Filter, Spectrum
+from jaxcredit.methods.auto.reading import Inversion
+from jaxcredit.methods.auto.sweep import Sweep
+from jaxcredit.methods.auto.transform import BAND, Transform, batch_seed, frequencies
+from jaxcredit.methods.auto.units import in_units, pull_units
+from jaxcredit.models.base import Problem
+from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.numerics.blocks import Span, ratio, scaled
+from jaxcredit.numerics.errors import deviations_of
+from jaxcredit.runtime.stage import hot_stage, stage
+from jaxcredit.solve.contract import Pullback
+
+# A row can default at the edge of the tail if its least loss is below this many thresholds.
+_AT_THE_EDGE = 1.25
+
+
+class Solved(NamedTuple):
+    """Enough to revisit the draws that gave an estimate. `found` is in units of the threshold."""
+
+    sweep: Sweep
+    filter: Filter
+    found: Inversion
+    rest: Cumulants
+
+
+def pull_tail(book: SortedBook, query: Query, state: Solved, exposures_only: bool) -> Pullback:
+    """Differentiate one solved query on the draws that solved it."""
+    kernel, totals = _kernel(query, state)
+    pulled = _pull(book, query, state, kernel, exposures_only=exposures_only)
+    return pulled._replace(total_deviations=totals)
+
+
+@stage
+def _kernel(query: Query, state: Solved) -> tuple[Spectrum, Array]:
+    """The measure's derivative in the spectrum, and the deviations of the contributions' total."""
+    query, found = query.in_units(state.sweep.unit), state.found
+    by_tail, by_stop_loss = query.weights(found.point)
+    by_tail += jnp.where(query.at_level, 0.0, by_stop_loss * (found.place - query.argument))
+    # Contributions at a loss are conditional means: of the tail alone, or of the stop-loss alone.
+    at_edge = jnp.where(query.splits_mean, 0.0, ratio(1.0, found.point.density))
+    by_tail = jnp.where(query.allocate, at_edge, by_tail)
+    is_zero = query.at_level & (found.point.threshold == 0)
+    by_tail = jnp.where(is_zero, by_stop_loss * found.place, by_tail)
+    kernels = state.filter.series(MOST_FREQUENCIES).kernels(found.place)
+    kernel = jax.tree.map(
+        lambda a, b: by_tail.astype(a.dtype) * a + by_stop_loss.astype(b.dtype) * b, *kernels
+    )
+    # A quantile's linear replicates overstate its noise inside an atom and understate it between.
+    deviations = deviations_of(found.deviations)
+    deviations = jnp.append(
+        deviations * ratio(found.noise, jnp.linalg.norm(deviations)), found.bias
+    )
+    return kernel, jnp.where(query.at_level | query.splits_mean, deviations * state.sweep.unit, 0.0)
+
+
+@hot_stage
+def _pull(
+    book: SortedBook, query: Query, state: Solved, kernel: Spectrum, *, exposures_only: bool
+) -> Pullback:
+    sweep, view = state.sweep, view_for(exposures_only)
+    transform = Transform.of(in_units(book, sweep.unit), state.rest)
+
+    def integrand(
+        place: tuple[Array, Array],
+        economy: Economy,
+        weights: Array,
+        cumulants: Array,
+        totals: Pulled,
+    ) -> tuple[Pulled, Array, Array]:
+        replicate, seed = place[0], batch_seed(sweep.scrambles[place[0]], place[1])
+        # Each replicate is read at its own quantile, so that its spread covers the quantile's.
+        move = state.found.moves[replicate].astype(complex)
+
+        def band(k: Array, carry: tuple[Pulled, Array, Array]) -> tuple[Pulled, Array, Array]:
+            totals, by_cumulants, values = carry
+            s = frequencies(k + np.arange(BAND))
+            conditional, mean = transform.band(economy, cumulants, s, seed)
+            terms = (lax.dynamic_slice_in_dim(kernel.transform, k, BAND) * (1 + move * s))[:, None]
+            by_mean = jnp.where(k == 0, kernel.mean.real, 0.0)
+            by_log = -terms * conditional * weights.astype(complex)[None]
+            totals, more = transform.pull_band(
+                economy, s, seed, by_log, by_mean * weights, totals, view
+            )
+            values += jnp.sum((terms * (1 - conditional)).real, axis=0) + by_mean * mean
+            return totals, by_cumulants + more, values
+
+        start = totals, jnp.zeros_like(cumulants), jnp.zeros_like(weights)
+        return Span(0, sweep.size.astype(int), BAND).fold(band, start)
+
+    nodes = sweep.mixture, sweep.scrambles, sweep.stop // REPLICATES
+    pulled = pull_draws(transform.problem, state.rest, *nodes, integrand, exposures_only)
+    return _in_book_units(book, query, state, *pulled)
+
+
+def _in_book_units(
+    book: SortedBook, query: Query, state: Solved, gradient: Problem, deviations: Array
+) -> Pullback:
+    unit, found, loans = state.sweep.unit, state.found, book.problem.loans
+    by_excess = query.weights(found.point)[1]
+    by_loans, gain = pull_units(book, unit, gradient.loans, by_excess)
+    scale = query.value_unit(unit)
+    back = jnp.where(query.is_allocated, unit, scale)
+    gradient = scaled(gradient._replace(loans=by_loans), scale).with_loans(
+        loss=by_loans.loss * back
+    )
+
+    # Outcomes taken from the wrong side of the threshold differ in who defaults in them.
+    defaults = jnp.clip(ratio(gradient.loans.loss, loans.number), 0.0, 1.0)
+    wrong = jnp.where(query.splits_mean, found.misplaced, found.unsteady)
+    wrong *= loans.loss * loans.least_severity < _AT_THE_EDGE * unit
+    bias = wrong * jnp.sqrt(loans.number * defaults * (1 - defaults / 2))
+    return Pullback(gradient, deviations * (gain * back)[None], own_error=bias)

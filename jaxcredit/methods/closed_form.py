@@ -1,0 +1,55 @@
+"""The standard deviation and the exponential shortfall risk, where the factors integrate out."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcredit.measures.estimate import Label
+from jaxcredit.measures.loss_functions import Shortfall
+from jaxcredit.measures.queries import Point, StandardDeviation
+from jaxcredit.models.base import Problem
+from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.runtime.stage import stage
+from jaxcredit.runtime.tracing import pytree
+from jaxcredit.solve.contract import Estimator, Pullback, TailEstimate
+
+
+@pytree
+class ClosedFormMoments(Estimator):
+    """Both follow from the cumulant generating function of a model that has a `closed_form`."""
+
+    iterates = False
+
+    def adapt(self, book: SortedBook, query: Any, key: Array) -> None:
+        return None
+
+    def evaluate(self, book: SortedBook, query: Any, plan: None) -> Point:
+        law, zero = book.problem.closed_form, jnp.zeros(())
+        if isinstance(query, StandardDeviation):
+            return Point(query.argument, zero, law.variance, zero)
+        return query.exponential_point(law.cgf(query.parameter))
+
+    def read(self, book: SortedBook, query: Any, plan: None, evaluation: Point) -> TailEstimate:
+        def value(arguments: list[Array]) -> Array:
+            asked = query._replace(limit=arguments[0], parameter=arguments[1])
+            return asked.value(self.evaluate(book, asked, None))
+
+        slope = (
+            jnp.stack(jax.grad(value)(query.arguments)) if isinstance(query, Shortfall) else None
+        )
+        return TailEstimate(evaluation, 0.0, None, Label("closed form", jnp.zeros(())), slope=slope)
+
+    def pullback(
+        self, book: SortedBook, query: Any, estimate: TailEstimate, exposures_only: bool
+    ) -> Pullback:
+        return _pullback(self, book, query)
+
+
+@stage
+def _pullback(estimator: ClosedFormMoments, book: SortedBook, query: Any) -> Pullback:
+    def value(problem: Problem) -> Array:
+        return query.value(estimator.evaluate(book._replace(problem=problem), query, None))
+
+    return Pullback(jax.grad(value)(book.problem))

@@ -1,0 +1,130 @@
+"""From an estimator's pullback to the gradient in currency, and to contributions that add up.
+
+A measure that is homogeneous in the losses is Σ lossᵢ · ∂/∂lossᵢ, by Euler's theorem. That holds
+for an estimate only up to its error, so the difference is shared out between the rows. For a tail
+measure ∂/∂lossᵢ is a conditional mean of the row's defaults, and so lies between 0 and its count.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcredit.measures.estimate import Status, unless
+from jaxcredit.measures.queries import Point
+from jaxcredit.models.base import Loans, Problem
+from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.numerics.blocks import ratio, scaled
+from jaxcredit.runtime.control import for_each
+from jaxcredit.runtime.stage import hot_stage, stage
+from jaxcredit.solve.contract import Estimator, Pullback, TailEstimate
+from jaxcredit.solve.driver import Arranged, Solution
+
+# An approximation has failed if a row leaves those bounds by more than this part of its count,
+# and by more than so many of its standard errors.
+_OUT_OF_BOUNDS, _ERRORS = 1e-6, 3.0
+
+
+class Gradient(NamedTuple):
+    """The derivative of each solution in the problem, and what contributions are made of.
+
+    Attributes:
+        shares: The contributions for each unit of `loans.loss`.
+        deviations: Independent sources of error that move several shares at once, by rows.
+        own_error: The error of each share that is independent of the other rows'.
+        status: That of the contributions.
+    """
+
+    problem: Problem
+    shares: Array
+    deviations: Array
+    own_error: Array
+    status: Array
+
+
+def differentiate_all(
+    estimator: Estimator, arranged: Arranged, solution: Solution, exposures_only: bool
+) -> Gradient:
+    """Differentiate a vector of solutions, in `loans.loss` alone if `exposures_only`."""
+    book, order, queries = arranged
+    solved = queries, solution.estimate
+    gradient = for_each(_differentiate, solved, book, estimator, exposures_only=exposures_only)
+    return gradient if order is None else _in_file_order(gradient, order)
+
+
+def _differentiate(
+    solved: tuple[Any, TailEstimate],
+    book: SortedBook,
+    estimator: Estimator,
+    *,
+    exposures_only: bool,
+) -> Gradient:
+    query, estimate = solved
+    pulled = estimator.pullback(book, query, estimate, exposures_only)
+    known = estimate.point, estimate.status
+    return _allocate(book, query, *known, pulled, approximate=estimator.approximate)
+
+
+@stage
+def _allocate(
+    book: SortedBook,
+    query: Any,
+    point: Point,
+    status: Array,
+    pulled: Pullback,
+    *,
+    approximate: bool,
+) -> Gradient:
+    loans, raw = book.problem.loans, pulled.gradient.loans.loss
+    deviations = jnp.zeros_like(raw)[None] if pulled.deviations is None else pulled.deviations
+    own_error, status = pulled.own_error + jnp.zeros_like(raw), jnp.maximum(status, pulled.status)
+    if not query.has_contributions:
+        return Gradient(pulled.gradient, raw, deviations, own_error, status)
+
+    total, shares = query.total(query.value(point)), jnp.where(loans.pd > 0, raw, 0.0)
+    slack = jnp.where(loans.pd > 0, jnp.abs(raw) if pulled.slack is None else pulled.slack, 0.0)
+    parts = ratio(slack, slack @ loans.loss)
+    shares += (total - shares @ loans.loss) * parts
+    if pulled.total_deviations is not None:
+        missing = pulled.total_deviations - deviations @ jnp.where(loans.pd > 0, loans.loss, 0.0)
+        deviations = jnp.where(loans.pd[None] > 0, deviations, 0.0) + jnp.outer(missing, parts)
+
+    bounded = jnp.clip(shares, 0.0, loans.number) if query.is_tail_measure else shares
+    if approximate:
+        room = _OUT_OF_BOUNDS * loans.number + _ERRORS * jnp.linalg.norm(deviations, axis=0)
+        inside = ~jnp.any((jnp.abs(bounded - shares) > room) & loans.at_risk)
+        status = jnp.maximum(status, unless(Status.APPROXIMATION_FAILED, inside))
+    if query.is_tail_measure:
+        bounded = jnp.where(parts.any(), _made_up(bounded, total, loans), bounded)
+    if not approximate:
+        # The true derivative lies within the bounds. That of an approximation need not.
+        own_error, shares = jnp.hypot(own_error, bounded - shares), bounded
+    unit = query.value_unit(book.currency)
+    by_loss = jnp.where(query.is_allocated, shares, raw * (unit / book.currency))
+    gradient = scaled(pulled.gradient, unit).with_loans(loss=by_loss)
+    return Gradient(gradient, bounded, deviations, own_error, status)
+
+
+def _made_up(clipped: Array, total: Array, loans: Loans) -> Array:
+    """Give what clipping took or added to the rows that have room, so that the sum holds."""
+    missing = total - clipped @ loans.loss
+    room = jnp.where(missing > 0, clipped * (1 - ratio(clipped, loans.number)), clipped)
+    return clipped + room * jnp.clip(ratio(missing, room @ loans.loss), -1.0, 1.0)
+
+
+@hot_stage
+def _in_file_order(gradients: Gradient, order: Array) -> Gradient:
+    """A vector of gradients in the sorted rows, in file order and without the padding."""
+
+    def restore(x: Array) -> Array:
+        return jnp.take(x, place, 1, mode="clip")
+
+    place = jnp.zeros_like(order).at[order].set(jnp.arange(len(order)), unique_indices=True)
+    problem, shares, deviations, own_error, status = gradients
+    problem = problem._replace(loans=jax.tree.map(restore, problem.loans))
+    # Taken all at once, the deviations would be transposed twice.
+    *outer, length = deviations.shape
+    deviations = lax.map(lambda x: restore(x[None]), deviations.reshape(-1, length))
+    deviations = deviations.reshape(*outer, -1)
+    return Gradient(problem, restore(shares), deviations, restore(own_error), status)

@@ -1,0 +1,154 @@
+"""The one loop behind every measure: evaluate a plan, read it, move the threshold, refine."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcredit.measures.estimate import Status, unless
+from jaxcredit.measures.queries import Query
+from jaxcredit.models.base import Problem
+from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.numerics.blocks import choose
+from jaxcredit.runtime.control import for_each, iterate
+from jaxcredit.runtime.stage import hot_stage, stage
+from jaxcredit.solve.contract import Estimator, Round, TailEstimate
+from jaxcredit.solve.quantile import Bracket
+
+
+class Solution(NamedTuple):
+    """The answer to a query, in currency. `solve_all` gives it a first axis of queries.
+
+    Attributes:
+        slope: The derivative in the level or loss; for a `Shortfall`, as in its `Root`.
+        estimate: The last one, with the final status. The gradient starts from it.
+    """
+
+    value: Array
+    error: Array
+    status: Array
+    slope: Array
+    report: Any
+    estimate: Any
+
+
+class Arranged(NamedTuple):
+    """The book as `Estimator.arrange` gives it, and the queries in its units."""
+
+    book: SortedBook
+    order: Array | None
+    queries: Any
+
+    @classmethod
+    def of(cls, estimator: Estimator, problem: Problem, queries: Any) -> "Arranged":
+        book, order = estimator.arrange(problem)
+        # Only a measure with contributions is homogeneous. The others need a book in currency.
+        rescaled = _in_units(queries, book.currency) if queries.has_contributions else queries
+        return cls(book, order, rescaled)
+
+
+_in_units = stage(Query.in_units)
+
+
+class _Search(NamedTuple):
+    plan: Any
+    bracket: Bracket
+    moves: Any
+
+
+def solve_all(estimator: Estimator, arranged: Arranged, key: Array) -> Solution:
+    """Answer a vector of queries."""
+    book, _, queries = arranged
+    if not estimator.serves_all:
+        return for_each(_solve_one, queries, book, estimator, key)
+    plan = estimator.adapt(book, queries, key)
+    return _read_all(estimator, book, queries, plan, estimator.evaluate(book, queries, plan))
+
+
+def _solve_one(query: Any, book: SortedBook, estimator: Estimator, key: Array) -> Solution:
+    return solve_from(estimator, book, query, estimator.adapt(book, query, key))
+
+
+def solve_from(estimator: Estimator, book: SortedBook, query: Any, plan: Any) -> Solution:
+    """Answer one query, beginning with this plan. An estimator's pilot runs may call this too."""
+    return (_fused_search if estimator.fused else _search)(estimator, book, query, plan)
+
+
+def _search(estimator: Estimator, book: SortedBook, query: Any, plan: Any) -> Solution:
+    if not estimator.iterates:
+        return _read_once(estimator, book, query, plan, estimator.evaluate(book, query, plan))
+
+    def turn(search: _Search) -> tuple[_Search, Solution, Array]:
+        return _decide(estimator, book, query, search, estimator.evaluate(book, query, search.plan))
+
+    return iterate(turn, _Search(plan, Bracket(), np.array(0)))
+
+
+_fused_search = hot_stage(_search)
+
+
+def expect_search(
+    estimator: Estimator, book: SortedBook, query: Any, plan: Any, evaluation: Any
+) -> None:
+    """Let the driver compile meanwhile, for a plan and an evaluation of these shapes."""
+    _decide.expect(estimator, book, query, _Search(plan, Bracket(), np.array(0)), evaluation)
+
+
+@stage
+def _decide(
+    estimator: Estimator, book: SortedBook, query: Any, search: _Search, evaluation: Any
+) -> tuple[_Search, Solution, Array]:
+    """What to evaluate next, the solution so far, and whether to go on."""
+    plan, bracket, moves = search
+    estimate = estimator.read(book, query, plan, evaluation)
+    threshold, searching = plan.threshold, jnp.array(False)
+    if (step := estimate.step) is not None:
+        bracket = bracket.narrowed(threshold, step.too_low, book.problem.loans.largest_loss)
+        estimate = estimate._replace(at_jump=~step.found & bracket.closed)
+        searching = ~step.found & ~bracket.closed
+        bracket, onward = bracket.next(threshold, step.move, book.smallest_loss)
+        threshold, moves = jnp.where(searching, onward, threshold), moves + searching
+    plan, finer = estimator.refine(book, query, Round(plan, evaluation, estimate), threshold)
+    # What a coarser plan said about the quantile's place no longer holds.
+    search = _Search(plan, choose(finer, Bracket(), bracket), moves)
+    again = query.active & (searching | finer) & (moves <= estimator.most_moves)
+    return search, _concluded(book, query, estimate), again
+
+
+def _read(
+    estimator: Estimator, book: SortedBook, query: Any, plan: Any, evaluation: Any
+) -> Solution:
+    return _concluded(book, query, estimator.read(book, query, plan, evaluation))
+
+
+_read_once = hot_stage(_read)
+
+
+@hot_stage
+def _read_all(
+    estimator: Estimator, book: SortedBook, queries: Any, plan: Any, evaluation: Any
+) -> Solution:
+    return lax.map(lambda query: _read(estimator, book, query, plan, evaluation), queries)
+
+
+def _concluded(book: SortedBook, query: Any, estimate: TailEstimate) -> Solution:
+    """The measure in currency, with its error and its status."""
+    point, error = estimate.point, jnp.hypot(estimate.noise, estimate.bias)
+    value = query.value(point)
+    reached = (error <= estimate.tolerance) | (estimate.tolerance == jnp.inf)
+    if estimate.step is not None:
+        # A quantile that the search never came to is not known at all.
+        known = estimate.step.found | estimate.at_jump
+        error, reached = jnp.where(known, error, jnp.maximum(error, value)), reached & known
+    status = jnp.maximum(estimate.status, unless(Status.TOLERANCE_NOT_REACHED, reached))
+    status = jnp.maximum(status, unless(Status.APPROXIMATION_FAILED, ~jnp.isnan(value)))
+    slope = query.slope(point) if estimate.slope is None else estimate.slope
+    if query.has_contributions:
+        defined = query.is_defined(*(estimate.seen or (point.density > 0, point.tail > 0)))
+        status = jnp.maximum(status, unless(Status.UNDEFINED, defined))
+        unit = query.value_unit(book.currency)
+        value, error = value * unit, error * unit
+        slope *= unit / jnp.where(query.at_level, 1.0, book.currency)
+    kept = estimate._replace(status=status, report=None)
+    return Solution(value, error, status, slope, estimate.report, kept)
