@@ -81,7 +81,7 @@ class ByStopLosses(Estimator):
     def evaluate(self, book: SortedBook, query: Shortfall, plan: _Plan) -> Any:
         """The knots with one more, the shortfall risk on them, and the new knot's report."""
         found = solve(book.problem, plan.query, self.inner, key_from(plan.key))
-        return _with_knot(query, plan, found._replace(estimate=None))
+        return _with_knot(query, plan, found._replace(estimate=found.estimate.point))
 
     def read(self, book: SortedBook, query: Any, plan: _Plan, evaluation: Any) -> TailEstimate:
         knots, curve, report = evaluation
@@ -96,7 +96,7 @@ class ByStopLosses(Estimator):
             noise=jnp.sum(jnp.where(knots.error > 0, jnp.abs(curve.by_knot) * knots.error, 0.0)),
             state=(curve, plan.key),
             report=KnotReport(query.active * (jnp.sum(knots.loss < jnp.inf) - 1), report),
-            bias=jnp.linalg.norm(curve.gaps),
+            bias=jnp.linalg.norm(jnp.hypot(curve.gaps, curve.lumps)),
             tolerance=self.rtol * query.tolerance_scale(point, knots.stop_loss[0]),
             status=jnp.maximum(status, unless(Status.APPROXIMATION_FAILED, ~failed.any())),
             slope=curve.root.slopes,
@@ -137,10 +137,10 @@ def _first_plan(problem: Problem, query: Shortfall, key: Array) -> _Plan:
     known = Range(step, book.currency, jnp.where(loans.is_bounded, total, jnp.inf))
     mean, zeros = loans.expected_losses.sum(), jnp.zeros(KNOTS)
     any_loss = jnp.minimum(loans.number @ (loans.pd * loans.at_risk), 1.0)
-    knots = Knots(zeros + jnp.inf, zeros, zeros, zeros, zeros.astype(int))
+    knots = Knots(zeros + jnp.inf, zeros, zeros, zeros, zeros, zeros.astype(int))
     first = jnp.minimum(ratio(mean, any_loss), known.total / 2)
     first = jnp.where(step > 0, jnp.ceil(ratio(first, step)) * step, first)
-    knots = knots.with_one_more(0.0, mean, any_loss, 0.0, 0)
+    knots = knots.with_one_more(0.0, mean, any_loss, 0.0, 0.0, 0)
     return _Plan(knots, known, _stop_loss_at(first, query.active), words_of(key))
 
 
@@ -148,7 +148,9 @@ def _first_plan(problem: Problem, query: Shortfall, key: Array) -> _Plan:
 def _with_knot(query: Shortfall, plan: _Plan, found: Solution) -> tuple[Knots, Interpolated, Any]:
     found = take(found, 0)
     value, tail = choose(found.value > 0, (found.value, jnp.maximum(-found.slope, 0.0)), (0.0, 0.0))
-    knots = plan.knots.with_one_more(plan.threshold, value, tail, found.error, found.status)
+    # The point is in the inner estimator's units.
+    density = found.estimate.density * ratio(found.estimate.threshold, plan.threshold)
+    knots = plan.knots.with_one_more(plan.threshold, value, tail, density, found.error, found.status)
     return knots, interpolated_risk(query, knots, plan.known), found.report
 
 

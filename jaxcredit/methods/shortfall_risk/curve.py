@@ -27,6 +27,7 @@ class Knots(NamedTuple):
     loss: Array
     stop_loss: Array
     tail: Array
+    density: Array
     error: Array
     status: Array
 
@@ -50,6 +51,7 @@ class Interpolated(NamedTuple):
     Attributes:
         by_knot: The value's derivative in the stop-loss at each knot.
         gaps: What interpolation may have done to the value.
+        lumps: What it may have done besides, if the law has atoms between the knots.
         split: The best place for one more knot, or NaN if there is none.
         centre: Where the curve matters most.
         by_centre: The value's derivative in the log of the stop-loss there.
@@ -59,6 +61,7 @@ class Interpolated(NamedTuple):
     root: Root
     by_knot: Array
     gaps: Array
+    lumps: Array
     split: Array
     centre: Array
     by_centre: Array
@@ -129,6 +132,12 @@ def interpolated_risk(query: Shortfall, knots: Knots, known: Range) -> Interpola
     gaps = misfit * cells.width / 12 * bends.sum(axis=1)
     gaps = jnp.where(cells.last, _beyond(query, knots, cells, known, root) + by_centre, gaps)
     gaps = jnp.where(cells.empty, 0.0, gaps)
+    # An atom of mass m midway fits both slopes, yet moves the mean of the curve by m · width / 24.
+    # It shows as a fall of the tail that the densities at the two knots do not account for.
+    fall = jnp.maximum(knots.tail - _next(knots.tail, 0.0), 0.0)
+    unexplained = fall - cells.width * (knots.density + _next(knots.density, 0.0)) / 2
+    lumps = jnp.minimum(jnp.abs(unexplained), fall) * cells.width / 24 * bends.sum(axis=1)
+    lumps = jnp.where(cells.empty | cells.last, 0.0, lumps)
 
     step = jnp.where(
         cells.last,
@@ -141,7 +150,7 @@ def interpolated_risk(query: Shortfall, knots: Knots, known: Range) -> Interpola
         cells.empty | spent | (step <= 1e-9 * cells.start), jnp.nan, cells.start + step
     )
     by_mean = query.marginal(-root.value) / root.fall
-    return Interpolated(root, by_knot, gaps, split, centre, by_centre, by_mean)
+    return Interpolated(root, by_knot, gaps, lumps, split, centre, by_centre, by_mean)
 
 
 def _beyond(query: Shortfall, knots: Knots, cells: _Intervals, known: Range, root: Root) -> Array:
