@@ -13,7 +13,7 @@ from jaxcredit.api.risk import AUTO, GAUSSIAN, expected_loss, expected_shortfall
 from jaxcredit.book.borrowers import Borrowers
 from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.measures.estimate import Contributions, Estimate, deferred_warnings, warn_of
-from jaxcredit.measures.queries import Method
+from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.runtime.stage import stage
 

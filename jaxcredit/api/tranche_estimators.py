@@ -20,7 +20,7 @@ from jaxcredit.api.evaluation import poison
 from jaxcredit.api.risk import stop_loss, tail_probability
 from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.measures.estimate import Estimate, Status, deferred_warnings
-from jaxcredit.measures.queries import Method
+from jaxcredit.methods.base import Method
 from jaxcredit.numerics.blocks import take
 from jaxcredit.runtime.stage import stage
 from jaxcredit.runtime.tracing import concrete

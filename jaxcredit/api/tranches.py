@@ -15,7 +15,7 @@ from jaxcredit.api.tranche_estimators import expected_tranche_loss
 from jaxcredit.book.checks import Rule, as_floats, as_scalar
 from jaxcredit.book.portfolio import Portfolio, check_book
 from jaxcredit.measures.estimate import Estimate, Status, warn_of
-from jaxcredit.measures.queries import Method
+from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model
 from jaxcredit.numerics.blocks import take
 from jaxcredit.runtime.stage import is_eager, stage

@@ -15,7 +15,7 @@ from jaxcredit.book.portfolio import Portfolio, check_book, loan_sizes
 from jaxcredit.decisions.comparison import Comparison, compare
 from jaxcredit.decisions.constraints import Constraints
 from jaxcredit.measures.estimate import deferred_warnings, warn_of_accuracy
-from jaxcredit.measures.queries import Method
+from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model
 
 # The default length of a search. `experiments/optimizer.py` measures how near it comes.

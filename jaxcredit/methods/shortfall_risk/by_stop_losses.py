@@ -150,7 +150,9 @@ def _with_knot(query: Shortfall, plan: _Plan, found: Solution) -> tuple[Knots, I
     value, tail = choose(found.value > 0, (found.value, jnp.maximum(-found.slope, 0.0)), (0.0, 0.0))
     # The point is in the inner estimator's units.
     density = found.estimate.density * ratio(found.estimate.threshold, plan.threshold)
-    knots = plan.knots.with_one_more(plan.threshold, value, tail, density, found.error, found.status)
+    knots = plan.knots.with_one_more(
+        plan.threshold, value, tail, density, found.error, found.status
+    )
     return knots, interpolated_risk(query, knots, plan.known), found.report
 
 
