@@ -12,7 +12,7 @@ from jaxcredit.api.risk import GAUSSIAN
 from jaxcredit.book.checks import as_floats, require_float64
 from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.integrators.boxes import Subdividing
-from jaxcredit.integrators.stretch import NORMAL
+from jaxcredit.integrators.substitution import NORMAL
 from jaxcredit.measures.display import optional
 from jaxcredit.measures.estimate import Estimate, warn_of
 from jaxcredit.measures.queries import Kind

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcredit.book.checks import Rule, as_scalar
 from jaxcredit.integrators.boxes import BoxRule, Regions, Seen, Subdividing
-from jaxcredit.integrators.stretch import NORMAL, UNIFORM
+from jaxcredit.integrators.substitution import NORMAL, UNIFORM
 from jaxcredit.numerics.blocks import ratio
 from jaxcredit.runtime.tracing import settings_pytree, static_field
 

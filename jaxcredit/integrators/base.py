@@ -51,7 +51,7 @@ class Mesh(Protocol):
     def nodes(self, factors: Any, block: Array) -> Nodes:
         """One block, with its whole weights."""
 
-    def blank(self, quantities: int) -> Array:
+    def empty_sums(self, quantities: int) -> Array:
         """An empty tally."""
 
     def record(self, tally: Array, block: Array, values: Array) -> Array:
@@ -85,7 +85,7 @@ class Integrator:
         """Raise if there are too many factors."""
 
 
-class Meshing(Integrator, abc.ABC):
+class MeshIntegrator(Integrator, abc.ABC):
     """An integrator that makes its first mesh without the conditional law."""
 
     @property
@@ -102,7 +102,7 @@ class Meshing(Integrator, abc.ABC):
         """A mesh that favours no direction."""
 
     @abc.abstractmethod
-    def _around(self, mixture: Mixture, key: Array) -> Mesh:
+    def _mesh_from(self, mixture: Mixture, key: Array) -> Mesh:
         """A mesh for an integrand that this proposal fits."""
 
 
@@ -126,7 +126,7 @@ class OnePoint(Even):
     def nodes(self, factors: Any, block: Array) -> Nodes:
         return Nodes(jnp.zeros((WIDTH, 0)), jnp.full(WIDTH, -jnp.log(WIDTH)))
 
-    def blank(self, quantities: int) -> Array:
+    def empty_sums(self, quantities: int) -> Array:
         return jnp.zeros(quantities)
 
     def record(self, tally: Array, block: Array, values: Array) -> Array:

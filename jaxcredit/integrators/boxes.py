@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxcredit.book.checks import RTOL, Rule, as_scalar, choice, whole_number
 from jaxcredit.integrators.base import BOUND, Integrator
-from jaxcredit.integrators.stretch import Stretch
+from jaxcredit.integrators.substitution import Stretch
 from jaxcredit.numerics.variates import key_from
 from jaxcredit.proposals.mixture import Nodes
 from jaxcredit.runtime.tracing import static_field
@@ -174,7 +174,7 @@ class Boxes:
         factor = by_null[:, None] / jnp.where(weights == 0, 1.0, weights)
         return factor[:, None] * self.rule.nulls[None]
 
-    def blank(self, quantities: int) -> Array:
+    def empty_sums(self, quantities: int) -> Array:
         return jnp.zeros((len(self.low), len(self.rule.nulls), quantities))
 
     def record(self, tally: Array, block: Array, values: Array) -> Array:

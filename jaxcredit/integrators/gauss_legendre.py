@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcredit.book.checks import RTOL, Rule, as_scalar, whole_number
-from jaxcredit.integrators.base import BOUND, WIDTH, Mesh, Meshing
+from jaxcredit.integrators.base import BOUND, WIDTH, Mesh, MeshIntegrator
 from jaxcredit.integrators.panels import Panels
 from jaxcredit.measures.queries import Query
 from jaxcredit.models.sorted_book import SortedBook
@@ -27,7 +27,7 @@ _ACROSS = np.array([-12, -4, 4, 12]) / 12
 
 @settings_pytree
 @dataclasses.dataclass(frozen=True)
-class GaussLegendre(Meshing):
+class GaussLegendre(MeshIntegrator):
     """Gauss-Legendre quadrature over at most three factors, the t copula's scale among them.
 
     It halves panels of 32 nodes until the error is below `rtol`. As in Huang (2009), Algorithm
@@ -70,7 +70,7 @@ class GaussLegendre(Meshing):
     def _plain(self, dimension: int, key: Array) -> Mesh:
         return self._mesh(_ACROSS, jnp.eye(dimension)[0])
 
-    def _around(self, mixture: Mixture, key: Array) -> Mesh:
+    def _mesh_from(self, mixture: Mixture, key: Array) -> Mesh:
         return self._mesh(_ALONG, mixture.direction[-1])
 
     def _mesh(self, first: np.ndarray, direction: Array) -> Mesh:

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcredit.book.checks import as_scalar, whole_number
 from jaxcredit.integrators.boxes import BoxRule, Regions, Seen, Subdividing
-from jaxcredit.integrators.stretch import UNIFORM, Stretch
+from jaxcredit.integrators.substitution import UNIFORM, Stretch
 from jaxcredit.numerics.blocks import ratio
 from jaxcredit.runtime.tracing import settings_pytree, static_field
 

@@ -92,7 +92,7 @@ class Panels(Even):
         direction = jnp.broadcast_to(self.direction, z.T.shape)
         return Nodes(turn_onto(z[0], z[1:].T, direction), jnp.sum(jnp.log(weight) - z * z / 2, 0))
 
-    def blank(self, quantities: int) -> Array:
+    def empty_sums(self, quantities: int) -> Array:
         return jnp.zeros((len(self.edges), _MOST_PANELS, 4, quantities))
 
     def record(self, tally: Array, block: Array, values: Array) -> Array:

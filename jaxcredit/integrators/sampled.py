@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcredit.book.checks import Rule, as_scalar, choice
-from jaxcredit.integrators.base import WIDTH, Even, Mesh, Meshing
+from jaxcredit.integrators.base import WIDTH, Even, Mesh, MeshIntegrator
 from jaxcredit.measures.queries import Query
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.errors import deviations_of
 from jaxcredit.numerics.sobol import MAX_POINTS, scrambles, sobol_points
 from jaxcredit.numerics.variates import key_from
-from jaxcredit.proposals.guesses import for_tail, for_variance, main_direction, quantile_along
+from jaxcredit.proposals.guesses import for_tail, main_direction, quantile_along, variance_proposal
 from jaxcredit.proposals.mixture import Mixture, Nodes
 from jaxcredit.runtime.tracing import settings_pytree, static_field
 
@@ -69,7 +69,7 @@ class _Sample(Even):
             nodes = self.mixture.place(factors, u, index)
         return nodes._replace(log_ratio=nodes.log_ratio - jnp.log(1.0 * self.blocks * WIDTH))
 
-    def blank(self, quantities: int) -> Array:
+    def empty_sums(self, quantities: int) -> Array:
         return jnp.zeros((_REPLICATES, quantities))
 
     def record(self, tally: Array, block: Array, values: Array) -> Array:
@@ -87,7 +87,7 @@ class _Sample(Even):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Sampled(Meshing):
+class _Sampled(MeshIntegrator):
     samples: int = 4096
     shift: bool = static_field(True)
 
@@ -103,7 +103,7 @@ class _Sampled(Meshing):
         problem, mixture, guess = book.problem, None, jnp.zeros(())
         words = scrambles(key, _REPLICATES + 1, problem.factors.dimension)
         if not query.is_tail_measure:
-            mixture = for_variance(problem, words[-1]) if self.shift else None
+            mixture = variance_proposal(problem, words[-1]) if self.shift else None
         elif self.shift:
             mixture, guess = for_tail(book, query, words[-1])
         else:
@@ -113,7 +113,7 @@ class _Sampled(Meshing):
     def _plain(self, dimension: int, key: Array) -> Mesh:
         return self._mesh(scrambles(key, _REPLICATES, dimension), None)
 
-    def _around(self, mixture: Mixture, key: Array) -> Mesh:
+    def _mesh_from(self, mixture: Mixture, key: Array) -> Mesh:
         words = scrambles(key, _REPLICATES, mixture.direction.shape[1])
         return self._mesh(words, mixture if self.shift else None)
 

@@ -12,7 +12,7 @@ from jaxcredit.laws.base import Law, Local, Rows
 from jaxcredit.measures.queries import Query
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.special import normal_cdf
-from jaxcredit.proposals.rough import likeliest_outcome, rough_score
+from jaxcredit.proposals.poisson_approximation import likeliest_outcome, poisson_score
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +45,7 @@ class NormalLaw(Law):
 
 def _beyond_the_bell(rows: Rows, x: Array) -> Array:
     """The rough law's smaller tail, which can be large where the normal law's is nothing."""
-    return normal_cdf(-jnp.abs(rough_score(rows.mean, rows.variance, jnp.maximum(x, 1e-100))))
+    return normal_cdf(-jnp.abs(poisson_score(rows.mean, rows.variance, jnp.maximum(x, 1e-100))))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +59,9 @@ class PilotLaw(Law):
 
     def conditional(self, plan: Any, rows: Rows, floor: Array, digest: Any) -> tuple[Local, Any]:
         mean, variance = rows.mean, rows.variance
-        tail, rise = jax.jvp(lambda x: normal_cdf(-rough_score(mean, variance, x)), (plan,), (1.0,))
+        tail, rise = jax.jvp(
+            lambda x: normal_cdf(-poisson_score(mean, variance, x)), (plan,), (1.0,)
+        )
         return Local(tail, tail * plan, -rise, tail, 0 * tail, 0 * tail), digest
 
 

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcredit.laws.base import Law, Local, Rows
-from jaxcredit.laws.peeling import Peeling
+from jaxcredit.laws.decisive_rows import Peeling
 from jaxcredit.losses.base import ConditionalLoss
 from jaxcredit.losses.saddlepoint import TiltedSum
 from jaxcredit.measures.queries import Query
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import moved
 from jaxcredit.numerics.saddle import Saddle
-from jaxcredit.proposals.rough import likeliest_outcome, stair
+from jaxcredit.proposals.poisson_approximation import likeliest_outcome, stair
 
 
 class Core(NamedTuple):

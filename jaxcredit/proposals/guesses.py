@@ -10,7 +10,7 @@ from jaxcredit.numerics.blocks import ratio
 from jaxcredit.numerics.special import normal_cdf, normal_quantile
 from jaxcredit.proposals import mean_shift
 from jaxcredit.proposals.mixture import Mixture
-from jaxcredit.proposals.rough import rough_score
+from jaxcredit.proposals.poisson_approximation import poisson_score
 
 _PILOT = 1024
 
@@ -73,12 +73,14 @@ def for_tail(book: SortedBook, query: Query, scramble: Array) -> tuple[Mixture, 
 
         def halve(_: Array, ends: Array) -> Array:
             middle = jnp.sqrt(ends.prod())
-            above = weights @ normal_cdf(-rough_score(mean, variance, middle)) > 1 - query.argument
+            above = (
+                weights @ normal_cdf(-poisson_score(mean, variance, middle)) > 1 - query.argument
+            )
             return jnp.where(above == jnp.array([True, False]), middle, ends)
 
         ends = lax.fori_loop(0, 20, halve, jnp.stack([least, problem.loans.largest_loss]))
         x = jnp.where(query.at_level, ends[0], x)
-        score = rough_score(mean, variance, x)
+        score = poisson_score(mean, variance, x)
         parts = jnp.stack([normal_cdf(-score), jnp.exp(-score * score / 2)]) * weights[None]
         return mixture.refit(nodes, ratio(1.0, parts.sum(axis=1)) @ parts), x
 
@@ -88,7 +90,7 @@ def for_tail(book: SortedBook, query: Query, scramble: Array) -> tuple[Mixture, 
     return mixture, jnp.where(query.at_level, x, query.argument)
 
 
-def for_variance(problem: Problem, scramble: Array) -> Mixture:
+def variance_proposal(problem: Problem, scramble: Array) -> Mixture:
     """A proposal fitted to the squared deviation from the expected loss."""
     sample = mean_shift.representative_rows(problem)
 

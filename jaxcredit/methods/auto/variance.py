@@ -17,7 +17,7 @@ from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import ratio
 from jaxcredit.numerics.errors import deviations_of
 from jaxcredit.numerics.sobol import scrambles
-from jaxcredit.proposals.guesses import for_variance, square_deviation
+from jaxcredit.proposals.guesses import square_deviation, variance_proposal
 from jaxcredit.proposals.mixture import Mixture
 from jaxcredit.runtime.stage import hot_stage, stage
 from jaxcredit.runtime.tracing import pytree
@@ -84,7 +84,7 @@ class IntegratedVariance(SobolEstimator):
 @stage
 def _first_plan(book: SortedBook, query: StandardDeviation, key: Array) -> _Plan:
     words = scrambles(key, REPLICATES + 1, book.problem.factors.dimension)
-    mixture, sums = for_variance(book.problem, words[-1]), jnp.zeros(REPLICATES)
+    mixture, sums = variance_proposal(book.problem, words[-1]), jnp.zeros(REPLICATES)
     batches = jnp.array(0), query.active.astype(int)
     return _Plan(query.argument, mixture, words, *batches, (sums, Cumulants.empty(book.problem)))
 

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 from typing import Any
 
-from jaxcredit.integrators.base import Integrator, Meshing
+from jaxcredit.integrators.base import Integrator, MeshIntegrator
 from jaxcredit.integrators.boxes import Subdividing
 from jaxcredit.integrators.gauss_legendre import GaussLegendre
 from jaxcredit.integrators.sampled import Sobol
@@ -47,7 +47,7 @@ class Integrated(Method):
         return self._under(law, self._integrator_for(problem), problem)
 
     def _for_exponential(self, problem: Problem) -> Estimator | None:
-        if not isinstance(integrator := self._integrator_for(problem), Meshing):
+        if not isinstance(integrator := self._integrator_for(problem), MeshIntegrator):
             return None
         return ExponentialIntegral(
             integrator, None, terms=self._cumulants, name=type(self).__name__

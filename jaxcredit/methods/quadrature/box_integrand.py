@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcredit.integrators.boxes import BoxRule, Seen
-from jaxcredit.integrators.stretch import NORMAL
+from jaxcredit.integrators.substitution import NORMAL
 from jaxcredit.laws.base import Law, Local, Rows
 from jaxcredit.measures.queries import Query
 from jaxcredit.methods.quadrature.box_probes import BOUNDS, PROBES, Reach, hidden_part

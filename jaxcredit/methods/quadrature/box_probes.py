@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.integrators.stretch import NORMAL
+from jaxcredit.integrators.substitution import NORMAL
 from jaxcredit.models.base import Problem, Region
 from jaxcredit.models.gamma_axes import from_normals
 from jaxcredit.numerics.blocks import take

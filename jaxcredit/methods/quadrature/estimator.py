@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.integrators.base import WIDTH, Mesh, Meshing, OnePoint
+from jaxcredit.integrators.base import WIDTH, Mesh, MeshIntegrator, OnePoint
 from jaxcredit.laws.base import Law, Local
 from jaxcredit.laws.generating import GROUP
 from jaxcredit.laws.moments import PilotLaw
@@ -223,7 +223,7 @@ class Quadrature(Estimator):
 class MeshQuadrature(Quadrature):
     """The integrator makes its first mesh without the conditional law."""
 
-    integrator: Meshing
+    integrator: MeshIntegrator
 
     @property
     def _is_sample(self) -> bool:
@@ -234,7 +234,7 @@ class MeshQuadrature(Quadrature):
 
 
 @hot_stage
-def _first_mesh(book: SortedBook, query: Query, integrator: Meshing, key: Array) -> MeshPlan:
+def _first_mesh(book: SortedBook, query: Query, integrator: MeshIntegrator, key: Array) -> MeshPlan:
     """A mesh that can be refined is first refined on a rough law, which costs little."""
     plan = MeshPlan.first(book, query, *integrator._toward(book, query, key))
     if not query.is_tail_measure or not integrator._adapts:
@@ -245,7 +245,9 @@ def _first_mesh(book: SortedBook, query: Query, integrator: Meshing, key: Array)
 
 
 @hot_stage
-def _first_lines(book: SortedBook, query: Query, integrator: Meshing, key: Array) -> MeshPlan:
+def _first_lines(
+    book: SortedBook, query: Query, integrator: MeshIntegrator, key: Array
+) -> MeshPlan:
     problem, across = book.problem, book.problem.factors.dimension - 1
     x = quantile_along(problem, main_direction(problem), query, 0.0)
     return MeshPlan.first(book, query, integrator._plain(across, key) if across else OnePoint(), x)
@@ -264,7 +266,7 @@ def _sum_over_mesh(book: SortedBook, query: Query, plan: MeshPlan, *, law: Law) 
         total += jnp.stack([part.sum() for part in local])
         return total, mesh.record(tally, i, jnp.stack(local[:3])), digest, evaluated + used
 
-    empty = jnp.zeros(len(Local._fields)), mesh.blank(3), law.blank(), jnp.zeros(())
+    empty = jnp.zeros(len(Local._fields)), mesh.empty_sums(3), law.blank(), jnp.zeros(())
     total, *rest = problem.loans.machine.share_out(0, query.active * mesh.blocks, add, empty)
     return _Sums(aim, Local(*total), *rest)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcredit.integrators.boxes import Boxes, BoxRule, Regions, Subdividing
-from jaxcredit.integrators.stretch import UNIFORM
+from jaxcredit.integrators.substitution import UNIFORM
 from jaxcredit.laws.base import Law
 from jaxcredit.measures.queries import Query
 from jaxcredit.methods.quadrature.box_integrand import BoxIntegrand, evaluations, principal_frame

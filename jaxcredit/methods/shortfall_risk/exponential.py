@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.integrators.base import WIDTH, Meshing
+from jaxcredit.integrators.base import WIDTH, MeshIntegrator
 from jaxcredit.integrators.gauss_legendre import GaussLegendre
 from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.loss_functions import Shortfall
@@ -68,7 +68,7 @@ class ExponentialIntegral(Estimator):
         terms: How many cumulants make ψ; all if None.
     """
 
-    integrator: Meshing
+    integrator: MeshIntegrator
     budget: Budget | None
     terms: int | None = static_field(None)
     name: str = static_field("")
@@ -88,7 +88,7 @@ class ExponentialIntegral(Estimator):
             both = jnp.stack(jax.jvp(at, (query.parameter,), (1.0,)))
             return sums[0] + both.sum(axis=1), mesh.record(sums[1], i, both[:1])
 
-        empty = jnp.zeros(2), mesh.blank(1)
+        empty = jnp.zeros(2), mesh.empty_sums(1)
         return problem.loans.machine.share_out(0, query.active * mesh.blocks, add_block, empty)
 
     def read(self, book: SortedBook, query: Any, plan: _Plan, evaluation: Any) -> TailEstimate:
@@ -143,7 +143,7 @@ def _first_plan(estimator: ExponentialIntegral, problem: Problem, query: Any, ke
             integrator, samples=jnp.minimum(integrator.samples, allowed)
         )
     radius = jnp.max(jnp.where(mixture.least_share > 0, mixture.location, 0.0))
-    return _Plan(integrator._around(mixture, key), height, radius)
+    return _Plan(integrator._mesh_from(mixture, key), height, radius)
 
 
 @hot_stage

@@ -14,7 +14,7 @@ from jaxcredit.numerics.roots import increasing_root
 from jaxcredit.numerics.special import normal_cdf
 from jaxcredit.proposals import mean_shift, modes
 from jaxcredit.proposals.guesses import first_guess
-from jaxcredit.proposals.rough import rough_score
+from jaxcredit.proposals.poisson_approximation import poisson_score
 from jaxcredit.proposals.twisting import twist_for
 
 OBJECTIVES = "tail-bound", "normal"
@@ -137,7 +137,7 @@ def _fitted(sample: Problem, broad: Shifts, x: Array, least: Array, key: Array) 
         """Each draw's term in that moment is the first over the square of a mix of the second."""
         log_gammas, normals, log_weight = shifts.points(sample.factors, key, _PILOT, STRATA)
         moments = loans.moments(loans.given(sample.factors.state(log_gammas, normals)))
-        tail = normal_cdf(-rough_score(*moments, x))
+        tail = normal_cdf(-poisson_score(*moments, x))
         logs = shifts.log_densities(sample.factors, log_gammas, normals)
         top = jnp.max(jnp.where(shifts.share[None] > 0, logs, -jnp.inf), axis=1)
         # A draw's second moment lies between its rough tail's square and that tail itself.

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 
-def rough_score(mean: Array, variance: Array, x: Array) -> Array:
+def poisson_score(mean: Array, variance: Array, x: Array) -> Array:
     """W such that the tail at x > 0 is about 1 - Φ(W), for equal jumps in Poisson number."""
     jump = jnp.maximum(variance / (mean + 1e-300), 1e-14 * x)
     mean = jnp.maximum(mean, 1e-40 * x)
