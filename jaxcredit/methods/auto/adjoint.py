@@ -1,4 +1,4 @@
-"""The gradient of a node sum, by a second pass over the nodes that keeps nothing from the first."""
+"""The gradient of a sum over draws, by a second pass that keeps nothing from the first."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,16 +10,17 @@ from jax import Array, lax
 
 from jaxcredit.losses.base import Economy
 from jaxcredit.methods.auto.budget import REPLICATES
-from jaxcredit.methods.auto.cumulants import BATCH, Cumulants, Pulled
+from jaxcredit.methods.auto.cumulants import BATCH, Cotangents, SmallRows
+from jaxcredit.methods.auto.sector_table import pull_table
 from jaxcredit.models.base import Loans, Problem
 from jaxcredit.numerics.blocks import add, scaled, zeros_like
 from jaxcredit.numerics.errors import deviation_scale
 from jaxcredit.proposals.mixture import Mixture
 
 # (replicate and batch, economy, weights, cumulants, totals) -> the totals with the integrand's own
-# use of the rows added, its derivative in the cumulants, and its value at each node
+# use of the rows added, its derivative in the cumulants, and its value at each draw
 Integrand = Callable[
-    [tuple[Array, Array], Economy, Array, Array, Pulled], tuple[Pulled, Array, Array]
+    [tuple[Array, Array], Economy, Array, Array, Cotangents], tuple[Cotangents, Array, Array]
 ]
 
 
@@ -32,7 +33,7 @@ def view_for(exposures_only: bool) -> Callable[[Loans, Economy], tuple[Loans, Ec
 
 def pull_draws(
     problem: Problem,
-    rest: Cumulants,
+    rest: SmallRows,
     mixture: Mixture,
     scrambles: Array,
     batches: Array,
@@ -52,7 +53,7 @@ def pull_draws(
             nodes = mixture.nodes(problem.factors, scrambles[r], i * BATCH + jnp.arange(BATCH))
             (economy, weights), pull_states = jax.vjp(nodes.states, problem.factors)
             cumulants = rest.at(problem, economy, BATCH)
-            totals = Pulled(by_loans, zeros_like(economy), by_table)
+            totals = Cotangents(by_loans, zeros_like(economy), by_table)
             totals, by_cumulants, values = integrand(
                 (r, i), economy, weights / draws, cumulants, totals
             )
@@ -62,11 +63,10 @@ def pull_draws(
             return Problem(totals.loans, by_factors), totals.table
 
         # The total goes on, so that only the exposures' part is ever held twice.
-        total = sums[0]._replace(loans=sums[0].loans._replace(loss=jnp.zeros_like(loss)))
+        total = sums[0].with_loans(loss=jnp.zeros_like(loss))
         total, by_table = lax.fori_loop(0, batches, batch, (total, zeros_like(rest.values)))
-        return total, jax.tree.map(
-            lambda x, own: x.at[r].set(own), sums[1], (total.loans.loss, by_table)
-        )
+        own = total.loans.loss, by_table
+        return total, jax.tree.map(lambda x, part: x.at[r].set(part), sums[1], own)
 
     loss = problem.loans.loss
     by_table = jax.tree.map(lambda x: jnp.zeros((REPLICATES, *x.shape)), rest.values)
@@ -79,6 +79,8 @@ def pull_draws(
     deviations = (by_loss - mean[None]) * real[:, None] * deviation_scale(REPLICATES)
     by_loans = total.loans._replace(loss=mean)
     if by_table is not None:
-        totals = by_loans, deviations
-        by_loans, deviations = rest.pull_table(problem.loans, by_table, view, totals)
+        span = rest.span(problem.loans, rest.tabulated)
+        by_loans, deviations = pull_table(
+            problem.loans, span, by_table, view, (by_loans, deviations)
+        )
     return total._replace(loans=by_loans), deviations

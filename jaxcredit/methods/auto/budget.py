@@ -1,4 +1,8 @@
-"""How much work `Auto` does, and when it stops."""
+"""How much work `Auto` does, and when it stops.
+
+Work is counted and never timed, so that results repeat. Its unit is one obligor's factor at one
+frequency and draw, which takes about a nanosecond of one core.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -6,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.methods.auto.cumulants import BATCH, BLOCK, Cumulants
+from jaxcredit.methods.auto.cumulants import BATCH, BLOCK, SmallRows
 from jaxcredit.methods.auto.transform import BAND, Transform
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
@@ -14,15 +18,25 @@ from jaxcredit.numerics.sobol import MAX_POINTS
 from jaxcredit.proposals.mixture import Mixture
 
 DEFAULT_RTOL = 0.002
-# Independent scrambles of the Sobol nodes, whose spread gives the error.
+# Independent scrambles of the Sobol points. Their scatter gives the noise, to about a fifth.
 REPLICATES = 16
-# `BATCH` nodes of one replicate are evaluated together.
-ROUND = REPLICATES * BATCH
-PILOT_BATCHES = 8
+# A round is one batch of draws for each replicate, and a pilot run is half as many draws.
+ROUND, PILOT_BATCHES = REPLICATES * BATCH, 8
+# Under the sharp filter, so many frequencies resolve 0.04% of the threshold.
 MOST_FREQUENCIES = 128 * BAND
 
-# Work is counted, never timed, so that results repeat. A unit is about a nanosecond of one core.
-_CHEAP, _FAIR, _LIMIT = 1e8, 3e9, 4e10
+# The work after which `Auto` gives up, unless the user gave `max_evaluations`: about a minute.
+_MOST_WORK = 4e10
+# Stopping as soon as the error dips under `rtol` would favour errors that are too small by chance.
+# So it aims at this part of `rtol`, and accepts `rtol` itself after so much work.
+_USUAL_GOAL, _USUAL_WORK = 0.5, 3e9
+# It aims at this part while the work is too little to notice. A quantile among atoms is exact once
+# the noise is too small to move it, and is given the last amount to get there.
+_CHEAP_GOAL, _CHEAP_WORK, _WORK_AMONG_ATOMS = 0.05, 1e8, 1e9
+
+# The work for each factor, shift and sector of a draw; for a Bernoulli row's cumulants, and for
+# each of its loadings; for each frequency; and for a pool's power at each frequency.
+_PER_FACTOR, _PER_ROW, _PER_LOADING, _PER_FREQUENCY, _PER_POOL = 40.0, 10, 0.1, 40.0, 25.0
 
 
 class Budget(NamedTuple):
@@ -35,34 +49,28 @@ class Budget(NamedTuple):
         """The user's cap, or `usual` if they gave none."""
         return jnp.where(jnp.isfinite(self.max_evaluations), self.max_evaluations, usual)
 
-    def affords(self, batches: Array | int, cost: Array) -> Array:
-        """Whether so many batches of each replicate are allowed, at this cost for each draw."""
-        allowed = batches * ROUND <= self.most_draws(_LIMIT / cost)
-        return allowed & (batches * BATCH <= MAX_POINTS)
+    def affords(self, rounds: Array | int, cost: Array) -> Array:
+        """Whether so many rounds are allowed, at this cost for each draw."""
+        return (rounds * ROUND <= self.most_draws(_MOST_WORK / cost)) & (
+            rounds * BATCH <= MAX_POINTS
+        )
 
-    def wants_more(
-        self, relative_noise: Array, batches: Array, cost: Array, patient: Array
-    ) -> Array:
-        """Whether to double the nodes.
-
-        Stopping as soon as the error dips under `rtol` would favour errors that are too small by
-        chance, and leave the value out by `rtol` a third of the time. So work goes on to half of
-        it, and further while that costs next to nothing. `patient` is for a quantile among
-        atoms, which is exact once the noise is too small to move it.
-        """
-        work = batches * ROUND * cost
-        goal = jnp.where(work < _FAIR, 0.5, 1.0)
-        goal = jnp.where(work < jnp.where(patient, _FAIR / 3, _CHEAP), 0.05, goal)
-        return (relative_noise > goal * self.rtol) & self.affords(2 * batches, cost)
+    def wants_more(self, noise: Array, rounds: Array, cost: Array, among_atoms: Any) -> Array:
+        """Whether to double the draws: if the relative noise is above its goal, budget allowing."""
+        work = rounds * ROUND * cost
+        goal = jnp.where(work < _USUAL_WORK, _USUAL_GOAL, 1.0)
+        is_cheap = work < jnp.where(among_atoms, _WORK_AMONG_ATOMS, _CHEAP_WORK)
+        wanted = noise > jnp.where(is_cheap, _CHEAP_GOAL, goal) * self.rtol
+        return wanted & self.affords(2 * rounds, cost)
 
 
-def draw_cost(problem: Problem, rest: Cumulants, mixture: Mixture) -> Array:
-    """The work to draw one node and find the cumulants there."""
-    components, dimension = mixture.direction.shape
+def draw_cost(problem: Problem, rest: SmallRows, mixture: Mixture) -> Array:
+    """The work to make one draw and find the small rows' cumulants there."""
+    shifts, factors = mixture.direction.shape
     sectors = 0 if rest.values is None else rest.values.shape[1]
-    direct = jnp.where(rest.tabulated, 0, rest.stop - rest.start + BLOCK)
-    each = 10 * problem.loans.marginal.relative_time
-    return 40.0 * (dimension + components + sectors) + direct * (each + dimension / 10)
+    rows = jnp.where(rest.tabulated, 0, rest.stop - rest.start + BLOCK)
+    per_row = _PER_ROW * problem.loans.marginal.relative_time + _PER_LOADING * factors
+    return _PER_FACTOR * (factors + shifts + sectors) + rows * per_row
 
 
 def transform_cost(book: SortedBook, unit: Array, size: Array) -> Array:
@@ -71,4 +79,4 @@ def transform_cost(book: SortedBook, unit: Array, size: Array) -> Array:
     exact = Transform.exact_rows(loans.loss / unit, book.rows, size)
     pools = jnp.sum((loans.number != 1) & (jnp.arange(len(loans.loss)) < exact))
     exact *= loans.marginal.transform_time(loans.counts is not None)
-    return size * (40.0 + exact + 25.0 * pools)
+    return size * (_PER_FREQUENCY + exact + _PER_POOL * pools)

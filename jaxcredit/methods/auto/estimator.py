@@ -11,10 +11,10 @@ from jaxcredit.methods.auto import lattice_bias
 from jaxcredit.methods.auto.base import SobolEstimator
 from jaxcredit.methods.auto.budget import REPLICATES, draw_cost, transform_cost
 from jaxcredit.methods.auto.cumulants import BATCH
+from jaxcredit.methods.auto.measure import InversionSetup, invert
 from jaxcredit.methods.auto.pilot import first_plan
 from jaxcredit.methods.auto.plan import Plan, is_biased, more_frequencies
 from jaxcredit.methods.auto.pullback import Solved, pull_tail
-from jaxcredit.methods.auto.reading import InversionSetup, invert
 from jaxcredit.methods.auto.report import AutoReport
 from jaxcredit.methods.auto.sweep import TransformSums, add_draws
 from jaxcredit.methods.auto.units import excess

@@ -1,9 +1,14 @@
-"""From the loss's Laplace transform to its tail, by a filtered Fourier series.
+"""From the loss's Laplace transform φ to its tail, by a filtered Fourier series.
 
-The series is that of Abate and Whitt (1992), with a period of two units. Cutting it off smooths
-the law, and the filter decides how. The smooth filter is flat at low frequencies, so a smooth law
-comes out unbiased from few of them. The sharp filter adds a small normal error to the loss, so
-probabilities stay monotone, and Tweedie's formula puts an isolated atom back in its exact place.
+With losses in units of the threshold, and s = DAMPING + iπk, Abate and Whitt (1992) give
+
+    P(L > y) ≈ Σ' Re[w(k) · exp(sy) · (1 - φ(s)) / s],
+
+where the term k = 0 is halved. Cutting the series off smooths the law, and the filter w decides
+how. The smooth filter is 1 at low frequencies, so a smooth law comes out unbiased from few of them.
+The sharp filter is exp(b²s² / 2), which adds a normal error of standard deviation b, the bandwidth,
+to the loss. Probabilities then stay monotone, and Tweedie's formula puts an isolated atom back in
+its exact place.
 """
 
 import math
@@ -12,12 +17,30 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.methods.auto.transform import DAMPING, frequencies
-from jaxcredit.numerics.blocks import ratio
+from jaxcredit.methods.auto.transform import BAND, DAMPING, frequencies
+from jaxcredit.numerics.blocks import choose, ratio
 from jaxcredit.numerics.special import normal_cdf
 
 # The sharp filter is cut off at this many standard deviations, where it is 6e-13.
-_REACH = 7.5
+_CUT_OFF = 7.5
+# The smooth filter falls from 1 to 0 as a normal distribution function of k. Its width is at least
+# the first number, which keeps the bulk of the law, one unit away, from leaking in; and is the
+# second part of all frequencies.
+_LEAST_WIDTH, _WIDTH_SHARE = 3.2, 1 / 28
+# Its middle lies this many widths below the last frequency, so that it is nil there: the first
+# number for one band, and one more for each so many further frequencies, up to the last number.
+_MARGIN = 7.0, 32, 8.5
+# The coarse filter that shows the bias has this part of the fine one's passband, but enough widths
+# to be flat at 0; or under the sharp filter, this many times the bandwidth.
+_COARSE_PASSBAND, _FLAT_AT_ZERO, _COARSE_BANDWIDTH = 0.6, 6.8, 1.5
+# An atom right at the threshold is to show as a bias of this part of its mass.
+_ATOM_AS_BIAS = 0.2
+# The series holds between these multiples of the threshold: under the smooth filter; and under the
+# sharp one, from so many bandwidths up.
+_SMOOTH_WINDOW, _SHARP_WINDOW = (0.75, 1.25), (7.0, 1.6)
+# A lattice with a smaller step than this, in thresholds, is taken for a continuum.
+_FINEST_LATTICE = 1e-5
+# Points of the grid for each frequency. Between them the law is close to linear.
 _GRID_PER_FREQUENCY = 4
 
 
@@ -28,7 +51,7 @@ class Spectrum(NamedTuple):
     mean: Array
 
 
-class Local(NamedTuple):
+class FilteredLaw(NamedTuple):
     """The filtered law at one point. Real parts are the values; moduli are their envelopes."""
 
     tail: Array
@@ -51,62 +74,61 @@ class Filter(NamedTuple):
     step: Array
 
     @property
-    def blur(self) -> Array:
+    def bandwidth(self) -> Array:
         """The standard deviation of the sharp filter's error; 0 for the smooth filter."""
-        return jnp.where(self.sharp, _REACH / (math.pi * self.size), 0.0)
+        return jnp.where(self.sharp, _CUT_OFF / (math.pi * self.size), 0.0)
 
     @property
     def _passband(self) -> tuple[Array, Array, Array]:
-        """The smooth filter's cut-off, the coarse one's, and the width of their normal edges.
-
-        The width keeps the bulk of the law, one unit away, from leaking in. The margins at either
-        end keep the filters flat at 0 and nil at `size`.
-        """
-        width = jnp.maximum(3.2, self.size / 28)
-        cutoff = self.size - width * jnp.minimum(7 + (self.size - 48) / 32, 8.5)
-        return cutoff, jnp.maximum(0.6 * cutoff, 6.8 * width), width
+        """The smooth filter's cut-off, the coarse one's, and the width of their edges."""
+        width, (least, per_width, most) = (
+            jnp.maximum(_LEAST_WIDTH, self.size * _WIDTH_SHARE),
+            _MARGIN,
+        )
+        cutoff = self.size - width * jnp.minimum(least + (self.size - BAND) / per_width, most)
+        return cutoff, jnp.maximum(_COARSE_PASSBAND * cutoff, _FLAT_AT_ZERO * width), width
 
     @property
-    def band_gain(self) -> Array:
-        """What scales the gap between the fine and coarse smooth filters to a size of bias.
+    def gap_to_bias(self) -> Array:
+        """What turns the gap between the fine and the coarse smooth filter into a bias.
 
-        An atom at the threshold then shows as a fifth of its mass, and smooth laws as more than
-        their bias.
+        The gap's envelope at an atom is mass · log(fine / coarse) / π. On a smooth law the result
+        is more than the true bias.
         """
         fine, coarse, _ = self._passband
-        return 0.2 * math.pi / jnp.log(fine / coarse)
+        return _ATOM_AS_BIAS * math.pi / jnp.log(fine / coarse)
 
     def series(self, length: int, coarse: bool = False) -> "Series":
         """The series on arrays of this length. The coarse one shows the fine one's bias."""
         k = jnp.arange(float(length))
-        s = frequencies(k)
-        *cutoffs, width = self._passband
+        s, (*cutoffs, width) = frequencies(k), self._passband
         smooth = normal_cdf((cutoffs[coarse] - k) / width)
-        sharp = jnp.exp((_complex(self.blur * (1.5 if coarse else 1.0)) * s) ** 2 / 2)
+        sharp = jnp.exp((_complex(self.bandwidth * _COARSE_BANDWIDTH**coarse) * s) ** 2 / 2)
         weights = jnp.where(self.sharp, sharp, _complex(smooth))
         weights = jnp.where(k < self.size, weights, 0) * jnp.where(k == 0, 0.5 + 0j, 1)
         # On a lattice, sums replace integrals, and the smooth filter is then exact at its points.
-        discrete = ~self.sharp & (self.step > 1e-5)
+        discrete = ~self.sharp & (self.step > _FINEST_LATTICE)
         half = _complex(jnp.where(discrete, self.step / 2, 1.0))
         integrate = jnp.where(discrete & (k < self.size), half / jnp.sinh(s * half), 1 / s)
         return Series(s, weights, integrate)
 
     def window(self, least: Array) -> tuple[Array, Array]:
         """The range in which the series holds, down to no less than `least`."""
-        low = jnp.where(self.sharp, 7 * self.blur, 0.75)
-        return jnp.maximum(low, least), jnp.where(self.sharp, 1.6, 1.25)
+        sharp = _SHARP_WINDOW[0] * self.bandwidth, _SHARP_WINDOW[1]
+        low, high = choose(self.sharp, sharp, _SMOOTH_WINDOW)
+        return jnp.maximum(low, least), jnp.asarray(high)
 
-    def unblur(self, y: Array, density: Array, density_slope: Array) -> Array:
-        """The mean loss given that the blurred loss is `y`: Tweedie's formula (Efron, 2011)."""
-        reach = _REACH * self.blur
-        return y + jnp.clip(self.blur**2 * ratio(density_slope, density), -reach, reach)
+    def posterior_mean(self, y: Array, density: Array, density_slope: Array) -> Array:
+        """E[L | filtered loss = y] = y + b² f'(y) / f(y): Tweedie's formula (Efron, 2011)."""
+        reach = _CUT_OFF * self.bandwidth
+        return y + jnp.clip(self.bandwidth**2 * ratio(density_slope, density), -reach, reach)
 
-    def doubt(self, local: Local) -> Array:
-        """The standard deviation of the loss given the blurred loss: 0 at an isolated atom."""
-        density = local.density.real
-        curvature = ratio(local.density_curvature.real, density)
-        curvature -= ratio(local.density_slope.real, density) ** 2
-        return self.blur * jnp.sqrt(jnp.clip(1 + self.blur**2 * curvature, 0.0, 4.0))
+    def posterior_std(self, law: FilteredLaw) -> Array:
+        """The standard deviation to go with it, b √(1 + b² (log f)''): 0 at an isolated atom."""
+        density = law.density.real
+        curvature = ratio(law.density_curvature.real, density)
+        curvature -= ratio(law.density_slope.real, density) ** 2
+        return self.bandwidth * jnp.sqrt(jnp.clip(1 + self.bandwidth**2 * curvature, 0.0, 4.0))
 
 
 class Series(NamedTuple):
@@ -124,23 +146,23 @@ class Series(NamedTuple):
             -tail * self.integrate, wave @ (1 / self.s)
         )
 
-    def at(self, spectrum: Spectrum, y: Array) -> Local:
+    def at(self, spectrum: Spectrum, y: Array) -> FilteredLaw:
         """The law at `y`, for each leading index of the spectrum."""
         (tail, _), stop_loss = self.kernels(y)
         slopes = (spectrum.transform @ (-tail * self.s**order) for order in (1, 2, 3))
         beyond = spectrum.transform @ stop_loss.transform + _complex(spectrum.mean) * stop_loss.mean
-        return Local(spectrum.transform @ tail, beyond, *slopes)
+        return FilteredLaw(spectrum.transform @ tail, beyond, *slopes)
 
-    def curve(self, spectrum: Spectrum) -> "Curve":
+    def curve(self, spectrum: Spectrum) -> "GridLaw":
         """The law on a fine grid over the whole period."""
         points = _GRID_PER_FREQUENCY * len(self.s)
         tail = self.integrate * self.weights * spectrum.transform
         terms = jnp.stack([tail, -tail * self.s, -tail * self.s**2]).at[:, 0].multiply(2)
         y = jnp.arange(float(points)) * (2 / points)
-        return Curve(*(jnp.fft.irfft(terms, points) * (points / 2 * jnp.exp(DAMPING * y))[None]))
+        return GridLaw(*(jnp.fft.irfft(terms, points) * (points / 2 * jnp.exp(DAMPING * y))[None]))
 
 
-class Curve(NamedTuple):
+class GridLaw(NamedTuple):
     """The filtered law at equal steps from 0 to 2."""
 
     tail: Array

@@ -24,13 +24,25 @@ from jaxcredit.solve.contract import Estimator
 class Auto(Method):
     """The default method: it adapts to the book, and works until the error is below `rtol`.
 
-    It averages the loss's conditional Laplace transform over Sobol factor draws, shifted toward
-    each cause of loss, and inverts it. `Estimate.method` tells what it chose.
+    Given the factors Z the obligors are independent, so the loss has the Laplace transform
+    φ(s) = E[Π E[exp(-s Lᵢ) | Z]]. The outer mean is taken over Sobol draws of Z, shifted toward
+    each cause of large losses, and φ is inverted by the Fourier series of Abate and Whitt (1992).
+    `Estimate.method` tells what it chose.
 
     Args:
         rtol: The largest standard error to accept, as a fraction of the measure.
         max_evaluations: The most factor draws behind one number. By default, as many as take
             about a minute of one core.
+        devices: Those that share the work: "all", a number of them, or a list of them.
+        precision: "float32" for the work on each obligor and draw.
+        memory: The budget on each device, in bytes or as in "2GB".
+
+    Example:
+        >>> from jaxcredit import Portfolio, expected_shortfall
+        >>> pool = Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> found = expected_shortfall(pool, 0.999, method=Auto(rtol=0.001))
+        >>> round(float(found.value)), bool(found.error <= 0.001 * found.value)
+        (20, True)
     """
 
     rtol: float | Array = DEFAULT_RTOL

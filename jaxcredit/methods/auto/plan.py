@@ -8,7 +8,7 @@ from jax import Array
 from jaxcredit.measures.queries import ON_LATTICE, Query, last_point_outside_tail
 from jaxcredit.methods.auto.budget import MOST_FREQUENCIES, Budget, transform_cost
 from jaxcredit.methods.auto.inversion import Filter
-from jaxcredit.methods.auto.reading import Inversion
+from jaxcredit.methods.auto.measure import Inversion
 from jaxcredit.methods.auto.sweep import Sweep, TransformSums
 from jaxcredit.methods.auto.transform import BAND
 from jaxcredit.models.sorted_book import SortedBook
@@ -17,7 +17,7 @@ from jaxcredit.numerics.blocks import choose, ratio
 # From this many frequencies on, the law is taken to be lumpy, and gets the sharp filter.
 _SHARP_FROM = 32 * BAND
 # A lattice is resolved point by point once there are this many frequencies for each of its steps
-# up to the threshold. That takes the second number: a blur of a seventh of a step.
+# up to the threshold. That takes the second number: a bandwidth of a seventh of a step.
 _COARSE_LATTICE, _PER_LATTICE_STEP = 1.5, 17
 # The frequencies double up to this many. A law that they do not resolve is rough, and needs far
 # more, so they are then quadrupled.
@@ -100,7 +100,7 @@ def is_biased(query: Query, found: Inversion, rtol: Any) -> Array:
     tolerance = rtol * query.tolerance_scale(found.point)
     least, most = (part * tolerance for part in _BIAS_TO_TOLERANCE)
     # A mean over the tail forgives doubt about where the tail begins. Its contributions do not.
-    misplaced = query.splits_mean & (found.misplaced > _MISPLACED * rtol)
+    misplaced = query.splits_mean & (found.tail_bias > _MISPLACED * rtol)
     return (found.bias > jnp.clip(_BIAS_TO_NOISE * found.noise, least, most)) | misplaced
 
 

@@ -11,9 +11,9 @@ from jaxcredit.losses.base import Economy
 from jaxcredit.measures.queries import Query
 from jaxcredit.methods.auto.adjoint import pull_draws, view_for
 from jaxcredit.methods.auto.budget import MOST_FREQUENCIES, REPLICATES
-from jaxcredit.methods.auto.cumulants import Cumulants, Pulled
+from jaxcredit.methods.auto.cumulants import Cotangents, SmallRows
 from jaxcredit.methods.auto.inversion import Filter, Spectrum
-from jaxcredit.methods.auto.reading import Inversion
+from jaxcredit.methods.auto.measure import Inversion
 from jaxcredit.methods.auto.sweep import Sweep
 from jaxcredit.methods.auto.transform import BAND, Transform, batch_seed, frequencies
 from jaxcredit.methods.auto.units import in_units, pull_units
@@ -34,7 +34,7 @@ class Solved(NamedTuple):
     sweep: Sweep
     filter: Filter
     found: Inversion
-    rest: Cumulants
+    rest: SmallRows
 
 
 def pull_tail(book: SortedBook, query: Query, state: Solved, exposures_only: bool) -> Pullback:
@@ -79,13 +79,15 @@ def _pull(
         economy: Economy,
         weights: Array,
         cumulants: Array,
-        totals: Pulled,
-    ) -> tuple[Pulled, Array, Array]:
+        totals: Cotangents,
+    ) -> tuple[Cotangents, Array, Array]:
         replicate, seed = place[0], batch_seed(sweep.scrambles[place[0]], place[1])
         # Each replicate is read at its own quantile, so that its spread covers the quantile's.
         move = state.found.moves[replicate].astype(complex)
 
-        def band(k: Array, carry: tuple[Pulled, Array, Array]) -> tuple[Pulled, Array, Array]:
+        def band(
+            k: Array, carry: tuple[Cotangents, Array, Array]
+        ) -> tuple[Cotangents, Array, Array]:
             totals, by_cumulants, values = carry
             s = frequencies(k + np.arange(BAND))
             conditional, mean = transform.band(economy, cumulants, s, seed)
@@ -120,7 +122,7 @@ def _in_book_units(
 
     # Outcomes taken from the wrong side of the threshold differ in who defaults in them.
     defaults = jnp.clip(ratio(gradient.loans.loss, loans.number), 0.0, 1.0)
-    wrong = jnp.where(query.splits_mean, found.misplaced, found.unsteady)
+    wrong = jnp.where(query.splits_mean, found.tail_bias, found.density_bias)
     wrong *= loans.loss * loans.least_severity < _AT_THE_EDGE * unit
     bias = wrong * jnp.sqrt(loans.number * defaults * (1 - defaults / 2))
     return Pullback(gradient, deviations * (gain * back)[None], own_error=bias)

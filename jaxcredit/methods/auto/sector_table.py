@@ -15,25 +15,31 @@ from jax import Array, lax
 from jaxcredit.losses.base import ConditionalLoss, Economy
 from jaxcredit.models.base import Loans
 from jaxcredit.models.sorted_book import GROUPED_FROM
-from jaxcredit.numerics.blocks import Span, add_to_block, block_of
+from jaxcredit.numerics.blocks import Span, add_to_block, block_of, choose
 from jaxcredit.numerics.errors import deviations_of
 
 T = TypeVar("T")
 
+# The cumulants that stand for a small row. With |s| · loss up to 3 their series cannot grow.
 ORDER = 6
+# A standard normal factor lies outside this grid with a probability of 2e-19.
 _GRID = np.linspace(-9.0, 9.0, 64)
 _STEP = _GRID[1] - _GRID[0]
+# The grid points that one interpolation uses.
 _STENCIL = 6
 # Up to this steepness (rho of 0.6) interpolation errs by less than 1e-4 of a conditional PD
 # above 0.1%.
 STEEPEST = 1.25
 # A bound on what that does to a sum over the factors, relative to it.
 TABLE_ERROR = 1e-5
-# All rows but this part are small enough to keep their place in the table as the threshold moves.
-_NEAR = 32
+# The largest of so many parts of the rows is tabulated anew when the threshold moves. The others'
+# table is only rescaled, unless the threshold has fallen by more than the second factor.
+_PARTS, _MOST_RESCALING = 32, 100
+# In a book that is grouped by sector, a window of so many sectors holds nearly all of a block.
+_WINDOW = 2
 
 
-class Table(NamedTuple):
+class SectorTable(NamedTuple):
     """Orders by sectors by grid points: all the rows in use, and those past a fixed row alone.
 
     Attributes:
@@ -45,33 +51,32 @@ class Table(NamedTuple):
     unit: Array
 
     @classmethod
-    def empty(cls, sectors: int) -> "Table":
+    def empty(cls, sectors: int) -> "SectorTable":
         zeros = jnp.zeros((ORDER, sectors, len(_GRID)))
         return cls(zeros, zeros, jnp.zeros(()))
 
-    def refilled(self, loans: Loans, span: Span, kept: Array) -> "Table":
+    def refilled(self, loans: Loans, span: Span, kept: Array) -> "SectorTable":
         """For the rows of the span, in their present units; or with `kept`, as it is."""
-        split = -(-len(loans.loss) // (_NEAR * span.size)) * span.size
+        split = -(-len(loans.loss) // (_PARTS * span.size)) * span.size
         unit, sectors = loans.loss[split], self.values.shape[1]
         separate = (span.start <= split) & (span.stop > split)
-        reused = separate & (unit < 100 * self.unit)
+        reused = separate & (unit < _MOST_RESCALING * self.unit)
         stop = jnp.where(kept, 0, jnp.where(reused, split, span.stop))
 
         def fill(offset: Array, first: Array, weights: Array, tables: Array) -> Array:
             block = block_of(loans, offset, span.size)
-            orders = zip(powers(weights, block)[1:], _on_grid(block).cumulants(ORDER), strict=True)
+            orders = zip(powers(weights, block), _on_grid(block).cumulants(ORDER), strict=True)
             term = jnp.stack([block.machine.dot(w.T, k) for w, k in orders])[None]
             corner = jnp.array([offset >= split, 0, first, 0], dtype=int)
             term += lax.dynamic_slice(tables, corner, term.shape)
             return lax.dynamic_update_slice(tables, term, corner)
 
-        near, far = _fold(
-            loans, span._replace(stop=stop), sectors, fill, jnp.zeros((2, *self.far.shape))
-        )
+        empty = jnp.zeros((2, *self.far.shape))
+        near, far = _fold(loans, span._replace(stop=stop), sectors, fill, empty)
         scale = (unit / jnp.where(reused, self.unit, 1.0)) ** np.arange(1, ORDER + 1)
         far = jnp.where(reused, self.far * scale[:, None, None], far)
-        fresh = Table(near + far, far, jnp.where(separate, unit, 0.0))
-        return jax.tree.map(lambda old, new: jnp.where(kept, old, new), self, fresh)
+        fresh = SectorTable(near + far, far, jnp.where(separate, unit, 0.0))
+        return choose(kept, self, fresh)
 
 
 def pull_table(
@@ -92,20 +97,21 @@ def pull_table(
         def term(block: Loans) -> tuple[Array, Array]:
             block = view(block, None)[0]
             orders = _on_grid(block).cumulants(ORDER)
-            parts = zip(powers(weights, block)[1:], orders, own, strict=True)
+            parts = zip(powers(weights, block), orders, own, strict=True)
             return sum((jnp.sum(w * dot(k, m.T)) for w, k, m in parts), jnp.zeros(())), orders[0]
 
         _, back, p = jax.vjp(term, block, has_aux=True)
-        spread = lax.dynamic_slice_in_dim(deviation, first, width)
+        # Gathering each row's sector is quicker than a product for each of many sectors.
+        moves = lax.dynamic_slice_in_dim(deviation, first, width)
         if width > len(by_table) // 4:
-            spread = jnp.einsum("irg,ig->ir", spread[jnp.argmax(weights, axis=1)], p.astype(float))
-            spread *= weights.sum(axis=1, keepdims=True)
+            moves = jnp.einsum("irg,ig->ir", moves[jnp.argmax(weights, axis=1)], p.astype(float))
+            moves *= weights.sum(axis=1, keepdims=True)
         else:
-            terms = [weights[:, k, None] * dot(p, spread[k].T) for k in range(width)]
-            spread = sum(terms[1:], terms[0])
-        spread = spread.T + lax.dynamic_slice(totals[1], (0, offset), spread.T.shape)
+            terms = [weights[:, k, None] * dot(p, moves[k].T) for k in range(width)]
+            moves = sum(terms[1:], terms[0])
+        moves = moves.T + lax.dynamic_slice(totals[1], (0, offset), moves.T.shape)
         by_loans = add_to_block(totals[0], offset, back(jnp.ones(()))[0])
-        return by_loans, lax.dynamic_update_slice(totals[1], spread, (0, offset))
+        return by_loans, lax.dynamic_update_slice(totals[1], moves, (0, offset))
 
     return _fold(loans, span, sectors, pull, totals)
 
@@ -115,11 +121,10 @@ def _fold(
 ) -> T:
     """Apply `step(first row, first sector, weights, total)` to windows of rows and sectors.
 
-    The weights are the rows' counts, rows by the window's sectors. A large book has runs of one
-    sector, so that a narrow window holds nearly all of a block.
+    The weights are the rows' counts, rows by the window's sectors.
     """
     narrow = len(loans.loss) > GROUPED_FROM and not loans.machine.wide
-    width, all_sectors = min(2, sectors) if narrow else sectors, loans.response.sector
+    width, all_sectors = min(_WINDOW, sectors) if narrow else sectors, loans.response.sector
     assert all_sectors is not None
 
     def visit(offset: Array, total: T) -> T:
@@ -141,11 +146,11 @@ def _fold(
 
 
 def powers(weights: Array, block: Loans) -> list[Array]:
-    """weights · loss^j for j from 0 to `ORDER`. The weights have a first axis of rows."""
+    """weights · loss^j for j from 1 to `ORDER`. The weights have a first axis of rows."""
     found, loss = [weights], block.loss.reshape(-1, *[1] * (weights.ndim - 1))
     for _ in range(ORDER):
         found.append(found[-1] * loss)
-    return found
+    return found[1:]
 
 
 def _on_grid(block: Loans) -> ConditionalLoss:

@@ -1,5 +1,6 @@
-"""The hot loop of `Auto`: the conditional transform, summed over a range of nodes."""
+"""The hot loop of `Auto`: the conditional transform, summed over a range of factor draws."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcredit.methods.auto.budget import MOST_FREQUENCIES, PILOT_BATCHES, REPLICATES
-from jaxcredit.methods.auto.cumulants import BATCH, Cumulants
+from jaxcredit.methods.auto.cumulants import BATCH, SmallRows
 from jaxcredit.methods.auto.inversion import Spectrum
 from jaxcredit.methods.auto.transform import BAND, Transform, batch_seed, frequencies
 from jaxcredit.methods.auto.units import in_units
@@ -19,12 +20,13 @@ from jaxcredit.runtime.stage import hot_stage
 
 
 class Sweep(NamedTuple):
-    """What to sweep next.
+    """Which draws to make, and at which frequencies to find their transform.
 
     Batches are numbered across the replicates. A pilot's all come from one more scramble, so
-    that the nodes which shape the proposal are not those which give the estimate.
+    that the draws which shape the proposal are not those which give the estimate.
 
     Attributes:
+        unit: The threshold, in whose units the transform is taken.
         size: The number of frequencies.
         start: The first batch. At 0, the sums begin anew.
     """
@@ -39,7 +41,7 @@ class Sweep(NamedTuple):
 
 
 class PilotDraws(NamedTuple):
-    """Single nodes, their weights, and the first band of the conditional spectrum at each."""
+    """Single draws, their weights, and the first band of the conditional spectrum at each."""
 
     nodes: Nodes
     weights: Array
@@ -47,10 +49,10 @@ class PilotDraws(NamedTuple):
 
 
 class TransformSums(NamedTuple):
-    """The weighted sums of each replicate, the split of the book, and a pilot's batches."""
+    """Each replicate's weighted sum, the rows that went by cumulants, and a pilot's draws."""
 
     spectra: Spectrum
-    rest: Cumulants
+    rest: SmallRows
     recent: PilotDraws
 
     @classmethod
@@ -60,7 +62,7 @@ class TransformSums(NamedTuple):
         zeros = jnp.zeros((PILOT_BATCHES, BATCH))
         nodes = Nodes(jnp.zeros((*zeros.shape, book.problem.factors.dimension)), zeros)
         spectra = Spectrum(jnp.zeros((PILOT_BATCHES, BAND, BATCH), complex), zeros)
-        return cls(sums, Cumulants.empty(book.problem), PilotDraws(nodes, zeros, spectra))
+        return cls(sums, SmallRows.empty(book.problem), PilotDraws(nodes, zeros, spectra))
 
 
 @hot_stage
@@ -69,7 +71,7 @@ def add_draws(book: SortedBook, sweep: Sweep, earlier: TransformSums) -> Transfo
     problem, fresh = in_units(book, sweep.unit), sweep.start == 0
     rows = jnp.where(sweep.stop > 0, book.rows, 0)
     exact = Transform.exact_rows(problem.loans.loss, rows, sweep.size)
-    rest = Cumulants.of(problem, exact, rows, reuse=(~fresh, earlier.rest))
+    rest = SmallRows.of(problem, exact, rows, reuse=(~fresh, earlier.rest))
     transform = Transform.of(problem, rest)
 
     def add_batch(i: Array, carry: tuple[Spectrum, PilotDraws]) -> tuple[Spectrum, PilotDraws]:
@@ -82,23 +84,18 @@ def add_draws(book: SortedBook, sweep: Sweep, earlier: TransformSums) -> Transfo
         cumulants, seed = rest.at(problem, economy, BATCH), batch_seed(scramble, batch)
 
         def add_band(k: Array, carry: tuple[Array, Spectrum]) -> tuple[Array, Spectrum]:
-            values, mean = transform.band(
-                economy, cumulants, frequencies(k + np.arange(BAND)), seed
-            )
+            s = frequencies(k + np.arange(BAND))
+            values, mean = transform.band(economy, cumulants, s, seed)
             term = jnp.sum((1 - values) * weights.astype(complex)[None], axis=1)
             total = lax.dynamic_slice(carry[0], (replicate, k), (1, BAND)) + term[None]
-            return lax.dynamic_update_slice(carry[0], total, (replicate, k)), Spectrum(
-                1 - values, mean
-            )
+            totals = lax.dynamic_update_slice(carry[0], total, (replicate, k))
+            return totals, Spectrum(1 - values, mean)
 
         start = sums.transform, Spectrum(jnp.zeros((BAND, BATCH), complex), weights)
         totals, last = Span(0, sweep.size.astype(int), BAND).fold(add_band, start)
         slot = lax.rem(i, PILOT_BATCHES)
-        recent = jax.tree.map(
-            lambda kept, new: lax.dynamic_update_index_in_dim(kept, new, slot, 0),
-            recent,
-            PilotDraws(nodes, weights, last),
-        )
+        keep = functools.partial(lax.dynamic_update_index_in_dim, index=slot, axis=0)
+        recent = jax.tree.map(keep, recent, PilotDraws(nodes, weights, last))
         mean = jnp.where(np.arange(REPLICATES) == replicate, last.mean @ weights, 0.0)
         return Spectrum(totals, sums.mean + mean), recent
 

@@ -1,8 +1,9 @@
-"""The conditional Laplace transform E[exp(-sL) | factors] at s = DAMPING + iπk, and its adjoint.
+"""The conditional Laplace transform E[exp(-sL) | factors] at s = DAMPING + iπk, and its pullback.
 
-Rows come sorted by loss, largest first, and losses are in units of the threshold of interest. A
-row with |s| · loss above 3 at the highest frequency enters by its exact factor. The rest enter by
-six cumulants, whose series cannot grow below that bound.
+Rows come sorted by loss, largest first, and losses are in units of the threshold of interest. The
+large rows enter by their exact factors, and the small ones by the cumulants κ of their sum:
+
+    φ(s) = Π_large E[exp(-s · loss · Y)]^count · exp(Σ_j κ_j (-s)^j / j!).
 """
 
 import math
@@ -14,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcredit.losses.base import Economy, Noise
-from jaxcredit.methods.auto.cumulants import Cumulants, Pulled
+from jaxcredit.methods.auto.cumulants import Cotangents, SmallRows
 from jaxcredit.methods.auto.sector_table import ORDER
 from jaxcredit.models.base import Loans, Problem
 from jaxcredit.numerics.blocks import Span, block_of, pull_blocks
@@ -22,9 +23,12 @@ from jaxcredit.numerics.variates import key_from, seed_of
 
 # Inversion wraps the tail beyond three units back onto the threshold, damped by exp(-2 DAMPING).
 DAMPING = 6.0
-# Frequencies and exact rows are taken this many at a time.
+# Frequencies are taken this many at a time. One band resolves a smooth law.
 BAND = 48
+# The number of exact rows is a multiple of this, and so of every kind's `rows_at_once`.
 _ROWS = 16
+# A row is large if |s| · loss is above this at the highest frequency. Below it, the series of six
+# cumulants cannot grow.
 _SERIES_BOUND = 3.0
 
 
@@ -42,7 +46,7 @@ class Transform(NamedTuple):
     """
 
     problem: Problem
-    rest: Cumulants
+    rest: SmallRows
     pools: Array | None
 
     @staticmethod
@@ -53,7 +57,7 @@ class Transform(NamedTuple):
         return jnp.minimum(-(-large // _ROWS) * _ROWS, rows)
 
     @classmethod
-    def of(cls, problem: Problem, rest: Cumulants) -> "Transform":
+    def of(cls, problem: Problem, rest: SmallRows) -> "Transform":
         """The transform in which every row before `rest` is exact."""
         if (count := problem.loans.counts) is None:
             return cls(problem, rest, None)
@@ -114,9 +118,9 @@ class Transform(NamedTuple):
         seed: Array,
         by_log: Array,
         by_mean: Array,
-        totals: Pulled,
+        totals: Cotangents,
         view: Any,
-    ) -> tuple[Pulled, Array]:
+    ) -> tuple[Cotangents, Array]:
         """Differentiate Re Σ by_log · log(transform) + Σ by_mean · mean.
 
         Returns `totals` with the exact rows' part added, and the derivative in the cumulants.
@@ -134,7 +138,7 @@ class Transform(NamedTuple):
         by_loans, by_economy = pull_blocks(term, span, loans, economy, 1.0, totals[:2])
         series = _series(s)
         by_cumulants = series.real.T @ by_log.real - series.imag.T @ by_log.imag
-        return Pulled(by_loans, by_economy, totals.table), by_cumulants.at[0].add(by_mean)
+        return Cotangents(by_loans, by_economy, totals.table), by_cumulants.at[0].add(by_mean)
 
 
 def _times_power(product: Array, base: Array, exponent: Array) -> Array:

@@ -10,7 +10,7 @@ from jaxcredit.measures.queries import Point, StandardDeviation
 from jaxcredit.methods.auto.adjoint import pull_draws
 from jaxcredit.methods.auto.base import SobolEstimator
 from jaxcredit.methods.auto.budget import REPLICATES, ROUND, draw_cost
-from jaxcredit.methods.auto.cumulants import BATCH, Cumulants, Pulled
+from jaxcredit.methods.auto.cumulants import BATCH, Cotangents, SmallRows
 from jaxcredit.methods.auto.report import AutoReport
 from jaxcredit.methods.auto.sector_table import TABLE_ERROR
 from jaxcredit.models.sorted_book import SortedBook
@@ -32,7 +32,7 @@ class _Plan(NamedTuple):
     scrambles: Array
     start: Array
     stop: Array
-    sums: tuple[Array, Cumulants]
+    sums: tuple[Array, SmallRows]
 
 
 @pytree
@@ -42,9 +42,9 @@ class IntegratedVariance(SobolEstimator):
     def adapt(self, book: SortedBook, query: StandardDeviation, key: Array) -> _Plan:
         return _first_plan(book, query, key)
 
-    def evaluate(self, book: SortedBook, query: Any, plan: _Plan) -> tuple[Array, Cumulants]:
+    def evaluate(self, book: SortedBook, query: Any, plan: _Plan) -> tuple[Array, SmallRows]:
         problem, (sums, rest) = book.problem, plan.sums
-        rest = Cumulants.of(problem, jnp.array(0), book.rows, reuse=(plan.start > 0, rest))
+        rest = SmallRows.of(problem, jnp.array(0), book.rows, reuse=(plan.start > 0, rest))
 
         def add_batch(i: Array, sums: Array) -> Array:
             batch, r = jnp.divmod(i, REPLICATES)
@@ -86,7 +86,7 @@ def _first_plan(book: SortedBook, query: StandardDeviation, key: Array) -> _Plan
     words = scrambles(key, REPLICATES + 1, book.problem.factors.dimension)
     mixture, sums = variance_proposal(book.problem, words[-1]), jnp.zeros(REPLICATES)
     batches = jnp.array(0), query.active.astype(int)
-    return _Plan(query.argument, mixture, words, *batches, (sums, Cumulants.empty(book.problem)))
+    return _Plan(query.argument, mixture, words, *batches, (sums, SmallRows.empty(book.problem)))
 
 
 @hot_stage
@@ -98,8 +98,8 @@ def _pullback(
 
     # The variance is stationary in the mean about which it is taken, so that stays fixed.
     def integrand(
-        _: object, economy: Economy, weights: Array, cumulants: Array, totals: Pulled
-    ) -> tuple[Pulled, Array, Array]:
+        _: object, economy: Economy, weights: Array, cumulants: Array, totals: Cotangents
+    ) -> tuple[Cotangents, Array, Array]:
         by_moments = slope * jnp.stack([2 * (cumulants[0] - plan.threshold) * weights, weights])
         by_cumulants = jnp.zeros_like(cumulants).at[:2].set(by_moments)
         return totals, by_cumulants, slope * square_deviation(problem, cumulants[0], cumulants[1])

@@ -1,0 +1,163 @@
+"""One measure, with its noise and its bias, from replicates of a spectrum.
+
+Everything here is in units of the plan's threshold. To first order the measure moves by
+w_T · ΔT + w_S · ΔS, with the weights of `Query.weights`. The noise is the standard error of that
+over the replicates, and the bias is the same with the biases of T and S, added in squares.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcredit.measures.queries import Kind, Point, Query
+from jaxcredit.methods.auto.inversion import Filter, FilteredLaw, Series, Spectrum
+from jaxcredit.methods.auto.truncation_bias import ISOLATED, filter_bias
+from jaxcredit.numerics.blocks import ratio
+from jaxcredit.numerics.errors import quantile_error, replicate_error
+
+# Rounding, and the filters' cut-off, leave about this much in a probability.
+_FLOOR = 2e-13
+# A tail below this is not asked to be free of bias in proportion.
+_SMALLEST_TAIL = 1000 * _FLOOR
+# If the smooth filter's ripples are this part of the tail, a root may lie anywhere within the
+# second number over the frequencies.
+_RIPPLED, _RIPPLE_WIDTH = 0.05, 4.0
+# A loss is on an atom if it is this near, and clearly beside it if it is so many posterior standard
+# deviations away.
+_ON_THE_ATOM, _BESIDE_THE_ATOM = 1e-7, 3.0
+# Within this many bandwidths of an isolated atom, the tail is read at the second number from it.
+_BLURRED, _CLEAR = 5.0, 6.5
+# One Newton step polishes a root from the grid, by at most this over the number of frequencies.
+_POLISH = 1 / 8
+
+
+class InversionSetup(NamedTuple):
+    """What an inversion needs beside the spectrum.
+
+    Attributes:
+        edge: For a given loss, a point with the same tail that keeps clear of known atoms.
+        least: Half the smallest loss. Below it the tail is flat, and a quantile is 0.
+        excess: The stop-loss that was cut off the largest names.
+        lattice_bias: The error in a quantile from steps of the law that the filter cannot see.
+    """
+
+    filter: Filter
+    edge: Array
+    least: Array
+    excess: Array
+    lattice_bias: Array
+
+    def loss_at(self, y: Array, density: Array, density_slope: Array) -> Array:
+        """The quantile of the true law that a quantile `y` of the filtered one stands for."""
+        loss, step = self.filter.posterior_mean(y, density, density_slope), self.filter.step
+        loss = jnp.where(step > 0, jnp.round(ratio(loss, step)) * step, loss)
+        return jnp.where(y <= self.least, 0.0, loss)
+
+    def move_of_loss(self, y: Array, law: FilteredLaw, shift: Array) -> Array:
+        """What a bias of `shift` in `y` does to that quantile. On a lattice: a step, or nothing."""
+        moved = self.loss_at(
+            y + jnp.array([0.0, -2.0, 2.0]) * shift, law.density, law.density_slope
+        )
+        return jnp.where(self.filter.step > 0, jnp.abs(moved - moved[0]).max() / 2, shift)
+
+    def stop_loss(self, law: FilteredLaw, gap: Array) -> Array:
+        """The stop-loss without the filter's own variance, `gap` away from a lattice point."""
+        between = jnp.where(self.filter.step > 0, gap**2 / 2, 0.0)
+        variance = jnp.where(self.filter.sharp, self.filter.bandwidth**2, -between)
+        return law.stop_loss.real + self.excess - variance * law.density.real
+
+
+class Inversion(NamedTuple):
+    """A measure and what is known of its error.
+
+    Attributes:
+        place: Where the filtered law was read; close to the threshold, but not always at it.
+        deviations: Each replicate's value less the pooled one, to first order.
+        moves: Each replicate's `place` less the pooled one, to first order.
+        tail_bias: The part of the tail that the filter may have put on the wrong side.
+        density_bias: The part of the density that the filter may have taken from other losses.
+    """
+
+    point: Point
+    place: Array
+    noise: Array
+    bias: Array
+    deviations: Array
+    moves: Array
+    tail_bias: Array
+    density_bias: Array
+
+
+def invert(query: Query, spectra: Spectrum, setup: InversionSetup) -> Inversion:
+    """The measure, with `query.argument` in the spectra's units if it is a loss."""
+    filter_, length, wanted = setup.filter, spectra.transform.shape[-1], 1 - query.argument
+    fine, coarse = filter_.series(length), filter_.series(length, coarse=True)
+    pooled = jax.tree.map(lambda x: x.mean(0), spectra)
+    curve, window = fine.curve(pooled), filter_.window(setup.least)
+
+    # The value. A quantile of 0 is no root, and is read like a given loss.
+    start = jnp.where(query.at_level, curve.roots(wanted[None], window)[0][0], setup.edge)
+    is_root = query.at_level & (start > setup.least)
+    place, skipped = _place_to_read(query, fine, pooled, filter_, start, is_root)
+    each = fine.at(spectra, place)
+    law = FilteredLaw(*(x.mean().real for x in each))
+    quantile = setup.loss_at(place, law.density, law.density_slope)
+    threshold = jnp.where(query.at_level, quantile, query.argument)
+    stop_losses = setup.stop_loss(each, jnp.where(is_root, quantile - place, filter_.step / 2))
+    tail, lever = jnp.where(is_root, wanted, jnp.clip(law.tail, 0.0, 1.0)), place - threshold
+    point = Point(threshold, tail, jnp.maximum(stop_losses.mean() + lever * tail, 0), law.density)
+
+    # The noise.
+    by_tail, by_stop_loss = query.weights(point)
+    by_tail += jnp.where(is_root, 0.0, by_stop_loss * lever)
+    is_var, tails = query.asks(Kind.VALUE_AT_RISK), each.tail.real
+    deviations = by_tail * (tails - law.tail) + by_stop_loss * (stop_losses - stop_losses.mean())
+    deviations = jnp.where(is_var & ~is_root, 0.0, deviations)
+    tail_noise = replicate_error(tails)
+    var_noise = quantile_error(lambda p: setup.loss_at(*curve.roots(p, window)), wanted, tail_noise)
+    noise = jnp.where(is_var, var_noise, replicate_error(deviations))
+    moves = jnp.where(is_root, ratio(tails - law.tail, law.density), 0.0)
+    # Beyond the filter's width, a first-order move means nothing.
+    limit = jnp.where(filter_.sharp, filter_.bandwidth, 0.5 / filter_.size)
+    moves *= jnp.minimum(1.0, ratio(limit, jnp.abs(moves).max()))
+
+    # The bias.
+    gap = jax.tree.map(jnp.subtract, each, coarse.at(spectra, place))
+    cut = filter_bias(filter_, query.at_level, law, gap, setup.lattice_bias)
+    in_tail = cut.tail + skipped
+    bias = jnp.hypot(by_tail * (in_tail + _FLOOR), by_stop_loss * (cut.stop_loss + _FLOOR))
+    var_bias = setup.move_of_loss(place, law, jnp.where(filter_.sharp, cut.quantile, bias))
+    bias = jnp.where(is_var, jnp.where(is_root, var_bias, 0.0), bias)
+    tail_bias = jnp.minimum(in_tail / jnp.maximum(tail, _SMALLEST_TAIL), 1.0)
+    rippled = query.at_level & ~filter_.sharp & ((tail_bias > _RIPPLED) | (law.density <= 0))
+    bias = jnp.where(rippled, jnp.maximum(bias, _RIPPLE_WIDTH / filter_.size), bias)
+    density_bias = jnp.minimum(ratio(cut.density, law.density), 1.0)
+    return Inversion(point, place, noise, bias, deviations, moves, tail_bias, density_bias)
+
+
+def _place_to_read(
+    query: Query, series: Series, pooled: Spectrum, filter_: Filter, y: Array, is_root: Array
+) -> tuple[Array, Array]:
+    """Polish a root, or move a given loss off an isolated atom, to the side that it is on.
+
+    Also returns the probability of whatever else the move passed over.
+    """
+    law, most = FilteredLaw(*(x.real for x in series.at(pooled, y))), _POLISH / len(series.s)
+    newton = jnp.clip(ratio(law.tail - (1 - query.argument), law.density), -most, most)
+
+    atom, bandwidth = filter_.posterior_mean(y, law.density, law.density_slope), filter_.bandwidth
+    distance, std = jnp.abs(atom - y), filter_.posterior_std(law)
+    is_at = distance < _ON_THE_ATOM
+    hops = ~query.at_level & (std < ISOLATED * bandwidth) & (law.density > 0)
+    hops &= (is_at | (distance > _BESIDE_THE_ATOM * std)) & (distance < _BLURRED * bandwidth)
+    side = jnp.where(jnp.where(is_at, query.inclusive, atom > y), -1.0, 1.0)
+    landing = atom + side * _CLEAR * bandwidth
+    ends = jax.vmap(lambda x: series.at(pooled, x))(jnp.stack([atom, landing]))
+    half_the_atom = ends.density[0].real * bandwidth * math.sqrt(2 * math.pi) / 2
+    skipped = jnp.abs(ends.tail[1].real - ends.tail[0].real + side * half_the_atom)
+    return jnp.where(is_root, y + newton, jnp.where(hops, landing, y)), jnp.where(
+        hops, skipped, 0.0
+    )
