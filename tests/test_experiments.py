@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from experiments import __main__ as runner
-from experiments import accuracy, fresh_books, honesty
 from experiments.cases import MEASURES, load
+from experiments.methods.auto import accuracy, fresh_books, honesty
 from experiments.verdict import FINDINGS_FILE, Finding, Verdict, run, within, worst
 
 NOT_FINITE = [np.nan, np.inf, -np.inf]
@@ -91,16 +91,15 @@ def test_findings_reach_the_runner(line, kinds):
 @pytest.mark.parametrize(("kind", "code"), [(kind, int(kind is Finding.WRONG)) for kind in Finding])
 def test_the_runner_fails_on_a_wrong_number_alone(kind, code, monkeypatch, capsys):
     monkeypatch.setattr(runner, "findings_of", lambda _: [(kind, "x")])
-    assert runner.main(["accuracy"]) == code
-    assert f"{kind.value}: accuracy: x" in capsys.readouterr().out
-    assert "no experiment is called acuracy" in runner.main(["accuracy", "acuracy"])
+    assert runner.main(["methods.auto.accuracy"]) == code
+    assert f"{kind.value}: methods.auto.accuracy: x" in capsys.readouterr().out
+    assert "no experiment is called acuracy" in runner.main(["methods", "acuracy"])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", list(runner.scripts()))
 def test_every_experiment_imports_and_names_its_command(name):
-    if name.startswith("benchmarks"):
-        pytest.importorskip("threadpoolctl", reason="the benchmarks need the extra 'dev'")
+    pytest.importorskip("threadpoolctl", reason="the benchmarks need the extra 'dev'")
     module = importlib.import_module(f"experiments.{name}")
     assert callable(module.main) and f"python -m experiments.{name}" in module.__doc__
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 import jaxcredit as jc
-from experiments.random_lgd.cases import YEARS, forms
+from experiments.models.random_lgd.cases import YEARS, forms
 
 # The 24 years of Huang (2009), with his numbers of defaults: 1,123 in all.
 YEAR = np.repeat(np.arange(len(YEARS)), YEARS["defaults"].astype(int))

@@ -18,7 +18,7 @@ from jaxcredit.measures.estimate import deferred_warnings, warn_of_accuracy
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model
 
-# The default length of a search. `experiments/optimizer.py` measures how near it comes.
+# The default length of a search. `experiments/decisions` measures how near it comes.
 STEPS = 60
 # Adam's first step, as a part of a row's exposure. It falls to 0 along a cosine.
 _RATE = 0.6

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxcredit as jc
-from experiments.thesis.formulas import binomial, chapter_7, gamma
+from experiments.laws.thesis.formulas import binomial, chapter_7, gamma
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, special
 
 import jaxcredit as jc
-from experiments.sampling.cases import KNOWN, li_case
+from experiments.methods.simulation.cases import KNOWN, li_case
 from tests.books import assert_covers, lumpy
 from tests.truth import conditional_pds, enumerate_law
 
@@ -125,3 +125,15 @@ def test_a_certain_loss_and_several_limits():
 def test_bad_input(function, limit, words):
     with pytest.raises(ValueError, match=words):
         jc.shortfall_risk(lumpy(), function, limit)
+
+
+@pytest.mark.parametrize("most", [2048, 4096, 20_000])
+def test_the_exponential_integral_keeps_to_autos_budget(most):
+    pool = jc.Portfolio(ead=10.0, pd=0.05, rho=0.2, count=50)
+    method = jc.Auto(rtol=1e-9, max_evaluations=most)
+    with pytest.warns(jc.AccuracyWarning, match="max_evaluations"):
+        found = jc.shortfall_risk(pool, jc.Exponential(0.02), 1.0, method=method)
+    nodes = int(found.method.split()[-2].replace(",", ""))
+    assert most / 4 < nodes <= most
+    law = enumerate_law(pool)
+    assert abs(found.value - np.log(law.mass @ np.exp(0.02 * law.loss)) / 0.02) < 5 * found.error

@@ -5,7 +5,7 @@ from scipy import special, stats
 
 import jaxcredit as jc
 from experiments.calibration import recovery
-from experiments.random_lgd.cases import KNOWN, YEARS, forms, least_squares, synthetic_lgds
+from experiments.models.random_lgd.cases import KNOWN, YEARS, forms, least_squares, synthetic_lgds
 
 # Prater's measurements of gasoline yield: for each batch, the yield at each temperature.
 GASOLINE = {

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxcredit as jc
-from experiments.adaptive.cases import KNOWN, matrix
+from experiments.integrators.cases import KNOWN, matrix
 from jaxcredit.cli.main import main
 
 INDEFINITE = np.array([[1, 0.9, 0.6], [0.9, 1, 0.9], [0.6, 0.9, 1]])

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxcredit as jc
-from experiments.adaptive.cases import KNOWN, LOSSES, TAILS, five_factors, relative_errors, tail
+from experiments.integrators.cases import KNOWN, LOSSES, TAILS, five_factors, relative_errors, tail
 from jaxcredit.integrators.genz_malik import embedded_rules, fourth_differences
 from tests.books import assert_close, assert_covers, pools
 from tests.truth import enumerate_law

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxcredit as jc
-from experiments import accuracy, honesty
 from experiments.cases import MEASURES, NAMES, load
+from experiments.methods.auto import accuracy, honesty
 
 # Each of these compiles programs that no other test shares.
 DEAR = "bank-t6", "concentrated", "sak21", "sak21-t10"

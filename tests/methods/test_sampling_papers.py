@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxcredit as jc
-from experiments.sampling import coverage
-from experiments.sampling.cases import KNOWN, copula, li_case, sak_case
+from experiments.methods.simulation import coverage
+from experiments.methods.simulation.cases import KNOWN, copula, li_case, sak_case
 
 SAK = [name for name in KNOWN if name.startswith("sak") and "over_draws" not in name]
 LI = [name for name in KNOWN if name.startswith("li") and "over_draws" not in name]

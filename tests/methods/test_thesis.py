@@ -3,7 +3,7 @@
 import pytest
 
 import jaxcredit as jc
-from experiments.thesis.portfolios import chapter_2, chapter_3
+from experiments.laws.thesis.portfolios import chapter_2, chapter_3
 from experiments.verdict import within
 
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import special
 
 import jaxcredit as jc
-from experiments.random_lgd.cases import KNOWN, LEVELS, case
+from experiments.models.random_lgd.cases import KNOWN, LEVELS, case
 from jaxcredit.numerics.beta import tilted_moments
 from tests.books import assert_close, assert_covers, lumpy
 from tests.lgd_truth import Curve

@@ -1,1 +1,0 @@
-"""Speed, measured beside a baseline in the same run."""

@@ -1,0 +1,103 @@
+"""Are the adaptive integrators' errors honest? python -m experiments.integrators.honesty
+
+It checks the paper's claims on the five-factor portfolio, measures the bias that reusing the
+steering points would cause, and tries `GenzMalik`'s error on random books.
+"""
+
+import warnings
+
+import jax
+import numpy as np
+
+import jaxcredit as jc
+from experiments.integrators.cases import KNOWN, TAILS, five_factors, relative_errors, tail
+from experiments.verdict import coverage_slack, run, within, worst
+
+KEYS, BOOKS, LOSS = 400, 20, 300
+
+
+def cubature(verdict):
+    miss = np.abs(relative_errors(jc.GenzMalik(1e6))).mean()
+    print(
+        f"GenzMalik, a million evaluations, 20 losses: off by {miss:.3%} (paper 0.9%)", flush=True
+    )
+    verdict.right(f"GenzMalik is off by {miss:.3%}", miss <= 0.009)
+
+
+def monte_carlo(verdict, keys):
+    method = jc.Normal(jc.AdaptiveMonteCarlo(50_000))
+    meshes = [
+        jc.adapted_mesh(five_factors(), LOSS, method=method, key=jax.random.key(seed))
+        for seed in range(keys)
+    ]
+    rows = [[m.estimate.value, m.estimate.error, m.values.sum()] for m in meshes]
+    fresh, errors, reused = np.array(rows).T / TAILS[LOSS]
+    plain = (
+        np.mean([tail(LOSS, jc.Random(1e6, shift=False), k).error for k in range(4)]) / TAILS[LOSS]
+    )
+    covered, miss = within(fresh, 1, 1.96 * errors).mean(), np.sqrt(np.mean((fresh - 1) ** 2))
+    print(f"AdaptiveMonteCarlo, 50,000: off by {miss:.2%}; a million plain draws {plain:.2%}")
+    print(f"  its 95% interval covers in {covered:.1%} of {keys} runs")
+    for name, values in (("fresh", fresh), ("steering", reused)):
+        print(
+            f"  bias of {name} points {values.mean() - 1:+.2%} ± {values.std() / keys**0.5:.2%}",
+            flush=True,
+        )
+    verdict.right("AdaptiveMonteCarlo must be finite", np.isfinite([fresh, errors]))
+    verdict.target("AdaptiveMonteCarlo's error over that of plain draws", miss / plain, at_most=1)
+    what = f"AdaptiveMonteCarlo's 95% interval covers {covered:.1%}"
+    slack = coverage_slack(0.03, KEYS, keys)
+    verdict.right(what, covered >= 0.95 - slack)
+    verdict.not_too_cautious(what, covered <= 0.95 + slack)
+
+
+def table_1(verdict):
+    known = KNOWN["contributions"]
+    for integrator in (jc.GenzMalik(1e6), jc.AdaptiveMonteCarlo(50_000)):
+        found = jc.var_contributions(five_factors(), loss=LOSS, method=jc.Normal(integrator))
+        print(f"Table 1, {type(integrator).__name__}:")
+        print("   paper    ours   error  difference  reference")
+        columns = known["printed"], found.value / 200, found.error / 200, known["normal"]
+        for paper, ours, error, truth in zip(*columns, strict=True):
+            print(f"{paper:8.4f}{ours:8.4f}{error:8.4f}{ours - paper:12.4f}{truth:11.4f}")
+            what = f"Table 1, {type(integrator).__name__}: {ours:.4f} for {truth:.4f}"
+            verdict.close(what, ours, truth, 3 * np.hypot(error, known["normal_error"]))
+
+
+def random_books(verdict, books):
+    scores = []
+    for seed in range(books):
+        random = np.random.default_rng(seed)
+        loadings = random.normal(random.choice([0, 1]), 1, (5, 5)) * (random.random((5, 5)) < 0.7)
+        loadings *= (
+            random.uniform(0.3, 0.8, (5, 1)) / np.linalg.norm(loadings + 1e-9, axis=1)[:, None]
+        )
+        book = five_factors().replace(loadings=loadings, ead=random.uniform(0.5, 2, 5))
+        loss = jc.value_at_risk(book, random.choice([0.99, 0.9999]), method=jc.Normal()).value
+        truth = jc.tail_probability(book, loss, method=jc.Normal(jc.Sobol(2**18)))
+        for budget in (1e5, 1e6):
+            found = jc.tail_probability(book, loss, method=jc.Normal(jc.GenzMalik(budget)))
+            numbers = [found.value, found.error, truth.value, truth.error]
+            verdict.right(f"random book {seed} must give finite numbers", np.isfinite(numbers))
+            scores.append(abs(found.value - truth.value) / np.hypot(found.error, truth.error))
+    covered = np.mean(np.array(scores) < 3)
+    print(f"GenzMalik on random books: three errors cover {covered:.0%}, worst {worst(scores):.1f}")
+    verdict.right(f"three of GenzMalik's errors cover only {covered:.0%}", covered >= 0.95)
+
+
+def main(
+    verdict, parts=("monte_carlo", "cubature", "table_1", "random_books"), keys=KEYS, books=BOOKS
+):
+    warnings.simplefilter("ignore", jc.AccuracyWarning)
+    if "monte_carlo" in parts:
+        monte_carlo(verdict, keys)
+    if "cubature" in parts:
+        cubature(verdict)
+    if "table_1" in parts:
+        table_1(verdict)
+    if "random_books" in parts:
+        random_books(verdict, books)
+
+
+if __name__ == "__main__":
+    run(main)

@@ -1,0 +1,1 @@
+"""The accuracy, the honesty and the speed of `Auto`."""

@@ -1,0 +1,1 @@
+"""CreditRisk+ and the random LGDs."""

@@ -1,0 +1,1 @@
+"""Start-up time, scale, memory and precision."""
