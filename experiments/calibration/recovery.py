@@ -30,16 +30,18 @@ def coverage(case, runs):
 
 
 def main(verdict, cases=tuple(CASES), runs=RUNS):
-    slack = coverage_slack(SLACK, RUNS, runs)
     for case in cases:
-        for name, (covered, mean, bias) in coverage(case, runs).items():
+        # A random intercept makes a fit far dearer.
+        count = max(runs // 4, 2) if "GLMM" in case else runs
+        slack = coverage_slack(SLACK, RUNS, count)
+        for name, (covered, mean, bias) in coverage(case, count).items():
             true, what = CASES[case][1][name], f"{case}, {name}"
             print(
                 f"{case:24}{name:23}{true:9.4g}{mean:11.4g}{bias:+7.2f}{covered:8.1%}", flush=True
             )
             verdict.right(f"{what}: the interval covers {covered:.1%}", covered >= 0.95 - slack)
             verdict.not_too_cautious(f"{what}: it covers {covered:.1%}", covered <= 0.95 + slack)
-            verdict.close(f"{what}: the bias is {bias:+.2f}", bias, 0, MOST_BIAS + 3 / runs**0.5)
+            verdict.close(f"{what}: the bias is {bias:+.2f}", bias, 0, MOST_BIAS + 3 / count**0.5)
 
 
 if __name__ == "__main__":

@@ -34,6 +34,10 @@ class Factorization:
         loadings: A, with its columns in falling order of weight.
         residual: The Frobenius norm of C - A Aᵀ.
         status: `Status.OK` at a local minimum, and else `Status.TOLERANCE_NOT_REACHED`.
+
+    Example:
+        >>> factorize_correlation([[1.0, 0.6], [0.6, 1.0]], 2).loadings.shape
+        (2, 2)
     """
 
     loadings: Array
@@ -61,6 +65,8 @@ def factorize_correlation(
 ) -> Factorization:
     """The nonnegative factor with unit rows whose product is nearest to a correlation matrix.
 
+        minimise ‖C - A Aᵀ‖ (Frobenius) over A ≥ 0 with `rank` columns and rows of length 1
+
     The problem has local minima, and the best of several starts is returned. Negative correlations
     cannot be matched, and stay in the residual. The result has no derivative.
 
@@ -70,10 +76,15 @@ def factorize_correlation(
         rank: The number of factors.
         starts: The number of random starting points.
         max_evaluations: The most steps.
+        key: For the starting points. By default a fixed one.
 
-    >>> found = factorize_correlation([[1.0, 0.6], [0.6, 1.0]], 2)
-    >>> round(float(found.correlation[0, 1]), 4), bool(found.ok)
-    (0.6, True)
+    Returns:
+        A, its residual, and whether the search converged.
+
+    Example:
+        >>> found = factorize_correlation([[1.0, 0.6], [0.6, 1.0]], 2)
+        >>> round(float(found.correlation[0, 1]), 4), bool(found.ok)
+        (0.6, True)
     """
     require_float64()
     matrix = as_correlation(matrix, factor_names(None, matrix), None)
@@ -94,6 +105,15 @@ def reduce_factors(book: Portfolio, factors: int | Factorization) -> Portfolio:
     Args:
         book: It must have a `correlation` matrix.
         factors: Their number, or the `factorize_correlation` of that matrix.
+
+    Returns:
+        The same loans, with `loadings` on independent factors and no `correlation`.
+
+    Example:
+        >>> matrix = [[1.0, 0.6], [0.6, 1.0]]
+        >>> book = Portfolio(ead=1.0, pd=0.01, rho=0.2, sector=[0, 1, 1], correlation=matrix)
+        >>> reduce_factors(book, 2).loadings.shape
+        (3, 2)
     """
     check_book(book)
     if book.correlation is None:

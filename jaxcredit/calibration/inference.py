@@ -19,6 +19,7 @@ class Significance(NamedTuple):
 
     @classmethod
     def of(cls, statistic: float, df: int) -> "Significance":
+        """With the p-value of the chi-square law."""
         from scipy.special import chdtrc
 
         return cls(float(statistic), df, float(chdtrc(df, statistic)) if df else 0.0)
@@ -145,3 +146,18 @@ class Fit:
         if self.log_likelihood is None:
             return None
         return price * len(self.parameters) - 2 * self.log_likelihood
+
+
+def variance_interval(
+    variance: float, total: float, groups: int, df: float, confidence: float
+) -> tuple[float, float]:
+    """The interval of a variance between groups, which maximum likelihood underestimates.
+
+    The groups' effects are seen with noise. The estimate of their `total` variance V, with that
+    noise, is V · χ²(df) / groups. The variance without it moves as V does.
+    """
+    from scipy.special import chdtri
+
+    ratios = groups / chdtri(df, [(1 - confidence) / 2, (1 + confidence) / 2])
+    low, high = np.maximum(variance + total * (ratios - 1), 0.0).tolist()
+    return low, high

@@ -144,6 +144,7 @@ def fit_lgd(
         _levels=seen.mean.levels,
         _unlike_factors=unlike_factors,
         _matched_dispersion=found.matched_dispersion,
+        _groups=len(seen.lgd) if seen.groups is None else int(seen.groups.max()) + 1,
         _fingerprint=zlib.crc32(seen.lgd.tobytes() + settings.encode()),
     )
 

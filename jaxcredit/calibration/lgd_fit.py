@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxcredit.calibration.covariates import FACTOR, INTERCEPT, Design
-from jaxcredit.calibration.inference import Fit, Significance
+from jaxcredit.calibration.inference import Fit, Significance, variance_interval
 from jaxcredit.calibration.lgd_densities import mean_and_slope
 from jaxcredit.measures.estimate import AccuracyWarning
 from jaxcredit.models.lgd.beta import BetaLGD
@@ -50,6 +50,8 @@ class LGDFit(Fit):
     _unlike_factors: Mapping[str, str]
     # With masses at 0 or 1: the dispersion of the plain beta law of the same variance.
     _matched_dispersion: float | None
+    # The number of groups, or of years, behind a random intercept.
+    _groups: int
     # The same for two fits whose likelihoods can be compared.
     _fingerprint: int
 
@@ -172,7 +174,15 @@ class LGDFit(Fit):
         if name == DISPERSION and value > half_width:
             return value * math.exp(-half_width / value), value * math.exp(half_width / value)
         least = min(value, 0.0) if name in (DISPERSION, RANDOM_INTERCEPT) else -math.inf
-        return max(value - half_width, least), value + half_width
+        low, high = max(value - half_width, least), value + half_width
+        if name != RANDOM_INTERCEPT:
+            return low, high
+        # The groups' total variance is √(df / 2) standard errors of the intercept's square.
+        df = self._dfs[-1]
+        total = 2 * value * self.errors[name] * math.sqrt(df / 2)
+        ends = variance_interval(value**2, total, self._groups, df, confidence)
+        # Near 0 that error vanishes, and Student's upper end holds.
+        return math.sqrt(ends[0]), max(math.sqrt(ends[1]), high)
 
     def _p_value(self, name: str, df: float) -> str:
         from scipy.special import stdtr

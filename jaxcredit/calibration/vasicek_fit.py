@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcredit.calibration.inference import Fit
+from jaxcredit.calibration.inference import Fit, variance_interval
 
 # A variance of the yearly normal score below this is a correlation of 0.
 _NO_CORRELATION = 1e-8
@@ -78,12 +78,9 @@ class VasicekFit(Fit):
     def _rho_interval(self, name: str, confidence: float) -> tuple[float, float]:
         """Student's for √rho, or for counts the chi-square interval of a variance.
 
-        The yearly normal scores have the variance x = rho / (1 - rho), and are seen with binomial
-        noise. Over T years, the estimate of their total variance V is V · χ²(T - 1) / T. So V is
-        √(T / 2) standard errors, and x moves as V does.
+        The yearly normal scores have the variance rho / (1 - rho). Over T years, their total
+        variance with the binomial noise is √(T / 2) of its standard errors.
         """
-        from scipy.special import chdtri
-
         rho, error, df = self.parameters[name], self.errors[name], self._dfs[0]
         loading, at_zero = math.sqrt(rho), rho < _NO_CORRELATION
         # At 0 the error of rho is the square of the loading's: see `pd_and_rho`.
@@ -92,8 +89,7 @@ class VasicekFit(Fit):
         if self.method != "likelihood" or at_zero:
             return low, high
         total = error / (1 - rho) ** 2 * math.sqrt((df + 1) / 2)
-        ratios = (df + 1) / chdtri(df, [(1 - confidence) / 2, (1 + confidence) / 2])
-        least, most = np.maximum(rho / (1 - rho) + total * (ratios - 1), 0.0).tolist()
+        least, most = variance_interval(rho / (1 - rho), total, df + 1, df, confidence)
         # Where few years have any default, the noise is far from normal and `least` too low.
         return max(low, least / (1 + least)), most / (1 + most)
 

@@ -51,6 +51,13 @@ def test_eq_4_18_and_table_4_1(ddof, field):
         assert value == pytest.approx(KNOWN[f"huang.ch4.{name}"][field], abs=1e-8)
 
 
+def test_a_random_intercept_seen_without_noise_has_the_chi_square_interval():
+    fit = least_squares()["GLMM"]
+    squares = 24 * fit.parameters["random_intercept"] ** 2
+    known = np.sqrt(squares / stats.chi2.ppf([0.95, 0.05], 22))
+    assert fit.interval(0.9)["random_intercept"] == pytest.approx(known)
+
+
 def test_the_fit_of_betareg():
     rows = [(batch, *point) for batch, points in GASOLINE.items() for point in points.items()]
     batch, temperature, share = np.transpose(rows)
