@@ -1,6 +1,11 @@
-"""What a conditional law gives the solver: its tail at one threshold, on a block of nodes."""
+"""The conditional law: the tail of the book's loss L given the factors Z, at one threshold x.
+
+A law is evaluated on a block of nodes in the factors at a time. `methods/quadrature/` sums the
+weighted values over all the nodes of an integrator.
+"""
 
 import dataclasses
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -9,8 +14,8 @@ from jax import Array, lax
 
 from jaxcredit.laws.skipping import Chernoff
 from jaxcredit.losses.base import ConditionalLoss
-from jaxcredit.measures.estimate import Status
-from jaxcredit.measures.queries import Point, Query
+from jaxcredit.measures.estimate import Status, unless
+from jaxcredit.measures.queries import ROUNDING, Point, Query
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import choose, ratio
@@ -18,31 +23,49 @@ from jaxcredit.proposals.mixture import Nodes
 from jaxcredit.solve.contract import CLOSE_ENOUGH
 from jaxcredit.solve.quantile import QuantileStep, newton_step
 
-# An approximation has broken down if its next term would move a probability or a stop-loss by
-# the first of these fractions, or a quantile by the second.
-_DOUBTFUL = 0.25, 0.05
+# An approximation has broken down if its next term would move a tail probability, a stop-loss or
+# a quantile by more than this fraction: the expansion then no longer converges in practice.
+_TAIL_LIMIT, _STOP_LOSS_LIMIT, _QUANTILE_LIMIT = 0.25, 0.5, 0.05
+# A law that knows its own bias gives a warning status above this fraction of the measure.
+TRUSTED_BIAS = 0.002
 
 
-class Local(NamedTuple):
-    """A law at a threshold: for each node, or summed over them.
+class TailValues(NamedTuple):
+    """A law at the threshold x: for each node, or summed over the nodes.
 
     Attributes:
-        density: How fast `tail` falls with the threshold.
-        descent: How fast `stop_loss` does. An approximation may set it apart from `tail`.
-        doubt: The size of what the law may have got wrong in `tail`.
-        stop_doubt: The same in `stop_loss`.
+        tail: P(L > x).
+        stop_loss: E[(L - x)⁺].
+        density: -∂ tail / ∂x.
+        implied_tail: -∂ stop_loss / ∂x. It equals `tail`, unless the two are separate
+            approximations.
+        tail_error: An estimate of the law's own error in `tail`.
+        stop_loss_error: The same for `stop_loss`.
     """
 
     tail: Array
     stop_loss: Array
     density: Array
-    descent: Array
-    doubt: Array
-    stop_doubt: Array
+    implied_tail: Array
+    tail_error: Array
+    stop_loss_error: Array
+
+    def times(self, weights: Array) -> "TailValues":
+        return TailValues(*(x * weights for x in self))
+
+
+BlockResult = tuple[TailValues, Any, Array | bool]
 
 
 class Rows(NamedTuple):
-    """The book at a block of nodes. `loss` has one column, or one for each node as `given` has."""
+    """The book's rows at a block of nodes.
+
+    Attributes:
+        loss: Each obligor's largest loss, in one column or in one for each node.
+        number: The obligors in each row.
+        given: Their conditional loss, rows by nodes.
+        weights: The nodes' weights.
+    """
 
     loss: Array
     number: Array
@@ -56,7 +79,7 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, loss: Array, given: ConditionalLoss, weights: Array) -> "Rows":
-        """PDs of 0 and 1, which the model moved inside for their slopes' sake, are put back."""
+        """The model moves PDs of 0 and 1 inward to keep their derivatives. This restores them."""
         pd, p = problem.loans.marginal.p, given.p
         p += lax.stop_gradient(jnp.where((pd == 0) | (pd == 1), pd - p, 0.0))
         return cls(loss, problem.loans.number, given.with_p(p), weights)
@@ -80,11 +103,12 @@ class Rows(NamedTuple):
         return self.cumulant(2)
 
 
-class Finding(NamedTuple):
-    """What one sweep over the mesh says about a query.
+class LawEstimate(NamedTuple):
+    """What one pass over the mesh says about a query, before the integration error is added.
 
     Attributes:
-        aim: For the gradient: the law's aim, moved to the threshold that was found.
+        threshold: The law's form of the threshold that was found, for the gradient's pass.
+        point: The law of the loss there.
         quantile: Where the quantile lies, if the query is for one.
         bias: The law's own error in the measure, where it can be known.
         margin: On a lattice, the change in the tail that would move the quantile; otherwise 0.
@@ -92,7 +116,7 @@ class Finding(NamedTuple):
         seen: As in `TailEstimate`.
     """
 
-    aim: Any
+    threshold: Any
     point: Point
     quantile: QuantileStep
     bias: Array
@@ -106,119 +130,113 @@ class Finding(NamedTuple):
 class Law:
     """A conditional law. Instances hold fixed settings only, and are static under `jit`.
 
-    For each sweep the solver takes an `aim`, which is small and is kept for the gradient, and a
-    `plan`, which may have arrays of rows. A law may also sum a `digest` of its own over the nodes.
+    One pass over the mesh calls `threshold` and `setup` once, `block` for each block of nodes, and
+    `read` on the sums. Most laws write only `conditional`. A lattice law writes `pool` instead,
+    which also sums its generating function over the nodes, in the argument `pooled`.
+
+    Attributes:
+        costly: Whether it pays to skip the nodes at which the tail is 0 or 1.
+        approximate: Whether it is an asymptotic formula, which may break down.
+        monotone: Whether its values rise with every PD.
+        lines: Whether it integrates one direction of the factors itself, so that each node
+            stands for a line.
+        close: The distance in log odds within which one Newton step lands on a quantile.
+        bytes_per_cell: The memory for one row and node, with the gradient.
     """
 
-    # Whether the law is worth skipping; whether it is a formula that may break down.
     costly: ClassVar[bool] = False
     approximate: ClassVar[bool] = True
-    # Whether it rises with every PD; whether a node stands for a line along one more direction.
     monotone: ClassVar[bool] = True
     lines: ClassVar[bool] = False
-    # The miss in log odds from which a linear step lands on a quantile.
     close: ClassVar[float] = CLOSE_ENOUGH
-    # The memory for one row and node, with the gradient.
     bytes_per_cell: ClassVar[int] = 200
 
-    def aim(self, book: SortedBook, query: Query, x: Array, careful: Array) -> Any:
-        """Fix the threshold. `careful` says that the last sweep's doubt was too large."""
+    def threshold(self, book: SortedBook, query: Query, x: Array, precise: Array) -> Any:
+        """The law's own form of x, such as a lattice. `precise` asks for less rounding error."""
         return x
 
-    def plan(self, aim: Any, book: SortedBook, query: Query) -> Any:
-        """What every block of one sweep needs."""
-        return aim
+    def setup(self, threshold: Any, book: SortedBook, query: Query) -> Any:
+        """What all blocks of one pass share. Unlike the threshold, it may hold arrays of rows."""
+        return threshold
 
-    def bound(self, aim: Any, book: SortedBook, floor: Array) -> Chernoff:
+    def bound(self, threshold: Any, book: SortedBook, floor: Array) -> Chernoff:
         """Which nodes may be skipped."""
-        return Chernoff.at(book, aim, floor)
+        return Chernoff.at(book, threshold, floor)
 
-    def aside(self, aim: Any) -> tuple[Any, Array] | None:
-        """If the law may blur the threshold: an aim within the blur, and whether there is any."""
+    def nearby_threshold(self, threshold: Any) -> tuple[Any, Array] | None:
+        """For a law that may round the losses: a threshold within that error, and if it did."""
         return None
 
-    def blank(self) -> Any:
-        """An empty digest."""
+    def empty(self) -> Any:
+        """The value of `pooled` before the first block."""
         return None
 
-    def conditional(self, plan: Any, rows: Rows, floor: Array, digest: Any) -> tuple[Local, Any]:
-        """The law at each node. Terms below `floor` in the weighted tail may be dropped."""
+    def conditional(self, setup: Any, rows: Rows) -> TailValues:
+        """The law at each node, with `tail` and `stop_loss` differentiable in the rows."""
         raise NotImplementedError
 
-    def sloped(self, plan: Any, rows: Rows, floor: Array) -> Local:
-        """The same, with `tail` and `stop_loss` differentiable in the rows."""
-        return self.conditional(plan, rows, floor, None)[0]
+    def pool(self, setup: Any, rows: Rows, floor: Array, pooled: Any) -> tuple[TailValues, Any]:
+        """The same, and the new `pooled`. Weighted terms below `floor` may be dropped."""
+        return self.conditional(setup, rows), pooled
 
-    def beyond(self, digest: Any, weight: Array, mean: Array) -> Any:
-        """Add skipped nodes, whose whole law lies above the threshold, to the digest."""
-        return digest
+    def add_skipped(self, pooled: Any, weight: Array, mean: Array) -> Any:
+        """Add to `pooled` the skipped nodes at which L > x is certain, by weight and mean loss."""
+        return pooled
 
     def block(
-        self, plan: Any, bound: Chernoff, problem: Problem, loss: Array, nodes: Nodes, digest: Any
-    ) -> tuple[Local, Any, Array]:
-        """Weighted values, the digest, and whether the law was evaluated.
+        self, setup: Any, bound: Chernoff, problem: Problem, loss: Array, nodes: Nodes, pooled: Any
+    ) -> BlockResult:
+        """The weighted values at the nodes, the new `pooled`, and whether any node was evaluated.
 
-        `digest` is `SLOPED` where the values are to be differentiated.
+        `pooled` is `DIFFERENTIATE` where the values are to be differentiated.
         """
-        return self.on_rows(plan, bound, Rows.at(problem, loss, nodes), digest)
+        return self.on_rows(setup, bound, Rows.at(problem, loss, nodes), pooled)
 
-    def on_rows(
-        self, plan: Any, bound: Chernoff, rows: Rows, digest: Any
-    ) -> tuple[Local, Any, Array]:
+    def on_rows(self, setup: Any, bound: Chernoff, rows: Rows, pooled: Any) -> BlockResult:
         """The same for given PDs."""
-
-        def evaluate(rows: Rows, digest: Any) -> tuple[Local, Any]:
-            if digest is SLOPED:
-                return self.sloped(plan, rows, bound.floor), digest
-            return self.conditional(plan, rows, bound.floor, digest)
-
         if not self.costly:
-            local, digest = evaluate(rows, digest)
-            return Local(*(x * rows.weights for x in local)), digest, jnp.array(True)
+            values, pooled = self.pool(setup, rows, bound.floor, pooled)
+            return values.times(rows.weights), pooled, True
 
         # A random fraction spreads the loss less than losing all or nothing with the same mean.
-        needed, mean = (
-            bound.undecided(*lax.stop_gradient((rows.given.mean, rows.weights))),
-            rows.mean,
-        )
+        needed = bound.undecided(*lax.stop_gradient((rows.given.mean, rows.weights)))
+        mean, floor = rows.mean, bound.floor
         above, zero = jnp.where(~needed & (mean > bound.x), 1.0, 0.0), jnp.zeros_like(mean)
-        limit = Local(above, above * (mean - bound.x), zero, above, zero, zero)
-        local, digest = lax.cond(
-            needed.any(), evaluate, lambda _, digest: (limit, digest), only(rows, needed), digest
-        )
-        if digest is not SLOPED:
-            digest = self.beyond(digest, above @ rows.weights, (above * mean) @ rows.weights)
-        local = choose(needed, local, limit)
-        return Local(*(x * rows.weights for x in local)), digest, needed.any()
+        limit = TailValues(above, above * (mean - bound.x), zero, above, zero, zero)
+        evaluate, rest = functools.partial(self.pool, setup), (masked(rows, needed), floor, pooled)
+        values, pooled = lax.cond(needed.any(), evaluate, lambda *_: (limit, pooled), *rest)
+        if pooled is not DIFFERENTIATE:
+            pooled = self.add_skipped(pooled, above @ rows.weights, (above * mean) @ rows.weights)
+        return choose(needed, values, limit).times(rows.weights), pooled, needed.any()
 
-    def find(self, aim: Any, query: Query, total: Local, digest: Any) -> Finding:
+    def read(self, threshold: Any, query: Query, total: TailValues, pooled: Any) -> LawEstimate:
         """Read the measure, and take a Newton step in the log odds toward a quantile."""
-        at, zero = Point(aim, total.tail, total.stop_loss, total.density), jnp.zeros(())
-        point, step = newton_step(query, at, total.descent, self.close)
-        return Finding(point.threshold, point, step, *self.judge(query, point, total), zero, zero)
+        at, zero = Point(threshold, total.tail, total.stop_loss, total.density), jnp.zeros(())
+        point, step = newton_step(query, at, total.implied_tail, self.close)
+        bias, status = self.bias_and_status(query, point, total)
+        return LawEstimate(point.threshold, point, step, bias, status, zero, zero)
 
-    def judge(self, query: Query, point: Point, total: Local) -> tuple[Array, Array]:
+    def bias_and_status(self, query: Query, point: Point, total: TailValues) -> tuple[Array, Array]:
         """The bias and the status. An approximation's bias is unknown, but may be too large."""
-        sideways = _DOUBTFUL[1] * point.threshold * point.density
-        room = jnp.where(query.at_level, sideways, _DOUBTFUL[0] * point.tail)
-        room = jnp.where(query.at_level & (point.threshold == 0), _DOUBTFUL[0] * point.tail, room)
-        failed = (total.doubt > room) | (
-            total.density < -1e-12 * ratio(point.tail, point.threshold)
-        )
-        failed |= query.uses_stop_loss & (total.stop_doubt > 2 * _DOUBTFUL[0] * point.stop_loss)
-        return jnp.zeros(()), jnp.where(failed, int(Status.APPROXIMATION_FAILED), int(Status.OK))
+        by_quantile = _QUANTILE_LIMIT * point.threshold * point.density
+        is_quantile = query.at_level & (point.threshold != 0)
+        failed = total.tail_error > jnp.where(is_quantile, by_quantile, _TAIL_LIMIT * point.tail)
+        failed |= total.density < -ROUNDING * ratio(point.tail, point.threshold)
+        too_large = total.stop_loss_error > _STOP_LOSS_LIMIT * point.stop_loss
+        failed |= query.uses_stop_loss & too_large
+        return jnp.zeros(()), unless(Status.APPROXIMATION_FAILED, ~failed)
 
 
 @jax.tree_util.register_static
-class _Sloped:
-    pass
+class _Differentiate:
+    """A marker that can pass through `lax.cond`."""
 
 
-SLOPED = _Sloped()
+DIFFERENTIATE = _Differentiate()
 
 
-def only(rows: Rows, needed: Array) -> Rows:
-    """The rows with a needed node's PDs at every other node, where they then do no harm."""
+def masked(rows: Rows, needed: Array) -> Rows:
+    """The rows with no weight at skipped nodes, and a needed node's PDs there to avoid NaN."""
     stand_in = lax.stop_gradient(rows.p[:, jnp.argmax(needed)])[:, None]
     p = jnp.where(needed[None], rows.p, stand_in)
     return rows.with_p(p)._replace(weights=jnp.where(needed, rows.weights, 0.0))

@@ -1,8 +1,12 @@
-"""The rows whose fate the threshold decides, which a saddlepoint should not smooth over.
+"""The rows that decide alone on which side of the threshold the loss falls.
 
-If a row's loss is above the threshold, its default alone exceeds it (Huang, 2009, eq. 3.16). If
-the others cannot exceed it without the row, the row must default. Peeling those lowers the
-threshold, so that further rows may stand above it. What is left is the core.
+A saddlepoint approximation would smooth over them, so they are treated exactly, in three turns:
+
+1. A `large` row's loss is above the threshold, so one default exceeds it (Huang, 2009, eq. 3.16).
+2. A `needed` row must default, since the others cannot exceed the threshold without it.
+3. That lowers the threshold, and the rows `large_after` stand above what is left of it.
+
+The other rows are the core, which is left to the approximation.
 """
 
 from typing import NamedTuple
@@ -10,21 +14,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.laws.base import Local, Rows
+from jaxcredit.laws.base import Rows, TailValues
+from jaxcredit.measures.queries import ROUNDING
 from jaxcredit.models.base import Loans
 
-# Losses and thresholds that agree to this are equal.
-_SLACK = 1e-12
 
-
-class Peeling(NamedTuple):
-    """Masks of rows, in the order in which they were peeled.
+class DecisiveRows(NamedTuple):
+    """Masks of the three kinds of decisive rows, for the threshold `x`.
 
     Attributes:
         core: All other rows, which include those that lose nothing or lose for certain.
-        below: Whether the core's loss always exceeds what is left of the threshold.
-        beyond: Whether it never does.
-        scale: The largest loss in the core that is in doubt.
+        always_above: Whether the core's loss always exceeds what is left of the threshold.
+        never_above: Whether it never does.
+        scale: The largest uncertain loss in the core.
     """
 
     x: Array
@@ -32,35 +34,35 @@ class Peeling(NamedTuple):
     needed: Array
     large_after: Array
     core: Array
-    below: Array
-    beyond: Array
+    always_above: Array
+    never_above: Array
     scale: Array
 
     @classmethod
-    def of(cls, loans: Loans, x: Array, inclusive: Array, adaptive: bool) -> "Peeling":
-        """Without `adaptive`, rows are peeled only at the ends of the range, where all are."""
+    def of(cls, loans: Loans, x: Array, inclusive: Array, adaptive: bool) -> "DecisiveRows":
+        """Without `adaptive`, rows are taken out only at the ends of the range, where all are."""
         w, exposure = loans.loss, loans.number * loans.loss
         certain, least = loans.loses_for_certain, w * loans.least_severity
-        left = x - exposure @ certain + jnp.where(inclusive, -_SLACK, _SLACK) * x
+        left = x - exposure @ certain + jnp.where(inclusive, -ROUNDING, ROUNDING) * x
         left = jnp.where((left == 0) & inclusive, -1e-300, left)
         rest = loans.at_risk & ~certain
 
-        def peel(mask: Array) -> Array:
+        def take_out(mask: Array) -> Array:
             return mask & rest & (left >= 0) & (adaptive | jnp.all(mask | ~rest))
 
         # At a threshold of 0 any loss exceeds it, however small its severity may be.
-        large = peel((least > left) | (left == 0))
+        large = take_out((least > left) | (left == 0))
         rest &= ~large
-        needed = peel((least == w) & (exposure @ rest - w <= left) & (exposure @ rest > left))
+        needed = take_out((least == w) & (exposure @ rest - w <= left) & (exposure @ rest > left))
         rest, left = rest & ~needed, left - exposure @ needed
-        large_after = peel(least > left)
+        large_after = take_out(least > left)
         rest &= ~large_after
         core = ~(large | needed | large_after)
         scale = jnp.where(rest.any(), jnp.max(w * rest), 1.0)
         return cls(x, large, needed, large_after, core, left < 0, exposure @ rest <= left, scale)
 
     def chances(self, rows: Rows) -> tuple[Array, Array, Array]:
-        """That some large row defaults; that all needed ones do; that some later large one does."""
+        """P(some large row defaults), P(all needed ones do), and P(some of `large_after` does)."""
         spared = jnp.log1p(-jnp.minimum(rows.given.any_loss, 1 - 2**-53))
         lost = jnp.log(jnp.where(self.needed[:, None], jnp.maximum(rows.p, 1e-300), 1.0))
         first, second = ((rows.number * m) @ spared for m in (self.large, self.large_after))
@@ -74,20 +76,16 @@ class Peeling(NamedTuple):
         """The conditional mean loss of the marked rows."""
         return (rows.number * mask) @ (rows.loss * rows.given.mean)
 
-    def restore(self, rows: Rows, core: Local) -> Local:
+    def restore(self, rows: Rows, core: TailValues) -> TailValues:
         """The law of the whole book, from that of its core."""
         first, all_needed, second = self.chances(rows)
 
-        def with_large(inner: Local, chance: Array, large: Array, gap: Array) -> Local:
+        def with_large(inner: TailValues, chance: Array, large: Array, gap: Array) -> TailValues:
             """`gap` is the mean loss of the inner rows less the threshold."""
-            kept = Local(*((1 - chance) * x for x in inner))
-            return kept._replace(
-                tail=kept.tail + chance,
-                stop_loss=kept.stop_loss + chance * gap + self.mean(rows, large),
-                descent=kept.descent + chance,
-            )
+            tail, stop_loss, density, implied_tail, *errors = inner.times(1 - chance)
+            stop_loss = stop_loss + chance * gap + self.mean(rows, large)
+            return TailValues(tail + chance, stop_loss, density, implied_tail + chance, *errors)
 
         gap = self.mean(rows, self.core) - self.left(rows)
-        inner = with_large(core, second, self.large_after, gap)
-        inner = Local(*(all_needed * x for x in inner))
+        inner = with_large(core, second, self.large_after, gap).times(all_needed)
         return with_large(inner, first, self.large, self.mean(rows, ~self.large) - self.x)

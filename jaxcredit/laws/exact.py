@@ -1,4 +1,8 @@
-"""The exact conditional law on a lattice, and its exact derivatives."""
+"""The exact conditional law on a lattice, and its exact derivatives.
+
+The generating function φ(z) = E[z^L | Z] comes from `generating.py`, one band of frequencies at a
+time, and the kernels of `lattice.py` invert it.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -7,20 +11,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.laws.base import Finding, Law, Local, Rows
+from jaxcredit.laws.base import DIFFERENTIATE, Law, LawEstimate, Rows, TailValues
 from jaxcredit.laws.generating import GROUP, Generator
 from jaxcredit.laws.lattice import BAND, Kernels, Lattice
-from jaxcredit.laws.lattice_reading import Aim, Pooled, read
+from jaxcredit.laws.lattice_reading import LatticeThreshold, PooledTransform, read_lattice
 from jaxcredit.laws.skipping import Chernoff
 from jaxcredit.measures.queries import Query
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import Span, block_of
 
-_ROUNDING = 1e-15
+# The relative rounding error of a transform in float64: a few times the machine epsilon.
+TRANSFORM_ROUNDING = 1e-15
+# Where losses are rounded, the bound for skipping is that of a lattice so many times coarser,
+# since the error of rounding is read on both sides of the threshold.
+_COARSER = 4
+# A default multiplies φ by r^loss. Below exp(-this), its PD is kept off 1 in `_adjoint`.
+_VANISHING = 14
 
 
-class _Block(NamedTuple):
-    """One block's work. Where bands are dropped φ is summed, and not φ - 1: then `lift` is 1."""
+class _BlockInversion(NamedTuple):
+    """The inversion at one block of nodes.
+
+    Attributes:
+        singles: The PDs of the rows of one obligor, and 0 for pools.
+        live: Which bands of frequencies are not negligible.
+        lift: 1 if some band is dropped, and else 0. It is φ that is negligible there, so φ is
+            then summed in place of φ - 1.
+    """
 
     generator: Generator
     rows: Rows
@@ -29,7 +46,7 @@ class _Block(NamedTuple):
     lift: Array
 
     @classmethod
-    def of(cls, generator: Generator, rows: Rows, floor: Array, points: int) -> "_Block":
+    def of(cls, generator: Generator, rows: Rows, floor: Array, points: int) -> "_BlockInversion":
         live = generator.live_bands(rows.p, jnp.abs(rows.weights).sum(), floor, points)
         singles = jnp.where(generator.counts[:, None] == 1, rows.p, 0.0)
         return cls(generator, rows, singles, live, 1.0 - live.all())
@@ -43,9 +60,8 @@ class _Block(NamedTuple):
         def band(i: Array, carry: Any) -> Any:
             first = order[i] * BAND
             kernels = lattice.kernels(first + np.arange(BAND), lattice.edge, lattice.at)
-            return step(
-                first, self.generator.band(self.rows.p, self.singles, first), kernels, carry
-            )
+            phi = self.generator.band(self.rows.p, self.singles, first)
+            return step(first, phi, kernels, carry)
 
         return lax.fori_loop(0, live.sum(), band, carry)
 
@@ -54,7 +70,7 @@ class _Block(NamedTuple):
         weights = jnp.stack(kernels)
         return weights.real @ (real + self.lift) - weights.imag @ imag
 
-    def local(self, sums: Array) -> Local:
+    def tail_values(self, sums: Array) -> TailValues:
         """The law at the threshold, from the sums over the bands."""
         lattice, rows = self.generator.lattice, self.rows
         whole = lattice.kernel_sums(lattice.edge, lattice.at)
@@ -62,41 +78,43 @@ class _Block(NamedTuple):
         excess = excess * lattice.step - whole.tail * rows.mean
         excess -= (lattice.x - lattice.edge * lattice.step) * tail
         size = jnp.minimum(jnp.maximum(rows.number @ rows.p, self.lift), 1.0)
-        doubt = _ROUNDING * size * jnp.exp(lattice.decay * lattice.edge)
-        stop_doubt = doubt * lattice.step / lattice.decay + _ROUNDING * rows.mean
-        return Local(tail, excess, mass / lattice.step, tail, doubt, stop_doubt)
+        tail_error = TRANSFORM_ROUNDING * size * jnp.exp(lattice.decay * lattice.edge)
+        stop_loss_error = tail_error * lattice.step / lattice.decay + TRANSFORM_ROUNDING * rows.mean
+        return TailValues(tail, excess, mass / lattice.step, tail, tail_error, stop_loss_error)
 
 
 @dataclasses.dataclass(frozen=True)
 class ExactLaw(Law):
-    """Its doubt is the rounding error of the transform. Its digest gives the tail at any point."""
+    """Its only error is that of rounding. From the pooled φ it reads the tail at any point."""
 
     costly = True
     bytes_per_cell = 400
     approximate = False
     points: int
 
-    def aim(self, book: SortedBook, query: Query, x: Array, careful: Array) -> Any:
-        return Aim.of(book, Lattice.around(book, query, x, self.points, careful))
+    def threshold(self, book: SortedBook, query: Query, x: Array, precise: Array) -> Any:
+        return LatticeThreshold.of(book, Lattice.around(book, query, x, self.points, precise))
 
-    def plan(self, aim: Any, book: SortedBook, query: Query) -> Any:
-        return Generator.of(aim.lattice, book)
+    def setup(self, threshold: Any, book: SortedBook, query: Query) -> Any:
+        return Generator.of(threshold.lattice, book)
 
-    def bound(self, aim: Any, book: SortedBook, floor: Array) -> Chernoff:
-        # For a coarser lattice than ours, since the error is read on both sides of the threshold.
-        lattice = aim.lattice
-        return Chernoff.at(book, lattice.x, floor, jnp.where(lattice.rounded, 4 * lattice.step, 0))
+    def bound(self, threshold: Any, book: SortedBook, floor: Array) -> Chernoff:
+        lattice = threshold.lattice
+        step = jnp.where(lattice.rounded, _COARSER * lattice.step, 0)
+        return Chernoff.at(book, lattice.x, floor, step)
 
-    def aside(self, aim: Any) -> tuple[Any, Array]:
-        lattice, by = aim.lattice, aim.aside
+    def nearby_threshold(self, threshold: Any) -> tuple[Any, Array]:
+        lattice, by = threshold.lattice, threshold.offset
         moved = lattice._replace(x=lattice.x + by * lattice.step, edge=lattice.edge + by)
-        return aim._replace(lattice=moved._replace(at=lattice.at + by)), lattice.rounded
+        return threshold._replace(lattice=moved._replace(at=lattice.at + by)), lattice.rounded
 
-    def blank(self) -> Any:
-        return Pooled(jnp.zeros((2, self.points // 2)), *jnp.zeros(4))
+    def empty(self) -> Any:
+        return PooledTransform(jnp.zeros((2, self.points // 2)), *jnp.zeros(4))
 
-    def conditional(self, plan: Any, rows: Rows, floor: Array, digest: Any) -> tuple[Local, Any]:
-        block = _Block.of(plan, rows, floor, self.points)
+    def pool(self, setup: Any, rows: Rows, floor: Array, pooled: Any) -> tuple[TailValues, Any]:
+        if pooled is DIFFERENTIATE:
+            return self._differentiable(setup, rows, floor), pooled
+        block = _BlockInversion.of(setup, rows, floor, self.points)
 
         def add(first: Array, band: Any, kernels: Kernels, carry: Any) -> Any:
             (real, imag), (sums, spectrum) = band, carry
@@ -105,40 +123,39 @@ class ExactLaw(Law):
             spectrum = lax.dynamic_update_slice_in_dim(spectrum, term, first, 1)
             return sums + block.inverted(real, imag, kernels), spectrum
 
-        sums, spectrum = block.fold(add, (jnp.zeros((3, len(rows.weights))), digest.spectrum))
-        return block.local(sums), digest._replace(
-            spectrum=spectrum,
-            lifted=digest.lifted + block.lift * rows.weights.sum(),
-            mean=digest.mean + rows.mean @ rows.weights,
-        )
+        sums, spectrum = block.fold(add, (jnp.zeros((3, len(rows.weights))), pooled.spectrum))
+        lifted = pooled.lifted + block.lift * rows.weights.sum()
+        mean = pooled.mean + rows.mean @ rows.weights
+        return block.tail_values(sums), pooled._replace(spectrum=spectrum, lifted=lifted, mean=mean)
 
-    def beyond(self, digest: Any, weight: Array, mean: Array) -> Any:
-        return digest._replace(above=digest.above + weight, above_mean=digest.above_mean + mean)
+    def add_skipped(self, pooled: Any, weight: Array, mean: Array) -> Any:
+        return pooled._replace(above=pooled.above + weight, above_mean=pooled.above_mean + mean)
 
-    def sloped(self, plan: Any, rows: Rows, floor: Array) -> Local:
-        """Linear terms of no size carry the derivatives.
+    def _differentiable(self, setup: Any, rows: Rows, floor: Array) -> TailValues:
+        """The law, plus terms that are 0 and carry the derivatives from `_adjoint`.
 
-        In a loss they are E[D; L = x] over the step, and E[D; L > x]. With those, contributions
-        are exact conditional means, though the true tail is a staircase.
+        With D an obligor's default, the derivatives in its loss are E[D; L = x] / step for the
+        tail, and E[D; L > x] for the stop-loss. They make the contributions exact conditional
+        means, though the true tail is a step function.
         """
         fixed = lax.stop_gradient(rows)
-        local, by_p, by_loss = _adjoint(_Block.of(plan, fixed, floor, self.points))
+        values, by_p, by_loss = _adjoint(_BlockInversion.of(setup, fixed, floor, self.points))
         moves = by_p * (rows.p - fixed.p)[None] + by_loss * (rows.loss - fixed.loss)[None]
         tail, stop_loss = jnp.einsum("i,kin->kn", rows.number, moves)
-        return local._replace(tail=local.tail + tail, stop_loss=local.stop_loss + stop_loss)
+        return values._replace(tail=values.tail + tail, stop_loss=values.stop_loss + stop_loss)
 
-    def find(self, aim: Any, query: Query, total: Local, digest: Any) -> Finding:
-        return read(aim, query, total, digest)
+    def read(self, threshold: Any, query: Query, total: TailValues, pooled: Any) -> LawEstimate:
+        return read_lattice(threshold, query, total, pooled)
 
 
-def _adjoint(block: _Block) -> tuple[Local, Array, Array]:
+def _adjoint(block: _BlockInversion) -> tuple[TailValues, Array, Array]:
     """The law; and for one obligor of each row, the tail's and the stop-loss's two derivatives.
 
     Dividing φ by the obligor's own factor gives the generating function of all the others.
     """
     generator, lattice = block.generator, block.generator.lattice
     # A certain default of a name beyond the period would leave nothing to divide.
-    far = (lattice.decay * generator.jumps.point > 14)[:, None]
+    far = (lattice.decay * generator.jumps.point > _VANISHING)[:, None]
     p = jnp.where(far, jnp.minimum(block.rows.p, 1 - 1e-8), block.rows.p)
     block = block._replace(rows=block.rows.with_p(p), singles=jnp.minimum(block.singles, p))
 
@@ -155,10 +172,9 @@ def _adjoint(block: _Block) -> tuple[Local, Array, Array]:
                 for up in (jumps.up, upper)
             )
             change = whole - 1
-            weights = jnp.stack(
-                [change * k[None] for k in kernels[:2]] + [sized * k[None] for k in kernels[::-2]],
-                1,
-            )
+            for_p = [change * k[None] for k in (kernels.tail, kernels.stop_loss)]
+            for_loss = [sized * k[None] for k in (kernels.mass, kernels.tail)]
+            weights = jnp.stack(for_p + for_loss, 1)
             a, b = (part[:, :, None] * own[:, None] for part in (change.real, change.imag))
             c, d = 1 + real[None], imag[None]
             inverse = 1 / ((1 + a) ** 2 + b * b + 1e-300)
@@ -176,4 +192,4 @@ def _adjoint(block: _Block) -> tuple[Local, Array, Array]:
     excess = excess * lattice.step + gain * block.rows.loss
     excess -= (lattice.x - lattice.edge * lattice.step) * tail
     by_loss = jnp.stack([p * mass / lattice.step, p * (gain + joint_tail)])
-    return block.local(sums), jnp.stack([tail, excess]), by_loss
+    return block.tail_values(sums), jnp.stack([tail, excess]), by_loss

@@ -1,5 +1,7 @@
 """The conditional generating function on a lattice, one band of frequencies at a time.
 
+    φ(z) = Π (1 + pᵢ (z^wᵢ - 1))^nᵢ    for nᵢ obligors with conditional PD pᵢ and loss wᵢ
+
 It is carried as φ - 1, so that it keeps its digits when defaults are rare. A pool's factor is
 raised to its count, which is the binomial expansion of Huang (2009), appendix 2.A.
 """
@@ -15,18 +17,25 @@ from jaxcredit.losses.base import Pair
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import Span, block_of
 
+# Rows whose factors are multiplied in one unrolled step. A power of two, as they are paired off.
 GROUP = 16
+# A band's powers of z are products of two short tables, which saves a sine and cosine for each.
 _FINE = 16
 # Below this many rows times points, finding the negligible frequencies costs more than it saves.
-_WORTH_PRUNING = 1e6
+# A pool counts as the second number of rows, for the squarings of its power.
+_WORTH_PRUNING, _POOL_COST = 1e6, 10
+# Safety factors in the bound on |φ|: on its exponent, and on the size that counts as negligible.
+_EXPONENT_SAFETY, _FLOOR_SAFETY = 0.98, 1e4
 
 
 class Jumps(NamedTuple):
     """Each row's loss on the lattice, with tables from which z^loss follows by products.
 
     Attributes:
+        point: The lattice point at or below the loss.
+        up: The probability with which the loss is moved to the next point, to keep its mean.
         fine: z^point at the first `_FINE` frequencies.
-        coarse: The turn from the first frequency of a band to each further set of as many.
+        coarse: The rotation from a band's first frequency to each further set of `_FINE`.
     """
 
     point: Array
@@ -35,7 +44,7 @@ class Jumps(NamedTuple):
     coarse: Array
 
     def powers(self, lattice: Lattice, first: Array) -> Pair:
-        """z^point on the band from frequency `first`, rows by sets by frequencies."""
+        """z^point on the band from frequency `first`: rows by sets by `_FINE` frequencies."""
         coarse = self.coarse * lattice.turn(self.point * first)[:, None]
         return _product(_parts(coarse[:, :, None]), (self.fine[0][:, None], self.fine[1][:, None]))
 
@@ -75,10 +84,8 @@ class Generator(NamedTuple):
 
         def factors(change: Pair, p: Array) -> list[Pair]:
             real, imag = (part.reshape(-1, BAND) for part in change)
-            return [
-                (real[i][:, None] * p[i][None], imag[i][:, None] * p[i][None])
-                for i in range(len(p))
-            ]
+            rows = range(len(p))
+            return [(real[i][:, None] * p[i][None], imag[i][:, None] * p[i][None]) for i in rows]
 
         def times_group(offset: Array, product: Array) -> Array:
             terms = factors(*block_of((change, singles), offset, GROUP))
@@ -104,22 +111,23 @@ class Generator(NamedTuple):
         lattice, (point, up, _, _) = self.lattice, self.jumps
         bands = points // (2 * BAND)
         grown = p * jnp.exp(-lattice.decay * (point + up))[:, None]
-        spread = jnp.min(grown * (1 - p) / ((1 - p + grown) ** 2 + 1e-300), axis=1)
-        spread = jnp.where(2 * point < lattice.period, 0.98 * self.counts * spread, 0.0)
-        enough = jnp.log(1e4 * weight / floor) + lattice.decay * lattice.edge
+        variance = jnp.min(grown * (1 - p) / ((1 - p + grown) ** 2 + 1e-300), axis=1)
+        inside = 2 * point < lattice.period
+        variance = jnp.where(inside, _EXPONENT_SAFETY * self.counts * variance, 0.0)
+        enough = jnp.log(_FLOOR_SAFETY * weight / floor) + lattice.decay * lattice.edge
 
         def prune() -> Array:
-            shares = jnp.concatenate([spread * (1 - up), spread * up])
+            shares = jnp.concatenate([variance * (1 - up), variance * up])
             places = jnp.concatenate([point, point + 1])
             cosines = jnp.fft.rfft(jnp.zeros(points).at[places].add(shares, mode="drop")).real
             slack = np.pi / points * jnp.sqrt(shares @ (1.0 * places) ** 2 / 2)
             nearest = jnp.round(np.arange(points // 2) * (points / lattice.period)).astype(int)
             largest = cosines[jnp.minimum(nearest, points // 2)].reshape(bands, BAND).max(axis=1)
-            root = jnp.sqrt(jnp.maximum(spread.sum() - largest, 0.0))
+            root = jnp.sqrt(jnp.maximum(variance.sum() - largest, 0.0))
             return jnp.maximum(root - slack, 0.0) ** 2 < enough
 
-        work = (self.rows + 10 * self.pool_count) * lattice.period
-        pays = (work > _WORTH_PRUNING) & (spread.sum() > enough)
+        work = (self.rows + _POOL_COST * self.pool_count) * lattice.period
+        pays = (work > _WORTH_PRUNING) & (variance.sum() > enough)
         return lax.cond(pays, prune, lambda: jnp.ones(bands, bool))
 
 

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.laws.base import Law, Local, Rows
+from jaxcredit.laws.base import TRUSTED_BIAS, BlockResult, Law, Rows, TailValues
 from jaxcredit.laws.skipping import Chernoff
-from jaxcredit.measures.estimate import Status
+from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.queries import Point, Query
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
@@ -26,9 +26,12 @@ from jaxcredit.numerics.roots import increasing_root
 from jaxcredit.proposals.guesses import main_direction
 from jaxcredit.proposals.mixture import Nodes, turn_onto
 
+# Gauss-Legendre points in each segment.
 _ORDER = 12
+# The segments' edges, in standard deviations. A single line is cheap, and can be cut finely.
 _ONE_LINE, _MANY_LINES = np.linspace(-12, 12, 97), np.linspace(-8, 8, 9)
-_TRUSTED = 0.002
+# Newton's last step toward a crossing. Its square, the error, is at the limit of float64.
+_CROSSING_TOLERANCE = 1e-8
 
 
 class _Lines(NamedTuple):
@@ -43,10 +46,9 @@ class _Lines(NamedTuple):
         """The conditional mean and the density of the factors, lines by places."""
         across = jnp.repeat(self.across, t.shape[1], axis=0)
         direction = jnp.broadcast_to(self.direction, (t.size, len(self.direction)))
-        bell = -(t.ravel() ** 2 + math.log(2 * math.pi)) / 2
-        rows = Rows.at(
-            self.problem, self.loss, Nodes(turn_onto(t.ravel(), across, direction), bell)
-        )
+        log_density = -(t.ravel() ** 2 + math.log(2 * math.pi)) / 2
+        nodes = Nodes(turn_onto(t.ravel(), across, direction), log_density)
+        rows = Rows.at(self.problem, self.loss, nodes)
         exposure = jnp.broadcast_to(rows.number[:, None] * self.loss, (len(self.loss), len(t)))
         mean = jnp.einsum("il,ilk->lk", exposure, rows.given.mean.reshape(-1, *t.shape))
         return mean, rows.weights.reshape(t.shape)
@@ -59,33 +61,33 @@ class _Lines(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class LargePoolLaw(Law):
-    """Its doubt is the error of the rule along the lines."""
+    """L = E[L | Z]. Its error is that of the Gauss rule along the lines."""
 
     approximate = False
     lines = True
     bytes_per_cell = 1200
 
-    def plan(self, aim: Any, book: SortedBook, query: Query) -> Any:
-        return aim, main_direction(book.problem)
+    def setup(self, threshold: Any, book: SortedBook, query: Query) -> Any:
+        return threshold, main_direction(book.problem)
 
     def block(
-        self, plan: Any, bound: Chernoff, problem: Problem, loss: Array, nodes: Nodes, digest: Any
-    ) -> tuple[Local, Any, Array]:
-        x, direction = plan
+        self, setup: Any, bound: Chernoff, problem: Problem, loss: Array, nodes: Nodes, pooled: Any
+    ) -> BlockResult:
+        x, direction = setup
         count, edges = (len(nodes.normals), _MANY_LINES) if len(direction) > 1 else (1, _ONE_LINE)
         lines = _Lines(problem, loss[:, :count], direction, nodes.normals[:count])
-        local = _integrate(lines, x, np.tile(edges, (count, 1)))
-        weights = nodes.weights()
-        return Local(*(v * weights for v in local)), digest, jnp.array(True)
+        values = _integrate(lines, x, np.tile(edges, (count, 1)))
+        return values.times(nodes.weights()), pooled, True
 
-    def judge(self, query: Query, point: Point, total: Local) -> tuple[Array, Array]:
+    def bias_and_status(self, query: Query, point: Point, total: TailValues) -> tuple[Array, Array]:
         by_tail, by_stop_loss = query.weights(point)
-        bias = jnp.hypot(by_tail * total.doubt, by_stop_loss * total.stop_doubt)
-        failed = bias > _TRUSTED * query.value(point)
-        return bias, jnp.where(failed, int(Status.APPROXIMATION_FAILED), int(Status.OK))
+        bias = jnp.hypot(by_tail * total.tail_error, by_stop_loss * total.stop_loss_error)
+        failed = bias > TRUSTED_BIAS * query.value(point)
+        return bias, unless(Status.APPROXIMATION_FAILED, ~failed)
 
 
-def _integrate(lines: _Lines, x: Array, edges: np.ndarray) -> Local:
+def _integrate(lines: _Lines, x: Array, edges: np.ndarray) -> TailValues:
+    """Each line's integrals of 1{E[L | Z] > x} and of (E[L | Z] - x)⁺, with their errors."""
     fixed: _Lines = lax.stop_gradient(lines)
     above = fixed.at(jnp.asarray(edges))[0] > x
     rises, falls = ~above[:, :-1] & above[:, 1:], above[:, :-1] & ~above[:, 1:]
@@ -96,8 +98,8 @@ def _integrate(lines: _Lines, x: Array, edges: np.ndarray) -> Local:
         value = jnp.where(mean > x, 1.0, -1.0) * jnp.abs(jnp.log((mean + 1e-300) / (x + 1e-300)))
         return jnp.where(crosses, sign * value, 0.0), sign * slope / mean
 
-    root = increasing_root(residual, jnp.asarray(low + high) / 2, (low, high), 1e-8)
-    # The crossing's derivative comes from one Newton step of no length.
+    root = increasing_root(residual, jnp.asarray(low + high) / 2, (low, high), _CROSSING_TOLERANCE)
+    # The crossing's derivative comes from the implicit function theorem, by a term that is 0.
     mean, weight, slope = lines.with_slope(root)
     inverse = lax.stop_gradient(jnp.where(crosses, ratio(1.0, jnp.abs(slope)), 0.0))
     root -= sign * inverse * (mean - lax.stop_gradient(mean))
@@ -112,8 +114,11 @@ def _integrate(lines: _Lines, x: Array, edges: np.ndarray) -> Local:
         # Two crossings in one segment show only here, and are integrated as a plain step.
         return inside, inside * (mean - x), jnp.where((mean > x) != expected, weight, 0.0)
 
-    tail, excess, surprise = lax.map(lambda rule: term(*rule), gauss_legendre(_ORDER))
-    rough = (jnp.abs(jnp.tensordot(legendre_rows(_ORDER)[-1], v, 1)).sum(1) for v in (tail, excess))
-    doubt = next(rough) + surprise.max(0).sum(1) + math.erfc(edges.max() * math.sqrt(0.5))
+    tail, excess, unexpected = lax.map(lambda rule: term(*rule), gauss_legendre(_ORDER))
+    # The rule's error is about the highest Legendre coefficient that it resolves.
+    highest = legendre_rows(_ORDER)[-1]
+    in_tail, in_excess = (jnp.abs(jnp.tensordot(highest, v, 1)).sum(1) for v in (tail, excess))
+    tail_error = in_tail + unexpected.max(0).sum(1) + math.erfc(edges.max() * math.sqrt(0.5))
     total = tail.sum((0, 2))
-    return Local(total, excess.sum((0, 2)), (weight * inverse).sum(1), total, doubt, next(rough))
+    sums = total, excess.sum((0, 2)), (weight * inverse).sum(1)
+    return TailValues(*sums, total, tail_error, in_excess)

@@ -16,9 +16,13 @@ from jaxcredit.measures.queries import ON_LATTICE, Query, last_point_outside_tai
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.special import unit_circle
 
+# Frequencies that are computed, or dropped as negligible, together.
 BAND = 128
 # -log r^period: the alias is 1e-7, and rounding errors grow by at most 22,000 at the threshold.
 _DAMPING = 16.0
+# The period over the threshold. Rounding errors grow by exp(_DAMPING / this) up to the threshold,
+# so the second is used where they proved too large.
+_PERIOD, _PRECISE_PERIOD = 1.6, 8
 
 
 class Kernels(NamedTuple):
@@ -33,6 +37,7 @@ class Lattice(NamedTuple):
     """The lattice for one threshold `x`.
 
     Attributes:
+        step: The loss between two lattice points.
         rounded: Whether losses lie off the lattice, and are split between its points.
         period: Odd, so that no obligor's generating function is ever zero.
         whole: Whether the period is longer than any loss, so that there is no alias.
@@ -50,19 +55,22 @@ class Lattice(NamedTuple):
 
     @classmethod
     def around(
-        cls, book: SortedBook, query: Query, x: Array, points: int, careful: Array
+        cls, book: SortedBook, query: Query, x: Array, points: int, precise: Array
     ) -> "Lattice":
         """The book's own lattice if `points` reach x on it; else one with x between two points."""
         loans, own, smallest = book.problem.loans, book.lattice_step, book.smallest_loss
         rounded = jnp.minimum(2 * x + 2 * own, loans.largest_loss + 2 * own) >= own * points
         flat = x < smallest * jnp.where(query.inclusive, 1 + ON_LATTICE, 1 - ON_LATTICE)
-        step = jnp.where(rounded, jnp.where(flat, smallest / 2, x) / (points // 8 + 0.5), own)
+        # If losses are rounded, x lies half a step past this point, which leaves room for the
+        # longer period. Below the smallest loss the tail is flat, and any x there will do.
+        below = points // _PRECISE_PERIOD
+        step = jnp.where(rounded, jnp.where(flat, smallest / 2, x) / (below + 0.5), own)
         steps = x / step
         edge = last_point_outside_tail(steps, query.inclusive)
-        edge = jnp.where(rounded, points // 8, edge).astype(int)
+        edge = jnp.where(rounded, below, edge).astype(int)
         at = jnp.where(rounded | query.at_level, edge, jnp.round(steps).astype(int))
         top = loans.largest_loss / step + jnp.where(rounded, loans.number @ loans.at_risk, 0) + 1
-        wanted = jnp.minimum(jnp.where(careful, 8, 1.6) * (edge + 1), top)
+        wanted = jnp.minimum(jnp.where(precise, _PRECISE_PERIOD, _PERIOD) * (edge + 1), top)
         period = jnp.ceil(jnp.minimum(wanted + 1, points) / (2 * BAND)).astype(int) * 2 * BAND - 1
         return cls(x, step, rounded, period, period >= top, edge, at)
 
@@ -83,17 +91,17 @@ class Lattice(NamedTuple):
 
     @property
     def reach(self) -> Array:
-        """The last point at which rounding errors are still small."""
+        """The last point at which rounding errors are still small: 0.7 of a damped period."""
         return jnp.where(self.whole, self.period - 1, 7 * self.period // 10)
 
     def place(self, loss: Array) -> tuple[Array, Array]:
-        """Each loss's point, and the chance of the next one up that keeps its mean."""
+        """Each loss's lattice point, and the probability of the next one up that keeps its mean."""
         steps = jnp.minimum(loss / self.step, 4.0 * self.period)
         below = jnp.where(self.rounded, jnp.floor(steps), jnp.round(steps))
         return below.astype(int), jnp.where(self.rounded, steps - below, 0.0)
 
     def turn(self, product: Array) -> Array:
-        """The root of unity to a whole power."""
+        """exp(2πi · product / period), for an integer product."""
         return unit_circle(2 * np.pi * (product % self.period) / self.period)
 
     def circle(self, frequency: Array) -> tuple[Array, Array]:
@@ -104,7 +112,7 @@ class Lattice(NamedTuple):
         return 1 - gap, gap
 
     def kernels(self, frequency: Array, edge: Array, at: Array) -> Kernels:
-        """For the tail and the stop-loss at `edge`, and the mass at `at`. Real parts count."""
+        """The k of Σ Re k (φ - 1), for the tail and stop-loss at `edge` and the mass at `at`."""
         z, gap = self.circle(frequency)
         share = jnp.where(frequency == 0, 1.0, 2.0) / self.period
 

@@ -1,4 +1,4 @@
-"""A measure, and the error of rounding losses, from the generating function pooled over nodes."""
+"""Reading a measure, and the bias from rounding losses, off the generating function E[φ]."""
 
 from typing import Any, NamedTuple
 
@@ -6,30 +6,43 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.laws.base import Finding, Local
+from jaxcredit.laws.base import TRUSTED_BIAS, LawEstimate, TailValues
 from jaxcredit.laws.lattice import BAND, Kernels, Lattice
-from jaxcredit.measures.estimate import Status
-from jaxcredit.measures.queries import Kind, Point, Query
+from jaxcredit.measures.estimate import Status, unless
+from jaxcredit.measures.queries import ROUNDING, Kind, Point, Query
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import choose, ratio
 from jaxcredit.solve.quantile import QuantileStep
 
-_TRUSTED = 0.002
+# A probability counts as positive if it is this many times the transform's rounding error.
+_ABOVE_ROUNDING = 30
+# A quantile is accepted within this fraction of the threshold and this distance in the log tail.
+# Further off, the nodes that were skipped at the threshold may matter.
+_NEAR_THRESHOLD, _NEAR_LOG_TAIL = 0.08, 0.5
+# If the quantile is past the lattice's reach, the next threshold is this many times further out.
+_LEAP = 2.5
+# Newton's method ends in three or four steps on a smooth law. After these, bisection takes over.
+_NEWTON_STEPS = 5
 # Frequencies read at once. The spectrum is 0 past its last band.
 _WIDE = 4 * BAND
 
 
-class Aim(NamedTuple):
-    """A lattice, and in its steps, twice the standard deviation that rounding adds near `x`."""
+class LatticeThreshold(NamedTuple):
+    """The lattice for a threshold, and how far the rounding of losses smears the law there.
+
+    Attributes:
+        blur: Twice the standard deviation that rounding adds to a loss near x, in steps.
+        smallest: The smallest loss, below which the tail is flat.
+        offset: About one such standard deviation, toward the likelier side of x, in steps.
+    """
 
     lattice: Lattice
     blur: Array
     smallest: Array
-    # Toward the likelier side of the threshold, about one standard deviation of rounding.
-    aside: Array
+    offset: Array
 
     @classmethod
-    def of(cls, book: SortedBook, lattice: Lattice) -> "Aim":
+    def of(cls, book: SortedBook, lattice: Lattice) -> "LatticeThreshold":
         loans = book.problem.loans
         point, up = lattice.place(loans.loss)
         defaults = jnp.where(point <= lattice.edge + 1, loans.number * loans.pd, 0.0)
@@ -39,7 +52,7 @@ class Aim(NamedTuple):
         return cls(lattice, blur, book.smallest_loss, blur // 2)
 
 
-class Pooled(NamedTuple):
+class PooledTransform(NamedTuple):
     """Weighted sums over the nodes.
 
     Attributes:
@@ -73,15 +86,15 @@ class Pooled(NamedTuple):
         )
 
     def quantile(self, lattice: Lattice, wanted: Array) -> Array:
-        """The first point with no more tail than this, or one past the lattice's reach."""
+        """The first point whose tail is at most `wanted`, or else one past the lattice's reach."""
 
         def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
             low, high, point, tries = state
             tail, _, mass = (x[0] for x in self.at(lattice, point[None]))
             low, high = choose(tail > wanted, (point, high), (low, point))
-            # Newton's step in the log tail, which on a smooth law ends in three or four tries.
+            # Newton's step in the log tail.
             step = jnp.log(tail / wanted) * tail / mass
-            near = (jnp.abs(step) < (high - low) / 2) & (tries < 5)
+            near = (jnp.abs(step) < (high - low) / 2) & (tries < _NEWTON_STEPS)
             onward = jnp.where(near, point + jnp.ceil(step).astype(int), (low + high) // 2)
             return low, high, jnp.clip(onward, low + 1, high - 1), tries + 1
 
@@ -90,19 +103,21 @@ class Pooled(NamedTuple):
         return lax.while_loop(lambda state: state[1] - state[0] > 1, narrow, start)[1]
 
 
-def read(aim: Aim, query: Query, total: Local, pooled: Pooled) -> Finding:
-    """Nodes were skipped, and errors were measured, at `x`: a quantile must lie near it."""
-    lattice, blur, wanted = aim.lattice, aim.blur, 1 - query.argument
+def read_lattice(
+    threshold: LatticeThreshold, query: Query, total: TailValues, pooled: PooledTransform
+) -> LawEstimate:
+    """The query's answer. A quantile is found only if it is near x, where nodes were skipped."""
+    lattice, blur, wanted = threshold.lattice, threshold.blur, 1 - query.argument
     step, rounded = lattice.step, lattice.rounded
     # A level that equals a probability of the law is not to fall on the wrong side by rounding.
-    lenient = wanted * (1 + 1e-12) + 3 * total.doubt
+    lenient = wanted * (1 + ROUNDING) + 3 * total.tail_error
     root = pooled.quantile(lattice, jnp.where(query.at_level, lenient, 0.0))
     edge = jnp.where(query.at_level, root, lattice.edge)
     offsets = jnp.append(blur * np.arange(-2, 3), blur // 2 * np.array([-1, 1]))
     around = pooled.at(lattice, jnp.maximum(edge + offsets, 0))
     tail, excess, mass = (x[2] for x in around)
 
-    is_flat = lattice.x < aim.smallest * (1 - 1e-11)
+    is_flat = lattice.x < threshold.smallest * (1 - 1e-11)
     is_zero = query.at_level & is_flat & (total.tail <= lenient)
     inside = jnp.where(rounded, 0.5 - jnp.clip(ratio(wanted - tail, mass), 0.0, 1.0), 0.0)
     at_root = Point((root + inside) * step, wanted, (excess - inside * wanted) * step, mass / step)
@@ -110,54 +125,55 @@ def read(aim: Aim, query: Query, total: Local, pooled: Pooled) -> Finding:
     at_loss = Point(lattice.x, total.tail, total.stop_loss, jnp.where(on_point, total.density, 0.0))
     at_zero = Point(0.0, total.tail, total.stop_loss + lattice.x * total.tail, 0.0)  # type: ignore[arg-type]
     point = choose(is_zero, at_zero, choose(query.at_level, at_root, at_loss))
-    point = point._replace(
-        tail=jnp.clip(point.tail, 0.0, 1.0),
-        stop_loss=jnp.maximum(point.stop_loss, 0.0),
-        density=jnp.where(point.density * step > 30 * total.doubt, point.density, 0.0),
-    )
+    noise = _ABOVE_ROUNDING * total.tail_error
+    tail_at, excess_at = jnp.clip(point.tail, 0.0, 1.0), jnp.maximum(point.stop_loss, 0.0)
+    density = jnp.where(point.density * step > noise, point.density, 0.0)
+    point = Point(point.threshold, tail_at, excess_at, density)
 
     distance, miss = jnp.abs(root - lattice.edge), jnp.abs(jnp.log(total.tail / wanted))
-    near = (distance <= 2 * blur) | (distance < 0.08 * lattice.edge) & (miss < 0.5)
-    found = ~query.at_level | is_zero | near & (root <= lattice.reach)
-    onward = jnp.where(root > lattice.reach, 2.5 * root, root + jnp.where(rounded, 1.0, 0.5)) * step
-    bias = _bias(aim, query, point, total, around, is_zero)
-    status = jnp.where(
-        bias > _TRUSTED * query.value(point), int(Status.LATTICE_TOO_COARSE), int(Status.OK)
-    )
+    near = (distance < _NEAR_THRESHOLD * lattice.edge) & (miss < _NEAR_LOG_TAIL)
+    found = ~query.at_level | is_zero | (near | (distance <= 2 * blur)) & (root <= lattice.reach)
+    onward = jnp.where(root > lattice.reach, _LEAP * root, root + jnp.where(rounded, 1.0, 0.5))
+    bias = _bias(threshold, query, point, total, around, is_zero)
     moved = lattice._replace(x=point.threshold, edge=root, at=root)
-    return Finding(
-        aim=aim._replace(
-            lattice=choose(query.at_level & ~is_zero, moved, lattice),
-            aside=offsets[5 + jnp.argmax(around.mass[5:])],
-        ),
+    moved = choose(query.at_level & ~is_zero, moved, lattice)
+    likelier = offsets[5 + jnp.argmax(around.mass[5:])]
+    return LawEstimate(
+        threshold=threshold._replace(lattice=moved, offset=likelier),
         point=point,
-        quantile=QuantileStep(found, onward - lattice.x, total.tail > wanted),
+        quantile=QuantileStep(found, onward * step - lattice.x, total.tail > wanted),
         bias=bias,
-        status=status,
+        status=unless(Status.LATTICE_TOO_COARSE, ~(bias > TRUSTED_BIAS * query.value(point))),
         margin=jnp.where(rounded, 0.0, jnp.minimum(lenient - tail, tail + mass - lenient)),
         step=jnp.where(rounded, -step, step),
-        seen=(point.density > 0, point.tail > 30 * total.doubt),
+        seen=(point.density > 0, point.tail > noise),
     )
 
 
 def _bias(
-    aim: Aim, query: Query, point: Point, total: Local, around: Kernels, is_zero: Array
+    threshold: LatticeThreshold,
+    query: Query,
+    point: Point,
+    total: TailValues,
+    around: Kernels,
+    is_zero: Array,
 ) -> Array:
-    """Rounding smooths the law, so it errs by about what a second smoothing would change.
+    """The error in the measure from rounding the losses, from the transform and from aliasing.
 
-    That is a second difference. An atom right at the threshold is cut in half, and shows in the
-    third.
+    Rounding smooths the law, so it errs by about what a second smoothing would change: the second
+    difference over `around`, the law at -2 to 2 times `blur` from the threshold. An atom right at
+    the threshold is cut in half, and shows in the third difference.
     """
-    lattice, tails, excess = aim.lattice, around.tail, around.stop_loss
+    lattice, tails, excess = threshold.lattice, around.tail, around.stop_loss
     second = (tails[1] - 2 * tails[2] + tails[3]) / 4
     third = (tails[4] - tails[0]) / 2 - tails[3] + tails[1]
     in_tail = jnp.hypot(second, third)
     in_stop_loss = lattice.step * jnp.abs(excess[1] - 2 * excess[2] + excess[3]) / 4
     by_tail, by_stop_loss = query.weights(point)
     bias = jnp.hypot(
-        by_tail * (in_tail + total.doubt + lattice.alias * point.tail),
-        by_stop_loss * (in_stop_loss + total.stop_doubt + lattice.alias * point.stop_loss),
+        by_tail * (in_tail + total.tail_error + lattice.alias * point.tail),
+        by_stop_loss * (in_stop_loss + total.stop_loss_error + lattice.alias * point.stop_loss),
     )
-    moved = jnp.minimum(ratio(in_tail, point.density), aim.blur * lattice.step)
+    moved = jnp.minimum(ratio(in_tail, point.density), threshold.blur * lattice.step)
     in_quantile = jnp.where(lattice.rounded & ~is_zero, jnp.hypot(moved, lattice.step / 4), 0.0)
     return jnp.where(query.asks(Kind.VALUE_AT_RISK), in_quantile, bias)

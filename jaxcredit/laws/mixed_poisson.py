@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.laws.base import SLOPED, Local
-from jaxcredit.laws.exact import ExactLaw
+from jaxcredit.laws.base import DIFFERENTIATE, BlockResult, TailValues
+from jaxcredit.laws.exact import TRANSFORM_ROUNDING, ExactLaw
 from jaxcredit.laws.lattice import Kernels, Lattice
-from jaxcredit.laws.lattice_reading import Aim
+from jaxcredit.laws.lattice_reading import LatticeThreshold
 from jaxcredit.laws.skipping import Chernoff
 from jaxcredit.measures.queries import Query
 from jaxcredit.models.base import Problem
@@ -23,14 +23,15 @@ from jaxcredit.models.gamma_mixture import MixedPoisson, mixed_cgf
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.proposals.mixture import Nodes
 
-# Tilts times the threshold, and the jump sizes on which they are tried, over the largest.
+# The tilt is chosen on a grid of tilt · threshold, with the losses pooled on a grid of fractions
+# of the largest that is finer among the small ones.
 _TILTS = np.append(0.0, np.geomspace(1e-2, 1e5, 383))
 _SIZES = np.linspace(0.0, 1.0, 512) ** 2
 # The alias is below exp(-this) of Chernoff's bound on the tail.
 _ALIAS = 36.0
 
 
-class _Curve(NamedTuple):
+class _LatticeTail(NamedTuple):
     """The tail and the stop-loss in steps, at every lattice point."""
 
     tail: Array
@@ -49,11 +50,12 @@ class _Curve(NamedTuple):
 
 
 class _Circle(NamedTuple):
-    """The generating function at z = exp(tilt - 2πik / points).
+    """The generating function G at z = exp(tilt - 2πik / points).
 
     Attributes:
         gap: z - 1.
         growth: Each sector's Σ intensity · (z^loss - 1).
+        log: log G.
     """
 
     tilt: Array
@@ -62,16 +64,15 @@ class _Circle(NamedTuple):
     log: Array
 
     @classmethod
-    def of(cls, beyond: Array, variances: Array, tilt: Array) -> "_Circle":
-        """`beyond` is the intensity of the losses above each point, sectors by points."""
-        points = beyond.shape[1]
+    def of(cls, above_point: Array, variances: Array, tilt: Array) -> "_Circle":
+        """`above_point` is the intensity of the losses above each point, sectors by points."""
+        points = above_point.shape[1]
         half = np.pi * np.arange(points // 2 + 1) / points
         radius = jnp.exp(tilt)
-        gap = lax.complex(
-            jnp.expm1(tilt) - 2 * radius * np.sin(half) ** 2, -radius * np.sin(2 * half)
-        )
+        real = jnp.expm1(tilt) - 2 * radius * np.sin(half) ** 2
+        gap = lax.complex(real, -radius * np.sin(2 * half))
         powers = jnp.exp(jnp.minimum(tilt * np.arange(points), 650.0))
-        growth = gap[None] * jnp.fft.rfft(beyond * powers[None])
+        growth = gap[None] * jnp.fft.rfft(above_point * powers[None])
         return cls(tilt, gap, growth, mixed_cgf(growth, variances[:, None]).sum(axis=0))
 
     @property
@@ -80,16 +81,17 @@ class _Circle(NamedTuple):
         return lax.stop_gradient(jnp.maximum(self.log[0].real - 300, 0.0))
 
     def tail_transform(self, log: Array) -> Array:
-        """For the law with this log generating function."""
+        """(G - 1) / (z - 1), over exp(`scale`), for the law with this log G."""
         scale = self.scale.astype(complex)
         less_one = jnp.where(self.scale > 0, jnp.exp(log - scale), jnp.expm1(log - scale))
         return less_one / self.gap
 
     def invert(self, transform: Array) -> Array:
         points = 2 * (len(transform) - 1)
-        return jnp.fft.irfft(transform) * self.undo(np.arange(points))
+        return jnp.fft.irfft(transform) * self.untilt(np.arange(points))
 
-    def undo(self, point: Any) -> Array:
+    def untilt(self, point: Any) -> Array:
+        """The factor that takes the tilt and the scale off an inverted value at this point."""
         return jnp.exp(jnp.minimum(self.scale - self.tilt * point, 600.0))
 
 
@@ -103,47 +105,46 @@ class MixedPoissonLaw(ExactLaw):
 
     costly = False
 
-    def aim(self, book: SortedBook, query: Query, x: Array, careful: Array) -> Any:
-        lattice = Lattice.around(book, query, x, self.points, careful)
+    def threshold(self, book: SortedBook, query: Query, x: Array, precise: Array) -> Any:
+        lattice = Lattice.around(book, query, x, self.points, precise)
         period = 3 * lattice.edge // 2 + 3
-        return Aim.of(book, lattice._replace(period=period, whole=jnp.array(True)))
+        return LatticeThreshold.of(book, lattice._replace(period=period, whole=jnp.array(True)))
 
-    def plan(self, aim: Any, book: SortedBook, query: Query) -> Any:
-        lattice = aim.lattice
+    def setup(self, threshold: Any, book: SortedBook, query: Query) -> Any:
+        lattice = threshold.lattice
         return lattice, _tilt(book.problem.closed_form, lattice, self.points)
 
-    def blank(self) -> Any:
-        return _Curve(*jnp.zeros((2, self.points)))
+    def empty(self) -> Any:
+        return _LatticeTail(*jnp.zeros((2, self.points)))
 
     def block(
-        self, plan: Any, bound: Chernoff, problem: Problem, loss: Array, nodes: Nodes, digest: Any
-    ) -> tuple[Local, Any, Array]:
-        (lattice, tilt), book = plan, problem.closed_form
+        self, setup: Any, bound: Chernoff, problem: Problem, loss: Array, nodes: Nodes, pooled: Any
+    ) -> BlockResult:
+        (lattice, tilt), book = setup, problem.closed_form
         book = book._replace(loss=lax.stop_gradient(book.loss))
         point, intensity = _on_lattice(book, lattice)
         bands = jnp.zeros((self.points + 1, len(book.variances))).at[point].add(intensity)
-        beyond = lax.cumsum(bands[1:], reverse=True).T
-        circle = _Circle.of(beyond, book.variances, tilt)
+        above_point = lax.cumsum(bands[1:], reverse=True).T
+        circle = _Circle.of(above_point, book.variances, tilt)
 
         tails = circle.tail_transform(circle.log)
-        mean = (beyond.sum() * jnp.exp(-circle.scale)).astype(complex)
+        mean = (above_point.sum() * jnp.exp(-circle.scale)).astype(complex)
         excess = jnp.maximum(book.loss / lattice.step - lattice.period, 0) @ book.intensity.sum(1)
         stop_losses = ((1 + circle.gap) * tails - mean) / circle.gap
-        curve = _Curve(circle.invert(tails), circle.invert(stop_losses) + excess)
+        curve = _LatticeTail(circle.invert(tails), circle.invert(stop_losses) + excess)
 
         tail, stop_loss, _ = curve.at(lattice, lattice.edge)
         stop_loss = stop_loss * lattice.step - (lattice.x - lattice.edge * lattice.step) * tail
-        rounding = 1e-15 * (10 + jnp.abs(circle.log[0])) * circle.undo(lattice.edge)
-        doubts = rounding * jnp.abs(tails).mean(), rounding * jnp.abs(stop_losses).mean()
+        rounding = TRANSFORM_ROUNDING * (10 + jnp.abs(circle.log[0])) * circle.untilt(lattice.edge)
+        errors = rounding * jnp.abs(tails).mean(), rounding * jnp.abs(stop_losses).mean()
         density = curve.at(lattice, lattice.at).mass / lattice.step
-        rest = lax.stop_gradient((density, tail, doubts[0], doubts[1] * lattice.step))
-        if digest is SLOPED:
+        rest = lax.stop_gradient((density, tail, errors[0], errors[1] * lattice.step))
+        if pooled is DIFFERENTIATE:
             at_edge, in_tail = _joint(*lax.stop_gradient((book, circle)), lattice)
             move = loss - lax.stop_gradient(loss)
             tail, stop_loss = tail + at_edge @ move, stop_loss + in_tail @ move
-        weights = nodes.weights()
-        local = Local(*(x * weights for x in (tail, stop_loss, *rest)))
-        return local, digest if digest is SLOPED else curve, jnp.array(True)
+        values = TailValues(tail, stop_loss, *rest).times(nodes.weights())
+        return values, pooled if pooled is DIFFERENTIATE else curve, True
 
 
 def _on_lattice(book: MixedPoisson, lattice: Lattice) -> tuple[Array, Array]:

@@ -8,61 +8,61 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.laws.base import Law, Local, Rows
+from jaxcredit.laws.base import Law, Rows, TailValues
 from jaxcredit.measures.queries import Query
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.special import normal_cdf
-from jaxcredit.proposals.poisson_approximation import likeliest_outcome, poisson_score
+from jaxcredit.proposals.poisson_approximation import largest_atom, poisson_score
+
+# The normal law is in doubt by a whole atom once the largest one has this probability.
+_LARGE_ATOM = 0.05
 
 
 @dataclasses.dataclass(frozen=True)
-class NormalLaw(Law):
-    """Huang (2009), eq. 3.2. Its doubt is the first term of Edgeworth's expansion."""
+class ConditionalNormal(Law):
+    """P(L > x | Z) = Φ((μ - x) / sd), with the conditional moments: Huang (2009), eq. 3.2.
 
-    def conditional(self, plan: Any, rows: Rows, floor: Array, digest: Any) -> tuple[Local, Any]:
+    Its error estimate is the first term of Edgeworth's expansion, which has a sign.
+    """
+
+    def conditional(self, setup: Any, rows: Rows) -> TailValues:
         variance = rows.variance + 1e-100
-        sd, gap = jnp.sqrt(variance), rows.mean - plan
+        sd, gap = jnp.sqrt(variance), rows.mean - setup
         z = jnp.clip(gap / sd, -40.0, 40.0)
         tail = lax.erfc(-z * math.sqrt(0.5)) / 2
-        bell = jnp.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+        phi = jnp.exp(-z * z / 2) / math.sqrt(2 * math.pi)
         third = rows.cumulant(3)
-        edgeworth = lax.stop_gradient(bell * third / variance / 6)
-        # With few defaults in doubt, no expansion about the normal law says anything.
-        atom = likeliest_outcome(rows.number @ (rows.p * (1 - rows.p) * (rows.loss > 0)))
-        lumps = lax.stop_gradient(atom * (bell + _beyond_the_bell(rows, plan)))
-        signed = edgeworth * (z * z - 1) / sd, -edgeworth * z
-        doubts = (
-            jnp.where(atom > 0.05, jnp.abs(own) + size, own)
-            for own, size in zip(signed, (lumps, lumps * sd), strict=True)
-        )
-        return Local(tail, gap * tail + sd * bell, bell / sd, tail, *doubts), digest
+        edgeworth = lax.stop_gradient(phi * third / variance / 6)
+        # With few uncertain defaults, no expansion about the normal law says anything.
+        atom = largest_atom(rows.number @ (rows.p * (1 - rows.p) * (rows.loss > 0)))
+        # The Poisson approximation's smaller tail can be large where the normal law's is nothing.
+        score = poisson_score(rows.mean, rows.variance, jnp.maximum(setup, 1e-100))
+        lumps = lax.stop_gradient(atom * (phi + normal_cdf(-jnp.abs(score))))
+        terms = (edgeworth * (z * z - 1) / sd, lumps), (-edgeworth * z, lumps * sd)
+        errors = (jnp.where(atom > _LARGE_ATOM, jnp.abs(own) + size, own) for own, size in terms)
+        return TailValues(tail, gap * tail + sd * phi, phi / sd, tail, *errors)
 
-    def judge(self, query: Query, point: Any, total: Local) -> tuple[Array, Array]:
+    def bias_and_status(self, query: Query, point: Any, total: TailValues) -> tuple[Array, Array]:
         # The terms cancel between nodes just as the true errors do.
-        sized = total._replace(doubt=jnp.abs(total.doubt), stop_doubt=jnp.abs(total.stop_doubt))
-        return super().judge(query, point, sized)
-
-
-def _beyond_the_bell(rows: Rows, x: Array) -> Array:
-    """The rough law's smaller tail, which can be large where the normal law's is nothing."""
-    return normal_cdf(-jnp.abs(poisson_score(rows.mean, rows.variance, jnp.maximum(x, 1e-100))))
+        *values, in_tail, in_stop_loss = total
+        total = TailValues._make([*values, jnp.abs(in_tail), jnp.abs(in_stop_loss)])
+        return super().bias_and_status(query, point, total)
 
 
 @dataclasses.dataclass(frozen=True)
 class PilotLaw(Law):
-    """The rough law, on which a mesh and a threshold are found before the real law is paid for."""
+    """The Poisson approximation, on which a mesh and a threshold are found at little cost."""
 
+    # Its quantile is only the real law's first guess.
     close = 0.03
 
-    def plan(self, aim: Any, book: SortedBook, query: Query) -> Any:
-        return jnp.maximum(aim, book.smallest_loss / 2)
+    def setup(self, threshold: Any, book: SortedBook, query: Query) -> Any:
+        return jnp.maximum(threshold, book.smallest_loss / 2)
 
-    def conditional(self, plan: Any, rows: Rows, floor: Array, digest: Any) -> tuple[Local, Any]:
-        mean, variance = rows.mean, rows.variance
-        tail, rise = jax.jvp(
-            lambda x: normal_cdf(-poisson_score(mean, variance, x)), (plan,), (1.0,)
-        )
-        return Local(tail, tail * plan, -rise, tail, 0 * tail, 0 * tail), digest
+    def conditional(self, setup: Any, rows: Rows) -> TailValues:
+        moments = rows.mean, rows.variance
+        tail, rise = jax.jvp(lambda x: normal_cdf(-poisson_score(*moments, x)), (setup,), (1.0,))
+        return TailValues(tail, tail * setup, -rise, tail, 0 * tail, 0 * tail)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,7 +77,7 @@ class SquareLaw(Law):
     monotone = False
     granular: bool
 
-    def conditional(self, plan: Any, rows: Rows, floor: Array, digest: Any) -> tuple[Local, Any]:
-        square = (rows.mean - plan) ** 2 + (0.0 if self.granular else rows.variance)
+    def conditional(self, setup: Any, rows: Rows) -> TailValues:
+        square = (rows.mean - setup) ** 2 + (0.0 if self.granular else rows.variance)
         zero = jnp.zeros_like(square)
-        return Local(zero + 1, square, zero, zero + 1, zero, zero), digest
+        return TailValues(zero + 1, square, zero, zero + 1, zero, zero)

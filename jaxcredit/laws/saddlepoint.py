@@ -1,4 +1,7 @@
-"""The conditional saddlepoint law: Lugannani and Rice's tail, and C₄ for the stop-loss."""
+"""The conditional saddlepoint law: Lugannani and Rice's tail, and C₄ for the stop-loss.
+
+The formulas are in `numerics/saddle.py`. They are applied to the core of `decisive_rows.py`.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -7,19 +10,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.laws.base import Law, Local, Rows
-from jaxcredit.laws.decisive_rows import Peeling
+from jaxcredit.laws.base import Law, Rows, TailValues
+from jaxcredit.laws.decisive_rows import DecisiveRows
 from jaxcredit.losses.base import ConditionalLoss
 from jaxcredit.losses.saddlepoint import TiltedSum
 from jaxcredit.measures.queries import Query
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import moved
 from jaxcredit.numerics.saddle import Saddle
-from jaxcredit.proposals.poisson_approximation import likeliest_outcome, stair
+from jaxcredit.proposals.poisson_approximation import effective_step, largest_atom
 
 
 class Core(NamedTuple):
-    """The rows that peeling leaves, in units of their largest loss, and their threshold."""
+    """The rows that are not decisive, in units of their largest loss, and their threshold."""
 
     loss: Array
     number: Array
@@ -27,12 +30,12 @@ class Core(NamedTuple):
     x: Array
 
     @classmethod
-    def of(cls, peeling: Peeling, in_doubt: Array, rows: Rows) -> "Core":
+    def of(cls, decisive: DecisiveRows, uncertain: Array, rows: Rows) -> "Core":
         """PDs that only rounding made 0 or 1 are moved inside, so that a saddlepoint exists."""
-        inside = jnp.where(in_doubt[:, None], jnp.clip(rows.p, 1e-40, 1 - 2**-53), rows.p)
+        inside = jnp.where(uncertain[:, None], jnp.clip(rows.p, 1e-40, 1 - 2**-53), rows.p)
         given = rows.given.with_p(moved(rows.p, inside))
-        loss = jnp.where(peeling.core[:, None], rows.loss / peeling.scale, 0.0)
-        return cls(loss, rows.number, given, peeling.left(rows) / peeling.scale)
+        loss = jnp.where(decisive.core[:, None], rows.loss / decisive.scale, 0.0)
+        return cls(loss, rows.number, given, decisive.left(rows) / decisive.scale)
 
     def tilted(self) -> tuple[TiltedSum, Array]:
         """Their sum at its saddlepoint, and the variance of each row's tilted default count."""
@@ -49,49 +52,54 @@ def saddle_of(cumulants: TiltedSum) -> Saddle:
 
 @dataclasses.dataclass(frozen=True)
 class ConditionalSaddlepoint(Law):
-    """Its doubt is each formula's next term and what was clipped, or else half an atom."""
+    """Its error estimate is the largest of three signs that the formulas fail.
+
+    They are the next term of the expansion plus what was clipped, half the largest atom, and half
+    a step of the true tail where the losses lie on a lattice.
+    """
 
     costly = True
     bytes_per_cell = 700
     adaptive: bool
 
-    def plan(self, aim: Any, book: SortedBook, query: Query) -> Any:
+    def setup(self, threshold: Any, book: SortedBook, query: Query) -> Any:
         loans = book.problem.loans
-        in_doubt = (loans.pd > 0) & (loans.pd < 1)
-        return Peeling.of(loans, aim, query.inclusive, self.adaptive), in_doubt
+        uncertain = (loans.pd > 0) & (loans.pd < 1)
+        return DecisiveRows.of(loans, threshold, query.inclusive, self.adaptive), uncertain
 
-    def conditional(self, plan: Any, rows: Rows, floor: Array, digest: Any) -> tuple[Local, Any]:
-        peeling, in_doubt = plan
-        gap = peeling.mean(rows, peeling.core) - peeling.left(rows)
+    def conditional(self, setup: Any, rows: Rows) -> TailValues:
+        decisive, uncertain = setup
+        gap = decisive.mean(rows, decisive.core) - decisive.left(rows)
         zero = jnp.zeros_like(gap)
-        sure = zero + peeling.below
+        sure = zero + decisive.always_above
         core = lax.cond(
-            peeling.below | peeling.beyond,
-            lambda: Local(sure, sure * gap, zero, sure, zero, zero),
-            lambda: _approximate(Core.of(peeling, in_doubt, rows), peeling.scale),
+            decisive.always_above | decisive.never_above,
+            lambda: TailValues(sure, sure * gap, zero, sure, zero, zero),
+            lambda: _approximate(Core.of(decisive, uncertain, rows), decisive.scale),
         )
-        return peeling.restore(rows, core), digest
+        return decisive.restore(rows, core)
 
 
-def _approximate(core: Core, scale: Array) -> Local:
+def _approximate(core: Core, scale: Array) -> TailValues:
     def formulas(cumulants: TiltedSum) -> tuple[Array, Array]:
         saddle = saddle_of(cumulants)
         least = jnp.maximum(-cumulants.shift, 0.0)
         return jnp.clip(saddle.tail(3), 0.0, 1.0), jnp.maximum(saddle.stop_loss(4), least)
 
-    cumulants, in_doubt = core.tilted()
+    cumulants, uncertain = core.tilted()
     tail, stop_loss = formulas(cumulants)
     fixed = lax.stop_gradient(cumulants)
     tail_slope, stop_slope = jax.jvp(formulas, (fixed,), (fixed.rate_of_change(),))[1]
 
     # No probability can be further off than Chernoff's bound allows.
     saddle, most = saddle_of(fixed), jnp.exp(-fixed.rate)
-    doubt = jnp.abs(saddle.tail(4) - saddle.tail(3)) + jnp.abs(saddle.tail(3) - tail)
-    doubt = jnp.minimum(doubt, most + jnp.minimum(tail, 1 - tail))
-    atom = most * likeliest_outcome(in_doubt.sum(axis=0)) / 2
-    steps = 0.0 if core.given.step is None else stair(core.loss * core.given.step, in_doubt)
-    doubt = jnp.maximum(doubt, jnp.maximum(atom, -tail_slope * steps / 2))
-    stop_doubt = jnp.abs(saddle.stop_loss(3) - stop_loss)
-    stop_doubt = jnp.maximum(stop_doubt, atom * jnp.sqrt(fixed.higher[0]) / 2)
-    doubts = lax.stop_gradient((doubt, scale * stop_doubt))
-    return Local(tail, scale * stop_loss, -tail_slope / scale, -stop_slope, *doubts)
+    tail_error = jnp.abs(saddle.tail(4) - saddle.tail(3)) + jnp.abs(saddle.tail(3) - tail)
+    tail_error = jnp.minimum(tail_error, most + jnp.minimum(tail, 1 - tail))
+    atom = most * largest_atom(uncertain.sum(axis=0)) / 2
+    step = core.given.step
+    steps = 0.0 if step is None else effective_step(core.loss * step, uncertain)
+    tail_error = jnp.maximum(tail_error, jnp.maximum(atom, -tail_slope * steps / 2))
+    stop_loss_error = jnp.abs(saddle.stop_loss(3) - stop_loss)
+    stop_loss_error = jnp.maximum(stop_loss_error, atom * jnp.sqrt(fixed.higher[0]) / 2)
+    errors = lax.stop_gradient((tail_error, scale * stop_loss_error))
+    return TailValues(tail, scale * stop_loss, -tail_slope / scale, -stop_slope, *errors)

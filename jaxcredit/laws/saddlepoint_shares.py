@@ -24,90 +24,97 @@ from jaxcredit.losses.bernoulli_saddlepoint import (
     tilted_sum,
 )
 from jaxcredit.losses.saddlepoint import TiltedSum
+from jaxcredit.measures.queries import ROUNDING
 from jaxcredit.numerics.blocks import choose
 from jaxcredit.numerics.roots import increasing_root
 
+# The series of the cumulants converges up to π over the largest loss. With this many terms and
+# within this distance, it has seven digits in λ₄.
 _TERMS = 12
-# The series converges up to π over the largest loss. This near, it has seven digits in λ₄.
 _REACH = 0.3
 
 
-class Joint(NamedTuple):
-    """A density at the threshold, and a probability beyond it."""
+class EdgeAndTail(NamedTuple):
+    """The density of L at the threshold and its probability beyond, alone or with a default."""
 
     edge: Array
     tail: Array
 
 
 @dataclasses.dataclass(frozen=True)
-class Shares:
-    """A named formula for contributions, with the density of eq. 1.22 if `higher`, else 1.20."""
+class ContributionFormula:
+    """A named formula for contributions.
+
+    Attributes:
+        second: Whether it is the second saddlepoint, and not the simplified formula.
+        higher: Whether the density is that of eq. 1.22, and not eq. 1.20.
+    """
 
     second: bool
     higher: bool
 
-    def joint(self, plan: Any, rows: Rows) -> tuple[Joint, Joint]:
+    def joint(self, setup: Any, rows: Rows) -> tuple[EdgeAndTail, EdgeAndTail]:
         """With each row's default, rows by nodes; and for the book, by node."""
-        peeling, in_doubt = plan
+        decisive, uncertain = setup
         p, zero = rows.p, jnp.zeros_like(rows.weights)
-        sure = zero + peeling.below
+        sure = zero + decisive.always_above
         each, core = lax.cond(
-            peeling.below | peeling.beyond,
-            lambda: (Joint(0 * p, sure[None] * p), Joint(zero, sure)),
-            lambda: self._of_core(Core.of(peeling, in_doubt, rows)),
+            decisive.always_above | decisive.never_above,
+            lambda: (EdgeAndTail(0 * p, sure[None] * p), EdgeAndTail(zero, sure)),
+            lambda: self._of_core(Core.of(decisive, uncertain, rows)),
         )
-        first, all_needed, second = peeling.chances(rows)
+        first, all_needed, second = decisive.chances(rows)
         reach = (1 - first) * all_needed
         inner, anyhow = reach * (1 - second), first + reach * second
-        book = Joint(inner * core.edge / peeling.scale, anyhow + inner * core.tail)
-        cases = [mask[:, None] for mask in (peeling.large, peeling.needed, peeling.large_after)]
-        edge = jnp.select(
-            cases, [0.0, book.edge[None], 0.0], inner[None] * each.edge / peeling.scale
-        )
+        book = EdgeAndTail(inner * core.edge / decisive.scale, anyhow + inner * core.tail)
+        cases = [mask[:, None] for mask in (decisive.large, decisive.needed, decisive.large_after)]
+        in_core = inner[None] * each.edge / decisive.scale
+        edge = jnp.select(cases, [0.0, book.edge[None], 0.0], in_core)
         tails = [p, p * first[None] + (book.tail - first)[None], p * (first + reach)[None]]
         tail = jnp.select(cases, tails, p * anyhow[None] + inner[None] * each.tail)
-        return Joint(edge, tail), book
+        return EdgeAndTail(edge, tail), book
 
-    def _read(self, cumulants: TiltedSum) -> Joint:
+    def _read(self, cumulants: TiltedSum) -> EdgeAndTail:
         saddle = saddle_of(cumulants)
-        return Joint(saddle.density(self.higher), jnp.clip(saddle.tail(3), 0.0, 1.0))
+        return EdgeAndTail(saddle.density(self.higher), jnp.clip(saddle.tail(3), 0.0, 1.0))
 
-    def _of_core(self, core: Core) -> tuple[Joint, Joint]:
+    def _of_core(self, core: Core) -> tuple[EdgeAndTail, EdgeAndTail]:
         cumulants = core.tilted()[0]
         book, root, p = self._read(cumulants), cumulants.root[None], core.given.p
         if self.second:
             without = self._without_each(core, book)
-            return Joint(p * without.edge, p * without.tail), book
+            return EdgeAndTail(p * without.edge, p * without.tail), book
         # Eq. 3.9; and beyond x, the split of eq. 7.44 that has the same tilted PDs.
         q = TiltedPD.of(p, core.loss * root).q
         near = jnp.abs(core.loss * root) < 1e-7
         gain = jnp.where(near, core.loss * p * (1 - p), (q - p) / jnp.where(near, 1.0, root))
-        return Joint(q * book.edge[None], p * book.tail[None] + gain * book.edge[None]), book
+        return EdgeAndTail(q * book.edge[None], p * book.tail[None] + gain * book.edge[None]), book
 
-    def _without_each(self, core: Core, book: Joint) -> Joint:
+    def _without_each(self, core: Core, book: EdgeAndTail) -> EdgeAndTail:
         """The law at x less each row's loss, of the core less one obligor of that row."""
         loss, p = core.loss, core.given.p
         least = core.number @ (loss * (p == 1))
         same = (loss == 0) | (p == 0) | (p == 1)
-        exceeds = core.x[None] - loss <= least[None] + 1e-12 * core.x[None]
-        known = Joint(
-            jnp.where(same, book.edge[None], 0.0), jnp.where(same, book.tail[None], 1.0 * exceeds)
-        )
+        exceeds = core.x[None] - loss <= least[None] + ROUNDING * core.x[None]
+        tail = jnp.where(same, book.tail[None], 1.0 * exceeds)
+        known = EdgeAndTail(jnp.where(same, book.edge[None], 0.0), tail)
 
-        def expand(state: tuple[Joint, Array]) -> tuple[Joint, Array]:
-            # Rows come by falling loss, so the last open one is the nearest to the others.
-            found, open_ = state
-            last = len(p) - 1 - jnp.argmax(open_[::-1], axis=0)
-            chosen = (jnp.arange(len(p))[:, None] == last[None]) & open_
+        def expand(state: tuple[EdgeAndTail, Array]) -> tuple[EdgeAndTail, Array]:
+            # Rows come by falling loss, so the last unsolved one is the nearest to the others.
+            found, unsolved = state
+            last = len(p) - 1 - jnp.argmax(unsolved[::-1], axis=0)
+            chosen = (jnp.arange(len(p))[:, None] == last[None]) & unsolved
             fewer = core.number[:, None] - chosen
             anchor = find_saddlepoint(loss, fewer, p, core.x - jnp.sum(loss * chosen, axis=0))
-            cumulants, near = _from_series(core, anchor, chosen, open_)
-            return choose(near, self._read(cumulants), found), open_ & ~near
+            cumulants, near = _by_series(core, anchor, chosen, unsolved)
+            return choose(near, self._read(cumulants), found), unsolved & ~near
 
         return lax.while_loop(lambda state: state[1].any(), expand, (known, ~same & ~exceeds))[0]
 
 
-def _from_series(core: Core, anchor: Array, chosen: Array, open_: Array) -> tuple[TiltedSum, Array]:
+def _by_series(
+    core: Core, anchor: Array, chosen: Array, unsolved: Array
+) -> tuple[TiltedSum, Array]:
     """Each row's second saddlepoint by the series about `anchor`, and whether it was in reach."""
     loss, p = core.loss, core.given.p
     at = jax.tree.map(lambda x: x[None], tilted_sum(loss, core.number, p, anchor, _TERMS))
@@ -126,7 +133,7 @@ def _from_series(core: Core, anchor: Array, chosen: Array, open_: Array) -> tupl
         return value, derivative(2, step) - loss**2 * q * spared
 
     zero = jnp.zeros_like(p)
-    near = open_ & ~chosen & (residual(zero - _REACH)[0] < 0) & (residual(zero + _REACH)[0] > 0)
+    near = unsolved & ~chosen & (residual(zero - _REACH)[0] < 0) & (residual(zero + _REACH)[0] > 0)
 
     def where_near(step: Array) -> tuple[Array, Array]:
         value, slope = residual(step)

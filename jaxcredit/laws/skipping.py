@@ -14,12 +14,18 @@ from jax import Array
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import ratio
 
-# θ times the threshold.
+# The grid of θ · x: positive to bound P(L > x), and negative to bound P(L ≤ x). Any θ gives a
+# valid bound, so a coarse geometric grid only skips a few nodes fewer.
 _TILTS = np.concatenate([2 * 1.6 ** np.arange(16), -4 * 2.5 ** np.arange(8)])
 
 
 class Chernoff(NamedTuple):
-    """The bound at threshold `x`. A node that moves the tail by less than `floor` is skipped."""
+    """The bound at threshold `x`. A node that moves the tail by less than `floor` is skipped.
+
+    Attributes:
+        growth: n (exp(θw) - 1), tilts by rows.
+        offset: θx for each tilt.
+    """
 
     x: Array
     floor: Array

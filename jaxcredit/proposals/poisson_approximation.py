@@ -14,7 +14,7 @@ def poisson_score(mean: Array, variance: Array, x: Array) -> Array:
     return (x - mean) * jnp.sqrt(shrink / (jump * mean))
 
 
-def likeliest_outcome(variance: Array) -> Array:
+def largest_atom(variance: Array) -> Array:
     """About the largest atom of a loss whose number of defaults has this variance.
 
     For rare defaults it is exp(-variance), and for even odds exp(-2.8 variance).
@@ -22,7 +22,7 @@ def likeliest_outcome(variance: Array) -> Array:
     return jnp.exp(-1.5 * variance)
 
 
-def stair(loss: Array, variance: Array) -> Array:
+def effective_step(loss: Array, variance: Array) -> Array:
     """The step of the tail's staircase, times how distinct it is. Arguments are rows by nodes.
 
     The step is the loss of the row most in doubt. Rows with other losses wear it down, as they

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcredit.integrators.boxes import BoxRule, Seen
 from jaxcredit.integrators.substitution import NORMAL
-from jaxcredit.laws.base import Law, Local, Rows
+from jaxcredit.laws.base import Law, Rows, TailValues
 from jaxcredit.measures.queries import Query
 from jaxcredit.methods.quadrature.box_probes import BOUNDS, PROBES, Reach, hidden_part
 from jaxcredit.models.gamma_axes import box_mass
@@ -42,15 +42,15 @@ class BoxIntegrand(NamedTuple):
     law: Law
     rule: BoxRule
     frame: Array
-    aim: Any
+    threshold: Any
     plan: Any
 
     @classmethod
     def of(
         cls, book: SortedBook, query: Query, x: Array, law: Law, rule: BoxRule, frame: Array
     ) -> "BoxIntegrand":
-        aim = law.aim(book, query, x, jnp.array(True))
-        return cls(book, query, law, rule, frame, aim, law.plan(aim, book, query))
+        threshold = law.threshold(book, query, x, jnp.array(True))
+        return cls(book, query, law, rule, frame, threshold, law.setup(threshold, book, query))
 
     def mass(self, low: Array, high: Array) -> Array:
         """The probability of each box."""
@@ -94,8 +94,8 @@ class BoxIntegrand(NamedTuple):
         further = jnp.tile(mass, BOUNDS + rule.probed * PROBES)
         weights = jnp.append(jnp.repeat(mass, z.shape[1]), further)
         rows = Rows.of(problem, loss, problem.loans.marginal.with_p(jnp.hstack(p)), weights)
-        local = law.on_rows(self.plan, bound, rows, law.blank())[0]
-        f, ends = jnp.split(self._pick(local), [len(density)])
+        values = law.on_rows(self.plan, bound, rows, law.empty())[0]
+        f, ends = jnp.split(self._pick(values), [len(density)])
         f, ends = f.reshape(z.shape[:2]), ends.reshape(-1, len(low))
         # An approximation need not be quite monotone.
         least, most = f.min(axis=1), f.max(axis=1)
@@ -106,5 +106,5 @@ class BoxIntegrand(NamedTuple):
         density = density.reshape(f.shape) * unit[:, None]
         return Seen(low, high, offsets, f, density, lower, upper, hidden, *reach.sides()), unit
 
-    def _pick(self, local: Local) -> Array:
-        return jnp.where(self.query.uses_stop_loss, local.stop_loss, local.tail)
+    def _pick(self, values: TailValues) -> Array:
+        return jnp.where(self.query.uses_stop_loss, values.stop_loss, values.tail)

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcredit.integrators.base import WIDTH, Mesh, MeshIntegrator, OnePoint
-from jaxcredit.laws.base import Law, Local
+from jaxcredit.laws.base import Law, TailValues
 from jaxcredit.laws.generating import GROUP
 from jaxcredit.laws.moments import PilotLaw
-from jaxcredit.laws.saddlepoint_shares import Shares
+from jaxcredit.laws.saddlepoint_shares import ContributionFormula
 from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.queries import Kind, Point, Query
 from jaxcredit.methods.quadrature.pullback import MeshSolved, pull_mesh
@@ -51,7 +51,7 @@ _ROW_BYTES, _MESH_BYTES = 1000.0, 3e7
 
 @pytree
 class QuadratureReport:
-    """The work behind one number. `step` is as in `Finding`."""
+    """The work behind one number. `step` is as in `LawEstimate`."""
 
     words: str = dataclasses.field(metadata={"static": True})
     nodes: Any
@@ -80,7 +80,7 @@ class MeshPlan(NamedTuple):
     mesh: Any
     threshold: Array
     tail: Array
-    careful: Array
+    precise: Array
 
     @classmethod
     def first(cls, book: SortedBook, query: Query, mesh: Any, guess: Array) -> "MeshPlan":
@@ -97,10 +97,10 @@ class MeshPlan(NamedTuple):
 class _Sums(NamedTuple):
     """Over the mesh: the law, the tally of errors, the law's digest, and blocks evaluated."""
 
-    aim: Any
-    total: Local
+    threshold: Any
+    total: TailValues
     tally: Array
-    digest: Any
+    pooled: Any
     evaluated: Array
 
 
@@ -116,7 +116,7 @@ class Quadrature(Estimator):
     law: Law = dataclasses.field(metadata={"static": True})
     _: dataclasses.KW_ONLY
     words: str = static_field("")
-    formula: Shares | None = static_field(None)
+    formula: ContributionFormula | None = static_field(None)
 
     levels_tails = True
 
@@ -144,8 +144,8 @@ class Quadrature(Estimator):
     def read(
         self, book: SortedBook, query: Query, plan: MeshPlan, evaluation: _Sums
     ) -> TailEstimate:
-        law, mesh, (aim, total, tally, digest, evaluated) = self.law, plan.mesh, evaluation
-        finding = law.find(aim, query, total, digest)
+        law, mesh, (threshold, total, tally, pooled, evaluated) = self.law, plan.mesh, evaluation
+        finding = law.read(threshold, query, total, pooled)
         point, bias, step = finding.point, finding.bias, finding.step
         value, (by_tail, by_stop_loss) = query.value(point), query.weights(point)
         noise = mesh.errors(tally @ jnp.stack([by_tail, by_stop_loss, 0.0])[:, None])[0]
@@ -171,7 +171,7 @@ class Quadrature(Estimator):
             )
         slope = query.slope(point)
         if law.approximate:
-            slope += _drift(query, point, total.descent)
+            slope += _drift(query, point, total.implied_tail)
             status = jnp.maximum(
                 status, unless(Status.APPROXIMATION_FAILED, finding.quantile.found)
             )
@@ -179,7 +179,7 @@ class Quadrature(Estimator):
         noise = jnp.where(stays, 0.0, jnp.hypot(noise, slip))
         nodes = query.active * mesh.size, evaluated.astype(int) * mesh.width
         report = QuadratureReport(self.words, *nodes, step * book.currency)
-        state = MeshSolved(plan, finding.aim, total.descent, step != 0)
+        state = MeshSolved(plan, finding.threshold, total.implied_tail, step != 0)
         return TailEstimate(
             point,
             noise,
@@ -207,10 +207,12 @@ class Quadrature(Estimator):
         guess_high = self.law.costly & ~query.at_level & (_GUESS_TOO_HIGH * total.tail < plan.tail)
         tail = jnp.where(guess_high, jnp.maximum(total.tail, 0.0), plan.tail)
         noisy = (
-            estimate.state.on_lattice & step.found & (total.doubt > _NOISY_TRANSFORM * total.tail)
+            estimate.state.on_lattice
+            & step.found
+            & (total.tail_error > _NOISY_TRANSFORM * total.tail)
         )
-        again = is_new | noisy & ~plan.careful | guess_high & (plan.tail > 0)
-        return MeshPlan(finer, threshold, tail, plan.careful | noisy), again
+        again = is_new | noisy & ~plan.precise | guess_high & (plan.tail > 0)
+        return MeshPlan(finer, threshold, tail, plan.precise | noisy), again
 
     def pullback(
         self, book: SortedBook, query: Query, estimate: TailEstimate, exposures_only: bool
@@ -256,19 +258,19 @@ def _first_lines(
 @hot_stage
 def _sum_over_mesh(book: SortedBook, query: Query, plan: MeshPlan, *, law: Law) -> _Sums:
     problem, mesh = book.problem, plan.mesh
-    aim = law.aim(book, query, plan.threshold, plan.careful)
-    shared, bound = law.plan(aim, book, query), law.bound(aim, book, plan.floor)
+    threshold = law.threshold(book, query, plan.threshold, plan.precise)
+    shared, bound = law.setup(threshold, book, query), law.bound(threshold, book, plan.floor)
 
     def add(i: Array, carry: tuple[Array, Array, Any, Array]) -> tuple[Array, Array, Any, Array]:
-        total, tally, digest, evaluated = carry
+        total, tally, pooled, evaluated = carry
         nodes, loss = mesh.nodes(problem.factors, i), problem.loans.loss[:, None]
-        local, digest, used = law.block(shared, bound, problem, loss, nodes, digest)
-        total += jnp.stack([part.sum() for part in local])
-        return total, mesh.record(tally, i, jnp.stack(local[:3])), digest, evaluated + used
+        values, pooled, used = law.block(shared, bound, problem, loss, nodes, pooled)
+        total += jnp.stack([part.sum() for part in values])
+        return total, mesh.record(tally, i, jnp.stack(values[:3])), pooled, evaluated + used
 
-    empty = jnp.zeros(len(Local._fields)), mesh.empty_sums(3), law.blank(), jnp.zeros(())
+    empty = jnp.zeros(len(TailValues._fields)), mesh.empty_sums(3), law.empty(), jnp.zeros(())
     total, *rest = problem.loans.machine.share_out(0, query.active * mesh.blocks, add, empty)
-    return _Sums(aim, Local(*total), *rest)
+    return _Sums(threshold, TailValues(*total), *rest)
 
 
 def padded_length(rows: int, least_step: int) -> int:
@@ -277,7 +279,7 @@ def padded_length(rows: int, least_step: int) -> int:
     return -(-rows // step) * step
 
 
-def _needs(law: Law, query: Query, mesh: Mesh, total: Local, x: Array) -> Array:
+def _needs(law: Law, query: Query, mesh: Mesh, total: TailValues, x: Array) -> Array:
     """The matrix that takes a tally to units of what the query can bear of each error."""
     flat = jnp.clip(ratio(x * total.density, total.tail), _FLATTEST, 1.0)
     tail = total.tail * jnp.where(query.asks(Kind.VALUE_AT_RISK) & (total.density > 0), flat, 1.0)
@@ -286,13 +288,13 @@ def _needs(law: Law, query: Query, mesh: Mesh, total: Local, x: Array) -> Array:
     )
     sizes = jnp.stack([tail, total.stop_loss, density]) * mesh.rtol / 2
     if not law.approximate:
-        rounding = total.doubt, total.stop_doubt, total.doubt / (_LEAST_DENSITY * x)
+        rounding = total.tail_error, total.stop_loss_error, total.tail_error / (_LEAST_DENSITY * x)
         sizes += _ABOVE_ROUNDING * jnp.stack(rounding)
     return jnp.diag(ratio(jnp.array([1.0, 0.0, 1.0]).at[1].set(query.uses_stop_loss), sizes))
 
 
-def _drift(query: Query, point: Point, descent: Array) -> Array:
+def _drift(query: Query, point: Point, implied_tail: Array) -> Array:
     """What the slope gains if a formula's stop-loss falls at a rate other than its tail."""
-    lag, per_tail = point.tail - descent, ratio(1.0, point.tail)
+    lag, per_tail = point.tail - implied_tail, ratio(1.0, point.tail)
     along = lag * per_tail * ratio(1.0, point.density)
     return query.select(probability=0.0, mean=lag * per_tail, stop_loss=lag, var=0.0, es=along)

@@ -13,9 +13,9 @@ from jaxcredit.integrators.sampled import Sobol
 from jaxcredit.laws.base import Law
 from jaxcredit.laws.exact import ExactLaw
 from jaxcredit.laws.large_pool import LargePoolLaw
-from jaxcredit.laws.moments import NormalLaw
+from jaxcredit.laws.moments import ConditionalNormal
 from jaxcredit.laws.saddlepoint import ConditionalSaddlepoint
-from jaxcredit.laws.saddlepoint_shares import Shares
+from jaxcredit.laws.saddlepoint_shares import ContributionFormula
 from jaxcredit.methods.base import EXACT_RTOL, TRUSTED_RTOL
 from jaxcredit.methods.quadrature.base import Integrated
 from jaxcredit.methods.quadrature.closed_form_lattice import DEFAULT_POINTS, ClosedFormLattice
@@ -71,7 +71,7 @@ class Normal(Integrated):
         integrator: How to integrate over the factors.
     """
 
-    _law, _cumulants = NormalLaw(), 2
+    _law, _cumulants = ConditionalNormal(), 2
 
 
 @settings_pytree
@@ -116,7 +116,9 @@ class Saddlepoint(Integrated):
     def _for_contributions(self, estimator: Any) -> Estimator:
         if self.contributions == "gradient" or getattr(estimator, "law", None) != self._law:
             return estimator
-        formula = Shares(second=self.contributions != "simplified", higher=self.order == "higher")
+        formula = ContributionFormula(
+            second=self.contributions != "simplified", higher=self.order == "higher"
+        )
         return dataclasses.replace(estimator, formula=formula)
 
 

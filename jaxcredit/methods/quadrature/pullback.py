@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.laws.base import SLOPED, Law, Local, Rows, only
-from jaxcredit.laws.saddlepoint_shares import Joint, Shares
+from jaxcredit.laws.base import DIFFERENTIATE, Law, Rows, TailValues, masked
+from jaxcredit.laws.saddlepoint_shares import ContributionFormula, EdgeAndTail
 from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.queries import Point, Query
 from jaxcredit.models.base import Loans, Problem
@@ -30,22 +30,22 @@ class _Sums(NamedTuple):
     beyond: Array
     density: Array
     tail: Array
-    descent: Array
+    implied_tail: Array
 
     def shares(self, query: Query, is_zero: Array) -> Array:
         """The expected defaults of each row, given the event that the query splits."""
         edge = jnp.where(is_zero, 0.0, ratio(self.edge, self.density))
         tail = jnp.where(query.at_level, 1 - query.argument, self.tail)
-        mean = ratio(self.beyond + (tail - self.descent) * edge, tail)
+        mean = ratio(self.beyond + (tail - self.implied_tail) * edge, tail)
         return jnp.where(query.splits_mean, mean, edge)
 
 
 class MeshSolved(NamedTuple):
-    """Enough to revisit the nodes of an estimate. `aim` and `descent` are the law's."""
+    """Enough to revisit the nodes of an estimate. `threshold` and `implied_tail` are the law's."""
 
     plan: Any
-    aim: Any
-    descent: Array
+    threshold: Any
+    implied_tail: Array
     on_lattice: Array
 
 
@@ -57,12 +57,12 @@ def pull_mesh(
     *,
     law: Law,
     exposures_only: bool,
-    formula: Shares | None,
+    formula: ContributionFormula | None,
 ) -> Pullback:
     """Differentiate one solved query, or allocate it by a named `formula`."""
     loans, point, state = book.problem.loans, estimate.point, estimate.state
     by_tail, by_stop_loss = query.weights(point)
-    lag = by_stop_loss * ratio(point.tail - state.descent, point.density)
+    lag = by_stop_loss * ratio(point.tail - state.implied_tail, point.density)
     weights = by_tail + jnp.where(query.at_level & law.approximate, lag, 0.0), by_stop_loss
     gradient, sums, deviations, beside = _sweeps(
         law, book, query, state, None if exposures_only else weights, formula
@@ -105,23 +105,25 @@ def _sweeps(
     query: Query,
     state: MeshSolved,
     weights: Any,
-    formula: Shares | None,
+    formula: ContributionFormula | None,
 ) -> tuple[Problem, _Sums, _Sums, _Sums]:
     """As `_sweep`, and last the sums beside the threshold, or else again those at it."""
 
-    def at(aim: Any) -> tuple[Problem, _Sums, _Sums]:
-        return _sweep(law, book, query, state._replace(aim=aim), weights, formula)
+    def at(threshold: Any) -> tuple[Problem, _Sums, _Sums]:
+        return _sweep(law, book, query, state._replace(threshold=threshold), weights, formula)
 
-    if (aside := law.aside(state.aim)) is None:
-        found = at(state.aim)
+    if (nearby_threshold := law.nearby_threshold(state.threshold)) is None:
+        found = at(state.threshold)
         return *found, found[1]
 
     def step(i: Array, carry: Any) -> Any:
-        found = at(choose(i == 0, state.aim, aside[0]))
+        found = at(choose(i == 0, state.threshold, nearby_threshold[0]))
         return *choose(i == 0, found, carry[:3]), found[1]
 
-    blank = zeros_like(jax.eval_shape(at, state.aim))
-    return lax.fori_loop(0, 1 + (aside[1] & query.is_allocated), step, (*blank, blank[1]))
+    empty = zeros_like(jax.eval_shape(at, state.threshold))
+    return lax.fori_loop(
+        0, 1 + (nearby_threshold[1] & query.is_allocated), step, (*empty, empty[1])
+    )
 
 
 def _sweep(
@@ -130,36 +132,36 @@ def _sweep(
     query: Query,
     state: MeshSolved,
     weights: Any,
-    formula: Shares | None,
+    formula: ContributionFormula | None,
 ) -> tuple[Problem, _Sums, _Sums]:
     """The gradient of the weighted tail and stop-loss, the sums, and their deviations."""
     problem, mesh = book.problem, state.plan.mesh
-    plan = law.plan(state.aim, book, query)
-    bound = law.bound(state.aim, book, state.plan.floor)
+    plan = law.setup(state.threshold, book, query)
+    bound = law.bound(state.threshold, book, state.plan.floor)
     # With a copy of the losses for each node, their derivatives come apart by node.
     loss = jnp.broadcast_to(problem.loans.loss[:, None], (len(problem.loans.loss), mesh.width))
 
     def by_gradient(nodes: Any) -> tuple[Problem, _Sums]:
-        def values(problem: Problem, loss: Array) -> tuple[Array, Local]:
+        def sums_of(problem: Problem, loss: Array) -> tuple[Array, TailValues]:
             if weights is None:
                 problem = lax.stop_gradient(problem)
-            local = law.block(plan, bound, problem, loss, nodes, SLOPED)[0]
-            return jnp.stack([local.tail.sum(), local.stop_loss.sum()]), local
+            values = law.block(plan, bound, problem, loss, nodes, DIFFERENTIATE)[0]
+            return jnp.stack([values.tail.sum(), values.stop_loss.sum()]), values
 
-        _, pull, local = jax.vjp(values, problem, loss, has_aux=True)
+        _, pull, values = jax.vjp(sums_of, problem, loss, has_aux=True)
         edge, beyond = jax.vmap(lambda unit: pull(unit)[1])(jnp.eye(2))
         gradient = zeros_like(problem) if weights is None else pull(jnp.stack(weights))[0]
         gradient = jax.tree.map(lambda x, like: x if is_float(like) else like, gradient, problem)
-        return gradient, _Sums(edge, beyond, local.density, local.tail, local.descent)
+        return gradient, _Sums(edge, beyond, values.density, values.tail, values.implied_tail)
 
     def by_formula(nodes: Any) -> tuple[Problem, _Sums]:
         assert formula is not None
         rows = Rows.at(problem, loss[:, :1], nodes)
         needed = bound.undecided(rows.p, rows.weights)
         above = jnp.where(rows.mean > bound.x, 1.0, 0.0)
-        limit = Joint(0 * rows.p, above[None] * rows.p), Joint(0 * above, above)
+        limit = EdgeAndTail(0 * rows.p, above[None] * rows.p), EdgeAndTail(0 * above, above)
         found = lax.cond(
-            needed.any(), lambda: formula.joint(plan, only(rows, needed)), lambda: limit
+            needed.any(), lambda: formula.joint(plan, masked(rows, needed)), lambda: limit
         )
         each, whole = choose(needed[None], found[0], limit[0]), choose(needed, found[1], limit[1])
         edge, beyond = (rows.number[:, None] * x * rows.weights[None] for x in each)
@@ -187,4 +189,6 @@ def _at_jump(loans: Loans, query: Query, point: Point, sums: _Sums) -> Array:
     like = jnp.where(sums.beyond @ loans.loss > 0, sums.beyond, loans.number * loans.pd)
     edge = jnp.where(alone.any(), alone, like)
     edge *= ratio(x, edge @ loans.loss)
-    return jnp.where(query.splits_mean, (sums.beyond + (tail - sums.descent) * edge) / tail, edge)
+    return jnp.where(
+        query.splits_mean, (sums.beyond + (tail - sums.implied_tail) * edge) / tail, edge
+    )

@@ -96,7 +96,7 @@ def subdivide(
     plain, cost = rule.stretch == UNIFORM, _split_cost(rule, law)
     frame = jnp.eye(rule.dimension) if plain or law.lines else principal_frame(book)
     integrand = BoxIntegrand.of(book, query, x, law, rule, frame)
-    skipping = law.bound(integrand.aim, book, jnp.zeros(()))
+    skipping = law.bound(integrand.threshold, book, jnp.zeros(()))
     most = jnp.clip((goal.budget + evaluations(rule, law)) // cost, 1, capacity).astype(int)
     seeds = jax.random.bits(key, (2, 2), jnp.uint32)
     steering = key_from(seeds[0])
@@ -124,8 +124,8 @@ def subdivide(
             columns = jnp.stack([*kept._replace(**weights), urgency])
             return found.at[:, index].set(columns, mode="drop")
 
-        blank = jnp.zeros((len(Regions._fields) + 1, 2 * batch))
-        found = book.problem.loans.machine.share_out(0, -(-children // layout.chunk), look, blank)
+        empty = jnp.zeros((len(Regions._fields) + 1, 2 * batch))
+        found = book.problem.loans.machine.share_out(0, -(-children // layout.chunk), look, empty)
         table = state.table.at[:, places].set(
             jnp.concatenate([found[:-1], low.T, high.T]), mode="drop"
         )
