@@ -13,7 +13,6 @@ from jaxcredit.book.checks import Rule, as_floats, require_float64, typed_key
 from jaxcredit.book.portfolio import RULES, Arrays, Portfolio, arrays_of, check_book
 from jaxcredit.measures.closed_forms import closed_contributions, closed_form
 from jaxcredit.measures.estimate import Contributions, Estimate, Status, unless, warn_of
-from jaxcredit.measures.loss_functions import Shortfall
 from jaxcredit.measures.queries import Kind, Query, StandardDeviation
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model, Problem
@@ -36,7 +35,7 @@ _PLAUSIBLE = 5.0
 
 
 class Request(NamedTuple):
-    """Any, flattened, the shape that the caller gave them, and their argument's name."""
+    """Queries, flattened, the shape that the caller gave them, and their argument's name."""
 
     queries: Any
     shape: tuple[int, ...]
@@ -90,64 +89,38 @@ def require_eager(what: str, *inputs: Any) -> None:
 
 
 def evaluate(
-    book: Portfolio,
-    request: Request,
-    model: Model,
-    method: Method,
-    key: Array | None,
-    *,
-    by_row: bool = False,
+    book: Portfolio, asked: Request, model: Model, method: Method, key: Any, *, by_row: bool = False
 ) -> Any:
     """The requested measure, or with `by_row` its contributions. It warns if it is unsound."""
-    estimate = estimate_of(book, request, model, method, key, by_row=by_row)
-    warn_of(estimate)
-    return estimate
-
-
-def estimate_of(
-    book: Portfolio,
-    request: Request,
-    model: Model,
-    method: Method,
-    key: Array | None,
-    *,
-    by_row: bool = False,
-) -> Any:
-    """The same without the warning."""
     require_float64()
     problem, valid = bind(book, model)
-    key = check_method(method, key)
-    estimate: Any = solution_of(problem, valid, request, method, key, by_row)[0]
+    estimate: Any = solution_of(problem, valid, asked, method, check_method(method, key), by_row)[0]
     if by_row:
         if (borrowers := book._structure.borrowers) is not None:
             estimate = _split(estimate, borrowers, book.ead * book.lgd)
         estimate = dataclasses.replace(estimate, _rows=book._structure)
-    if request.argument is None:
+    warn_of(estimate)
+    if asked.argument is None:
         return estimate
-    at = request.queries.argument.reshape(request.shape)
-    return dataclasses.replace(estimate, _at={request.argument: at})
+    at = asked.queries.argument.reshape(asked.shape)
+    return dataclasses.replace(estimate, _at={asked.argument: at})
 
 
 def solution_of(
-    problem: Problem,
-    valid: Array,
-    request: Request,
-    method: Method,
-    key: Array,
-    by_row: bool = False,
+    problem: Problem, valid: Array, asked: Request, method: Method, key: Array, by_row: bool = False
 ) -> tuple[Estimate, Solution]:
     """The estimate for a book that is bound to its model, and the method's own answer."""
-    estimator = method._estimator(problem, request.queries)
+    estimator = method._estimator(problem, asked.queries)
     problem = on_machine(problem, method, estimator)
-    (queries, valid), parts = _screen(problem, request.queries, valid), None
+    (queries, valid), parts = _screen(problem, asked.queries, valid), None
     if by_row:
         puller = method._for_contributions(estimator)
         solution, gradient = solve_with_gradient(problem, queries, estimator, puller, key, True)
         solution, parts = solution._replace(status=gradient.status), gradient[1:4]
     else:
         solution = solve(problem, queries, estimator, key)
-    found = problem, queries, valid, solution._replace(estimate=None), parts
-    return _assemble(*found, shape=request.shape, levelled=estimator.levels_tails), solution
+    found = problem, (queries, valid), solution._replace(estimate=None), parts
+    return _assemble(*found, shape=asked.shape, levelled=estimator.levels_tails), solution
 
 
 def on_machine(problem: Problem, method: Method, estimator: Estimator) -> Problem:
@@ -179,14 +152,10 @@ _bind, _hot_bind = stage(_bound), hot_stage(_bound)
 @stage
 def _split(shares: Contributions, borrowers: Borrowers, loss: Array) -> Contributions:
     """From borrowers to their loans, in proportion to what each loses on default."""
-    weights = borrowers.shares(loss)
-    parts = {
-        name: getattr(shares, name) for name in ("value", "error", "_deviations", "_own_error")
-    }
-    parts = {
-        name: x[..., borrowers.index] * weights.reshape((1,) * (x.ndim - 1) + (-1,))
-        for name, x in parts.items()
-    }
+    weights, parts = borrowers.shares(loss), {}
+    for name in ("value", "error", "_deviations", "_own_error"):
+        each = getattr(shares, name)[..., borrowers.index]
+        parts[name] = each * jnp.broadcast_to(weights, each.shape)
     return dataclasses.replace(shares, **parts)
 
 
@@ -198,10 +167,9 @@ def _screen(problem: Problem, queries: Any, valid: Array) -> tuple[Any, Array]:
         mean = jax.lax.stop_gradient(problem.loans.expected_losses.sum())
         queries = queries._replace(argument=mean[None])
     elif isinstance(queries, Query):
-        valid &= jnp.where(
-            queries.at_level, LEVEL.holds(queries.argument), LOSS.holds(queries.argument)
-        )
-    if isinstance(queries, Shortfall):
+        x = queries.argument
+        valid &= jnp.where(queries.at_level, LEVEL.holds(x), LOSS.holds(x))
+    else:
         least = -jnp.inf if queries.form.rule is None else 0.0
         valid &= (queries.limit > least) & (queries.limit < jnp.inf)
     return queries._replace(active=valid & ~closed_form(problem, queries).applies), valid
@@ -209,17 +177,11 @@ def _screen(problem: Problem, queries: Any, valid: Array) -> tuple[Any, Array]:
 
 @stage
 def _assemble(
-    problem: Problem,
-    queries: Any,
-    valid: Array,
-    solution: Solution,
-    parts: tuple[Array, Array, Array] | None,
-    *,
-    shape: tuple[int, ...],
-    levelled: bool,
+    problem: Problem, screened: Any, solution: Solution, parts: Any, *, shape: Any, levelled: bool
 ) -> Estimate:
-    loans, active = problem.loans, queries.active
-    known = closed_form(problem, queries)
+    """The estimate, with closed forms put in. `parts` are those of a `Gradient`, or None."""
+    (queries, valid), loans = screened, problem.loans
+    known, active = closed_form(problem, queries), queries.active
     if len(active) > 1 and queries.is_tail_measure and parts is None:
         solution = _never_rising(queries, solution, levelled)
     status = jnp.where(active, solution.status, known.status)
@@ -252,9 +214,8 @@ def _never_rising(queries: Query, solution: Solution, levelled: bool) -> Solutio
     level = jnp.where(is_curve, value.at[order].set(level), value)
     explained = ~is_ok | (jnp.abs(level - value) <= _PLAUSIBLE * solution.error + 1e-8 * value)
     status = jnp.maximum(solution.status, unless(Status.APPROXIMATION_FAILED, explained))
-    return solution._replace(
-        value=jnp.where(is_curve, moved(solution.value, level), solution.value), status=status
-    )
+    value = jnp.where(is_curve, moved(solution.value, level), solution.value)
+    return solution._replace(value=value, status=status)
 
 
 def _sum_of_squares(deviations: Array) -> Array:

@@ -108,7 +108,7 @@ class Estimator(abc.ABC):
     Attributes:
         iterates: Whether the driver may need more than one evaluation for a query.
         serves_all: Whether one plan and evaluation answer all queries of a call. `adapt` and
-            `evaluate` then get the whole vector of them.
+            `evaluate` then get the whole vector of them, and it cannot iterate.
         fused: Whether the driver's loop is compiled as one program, which suits quick evaluations.
             Otherwise `evaluate` must do its array work in stages.
         most_moves: How often the threshold may move before the search gives up.

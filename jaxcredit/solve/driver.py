@@ -62,8 +62,7 @@ def solve_all(estimator: Estimator, arranged: Arranged, key: Array) -> Solution:
     book, _, queries = arranged
     if not estimator.serves_all:
         return for_each(_solve_one, queries, book, estimator, key)
-    plan = estimator.adapt(book, queries, key)
-    return _read_all(estimator, book, queries, plan, estimator.evaluate(book, queries, plan))
+    return _solve_one(queries, book, estimator, key)
 
 
 def _solve_one(query: Any, book: SortedBook, estimator: Estimator, key: Array) -> Solution:
@@ -77,7 +76,7 @@ def solve_from(estimator: Estimator, book: SortedBook, query: Any, plan: Any) ->
 
 def _search(estimator: Estimator, book: SortedBook, query: Any, plan: Any) -> Solution:
     if not estimator.iterates:
-        return _read_once(estimator, book, query, plan, estimator.evaluate(book, query, plan))
+        return _read(estimator, book, query, plan, estimator.evaluate(book, query, plan))
 
     def turn(search: _Search) -> tuple[_Search, Solution, Array]:
         return _decide(estimator, book, query, search, estimator.evaluate(book, query, search.plan))
@@ -116,20 +115,14 @@ def _decide(
     return search, _concluded(book, query, estimate), again
 
 
-def _read(
-    estimator: Estimator, book: SortedBook, query: Any, plan: Any, evaluation: Any
-) -> Solution:
-    return _concluded(book, query, estimator.read(book, query, plan, evaluation))
-
-
-_read_once = hot_stage(_read)
-
-
 @hot_stage
-def _read_all(
-    estimator: Estimator, book: SortedBook, queries: Any, plan: Any, evaluation: Any
-) -> Solution:
-    return lax.map(lambda query: _read(estimator, book, query, plan, evaluation), queries)
+def _read(estimator: Estimator, book: SortedBook, query: Any, plan: Any, sums: Any) -> Solution:
+    """The solution from a single evaluation, for one query or for a vector of them."""
+
+    def one(query: Any) -> Solution:
+        return _concluded(book, query, estimator.read(book, query, plan, sums))
+
+    return lax.map(one, query) if estimator.serves_all else one(query)
 
 
 def _concluded(book: SortedBook, query: Any, estimate: TailEstimate) -> Solution:

@@ -1,5 +1,6 @@
 """`Auto` for the tail measures: more frequencies against bias, and more draws against noise."""
 
+import functools
 from typing import Any
 
 import jax
@@ -41,27 +42,19 @@ class TransformInversion(SobolEstimator):
     most_moves = 16
 
     def adapt(self, book: SortedBook, query: Query, key: Array) -> Plan:
-        def expect(plan: Plan) -> None:
-            expect_search(self, book, query, plan, plan.sums)
-
+        expect = functools.partial(expect_search, self, book, query)
         return first_plan(book, query, self.budget, key, expect)
 
     def evaluate(self, book: SortedBook, query: Query, plan: Plan) -> TransformSums:
         return add_draws(book, plan.sweep, plan.sums)
 
-    def read(
-        self, book: SortedBook, query: Query, plan: Plan, evaluation: TransformSums
-    ) -> TailEstimate:
+    def read(self, book: SortedBook, query: Query, plan: Plan, evaluation: Any) -> TailEstimate:
         (step, smallest, edge), unit, rest = plan.support, plan.threshold, evaluation.rest
         draws = plan.sweep.stop // REPLICATES * BATCH
         spectra = jax.tree.map(lambda x: x * ratio(1.0, draws).astype(x.dtype), evaluation.spectra)
-        setup = InversionSetup(
-            plan.filter,
-            edge / unit,
-            smallest / unit / 2,
-            excess(book.problem.loans, unit),
-            lattice_bias.unresolved(plan.lattice_bias, plan.filter.size),
-        )
+        cut_off = excess(book.problem.loans, unit)
+        unseen = lattice_bias.unresolved(plan.lattice_bias, plan.filter.size)
+        setup = InversionSetup(plan.filter, edge / unit, smallest / unit / 2, cut_off, unseen)
         found = invert(query.in_units(unit), spectra, setup)
 
         point, scale = found.point.times(unit), query.value_unit(unit)
@@ -92,10 +85,8 @@ class TransformInversion(SobolEstimator):
         """Double the draws; or begin anew at another threshold, or with more frequencies."""
         (plan, evaluation, estimate), budget = last, self.budget
         sweep, filter_, found = plan.sweep, plan.filter, estimate.state.found
-        lost, unit = (
-            query.at_level & ~plan.reaches(found.place),
-            jnp.maximum(threshold, plan.support.smallest),
-        )
+        lost = query.at_level & ~plan.reaches(found.place)
+        unit = jnp.maximum(threshold, plan.support.smallest)
         # Ripples, or a gap in the law, can lead the smooth filter's root astray again and again.
         astray = (plan.restarts > 0) & ~filter_.sharp
         size = more_frequencies(filter_.size)
@@ -105,9 +96,8 @@ class TransformInversion(SobolEstimator):
 
         cost = transform_cost(book, sweep.unit, filter_.size)
         cost += draw_cost(book.problem, evaluation.rest, sweep.mixture)
-        among_atoms = query.asks(Kind.VALUE_AT_RISK) & (
-            filter_.sharp | (filter_.step > _VISIBLE_STEP)
-        )
+        has_atoms = filter_.sharp | (filter_.step > _VISIBLE_STEP)
+        among_atoms = query.asks(Kind.VALUE_AT_RISK) & has_atoms
         noise = found.noise / jnp.maximum(query.tolerance_scale(found.point), 1e-300)
         more = budget.wants_more(noise, sweep.stop // REPLICATES, cost, among_atoms)
         more &= (_BIAS_DOMINATES * found.noise > found.bias) & ~lost

@@ -1,6 +1,6 @@
 """How `Auto` adapts: pilot runs find where the threshold lies, and which draws matter for it."""
 
-from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -40,16 +40,14 @@ _MOST_PILOTS = 24
 _RIPPLE = 1e-10
 
 
-def first_plan(
-    book: SortedBook, query: Query, budget: Budget, key: Array, expect: Callable[[Plan], None]
-) -> Plan:
-    """The plan for the first round of draws. `expect` is told its shapes before the pilots run."""
+def first_plan(book: SortedBook, query: Query, budget: Budget, key: Array, expect: Any) -> Plan:
+    """The plan for the first round of draws. `expect` is shown its shapes before the pilots."""
     # For a kind of loss that takes long, optimising the search for shifts pays.
     begin = _begin if book.problem.loans.marginal.relative_time == 1 else _hot_begin
     plan, sample = begin(book, query, key)
     add_draws.expect(book, plan.sweep, plan.sums)
     _after_pilot.expect(book, query, budget, sample, plan)
-    expect(plan)
+    expect(plan, plan.sums)
 
     def pilot(plan: Plan) -> Plan:
         sums = add_draws(book, plan.sweep, plan.sums)

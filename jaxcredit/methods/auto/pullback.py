@@ -1,8 +1,7 @@
 """The gradient of a tail measure under `Auto`, and with it the contributions."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,7 +18,7 @@ from jaxcredit.methods.auto.transform import BAND, Transform, batch_seed, freque
 from jaxcredit.methods.auto.units import in_units, pull_units
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
-from jaxcredit.numerics.blocks import Span, ratio, scaled
+from jaxcredit.numerics.blocks import Span, add, ratio, scaled
 from jaxcredit.numerics.errors import deviations_of
 from jaxcredit.runtime.stage import hot_stage, stage
 from jaxcredit.solve.contract import Pullback
@@ -55,15 +54,11 @@ def _kernel(query: Query, state: Solved) -> tuple[Spectrum, Array]:
     by_tail = jnp.where(query.allocate, at_edge, by_tail)
     is_zero = query.at_level & (found.point.threshold == 0)
     by_tail = jnp.where(is_zero, by_stop_loss * found.place, by_tail)
-    kernels = state.filter.series(MOST_FREQUENCIES).kernels(found.place)
-    kernel = jax.tree.map(
-        lambda a, b: by_tail.astype(a.dtype) * a + by_stop_loss.astype(b.dtype) * b, *kernels
-    )
+    tail, stop_loss = state.filter.series(MOST_FREQUENCIES).kernels(found.place)
+    kernel = add(scaled(tail, by_tail + 0j), scaled(stop_loss, by_stop_loss + 0j))
     # A quantile's linear replicates overstate its noise inside an atom and understate it between.
-    deviations = deviations_of(found.deviations)
-    deviations = jnp.append(
-        deviations * ratio(found.noise, jnp.linalg.norm(deviations)), found.bias
-    )
+    noise = deviations_of(found.deviations)
+    deviations = jnp.append(noise * ratio(found.noise, jnp.linalg.norm(noise)), found.bias)
     return kernel, jnp.where(query.at_level | query.splits_mean, deviations * state.sweep.unit, 0.0)
 
 
@@ -74,29 +69,20 @@ def _pull(
     sweep, view = state.sweep, view_for(exposures_only)
     transform = Transform.of(in_units(book, sweep.unit), state.rest)
 
-    def integrand(
-        place: tuple[Array, Array],
-        economy: Economy,
-        weights: Array,
-        cumulants: Array,
-        totals: Cotangents,
-    ) -> tuple[Cotangents, Array, Array]:
-        replicate, seed = place[0], batch_seed(sweep.scrambles[place[0]], place[1])
-        # Each replicate is read at its own quantile, so that its spread covers the quantile's.
+    def integrand(at: Any, economy: Economy, weights: Array, cumulants: Array, totals: Any) -> Any:
+        replicate, seed = at[0], batch_seed(sweep.scrambles[at[0]], at[1])
+        # Each replicate is read at its own quantile, so that the scatter covers the quantile's.
         move = state.found.moves[replicate].astype(complex)
 
-        def band(
-            k: Array, carry: tuple[Cotangents, Array, Array]
-        ) -> tuple[Cotangents, Array, Array]:
+        def band(k: Array, carry: tuple[Cotangents, Array, Array]) -> tuple[Any, ...]:
             totals, by_cumulants, values = carry
             s = frequencies(k + np.arange(BAND))
             conditional, mean = transform.band(economy, cumulants, s, seed)
             terms = (lax.dynamic_slice_in_dim(kernel.transform, k, BAND) * (1 + move * s))[:, None]
             by_mean = jnp.where(k == 0, kernel.mean.real, 0.0)
             by_log = -terms * conditional * weights.astype(complex)[None]
-            totals, more = transform.pull_band(
-                economy, s, seed, by_log, by_mean * weights, totals, view
-            )
+            cotangents = by_log, by_mean * weights
+            totals, more = transform.pull_band(economy, s, seed, cotangents, totals, view)
             values += jnp.sum((terms * (1 - conditional)).real, axis=0) + by_mean * mean
             return totals, by_cumulants + more, values
 
@@ -116,9 +102,8 @@ def _in_book_units(
     by_loans, gain = pull_units(book, unit, gradient.loans, by_excess)
     scale = query.value_unit(unit)
     back = jnp.where(query.is_allocated, unit, scale)
-    gradient = scaled(gradient._replace(loans=by_loans), scale).with_loans(
-        loss=by_loans.loss * back
-    )
+    gradient = scaled(gradient._replace(loans=by_loans), scale)
+    gradient = gradient.with_loans(loss=by_loans.loss * back)
 
     # Outcomes taken from the wrong side of the threshold differ in who defaults in them.
     defaults = jnp.clip(ratio(gradient.loans.loss, loans.number), 0.0, 1.0)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.losses.base import Economy, Noise
+from jaxcredit.losses.base import Economy, Noise, Pair
 from jaxcredit.methods.auto.cumulants import Cotangents, SmallRows
 from jaxcredit.methods.auto.sector_table import ORDER
 from jaxcredit.models.base import Loans, Problem
@@ -112,21 +112,14 @@ class Transform(NamedTuple):
         return lax.fori_loop(0, jnp.sum(pools < self.exact), times_pool, carry)
 
     def pull_band(
-        self,
-        economy: Economy,
-        s: Array,
-        seed: Array,
-        by_log: Array,
-        by_mean: Array,
-        totals: Cotangents,
-        view: Any,
+        self, economy: Economy, s: Array, seed: Array, by: Pair, totals: Cotangents, view: Any
     ) -> tuple[Cotangents, Array]:
-        """Differentiate Re Σ by_log · log(transform) + Σ by_mean · mean.
+        """Differentiate Re Σ by_log · log(transform) + Σ by_mean · mean, for `by` those two.
 
         Returns `totals` with the exact rows' part added, and the derivative in the cumulants.
         """
 
-        loans = self.problem.loans
+        loans, (by_log, by_mean) = self.problem.loans, by
 
         def term(index: Array, block: Loans, economy: Economy) -> Array:
             block, economy = view(block, economy)

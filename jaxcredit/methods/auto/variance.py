@@ -10,7 +10,7 @@ from jaxcredit.measures.queries import Point, StandardDeviation
 from jaxcredit.methods.auto.adjoint import pull_draws
 from jaxcredit.methods.auto.base import SobolEstimator
 from jaxcredit.methods.auto.budget import REPLICATES, ROUND, draw_cost
-from jaxcredit.methods.auto.cumulants import BATCH, Cotangents, SmallRows
+from jaxcredit.methods.auto.cumulants import BATCH, SmallRows
 from jaxcredit.methods.auto.report import AutoReport
 from jaxcredit.methods.auto.sector_table import TABLE_ERROR
 from jaxcredit.models.sorted_book import SortedBook
@@ -97,9 +97,7 @@ def _pullback(
     slope = query.weights(estimate.point)[1]
 
     # The variance is stationary in the mean about which it is taken, so that stays fixed.
-    def integrand(
-        _: object, economy: Economy, weights: Array, cumulants: Array, totals: Cotangents
-    ) -> tuple[Cotangents, Array, Array]:
+    def integrand(_: Any, economy: Economy, weights: Array, cumulants: Array, totals: Any) -> Any:
         by_moments = slope * jnp.stack([2 * (cumulants[0] - plan.threshold) * weights, weights])
         by_cumulants = jnp.zeros_like(cumulants).at[:2].set(by_moments)
         return totals, by_cumulants, slope * square_deviation(problem, cumulants[0], cumulants[1])
