@@ -56,7 +56,8 @@ def print_allocation(result: dict[str, Any]) -> None:
         ["Largest moves in exposure", "Before", "After", "Change"],
         ([name, *map(out.amount, amounts)] for name, *amounts in moves),
     )
-    out.line(f"No allowed book has an ES below {out.amount(result['levels'][0]['bound'])}.")
+    bound = out.amount(result["levels"][0]["bound"])
+    out.line(f"No allowed book has an ES below {bound}, up to the error of the gradients.")
     out.footnotes()
 
 

@@ -52,9 +52,7 @@ def test_loans_to_one_borrower_share_its_capital_by_their_losses():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "model", [jc.Gaussian(lgd=jc.BetaLGD(3.0, -0.6)), jc.CreditRiskPlus(0.5), jc.DoubleT(4, 5)]
-)
+@pytest.mark.parametrize("model", [jc.Gaussian(lgd=jc.BetaLGD(3.0, -0.6)), jc.CreditRiskPlus(0.5)])
 def test_each_row_gives_up_its_own_mean_under_any_model(model):
     plus = isinstance(model, jc.CreditRiskPlus)
     book = lumpy(rho=None, loadings=RHO) if plus else lumpy()

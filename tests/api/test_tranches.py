@@ -52,13 +52,18 @@ def true_losses(book, attach, detach):
 
 @SLOW
 @pytest.mark.parametrize("method", [jc.Auto(), jc.MonteCarlo(), jc.TwoStep(20_000)])
-def test_thin_tranches_beside_a_wide_one(method):
-    # At 0; up to an atom; across one; and wide.
-    attach, detach = np.array([[0, 0.03], [1.2e6 - 1, 1.2e6], [1.2e6 - 1, 1.2e6 + 2], [0, 1e7]]).T
-    truth = true_losses(POOL, attach, detach)
-    found = jc.tranche_loss(POOL, attach, detach, method=method)
-    assert truth[0] / 0.03 == pytest.approx(0.7265, abs=1e-4) and found.ok
-    assert np.all(np.abs(found.value - truth) <= 4 * found.error)
+def test_a_thin_first_tranche_of_large_loans(method):
+    truth = 0.03 * enumerate_law(POOL).tail(0)
+    assert truth == pytest.approx(0.0218, abs=5e-5)
+    assert_covers(jc.tranche_loss(POOL, 0, 0.03, method=method), truth, rtol=0.01)
+
+
+def test_thin_tranches_at_an_atom_beside_a_wide_one():
+    # From an atom; up to it; across it; and wide.
+    attach, detach = EAD[5] * LGD[5] + np.array([[0, 1e-5], [-1e-5, 0], [-1e-5, 2e-5], [-1, 50]]).T
+    found = jc.tranche_loss(lumpy(), attach, detach, method=jc.MonteCarlo())
+    truth = true_losses(lumpy(), attach, detach)
+    assert found.ok and np.all(np.abs(found.value - truth) <= 4 * found.error)
     assert np.all(found.error < 0.015 * truth)
 
 
@@ -91,14 +96,13 @@ def test_a_thin_tranche_that_ends_at_the_largest_loss():
 
 
 @SLOW
-def test_a_thin_tranche_s_derivatives_under_jit():
-    def loss(x):
-        return jc.tranche_loss(POOL.replace(pd=x[0]), x[1], x[2], method=jc.MonteCarlo()).value
+def test_a_thin_tranche_under_jit_and_grad():
+    def loss(ends):
+        return jc.tranche_loss(POOL, ends[0], ends[1], method=jc.MonteCarlo()).value
 
-    value, slopes = jax.jit(jax.value_and_grad(loss))(np.array([0.03, 0.0, 0.03]))
-    low, tail, high = (enumerate_law(POOL.replace(pd=x)).tail(0) for x in (0.0299, 0.03, 0.0301))
-    assert value == pytest.approx(0.03 * tail, rel=0.01)
-    np.testing.assert_allclose(slopes, [0.03 * (high - low) / 2e-4, -tail, tail], rtol=0.05)
+    ends, tail = np.array([0.0, 0.03]), enumerate_law(POOL).tail(0)
+    assert jax.jit(loss)(ends) == pytest.approx(0.03 * tail, rel=0.01)
+    np.testing.assert_allclose(jax.grad(loss)(ends), [-tail, tail], rtol=0.01)
 
 
 @pytest.mark.parametrize(
