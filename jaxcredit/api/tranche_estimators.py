@@ -66,7 +66,7 @@ def _if_any(needed: Array, compute: Callable[[], Estimate], otherwise: Estimate)
 
 
 @stage
-def _nodes(parts: Array, points: Array, needed: Array) -> Array:
+def _nodes(parts: np.ndarray, points: Array, needed: Array) -> Array:
     """Losses across each tranche that needs them. For the others -1, at which T costs nothing."""
     nodes = points[0][None] + jnp.tensordot(parts, points[1] - points[0], 0)
     return lax.stop_gradient(jnp.where(needed[None], nodes, -1.0))

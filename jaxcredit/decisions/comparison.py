@@ -104,7 +104,7 @@ def change_between(before: Estimate, after: Estimate, value: Any, error: Any) ->
 
 
 def _same(first: Portfolio, second: Portfolio) -> bool:
-    (numbers, structure), (others, other_structure) = map(jax.tree.flatten, (first, second))
+    (numbers, structure), (others, other_structure) = first.tree_flatten(), second.tree_flatten()
     return structure == other_structure and all(map(np.array_equal, numbers, others))
 
 

@@ -41,10 +41,11 @@ class Allocation(Comparison):
         history: The ES at each step of the search.
 
     Example:
+        >>> from jaxcredit import MonteCarlo
         >>> coins = Portfolio(ead=[15.0, 5.0], pd=0.1, rho=0.0)
-        >>> found = minimize_es(coins, 0.9)
-        >>> round(float(found.before.value), 1), round(float(found.after.value)), round(found.bound)
-        (15.5, 11, 11)
+        >>> found = minimize_es(coins, 0.9, steps=20, method=MonteCarlo(10_000))
+        >>> round(float(found.after.value)), round(found.bound), len(found.history)
+        (11, 11, 20)
     """
 
     bound: float
@@ -88,8 +89,9 @@ def minimize_es(
         An `Allocation`: the new book, the ES before and after, and a lower bound on the ES.
 
     Example:
+        >>> from jaxcredit import MonteCarlo
         >>> coins = Portfolio(ead=[15.0, 5.0], pd=0.1, rho=0.0)
-        >>> minimize_es(coins, 0.9).book.ead.round().tolist()
+        >>> minimize_es(coins, 0.9, steps=20, method=MonteCarlo(10_000)).book.ead.round().tolist()
         [10.0, 10.0]
     """
     check_book(book)

@@ -136,10 +136,11 @@ def _load(path: Path) -> Any:
     # Whatever is wrong with a stored program, compiling it again is the remedy.
     with contextlib.suppress(Exception):
         # zlib's checksum finds damage, and the name a file that was copied over another.
-        name, program = pickle.loads(zlib.decompress(path.read_bytes()))
+        name, (program, inputs, outputs) = pickle.loads(zlib.decompress(path.read_bytes()))
         if name == path.name:
-            devices = jax.devices()[:1]
-            return serialize_executable.deserialize_and_load(*program, execution_devices=devices)
+            return serialize_executable.deserialize_and_load(
+                program, inputs, outputs, execution_devices=jax.devices()[:1]
+            )
     return None
 
 
