@@ -64,7 +64,8 @@ def test_thin_tranches_at_an_atom_beside_a_wide_one():
     found = jc.tranche_loss(lumpy(), attach, detach, method=jc.MonteCarlo())
     truth = true_losses(lumpy(), attach, detach)
     assert found.ok and np.all(np.abs(found.value - truth) <= 4 * found.error)
-    assert np.all(found.error < 0.015 * truth)
+    # The atom is 39% of the mean tail, which eight panels leave as 1.4%; the sample adds 0.7%.
+    assert np.all(found.error < 0.02 * truth)
 
 
 @settings(max_examples=5)
