@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.book.checks import Rule, as_scalar
-from jaxcredit.integrators.boxes import BoxRule, Regions, Seen, Subdividing
+from jaxcredit.book.checks import Rule
+from jaxcredit.integrators.boxes import BoxRule, BoxValues, Regions, Subdividing
 from jaxcredit.integrators.substitution import NORMAL, UNIFORM
 from jaxcredit.numerics.blocks import ratio
 from jaxcredit.runtime.tracing import settings_pytree, static_field
@@ -17,9 +17,14 @@ _SAMPLES = Rule(
     "samples", lambda x: (x >= 4) & (x <= 1000) & (x % 2 == 0), "give an even number, 4 to 1,000"
 )
 
+# The points say little about a box if the largest value at them is below this part of its bound.
+_FAR_BELOW_BOUND = 0.1
+
 
 @dataclasses.dataclass(frozen=True)
-class _Rule(BoxRule):
+class _AntitheticRule(BoxRule):
+    """Pairs of antithetic points. The null rules give the pairs' standard error."""
+
     probed = False
     random = True
     pairs: int
@@ -36,39 +41,42 @@ class _Rule(BoxRule):
     def place(self, low: Array, high: Array, key: Array) -> tuple[Array, Array]:
         half = jax.random.uniform(key, (len(low), self.pairs, self.dimension), minval=-1 + 1e-15)
         offsets = jnp.concatenate([half, -half], axis=1)
-        return self.stretch.at(low[:, None], high[:, None], (1 + offsets) / 2), offsets
+        return self.substitution.at(low[:, None], high[:, None], (1 + offsets) / 2), offsets
 
-    def judge(self, seen: Seen) -> tuple[Regions, Array]:
-        values, one = seen.f * seen.density, jnp.ones_like(seen.lower)
+    def assess(self, boxes: BoxValues) -> tuple[Regions, Array]:
+        values, one = boxes.f * boxes.density, jnp.ones_like(boxes.lower)
+        plain = self.substitution == UNIFORM
         error = jnp.linalg.norm(values @ self.nulls.T, axis=1)
         # Eq. 22. With few pairs it often ties, which the loadings then settle.
-        odd = jnp.abs(jnp.sum(values[..., None] * jnp.sign(seen.offsets), axis=1))
-        if self.stretch != UNIFORM:
-            odd = (odd + odd.max(axis=1, keepdims=True)) * seen.spread
-        blind = odd.max(axis=1) == 0
-        blind |= (self.stretch != UNIFORM) & (seen.f.max(axis=1) < 0.1 * seen.upper)
-        split = seen.split(odd, blind, self.stretch == UNIFORM)
+        odd = jnp.abs(jnp.sum(values[..., None] * jnp.sign(boxes.offsets), axis=1))
+        if not plain:
+            odd = (odd + odd.max(axis=1, keepdims=True)) * boxes.sensitivity
+        uninformative = odd.max(axis=1) == 0
+        uninformative |= (not plain) & (boxes.f.max(axis=1) < _FAR_BELOW_BOUND * boxes.upper)
+        split = boxes.split(odd, uninformative, plain)
 
         # Eq. 21 as printed is no bound: the range of f φ also depends on how φ varies in the box.
-        nearest, farthest = jnp.clip(0.0, seen.low, seen.high), jnp.maximum(-seen.low, seen.high)
-        flat = ratio(self.stretch.volume(seen.low, seen.high), NORMAL.volume(seen.low, seen.high))
-        most, least = (flat * jnp.exp(self.stretch.log_density(z)) for z in (nearest, farthest))
-        urgency = jnp.where(seen.upper > seen.lower, seen.upper * most - seen.lower * least, 0.0)
-        urgency = jnp.where(jnp.isfinite(seen.upper), urgency, error)
-        bounds = seen.lower, seen.upper
-        return Regions(
-            values.mean(axis=1), error, 0 * one, *bounds, *split, one, 0 * one, one
-        ), urgency
+        low, high, lower, upper = boxes.low, boxes.high, boxes.lower, boxes.upper
+        nearest, farthest = jnp.clip(0.0, low, high), jnp.maximum(-low, high)
+        flat = ratio(self.substitution.volume(low, high), NORMAL.volume(low, high))
+        densities = (jnp.exp(self.substitution.log_density(z)) for z in (nearest, farthest))
+        most, least = (flat * density for density in densities)
+        priority = jnp.where(upper > lower, upper * most - lower * least, 0.0)
+        priority = jnp.where(jnp.isfinite(upper), priority, error)
+        estimate = values.mean(axis=1), error, 0 * one, lower, upper
+        return Regions(*estimate, *split, one, 0 * one, one), priority
 
 
 @settings_pytree
 @dataclasses.dataclass(frozen=True)
 class AdaptiveMonteCarlo(Subdividing):
-    """Antithetic points in adaptively halved boxes (Huang and Oosterlee, 2007, Algorithm 3).
+    """Stratified Monte Carlo in adaptively halved boxes (Huang and Oosterlee, 2007, Algorithm 3).
 
-    It splits the boxes with the largest bound on their variance. The estimate then comes from fresh
-    points, so it is unbiased. With neither a budget nor a tolerance, it works to 0.5% or a million
-    evaluations.
+        E[f(Z)] ≈ Σ over the boxes B of P(Z ∈ B) · the mean of f at antithetic points in B
+
+    Here f is the method's conditional law. It splits the boxes with the largest bound on their
+    variance. The estimate then comes from fresh points, so it is unbiased. With neither a budget
+    nor a tolerance, it works to 0.5% or a million evaluations.
 
     Args:
         max_evaluations: The budget, fresh points included; a million if only `rtol` is given.
@@ -78,6 +86,12 @@ class AdaptiveMonteCarlo(Subdividing):
         bound: The range of each axis, in standard deviations. What is left out enters the error.
         transform: Whether to turn the axes onto the loadings, and to draw by the normal law within
             each box. The paper has False, with a bound of 5.
+
+    Example:
+        >>> from jaxcredit import Normal
+        >>> integrator = Normal(AdaptiveMonteCarlo(100_000)).integrator
+        >>> integrator.max_evaluations, integrator.samples
+        (100000, 10)
     """
 
     samples: int = static_field(10)
@@ -85,7 +99,7 @@ class AdaptiveMonteCarlo(Subdividing):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "samples", int(as_scalar(_SAMPLES, self.samples)))
+        self._store_checked(_SAMPLES, kind=int)
 
     def _rule(self, dimension: int) -> BoxRule:
-        return _Rule(dimension, NORMAL if self.transform else UNIFORM, self.samples // 2)
+        return _AntitheticRule(dimension, NORMAL if self.transform else UNIFORM, self.samples // 2)

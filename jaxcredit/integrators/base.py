@@ -1,81 +1,75 @@
-"""What an integrator gives the solver: a mesh of nodes in blocks, which can judge its own error."""
+"""What an integrator gives a method: a mesh of nodes in the factors, with an error estimate."""
 
 import abc
 import dataclasses
-from typing import Any, Protocol, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.book.checks import Rule
+from jaxcredit.book.checks import Rule, as_scalar
 from jaxcredit.measures.queries import Query
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.proposals.mixture import Mixture, Nodes
 
+# The nodes in a block. A shorter last axis would not fill the processor's vector units.
 WIDTH = 32
+# The relative error above which a result without any integration is not to be trusted.
+_ONE_POINT_RTOL = 1e-6
 BOUND = Rule("bound", lambda x: (x >= 1) & (x <= 12), "give standard deviations, 1 to 12")
 
 
-class Mesh(Protocol):
-    """Nodes in the standard normals, as a pytree.
+class Mesh(abc.ABC):
+    """Nodes in the standard normals, in blocks. Subclasses are pytrees.
 
-    A tally records blocks of weighted values, and is linear in them. Its last axis is the values'
-    first, so that the error of any combination of quantities can be read from it.
+    A mesh estimates its error with null rules: weights that give 0 for every integrand that the
+    mesh integrates exactly. `record` adds their results to the error sums. These are linear in the
+    integrand and have one last axis of quantities, so that they give the error of any linear
+    combination of the quantities.
+
+    Subclasses also have the attributes `blocks`, the number of blocks, and `rtol`, the relative
+    error above which a result is not to be trusted.
     """
 
-    @property
-    def blocks(self) -> Array:
-        """The number of blocks."""
+    # A relative error that the null rules cannot show.
+    hidden: Any = 0.0
+    # The probability of the factors that no node stands for.
+    left_out: Any = 0.0
 
     @property
     def width(self) -> int:
         """The nodes in a block."""
-
-    @property
-    def size(self) -> Array:
-        """The nodes in all."""
-
-    @property
-    def hidden(self) -> Array | float:
-        """A relative error that the tally cannot show."""
-
-    @property
-    def rtol(self) -> Array:
-        """The relative error above which a result is not to be trusted."""
-
-    @property
-    def left_out(self) -> Array:
-        """The probability of the factors that no node stands for."""
-
-    def nodes(self, factors: Any, block: Array) -> Nodes:
-        """One block, with its whole weights."""
-
-    def empty_sums(self, quantities: int) -> Array:
-        """An empty tally."""
-
-    def record(self, tally: Array, block: Array, values: Array) -> Array:
-        """Add a block's values, quantities by nodes."""
-
-    def errors(self, tally: Array) -> Array:
-        """The error of each quantity."""
-
-    def probes(self, block: Array) -> Array:
-        """A few rows of weights whose sums over all nodes have an error as their norm."""
-
-    def refined(self, tally: Array) -> tuple[Self, Array]:
-        """A mesh that brings all errors of the tally nearer to 1 or less, and whether it is new."""
-
-
-class Even:
-    """What meshes with full blocks of `WIDTH` nodes have in common."""
-
-    width = WIDTH
-    hidden = 0.0
+        return WIDTH
 
     @property
     def size(self: Any) -> Array:
+        """The nodes in all."""
         return self.blocks * WIDTH
+
+    @abc.abstractmethod
+    def nodes(self, factors: Any, block: Array) -> Nodes:
+        """One block, with its whole weights."""
+
+    @abc.abstractmethod
+    def empty_sums(self, quantities: int) -> Array:
+        """The error sums before the first block."""
+
+    @abc.abstractmethod
+    def null_rules(self, block: Array) -> Array:
+        """A few rows of weights on a block. Their sums over all blocks have the error as norm."""
+
+    def record(self, sums: Array, block: Array, values: Array) -> Array:
+        """Add a block's weighted values, quantities by nodes, to the error sums."""
+        return sums + self.null_rules(block) @ values.T
+
+    def errors(self, sums: Array) -> Array:
+        """The error of each quantity."""
+        return jnp.linalg.norm(sums, axis=0)
+
+    def refined(self, sums: Array) -> tuple[Self, Array]:
+        """A finer mesh if the errors of these sums are above 1, and whether it is new."""
+        return self, jnp.array(False)
 
 
 class Integrator:
@@ -84,21 +78,25 @@ class Integrator:
     def _check(self, dimension: int) -> None:
         """Raise if there are too many factors."""
 
+    def _store_checked(self, *rules: Rule, kind: Any = lambda number: number) -> None:
+        """Check the settings that the rules name, and keep each as a number of this kind."""
+        for rule in rules:
+            number = as_scalar(rule, getattr(self, rule.name))
+            object.__setattr__(self, rule.name, kind(number))
+
 
 class MeshIntegrator(Integrator, abc.ABC):
     """An integrator that makes its first mesh without the conditional law."""
 
-    @property
-    @abc.abstractmethod
-    def _adapts(self) -> bool:
-        """Whether its meshes refine themselves. Those that do not are samples."""
+    # Whether its meshes refine themselves. Those that do not are samples.
+    _adapts: ClassVar[bool]
 
     @abc.abstractmethod
-    def _toward(self, book: SortedBook, query: Query, key: Array) -> tuple[Mesh, Array]:
+    def _mesh_for(self, book: SortedBook, query: Query, key: Array) -> tuple[Mesh, Array]:
         """A mesh for one query, and a guess of its threshold."""
 
     @abc.abstractmethod
-    def _plain(self, dimension: int, key: Array) -> Mesh:
+    def _plain_mesh(self, dimension: int, key: Array) -> Mesh:
         """A mesh that favours no direction."""
 
     @abc.abstractmethod
@@ -108,35 +106,23 @@ class MeshIntegrator(Integrator, abc.ABC):
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class OnePoint(Even):
-    """The mesh in no dimensions."""
+class OnePoint(Mesh):
+    """The mesh in no dimensions: one point, repeated to fill a block. It has no error."""
+
+    rtol = _ONE_POINT_RTOL
 
     @property
     def blocks(self) -> Array:
         return jnp.array(1)
 
-    @property
-    def rtol(self) -> Array:
-        return jnp.array(1e-6)
-
-    @property
-    def left_out(self) -> Array:
-        return jnp.zeros(())
-
     def nodes(self, factors: Any, block: Array) -> Nodes:
         return Nodes(jnp.zeros((WIDTH, 0)), jnp.full(WIDTH, -jnp.log(WIDTH)))
 
     def empty_sums(self, quantities: int) -> Array:
-        return jnp.zeros(quantities)
+        return jnp.zeros((1, quantities))
 
-    def record(self, tally: Array, block: Array, values: Array) -> Array:
-        return tally
-
-    def errors(self, tally: Array) -> Array:
-        return tally
-
-    def probes(self, block: Array) -> Array:
+    def null_rules(self, block: Array) -> Array:
         return jnp.zeros((1, WIDTH))
 
-    def refined(self, tally: Array) -> tuple[Self, Array]:
-        return self, jnp.array(False)
+    def record(self, sums: Array, block: Array, values: Array) -> Array:
+        return sums

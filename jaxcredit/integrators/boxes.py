@@ -1,24 +1,27 @@
-"""A mesh of boxes with one rule in each, and what the integrators that build it share."""
+"""A mesh of boxes with one cubature rule in each, for `GenzMalik` and `AdaptiveMonteCarlo`."""
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.book.checks import RTOL, Rule, as_scalar, choice, whole_number
-from jaxcredit.integrators.base import BOUND, Integrator
-from jaxcredit.integrators.substitution import Stretch
+from jaxcredit.book.checks import RTOL, Rule, choice, whole_number
+from jaxcredit.integrators.base import BOUND, Integrator, Mesh
+from jaxcredit.integrators.substitution import Substitution
+from jaxcredit.numerics.blocks import block_of
 from jaxcredit.numerics.variates import key_from
 from jaxcredit.proposals.mixture import Nodes
-from jaxcredit.runtime.tracing import static_field
+from jaxcredit.runtime.tracing import pytree, static_field
 
+# The null rules of all boxes are folded into this many random combinations, to bound the memory.
 _SKETCHES = 16
 # Halving by a wider law than the normal reaches the tails in fewer steps.
-_CUT = Stretch(2.5)
+_CUT = Substitution(2.5)
+# A side of more standard deviations than this has a tail that can be cut off from its bulk.
 _LONG = 2.5
 _BUDGET = Rule(
     "max_evaluations",
@@ -27,16 +30,18 @@ _BUDGET = Rule(
 )
 
 
-class Seen(NamedTuple):
-    """The integrand f on some boxes. All is times the box's probability, and boxes come first.
+class BoxValues(NamedTuple):
+    """The integrand f on some boxes, times each box's probability. The first axis is the box.
 
     Attributes:
-        f: At the rule's points.
+        low: The lower corner; `high` is the upper one.
+        offsets: The rule's points on the cube [-1, 1]^dimension.
+        f: The integrand at those points.
         density: That of the factors at those points, over its mean in the box.
-        lower: The least that f can be anywhere in the box.
-        hidden: A guess at what the rule's points miss.
-        spread: For each axis, how far it moves the rows' defaults within the box.
-        brink: For each axis, where to cut off the end at which it does so most.
+        lower: The least that f can be anywhere in the box; `upper` is the most.
+        hidden: An estimate of the part of the integral that the rule's points miss.
+        sensitivity: For each axis, how far it moves the rows' defaults within the box.
+        tail_cut: For each axis, where to cut off the end at which it moves them most.
     """
 
     low: Array
@@ -47,26 +52,31 @@ class Seen(NamedTuple):
     lower: Array
     upper: Array
     hidden: Array
-    spread: Array
-    brink: Array
+    sensitivity: Array
+    tail_cut: Array
 
-    def split(self, scores: Array, blind: Array, plain: bool) -> tuple[Array, Array]:
-        """The axis with the best score and its middle, unless the points say too little.
+    def split(self, scores: Array, uninformative: Array, plain: bool) -> tuple[Array, Array]:
+        """The axis on which to split each box, and where: the best scoring one, in its middle.
 
-        Then a long axis loses only its risky end, so that the bulk stays in one box.
+        Where the points are `uninformative` it is the most sensitive axis. If that is long it
+        loses only its risky end, so that the bulk stays in one box.
         """
-        axis = jnp.argmax(jnp.where(blind[:, None], self.spread, scores), axis=1)
+        axis = jnp.argmax(jnp.where(uninformative[:, None], self.sensitivity, scores), axis=1)
         chosen = jnp.arange(scores.shape[1])[None] == axis[:, None]
-        low, high, brink = (jnp.sum(x * chosen, axis=1) for x in (self.low, self.high, self.brink))
+        places = self.low, self.high, self.tail_cut
+        low, high, cut = (jnp.sum(x * chosen, axis=1) for x in places)
         if plain:
             return axis, (low + high) / 2
-        return axis, jnp.where(blind & (high - low > _LONG), brink, _CUT.at(low, high, 0.5))
+        return axis, jnp.where(uninformative & (high - low > _LONG), cut, _CUT.at(low, high, 0.5))
 
 
 class Regions(NamedTuple):
     """What is kept of each box.
 
     Attributes:
+        value: The integral over the box, and `error` its estimate by the null rules.
+        hidden: As in `BoxValues`, and so are `lower` and `upper`.
+        axis: The axis on which it would be split, at the place `cut`.
         by_rule: The box's weights are the rule's times this, plus `by_mean` times equal ones.
         by_null: The factor on its null rules.
     """
@@ -85,36 +95,39 @@ class Regions(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class BoxRule(abc.ABC):
-    """A rule on the cube [-1, 1]^dimension, laid out in the coordinates `stretch`."""
+    """A cubature rule on the cube [-1, 1]^dimension, mapped to a box through `substitution`.
 
-    # Whether the integrand is probed for what the points miss; whether the points are random.
+    Attributes:
+        probed: Whether the integrand is also tried in the box's tails, for what the points miss.
+        random: Whether the points are random.
+    """
+
     probed: ClassVar[bool]
     random: ClassVar[bool]
     dimension: int
-    stretch: Stretch
+    substitution: Substitution
 
     @property
     @abc.abstractmethod
     def weights(self) -> np.ndarray:
-        """They add up to 1."""
+        """The points' weights, which add up to 1."""
 
     @property
     @abc.abstractmethod
     def nulls(self) -> np.ndarray:
-        """Rows of weights whose results have the rule's error as their norm."""
+        """The null rules: rows of weights whose results have the rule's error as their norm."""
 
     @abc.abstractmethod
     def place(self, low: Array, high: Array, key: Array) -> tuple[Array, Array]:
         """The points, boxes by points by axes: in the normals, and on the cube."""
 
     @abc.abstractmethod
-    def judge(self, seen: Seen) -> tuple[Regions, Array]:
-        """What to keep of the boxes, and how urgently each should be split."""
+    def assess(self, boxes: BoxValues) -> tuple[Regions, Array]:
+        """What to keep of the boxes, and each one's priority for being split."""
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Boxes:
+@pytree
+class Boxes(Mesh):
     """The mesh. Only the first `count` places of its arrays are in use.
 
     Attributes:
@@ -131,8 +144,9 @@ class Boxes:
     frame: Array
     seed: Array
     rtol: Array
-    left_out: Array
-    hidden: Array
+    # Without `field()`, the values in `Mesh` would be taken for defaults.
+    left_out: Array = dataclasses.field()
+    hidden: Array = dataclasses.field()
     spent: Array
     rule: BoxRule = dataclasses.field(metadata={"static": True})
     chunk: int = dataclasses.field(metadata={"static": True})
@@ -154,15 +168,13 @@ class Boxes:
 
     def _block(self, block: Array) -> tuple[Array, Array, Array, Array]:
         """Points, their log densities, their weights, and each box's factor on the null rules."""
-        low, high, regions = jax.tree.map(
-            lambda x: lax.dynamic_slice_in_dim(x, block * self.chunk, self.chunk),
-            (self.low, self.high, self.regions),
-        )
+        boxes = self.low, self.high, self.regions
+        low, high, regions = block_of(boxes, block * self.chunk, self.chunk)
         rule, z = self.rule, self.rule.place(low, high, self._key(block))[0]
         weights = regions.by_rule[:, None] * rule.weights[None] + regions.by_mean[:, None]
         # A point without weight keeps a trace of one, so that null rules can recover its value.
         weights = jnp.where(weights == 0, 1e-40 * regions.by_null[:, None], weights)
-        return z, rule.stretch.log_density(z), weights, regions.by_null
+        return z, rule.substitution.log_density(z), weights, regions.by_null
 
     def nodes(self, factors: Any, block: Array) -> Nodes:
         z, log_density, weights, _ = self._block(block)
@@ -177,22 +189,19 @@ class Boxes:
     def empty_sums(self, quantities: int) -> Array:
         return jnp.zeros((len(self.low), len(self.rule.nulls), quantities))
 
-    def record(self, tally: Array, block: Array, values: Array) -> Array:
+    def record(self, sums: Array, block: Array, values: Array) -> Array:
         values = values.T.reshape(self.chunk, -1, len(values))
         found = jnp.sum(self._nulls(block)[..., None] * values[:, None], axis=2)
-        return lax.dynamic_update_slice_in_dim(tally, found, block * self.chunk, 0)
+        return lax.dynamic_update_slice_in_dim(sums, found, block * self.chunk, 0)
 
-    def errors(self, tally: Array) -> Array:
-        return jnp.sqrt(jnp.sum(tally**2, axis=(0, 1)))
+    def errors(self, sums: Array) -> Array:
+        return jnp.sqrt(jnp.sum(sums**2, axis=(0, 1)))
 
-    def probes(self, block: Array) -> Array:
+    def null_rules(self, block: Array) -> Array:
         # Random signs keep the sum of squares, in the mean.
         nulls = self._nulls(block)
         signs = jax.random.rademacher(self._key(~block), (_SKETCHES, *nulls.shape[:2]), float)
         return jnp.einsum("sbn,bnp->sbp", signs, nulls).reshape(_SKETCHES, -1) / _SKETCHES**0.5
-
-    def refined(self, tally: Array) -> tuple[Self, Array]:
-        return self, jnp.array(False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -207,13 +216,12 @@ class Subdividing(Integrator, abc.ABC):
 
     def __post_init__(self) -> None:
         choice("transform", self.transform, (True, False))
-        object.__setattr__(self, "bound", as_scalar(BOUND, self.bound))
-        object.__setattr__(self, "batch", int(as_scalar(whole_number("batch", 1), self.batch)))
+        self._store_checked(BOUND)
+        self._store_checked(whole_number("batch", 1), kind=int)
         if self.rtol is not None:
-            object.__setattr__(self, "rtol", as_scalar(RTOL, self.rtol))
+            self._store_checked(RTOL)
         if self.max_evaluations is not None:
-            budget = int(as_scalar(_BUDGET, self.max_evaluations))
-            object.__setattr__(self, "max_evaluations", budget)
+            self._store_checked(_BUDGET, kind=int)
 
     @property
     def _window(self) -> int | None:

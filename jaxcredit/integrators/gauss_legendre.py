@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.book.checks import RTOL, Rule, as_scalar, whole_number
+from jaxcredit.book.checks import RTOL, Rule, whole_number
 from jaxcredit.integrators.base import BOUND, WIDTH, Mesh, MeshIntegrator
 from jaxcredit.integrators.panels import Panels
 from jaxcredit.measures.queries import Query
@@ -16,11 +16,13 @@ from jaxcredit.proposals.guesses import main_direction, quantile_along
 from jaxcredit.proposals.mixture import Mixture
 from jaxcredit.runtime.tracing import settings_pytree, static_field
 
+# A product rule's nodes grow as the power of the dimension: the first mesh in 4 has 140 million.
 _MOST_FACTORS = 3
 _NODES = Rule(
     "nodes", lambda x: (x >= 4) & (x <= 4096) & (x == x.round()), "give a whole number, 4 to 4096"
 )
-# First panels, as fractions of the bound: along the direction of losses, and across it.
+# The edges of the first panels, as fractions of the bound. Along the direction of losses they are
+# closer around 3 standard deviations, where the usual quantiles lie. Across it they are even.
 _ALONG = np.array([-12, -5.5, -0.5, 2.9, 6.3, 12]) / 12
 _ACROSS = np.array([-12, -4, 4, 12]) / 12
 
@@ -30,7 +32,10 @@ _ACROSS = np.array([-12, -4, 4, 12]) / 12
 class GaussLegendre(MeshIntegrator):
     """Gauss-Legendre quadrature over at most three factors, the t copula's scale among them.
 
-    It halves panels of 32 nodes until the error is below `rtol`. As in Huang (2009), Algorithm
+        E[f(Z)] ≈ Σ wₖ φ(zₖ) f(zₖ),    with the nodes zₖ and weights wₖ of a product rule
+
+    Here f is the method's conditional law and φ the factors' density. Each axis is cut into panels
+    of 32 nodes, which are halved until the error is below `rtol`. As in Huang (2009), Algorithm
     2.1, the conditional law is not evaluated where its tail is known to be 0 or 1.
 
     Args:
@@ -38,6 +43,11 @@ class GaussLegendre(MeshIntegrator):
         nodes: Use one fixed rule of this many nodes for each factor instead, as the thesis does.
         bound: Integrate each factor over [-bound, bound]. What is left out enters the error.
         max_evaluations: Stop halving before the mesh has more nodes than this.
+
+    Example:
+        >>> from jaxcredit import Saddlepoint
+        >>> Saddlepoint(GaussLegendre(nodes=128, bound=5)).integrator
+        GaussLegendre(rtol=1e-06, nodes=128, bound=5.0, max_evaluations=4194304.0)
     """
 
     rtol: float | Array = dataclasses.field(default=1e-6, kw_only=True)
@@ -45,16 +55,12 @@ class GaussLegendre(MeshIntegrator):
     bound: float | Array = dataclasses.field(default=12.0, kw_only=True)
     max_evaluations: int = dataclasses.field(default=2**22, kw_only=True)
 
-    def __post_init__(self) -> None:
-        rules = RTOL, BOUND, whole_number("max_evaluations", WIDTH)
-        for rule in rules:
-            object.__setattr__(self, rule.name, as_scalar(rule, getattr(self, rule.name)))
-        if self.nodes is not None:
-            object.__setattr__(self, "nodes", int(as_scalar(_NODES, self.nodes)))
+    _adapts = True
 
-    @property
-    def _adapts(self) -> bool:
-        return True
+    def __post_init__(self) -> None:
+        self._store_checked(RTOL, BOUND, whole_number("max_evaluations", WIDTH))
+        if self.nodes is not None:
+            self._store_checked(_NODES, kind=int)
 
     def _check(self, dimension: int) -> None:
         if dimension > _MOST_FACTORS:
@@ -63,11 +69,11 @@ class GaussLegendre(MeshIntegrator):
                 f"need {dimension}: use GenzMalik or Sobol"
             )
 
-    def _toward(self, book: SortedBook, query: Query, key: Array) -> tuple[Mesh, Array]:
+    def _mesh_for(self, book: SortedBook, query: Query, key: Array) -> tuple[Mesh, Array]:
         direction = main_direction(book.problem)
         return self._mesh(_ALONG, direction), quantile_along(book.problem, direction, query, 1.0)
 
-    def _plain(self, dimension: int, key: Array) -> Mesh:
+    def _plain_mesh(self, dimension: int, key: Array) -> Mesh:
         return self._mesh(_ACROSS, jnp.eye(dimension)[0])
 
     def _mesh_from(self, mixture: Mixture, key: Array) -> Mesh:

@@ -9,21 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.book.checks import as_scalar, whole_number
-from jaxcredit.integrators.boxes import BoxRule, Regions, Seen, Subdividing
-from jaxcredit.integrators.substitution import UNIFORM, Stretch
+from jaxcredit.book.checks import whole_number
+from jaxcredit.integrators.boxes import BoxRule, BoxValues, Regions, Subdividing
+from jaxcredit.integrators.substitution import UNIFORM, Substitution
 from jaxcredit.numerics.blocks import ratio
 from jaxcredit.runtime.tracing import settings_pytree, static_field
 
+# The rule has more than 2^d points in each box: 1,245 in ten dimensions.
 _MOST_FACTORS = 10
 # 0, then ±λ₂, ±λ₃ (which is also λ₄) and ±λ₅.
 _PLACES = np.append(0.0, np.outer(np.sqrt([9 / 70, 9 / 10, 9 / 19]), [1, -1]))
 # A little wider than the normal, so that the outer points reach further into its tails.
-_TEMPERED = Stretch(1.2)
+_TEMPERED = Substitution(1.2)
 # In those coordinates the midpoint rule's error would swamp the ranking at its full weight.
 _MIDPOINT = 0.03
-# The probes err high, which suits steering. This part of them enters the error.
-_LIKELY = 0.3
+# The estimate of what the points miss is on the high side, which suits the choice of boxes to
+# split. Only this part of it enters the error.
+_HIDDEN_SHARE = 0.3
 
 
 class Embedded(NamedTuple):
@@ -64,7 +66,9 @@ def fourth_differences(values: Array, d: int) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Rule(BoxRule):
+class _GenzMalikRule(BoxRule):
+    """The rule of degree 7. Its difference from that of degree 5 is the null rule."""
+
     probed = True
     random = False
 
@@ -78,37 +82,33 @@ class _Rule(BoxRule):
 
     def place(self, low: Array, high: Array, key: Array) -> tuple[Array, Array]:
         rules = embedded_rules(self.dimension)
-        places = self.stretch.at(low[..., None], high[..., None], (1 + _PLACES[None, None]) / 2)
+        fractions = (1 + _PLACES[None, None]) / 2
+        places = self.substitution.at(low[..., None], high[..., None], fractions)
         picks = rules.places[..., None] + len(_PLACES) * np.arange(self.dimension)[None, :, None]
         picks = (picks.ravel()[None] == np.arange(places[0].size)[:, None]) * 1.0
         z = (places.reshape(len(low), -1) @ picks).reshape(len(low), *rules.places.shape)
         return z, jnp.broadcast_to(rules.points, z.shape)
 
-    def judge(self, seen: Seen) -> tuple[Regions, Array]:
-        values, room = seen.f * seen.density, seen.upper - seen.lower
-        rule, total = values @ self.weights, seen.density.sum(axis=1)
+    def assess(self, boxes: BoxValues) -> tuple[Regions, Array]:
+        values, room = boxes.f * boxes.density, boxes.upper - boxes.lower
+        rule, total = values @ self.weights, boxes.density.sum(axis=1)
         difference = jnp.abs(values @ self.nulls[0])
         error = jnp.minimum(difference, room)
         # The mean of f lies within its bounds, so a blend with it can give the clipped value.
         # Stop-losses and gradients then have weights that agree with the clipping.
-        mean, value = ratio(values.sum(axis=1), total), jnp.clip(rule, seen.lower, seen.upper)
+        mean, value = ratio(values.sum(axis=1), total), jnp.clip(rule, boxes.lower, boxes.upper)
         blend = jnp.minimum(ratio(jnp.abs(rule - value), jnp.abs(rule - mean)), 1.0)
 
-        plain = self.stretch == UNIFORM
+        plain = self.substitution == UNIFORM
         midpoint = jnp.abs(rule - values[:, 0]) * (1.0 if plain else _MIDPOINT)
-        urgency = jnp.minimum(jnp.maximum(difference, midpoint), room)
+        priority = jnp.minimum(jnp.maximum(difference, midpoint), room)
         fourth = fourth_differences(values, self.dimension)
-        blind = (seen.hidden > urgency) | (fourth.max(axis=1) == 0)
-        split = seen.split(fourth, blind, plain)
-        weights = (
-            1 - blend,
-            ratio(blend, total),
-            jnp.where(difference > room, error / difference, 1),
-        )
-        kept = Regions(
-            value, error, _LIKELY * seen.hidden, seen.lower, seen.upper, *split, *weights
-        )
-        return kept, jnp.maximum(urgency, seen.hidden)
+        uninformative = (boxes.hidden > priority) | (fourth.max(axis=1) == 0)
+        split = boxes.split(fourth, uninformative, plain)
+        by_null = jnp.where(difference > room, error / difference, 1)
+        estimate = value, error, _HIDDEN_SHARE * boxes.hidden, boxes.lower, boxes.upper
+        kept = Regions(*estimate, *split, 1 - blend, ratio(blend, total), by_null)
+        return kept, jnp.maximum(priority, boxes.hidden)
 
 
 @settings_pytree
@@ -116,8 +116,11 @@ class _Rule(BoxRule):
 class GenzMalik(Subdividing):
     """Adaptive cubature of degree 7 (Huang and Oosterlee, 2007, Algorithm 2), for 2 to 8 factors.
 
-    Each step halves a batch of the worst boxes. It takes up to 10 factors, the t copula's scale
-    among them. With neither a budget nor a tolerance, it works to 0.5% or a million evaluations.
+        E[f(Z)] ≈ Σ over the boxes of the rule of degree 7,    error² ≈ Σ (degree 7 - degree 5)²
+
+    Here f is the method's conditional law. Each step halves a batch of the worst boxes. It takes
+    up to 10 factors, the t copula's scale among them. With neither a budget nor a tolerance, it
+    works to 0.5% or a million evaluations.
 
     Args:
         max_evaluations: The budget for building the mesh; a million if only `rtol` is given.
@@ -127,6 +130,12 @@ class GenzMalik(Subdividing):
         bound: The range of each axis, in standard deviations. What is left out enters the error.
         transform: Whether to turn the axes onto the loadings, and to lay the rule out by the
             normal law. The paper has False, with a bound of 5.
+
+    Example:
+        >>> from jaxcredit import Normal
+        >>> integrator = Normal(GenzMalik(rtol=0.001)).integrator
+        >>> integrator.rtol, integrator.batch
+        (0.001, 64)
     """
 
     window: int | None = static_field(None)
@@ -136,9 +145,7 @@ class GenzMalik(Subdividing):
         if self.window is not None:
             if self.rtol is None:
                 raise ValueError("window needs rtol: give the change over it that is negligible")
-            object.__setattr__(
-                self, "window", int(as_scalar(whole_number("window", 1), self.window))
-            )
+            self._store_checked(whole_number("window", 1), kind=int)
 
     @property
     def _window(self) -> int | None:
@@ -152,4 +159,4 @@ class GenzMalik(Subdividing):
             )
 
     def _rule(self, dimension: int) -> BoxRule:
-        return _Rule(dimension, _TEMPERED if self.transform else UNIFORM)
+        return _GenzMalikRule(dimension, _TEMPERED if self.transform else UNIFORM)

@@ -1,40 +1,43 @@
-"""A product of composite Gauss-Legendre rules, whose panels are halved where they err."""
+"""A product of composite Gauss-Legendre rules, whose panels are halved where the error is large."""
 
 import dataclasses
 import functools
 import math
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.integrators.base import WIDTH, Even
+from jaxcredit.integrators.base import WIDTH, Mesh
 from jaxcredit.numerics.quadrature import gauss_legendre, legendre_rows
 from jaxcredit.proposals.mixture import Nodes, turn_onto
+from jaxcredit.runtime.tracing import pytree
 
+# The room for panels on each axis: a compiled loop needs arrays of a fixed size.
 _MOST_PANELS = 192
+# A panel is not halved while another's error is this many times its own, nor once it is so narrow
+# that its nodes are about to coincide.
+_FAR_WORSE, _NARROWEST = 300, 1e-11
 
 
 @functools.cache
 def _rule(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Points, weights and probes on [-1, 1], padded with no weight to whole blocks.
+    """Points, weights and null rules on [-1, 1], padded with no weight to whole blocks.
 
-    Applied to weighted values, the probes give the two highest Legendre coefficients, scaled so
+    Applied to weighted values, the null rules give the two highest Legendre coefficients, scaled so
     that they cover the error at a jump, and the interpolant at the two ends.
     """
     points, weights = gauss_legendre(order)
     rows, degree = legendre_rows(order), np.arange(order)
     scale = np.sqrt(degree + 0.5)
-    probes = np.stack([rows[-2], rows[-1], (scale * (-1.0) ** degree) @ rows, scale @ rows])
+    nulls = np.stack([rows[-2], rows[-1], (scale * (-1.0) ** degree) @ rows, scale @ rows])
     padding = (0, -order % WIDTH)
-    return np.pad(points, padding), np.pad(weights, padding), np.pad(probes, ((0, 0), padding))
+    return np.pad(points, padding), np.pad(weights, padding), np.pad(nulls, ((0, 0), padding))
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Panels(Even):
+@pytree
+class Panels(Mesh):
     """The mesh. A block runs along the first axis, which is turned onto `direction`.
 
     Attributes:
@@ -50,9 +53,7 @@ class Panels(Even):
     order: int = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(
-        cls, axes: list[Any], direction: Array, rtol: Any, most_nodes: Any, order: int
-    ) -> "Panels":
+    def of(cls, axes: list[Any], direction: Array, rtol: Any, most_nodes: Any, order: int) -> Self:
         """The mesh with these edges on each axis."""
         edges = [jnp.pad(axis, (0, _MOST_PANELS + 1 - len(axis)), mode="edge") for axis in axes]
         return cls(jnp.stack(edges), direction, jnp.asarray(rtol), jnp.asarray(most_nodes), order)
@@ -95,31 +96,31 @@ class Panels(Even):
     def empty_sums(self, quantities: int) -> Array:
         return jnp.zeros((len(self.edges), _MOST_PANELS, 4, quantities))
 
-    def record(self, tally: Array, block: Array, values: Array) -> Array:
+    def record(self, sums: Array, block: Array, values: Array) -> Array:
         panel, place = self._locate(block)
-        probes = jnp.asarray(_rule(self.order)[2])[:, place]
-        return tally.at[np.arange(len(panel)), panel].add(jnp.einsum("pan,qn->apq", probes, values))
+        terms = jnp.einsum("pan,qn->apq", jnp.asarray(_rule(self.order)[2])[:, place], values)
+        return sums.at[np.arange(len(panel)), panel].add(terms)
 
-    def _panel_errors(self, tally: Array) -> Array:
+    def _panel_errors(self, sums: Array) -> Array:
         """Axes by panels by quantities. A jump between two panels' nodes shows at their edge."""
         width = jnp.diff(self.edges, axis=1)[..., None]
-        left, right = (tally[:, :, k] / jnp.where(width > 0, width, 1.0) for k in (2, 3))
+        left, right = (sums[:, :, k] / jnp.where(width > 0, width, 1.0) for k in (2, 3))
         step = jnp.where(width[:, 1:] > 0, jnp.abs(left[:, 1:] - right[:, :-1]), 0.0)
         step = jnp.pad(step, ((0, 0), (1, 1), (0, 0)))
         unseen = (1 + _rule(self.order)[0][0]) * width * (step[:, 1:] + step[:, :-1])
-        return jnp.sqrt(tally[:, :, 0] ** 2 + tally[:, :, 1] ** 2 + unseen**2)
+        return jnp.sqrt(sums[:, :, 0] ** 2 + sums[:, :, 1] ** 2 + unseen**2)
 
-    def errors(self, tally: Array) -> Array:
-        return jnp.sqrt(jnp.sum(self._panel_errors(tally) ** 2, axis=(0, 1)))
+    def errors(self, sums: Array) -> Array:
+        return jnp.sqrt(jnp.sum(self._panel_errors(sums) ** 2, axis=(0, 1)))
 
-    def probes(self, block: Array) -> Array:
+    def null_rules(self, block: Array) -> Array:
         return jnp.asarray(_rule(self.order)[2])[:2, self._locate(block)[1]].reshape(-1, WIDTH)
 
-    def refined(self, tally: Array) -> tuple[Self, Array]:
-        error = self._panel_errors(tally).max(axis=2)
+    def refined(self, sums: Array) -> tuple[Self, Array]:
+        error = self._panel_errors(sums).max(axis=2)
         low, high = self.edges[:, :-1], self.edges[:, 1:]
-        split = (error**2 * self._panels.sum() > 1) & (error > error.max() / 300)
-        split &= (jnp.sum(error**2) > 1) & (high - low > 1e-11)
+        split = (error**2 * self._panels.sum() > 1) & (error > error.max() / _FAR_WORSE)
+        split &= (jnp.sum(error**2) > 1) & (high - low > _NARROWEST)
         after = self._panels + split.sum(axis=1)
         fits = jnp.prod(1.0 * after * self.order) <= self.most_nodes
         new = split.any() & fits & jnp.all(after <= _MOST_PANELS)

@@ -1,24 +1,24 @@
-"""The `Random` and `Sobol` integrators: equal weights, or those of a mean shift."""
+"""The `Random` and `Sobol` integrators, which sample the factors with or without a mean shift."""
 
 import dataclasses
-import math
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcredit.book.checks import Rule, as_scalar, choice
-from jaxcredit.integrators.base import WIDTH, Even, Mesh, MeshIntegrator
+from jaxcredit.book.checks import Rule, choice
+from jaxcredit.integrators.base import WIDTH, Mesh, MeshIntegrator
 from jaxcredit.measures.queries import Query
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.errors import deviations_of
 from jaxcredit.numerics.sobol import MAX_POINTS, scrambles, sobol_points
-from jaxcredit.numerics.variates import key_from
-from jaxcredit.proposals.guesses import for_tail, main_direction, quantile_along, variance_proposal
+from jaxcredit.numerics.variates import key_from, normals_from
+from jaxcredit.proposals import guesses
 from jaxcredit.proposals.mixture import Mixture, Nodes
-from jaxcredit.runtime.tracing import settings_pytree, static_field
+from jaxcredit.runtime.tracing import pytree, settings_pytree, static_field
 
+# The spread of this many independent replicates gives the error, to within about a fifth.
 _REPLICATES = 16
 _ROUND = _REPLICATES * WIDTH
 _SAMPLES = Rule(
@@ -30,41 +30,35 @@ _SAMPLES = Rule(
 _TRUSTED = 0.2
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _Sample(Even):
+@pytree
+class _SampledMesh(Mesh):
     """Independent replicates, which take the blocks in turn.
 
     Attributes:
-        words: Random bits for each replicate: a scramble, or else the seed of plain uniforms.
+        bits: Random bits for each replicate: a Sobol scramble, or the seed of plain uniforms.
+        mixture: The importance sampling proposal, or None for the factors' own law.
     """
 
     blocks: Array
-    words: Array
+    bits: Array
     mixture: Mixture | None
     sobol: bool = dataclasses.field(metadata={"static": True})
 
-    @property
-    def rtol(self) -> Array:
-        return jnp.array(_TRUSTED)
-
-    @property
-    def left_out(self) -> Array:
-        return jnp.zeros(())
+    rtol = _TRUSTED
 
     def nodes(self, factors: Any, block: Array) -> Nodes:
         turn, replicate = jnp.divmod(block, _REPLICATES)
-        index, words = turn * WIDTH + jnp.arange(WIDTH), self.words[replicate]
+        index, bits = turn * WIDTH + jnp.arange(WIDTH), self.bits[replicate]
         source = index if self.mixture is None else self.mixture.paired(index)
         if self.sobol:
-            u = sobol_points(words, source)
+            u = sobol_points(bits, source)
         else:
-            seed = key_from(words[:2, 0, 0])
-            shape = WIDTH, words.shape[-1]
+            seed = key_from(bits[:2, 0, 0])
+            shape = WIDTH, bits.shape[-1]
             u = jax.random.uniform(jax.random.fold_in(seed, turn), shape, minval=2.0**-53)
             u = u[source % WIDTH]
         if self.mixture is None:
-            nodes = Nodes(math.sqrt(2) * lax.erf_inv(2 * u - 1), jnp.zeros(WIDTH))
+            nodes = Nodes(normals_from(u), jnp.zeros(WIDTH))
         else:
             nodes = self.mixture.place(factors, u, index)
         return nodes._replace(log_ratio=nodes.log_ratio - jnp.log(1.0 * self.blocks * WIDTH))
@@ -72,18 +66,9 @@ class _Sample(Even):
     def empty_sums(self, quantities: int) -> Array:
         return jnp.zeros((_REPLICATES, quantities))
 
-    def record(self, tally: Array, block: Array, values: Array) -> Array:
-        return tally + self.probes(block) @ values.T
-
-    def errors(self, tally: Array) -> Array:
-        return jnp.linalg.norm(tally, axis=0)
-
-    def probes(self, block: Array) -> Array:
+    def null_rules(self, block: Array) -> Array:
         own = jnp.where(jnp.arange(_REPLICATES) == block % _REPLICATES, 1.0 * _REPLICATES, 0.0)
         return jnp.broadcast_to(deviations_of(own)[:, None], (_REPLICATES, WIDTH))
-
-    def refined(self, tally: Array) -> tuple[Self, Array]:
-        return self, jnp.array(False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,54 +76,72 @@ class _Sampled(MeshIntegrator):
     samples: int = 4096
     shift: bool = static_field(True)
 
+    _adapts = False
+
     def __post_init__(self) -> None:
-        object.__setattr__(self, "samples", as_scalar(_SAMPLES, self.samples))
+        self._store_checked(_SAMPLES)
         choice("shift", self.shift, (True, False))
 
-    @property
-    def _adapts(self) -> bool:
-        return False
-
-    def _toward(self, book: SortedBook, query: Query, key: Array) -> tuple[Mesh, Array]:
+    def _mesh_for(self, book: SortedBook, query: Query, key: Array) -> tuple[Mesh, Array]:
         problem, mixture, guess = book.problem, None, jnp.zeros(())
-        words = scrambles(key, _REPLICATES + 1, problem.factors.dimension)
+        bits = scrambles(key, _REPLICATES + 1, problem.factors.dimension)
         if not query.is_tail_measure:
-            mixture = variance_proposal(problem, words[-1]) if self.shift else None
+            mixture = guesses.variance_proposal(problem, bits[-1]) if self.shift else None
         elif self.shift:
-            mixture, guess = for_tail(book, query, words[-1])
+            mixture, guess = guesses.tail_proposal(book, query, bits[-1])
         else:
-            guess = quantile_along(problem, main_direction(problem), query, 1.0)
-        return self._mesh(words, mixture), guess
+            guess = guesses.quantile_along(problem, guesses.main_direction(problem), query, 1.0)
+        return self._mesh(bits, mixture), guess
 
-    def _plain(self, dimension: int, key: Array) -> Mesh:
+    def _plain_mesh(self, dimension: int, key: Array) -> Mesh:
         return self._mesh(scrambles(key, _REPLICATES, dimension), None)
 
     def _mesh_from(self, mixture: Mixture, key: Array) -> Mesh:
-        words = scrambles(key, _REPLICATES, mixture.direction.shape[1])
-        return self._mesh(words, mixture if self.shift else None)
+        bits = scrambles(key, _REPLICATES, mixture.direction.shape[1])
+        return self._mesh(bits, mixture if self.shift else None)
 
-    def _mesh(self, words: Array, mixture: Mixture | None) -> Mesh:
+    def _mesh(self, bits: Array, mixture: Mixture | None) -> Mesh:
         blocks = jnp.ceil(self.samples / _ROUND).astype(int) * _REPLICATES
-        return _Sample(blocks, words[:_REPLICATES], mixture, isinstance(self, Sobol))
+        return _SampledMesh(blocks, bits[:_REPLICATES], mixture, isinstance(self, Sobol))
 
 
 @settings_pytree
 @dataclasses.dataclass(frozen=True)
 class Random(_Sampled):
-    """Independent draws of the factors.
+    """Monte Carlo over the factors only, with importance sampling.
+
+        E[f(Z)] ≈ (1/n) Σ f(Zₖ) φ(Zₖ) / q(Zₖ),    with independent Zₖ from the proposal q
+
+    Here f is the method's conditional law and φ the factors' density. The error is a standard
+    error, and falls as 1/√n.
 
     Args:
-        samples: The number of draws, rounded up to a multiple of 512.
-        shift: Whether to draw around a mean shift toward each cause of loss, and weigh the draws.
+        samples: The number of draws n, rounded up to a multiple of 512.
+        shift: Whether q is a mixture of mean shifts toward large losses. Otherwise it is φ.
+
+    Example:
+        >>> from jaxcredit import Normal
+        >>> Normal(Random(10_000)).integrator
+        Random(samples=10000.0, shift=True)
     """
 
 
 @settings_pytree
 @dataclasses.dataclass(frozen=True)
 class Sobol(_Sampled):
-    """Sobol points in the factors, in 16 independent scrambles that give the error.
+    """Randomised quasi-Monte Carlo over the factors, with importance sampling.
+
+        E[f(Z)] ≈ (1/n) Σ f(Zₖ) φ(Zₖ) / q(Zₖ),    with Sobol points mapped to the proposal q
+
+    Here f is the method's conditional law and φ the factors' density. The points come in 16
+    independent scrambles, whose spread gives a standard error. It takes any number of factors.
 
     Args:
-        samples: The number of points, rounded up to a multiple of 512. Powers of two are best.
-        shift: Whether to draw around a mean shift toward each cause of loss, and weigh the draws.
+        samples: The number of points n, rounded up to a multiple of 512. Powers of two are best.
+        shift: Whether q is a mixture of mean shifts toward large losses. Otherwise it is φ.
+
+    Example:
+        >>> from jaxcredit import Saddlepoint
+        >>> Saddlepoint(Sobol(2**14, shift=False)).integrator
+        Sobol(samples=16384.0, shift=False)
     """

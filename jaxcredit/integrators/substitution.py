@@ -1,4 +1,4 @@
-"""The coordinates in which a box of normals is sampled and halved."""
+"""The change of variables in which a box of standard normals is sampled and halved."""
 
 import dataclasses
 import math
@@ -11,8 +11,8 @@ from jaxcredit.numerics.special import normal_cdf, normal_quantile
 
 
 @dataclasses.dataclass(frozen=True)
-class Stretch:
-    """u = Φ(z / scale) on each axis, or u = z if there is no scale."""
+class Substitution:
+    """The substitution u = Φ(z / scale) on each axis, or u = z if there is no scale."""
 
     scale: float | None
 
@@ -24,22 +24,22 @@ class Stretch:
         return unit * normal_quantile(start + (end - start) * fraction)
 
     def volume(self, low: Array, high: Array) -> Array:
-        """In u. The last axis is the box's."""
+        """The volume in u of boxes with these corners, whose last axis is the coordinate."""
         start, end = (low, high) if self.scale is None else self._ends(low, high)[1:]
         return jnp.abs(end - start).prod(-1)
 
     def log_density(self, z: Array) -> Array:
-        """That of standard normals, in u."""
+        """The log density in u of independent standard normals, at the points z."""
         square, dimension = jnp.sum(z * z, axis=-1), z.shape[-1]
         if self.scale is None:
             return -(square + dimension * math.log(2 * math.pi)) / 2
         return dimension * math.log(self.scale) - square * (1 - self.scale**-2) / 2
 
     def _ends(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
-        """Mirrored into the lower tail, where Φ keeps its digits."""
+        """The signed scale, and u at both ends: mirrored to the lower tail to keep Φ's digits."""
         assert self.scale is not None
         unit = jnp.where(low + high > 0, -self.scale, self.scale)
         return unit, normal_cdf(low / unit), normal_cdf(high / unit)
 
 
-NORMAL, UNIFORM = Stretch(1.0), Stretch(None)
+NORMAL, UNIFORM = Substitution(1.0), Substitution(None)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxcredit.numerics.special import log_stirling_ratio, quick_log1p
 
 _RESCALE = 1e100
+# Terms for each turn of the loop, which spreads the cost of its test for convergence.
 _TERMS_AT_ONCE = 4
 # The series has about as many terms as its argument is large.
 LARGEST_ARGUMENT = 4000.0
@@ -35,10 +36,9 @@ def _tilted_jvp(order: int, primals: Any, tangents: Any) -> Any:
     by_t = [moments[0]] + [moments[k + 1] - moments[k] * moments[0] for k in range(order)]
     by_a = jax.jvp(lambda a: _series(a, b, t, order), (a,), (one,))[1]
     by_b = jax.jvp(lambda b: _series(a, b, t, order), (b,), (one,))[1]
+    da, db, dt = tangents
     slopes = zip(by_a, by_b, by_t, strict=True)
-    return (log, *moments[:order]), tuple(
-        x * tangents[0] + y * tangents[1] + z * tangents[2] for x, y, z in slopes
-    )
+    return (log, *moments[:order]), tuple(x * da + y * db + z * dt for x, y, z in slopes)
 
 
 def _series(a: Array, b: Array, t: Array, order: int) -> tuple[Array, ...]:
@@ -62,10 +62,8 @@ def _series(a: Array, b: Array, t: Array, order: int) -> tuple[Array, ...]:
     def unfinished(state: tuple[Array, ...]) -> Array:
         # With a small shape, the terms can fall at first and rise again.
         n, term, _, total = state[:4]
-        open_ = (term * (1 + n) > 1e-17 * total) | ((top + n) * size > (c + n) * (n + 1) / 2) & (
-            n < size
-        )
-        return open_.any() & (n < 2 * LARGEST_ARGUMENT)
+        may_rise = ((top + n) * size > (c + n) * (n + 1) / 2) & (n < size)
+        return ((term * (1 + n) > 1e-17 * total) | may_rise).any() & (n < 2 * LARGEST_ARGUMENT)
 
     zero = jnp.zeros_like(t)
     start = jnp.zeros(()), zero + 1, zero, *[zero] * (order + 1)

@@ -4,11 +4,12 @@ import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-_SCORES = np.linspace(-4.0, 4.0, 41)
-_WEIGHTS = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
+from jaxcredit.numerics.quadrature import normal_rule
+
+# A rule for a standard normal error in the tail: out to 4, where its weight is negligible.
+_SCORES, _WEIGHTS = normal_rule(41, 4.0)
 
 
 def deviations_of(replicates: Array) -> Array:
@@ -19,7 +20,11 @@ def deviations_of(replicates: Array) -> Array:
 
 
 def deviation_scale(count: int) -> float:
-    """It widens the error to the standard deviation of Student's t, since that is estimated."""
+    """1 / √(n (n - 3)) for n replicates.
+
+    The usual 1 / √(n (n - 1)) is widened by the standard deviation of Student's t, since the
+    variance is itself estimated.
+    """
     return 1 / math.sqrt(count * (count - 3))
 
 

@@ -20,5 +20,5 @@ LINKS: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]] = {
 
 
 def mean_of(link: str, eta: Array) -> Array:
-    """Kept off 0 and 1, where a beta law has no shapes."""
+    """The mean for the predictor `eta`, kept off 0 and 1, where a beta law has no shapes."""
     return jnp.clip(LINKS[link][0](eta), 1e-12, 1 - 1e-12)

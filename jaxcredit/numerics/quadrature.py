@@ -8,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+# The points and the range of the rule in `normal_mean`. The normal law beyond has a mass of 2e-10.
+_POINTS, _RANGE = 33, 6.4
+
 
 @functools.cache
 def gauss_legendre(order: int) -> tuple[np.ndarray, np.ndarray]:
@@ -24,7 +27,7 @@ def legendre_rows(order: int) -> np.ndarray:
 
 
 def normal_rule(size: int, reach: float) -> tuple[np.ndarray, np.ndarray]:
-    """The trapezoid rule for a standard normal, which converges geometrically."""
+    """The trapezoid rule for a standard normal on [-reach, reach]. It converges geometrically."""
     points = np.linspace(-reach, reach, size)
     weights = np.exp(-(points**2) / 2)
     return points, weights / weights.sum()
@@ -32,7 +35,7 @@ def normal_rule(size: int, reach: float) -> tuple[np.ndarray, np.ndarray]:
 
 def normal_mean(function: Callable[[Array], Array], centre: Array, spread: Any) -> Array:
     """E[function(centre + spread · N)] for a smooth function and a standard normal N."""
-    points, weights = normal_rule(33, 6.4)
+    points, weights = normal_rule(_POINTS, _RANGE)
     centre, spread = jnp.broadcast_arrays(centre, spread)
     points = points.reshape(-1, *[1] * centre.ndim)
     return jnp.tensordot(weights, function(centre[None] + spread[None] * points), 1)

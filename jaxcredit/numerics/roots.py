@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+# Enough for bisection alone to reach the last digit of a float64, twice over.
 _MOST_STEPS = 120
 
 
-class _Search(NamedTuple):
+class _NewtonState(NamedTuple):
     point: Array
     low: Array
     high: Array
@@ -34,13 +35,14 @@ def increasing_root(
     the residual, since a function without a root ends anywhere.
     """
 
-    def improve(search: _Search) -> _Search:
+    def improve(search: _NewtonState) -> _NewtonState:
         point = search.point
         value, slope = function(point)
         low = jnp.where(value < 0, point, search.low)
         high = jnp.where(value < 0, search.high, point)
         move = jnp.where(value == 0, 0.0, -value / slope)
         closed = jnp.isfinite(high - low)
+        # Until the root is bracketed, steps may grow only geometrically.
         reach = 4 * jnp.abs(point) + 16
         usable = (point + move >= low) & (point + move <= high) & (slope < jnp.inf)
         usable &= jnp.abs(move) <= jnp.where(closed, search.earlier_move / 2, reach)
@@ -50,12 +52,11 @@ def increasing_root(
         move = jnp.where(search.done, 0.0, jnp.where(usable, move, otherwise))
         size = jnp.abs(move)
         done = search.done | (size <= jnp.where(usable, tolerance, 0.0) + 1e-15 * jnp.abs(point))
-        return _Search(point + move, low, high, size, search.last_move, done, search.steps + 1)
+        return _NewtonState(point + move, low, high, size, search.last_move, done, search.steps + 1)
 
     zero = jnp.zeros_like(start)
-    first = _Search(
-        start, zero + bounds[0], zero + bounds[1], zero + jnp.inf, zero + jnp.inf, zero > 0, 0
-    )
+    far = zero + jnp.inf
+    first = _NewtonState(start, zero + bounds[0], zero + bounds[1], far, far, zero > 0, 0)
     return lax.while_loop(lambda s: ~s.done.all() & (s.steps < _MOST_STEPS), improve, first).point
 
 
@@ -69,9 +70,8 @@ def implicit_root(
         return jax.jvp(lambda x: residual(x, *fixed), (x,), (jnp.ones_like(x),))
 
     root = increasing_root(with_slope, lax.stop_gradient(start), tolerance=tolerance)
-    # A Newton step of no length.
+    # A Newton step of length 0 carries the derivative, by the implicit function theorem.
     value, slope = residual(root, *inputs), with_slope(root)[1]
     usable = (slope > 0) & jnp.isfinite(slope)
-    return root - jnp.where(usable, value - lax.stop_gradient(value), 0.0) / jnp.where(
-        usable, slope, 1.0
-    )
+    change = jnp.where(usable, value - lax.stop_gradient(value), 0.0)
+    return root - change / jnp.where(usable, slope, 1.0)

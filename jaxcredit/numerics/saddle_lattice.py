@@ -11,11 +11,11 @@ from jax import Array
 
 from jaxcredit.numerics.saddle import Saddle
 
-# The Bernoulli numbers B₁₄ down to B₄, each over its factorial.
+# The Bernoulli numbers B₁₄ down to B₄, each over its factorial: the series of b₄, for |T| < 0.5.
 _SERIES = (1 / 74724249600, -691 / 1307674368000, 1 / 47900160, -1 / 1209600, 1 / 30240, -1 / 720)
 
 
-class _Terms(NamedTuple):
+class _LatticeTerms(NamedTuple):
     """`rising` is T / (1 - exp(-T)), and `falling` is T / (exp(T) - 1)."""
 
     b2: Array
@@ -24,7 +24,7 @@ class _Terms(NamedTuple):
     falling: Array
 
     @classmethod
-    def at(cls, root: Array) -> "_Terms":
+    def at(cls, root: Array) -> "_LatticeTerms":
         near = jnp.abs(root) < 0.5
         t = jnp.where(near, 1.0, root)
         direct = ((t / 2 / jnp.tanh(t / 2) - 1) / t**2 - 1 / 12) / t**2
@@ -44,28 +44,28 @@ def lattice_tail(saddle: Saddle, formula: int) -> Array:
 
     Eq. 7.56 has T / (exp(T) - 1) - λ₃Z³/6 as the factor of 1 - Φ(Z), which is what Table 7.4 used.
     """
-    t, z, sd, terms = saddle.root, saddle.z, saddle.sd, _Terms.at(saddle.root)
+    t, z, sd, terms = saddle.root, saddle.z, saddle.sd, _LatticeTerms.at(saddle.root)
     if formula <= 2:
         term = saddle.mills
         if formula == 2:
             term *= terms.falling - saddle.skew * z**3 / 6
             term += saddle.skew / 6 * (z * z - 1) + (0.5 - t * terms.b2) / sd
-        return jnp.where(t < 0, 1.0, 0.0) + saddle.bell * terms.rising * term
+        return jnp.where(t < 0, 1.0, 0.0) + saddle.phi * terms.rising * term
     term = (0.5 + t * terms.b2) / sd
     if formula == 4:
         curvature = terms.curvature(t)
         cubic = t * (3 * terms.b4 + terms.b2 * (terms.b2 + curvature))
         term = term * (1 + saddle.daniels) - saddle.skew * curvature / (2 * sd**2) - cubic / sd**3
-    return saddle.tail(formula) + saddle.bell * term
+    return saddle.tail(formula) + saddle.phi * term
 
 
 def lattice_stop_loss(saddle: Saddle, formula: int) -> Array:
     """E[(X - K)⁺] by eqs. 7.53, 7.54, 7.60 and 7.61."""
-    t, terms, continuous = saddle.root, _Terms.at(saddle.root), saddle.stop_loss(formula)
+    t, terms, continuous = saddle.root, _LatticeTerms.at(saddle.root), saddle.stop_loss(formula)
     if formula <= 2:
-        certain, factor = jnp.where(t < 0, saddle.shortfall, 0.0), terms.rising * terms.falling
+        certain, factor = jnp.where(t < 0, saddle.mean_gap, 0.0), terms.rising * terms.falling
         excess = continuous - certain
         if formula == 2:
-            excess -= 2 * t * terms.b2 * saddle.bell * (1 - saddle.z * saddle.mills) / saddle.sd
+            excess -= 2 * t * terms.b2 * saddle.phi * (1 - saddle.z * saddle.mills) / saddle.sd
         return certain + factor * excess
-    return continuous + (saddle.bell * terms.curvature(t) / saddle.sd if formula == 4 else 0.0)
+    return continuous + (saddle.phi * terms.curvature(t) / saddle.sd if formula == 4 else 0.0)

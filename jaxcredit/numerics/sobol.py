@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+# The binary digits of a point's index, which allow about a million points in each scramble.
 BITS = 20
 MAX_POINTS = 2**BITS
 
@@ -52,7 +53,7 @@ def _from_scipy_sampler(dimension: int) -> np.ndarray:
 
 
 def scrambles(key: Array, replicates: int, dimension: int) -> Array:
-    """The random words of independent scrambles, one for each replicate."""
+    """The random bits of independent scrambles: six 32-bit words for each replicate and axis."""
     return jax.random.bits(key, (replicates, 6, 1, dimension), jnp.uint32)
 
 

@@ -13,6 +13,8 @@ from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 _LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 # Above this, Fisher's expansion of the t quantile is more accurate than a root of the tail.
 _LARGE_DF = 2e4
+# The relative step of a central difference in the degrees of freedom. Its error is about 1e-8.
+_DF_STEP = 1e-4
 
 
 def _mills_coefficients() -> list[float]:
@@ -54,9 +56,11 @@ def normal_cdf(x: Array) -> Array:
     whole = jnp.floor(power + 0.5)
     # The sum has the biased exponent of 2^whole in its lowest bits.
     bits = lax.bitcast_convert_type(whole + (2.0**52 + 1023), jnp.int64) << 52
-    bell = _polynomial(_EXP2, power - whole) * lax.bitcast_convert_type(bits, jnp.float64)
+    gaussian = _polynomial(_EXP2, power - whole) * lax.bitcast_convert_type(bits, jnp.float64)
     inverse = 1 / (4 + a)
-    tail = jnp.where(a == 12, 0.0, bell * inverse * _polynomial(_MILLS, inverse * (32 / 3) - 5 / 3))
+    tail = jnp.where(
+        a == 12, 0.0, gaussian * inverse * _polynomial(_MILLS, inverse * (32 / 3) - 5 / 3)
+    )
     return jnp.where(x < 0, tail, 1 - tail)
 
 
@@ -152,9 +156,8 @@ def _fisher_quantile(z: Array, df: Array) -> Array:
 
 def _t_log_tail_by_df(t: Array, df: Array) -> Array:
     """A loop has no reverse derivative, so this one is a central difference."""
-    step = 1e-4
-    low, high = jax.vmap(lambda v: _t_log_tail(t, v))(df * jnp.array([1 - step, 1 + step]))
-    return (high - low) / (2 * step * df)
+    low, high = jax.vmap(lambda v: _t_log_tail(t, v))(df * jnp.array([1 - _DF_STEP, 1 + _DF_STEP]))
+    return (high - low) / (2 * _DF_STEP * df)
 
 
 @jax.custom_jvp
@@ -164,15 +167,12 @@ def t_cdf(t: Array, df: Array) -> Array:
     return jnp.where(t < 0, tail, 1 - tail)
 
 
-t_cdf.defjvps(
-    lambda move, _, t, df: move * jnp.exp(_t_log_density(t, df)),
-    lambda move, _, t, df: (
-        move
-        * lax.stop_gradient(
-            -jnp.sign(t) * t_cdf(-jnp.abs(t), df) * _t_log_tail_by_df(jnp.abs(t), df)
-        )
-    ),
-)
+def _t_cdf_by_df(move: Array, _: Array, t: Array, df: Array) -> Array:
+    slope = -jnp.sign(t) * t_cdf(-jnp.abs(t), df) * _t_log_tail_by_df(jnp.abs(t), df)
+    return move * lax.stop_gradient(slope)
+
+
+t_cdf.defjvps(lambda move, _, t, df: move * jnp.exp(_t_log_density(t, df)), _t_cdf_by_df)
 
 
 @jax.custom_jvp

@@ -11,10 +11,12 @@ from jaxcredit.numerics.special import quick_log
 
 # Beyond this shape, Marsaglia and Tsang's candidate is a gamma variate for a derivative's purposes.
 _LARGE_SHAPE = 1e3
+# A candidate is accepted 19 times in 20. This limit only ends the loop if a shape is NaN.
+_MOST_TRIES = 64
 
 
 def words_of(key: Array) -> Array:
-    """A key as two plain integers, which unlike a key can be kept in a NumPy array."""
+    """A key as two 32-bit words, which unlike a key can be kept in a NumPy array."""
     words = jax.random.key_data(key)
     return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
 
@@ -56,13 +58,13 @@ def log_gammas(key: Array, shapes: Array) -> Array:
     def retry(state: tuple[Array, Array]) -> tuple[Array, Array]:
         turn, found = state
         u = uniforms(seed, (2, *shapes.shape), turn)
-        x = math.sqrt(2) * lax.erf_inv(2 * u[0] - 1)
+        x = normals_from(u[0])
         log_v = 3 * jnp.log1p(x / jnp.sqrt(9 * d))
         accepted = quick_log(u[1]) < x * x / 2 + d * (log_v - jnp.expm1(log_v))
         return turn + 1, jnp.where(jnp.isnan(found) & accepted, log_v, found)
 
     start = jnp.array(1), jnp.full(shapes.shape, jnp.nan)
-    log_v = lax.while_loop(lambda s: jnp.isnan(s[1]).any() & (s[0] < 64), retry, start)[1]
+    log_v = lax.while_loop(lambda s: jnp.isnan(s[1]).any() & (s[0] < _MOST_TRIES), retry, start)[1]
     boost = quick_log(uniforms(seed, shapes.shape)) / shapes
     return _with_slope(shapes, log_v) + jnp.log1p(2 / 3 / shapes) + boost
 
@@ -84,5 +86,10 @@ _with_slope.defjvps(_slope, None)
 
 
 def standard_normals(key: Array, shape: tuple[int, ...]) -> Array:
-    """From the key's stream of uniforms."""
-    return math.sqrt(2) * lax.erf_inv(2 * uniforms(seed_of(key), shape) - 1)
+    """Independent standard normals from the key's stream of uniforms."""
+    return normals_from(uniforms(seed_of(key), shape))
+
+
+def normals_from(u: Array) -> Array:
+    """Φ⁻¹(u) by `erf_inv`, which suits uniforms that are not far out in the tails."""
+    return math.sqrt(2) * lax.erf_inv(2 * u - 1)

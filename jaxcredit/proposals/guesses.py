@@ -1,4 +1,7 @@
-"""Where in the factors to look for a measure, from conditional means and variances alone."""
+"""First guesses of where in the factors a measure lies, from conditional moments alone.
+
+They choose proposals, meshes and starting thresholds, and so affect the work but not the answer.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,16 +12,20 @@ from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import ratio
 from jaxcredit.numerics.special import normal_cdf, normal_quantile
 from jaxcredit.proposals import mean_shift
-from jaxcredit.proposals.mixture import Mixture
+from jaxcredit.proposals.mixture import PILOT_BLOCKS, Mixture
 from jaxcredit.proposals.poisson_approximation import poisson_score
 
-_PILOT = 1024
+# The proposal is refitted so many times, each time on a pilot sample from the last fit.
+_REFITS = 2
+# Bisections of the log threshold. They narrow a range of 10⁹ to a relative 2e-5.
+_BISECTIONS = 20
 
 
 def row_sizes(problem: Problem) -> tuple[Array, Array]:
-    """Each row's direction in the normals, and how much it counts. Steep rows count alike.
+    """Each row's loadings on the normals, and its weight n · loss · √pd / √(1 + |loadings|²).
 
-    A sample stands in for a large book, whose directions would not fit in memory.
+    The last factor keeps steep rows from outweighing the rest. A sample stands in for a large
+    book, whose loadings would not fit in memory.
     """
     loans = mean_shift.at_most(problem).loans
     rows = problem.factors.directions(loans.response, jnp.eye(problem.factors.dimension))
@@ -30,6 +37,7 @@ def main_direction(problem: Problem) -> Array:
     """The unit vector in the normals along which the rows respond most, with either sign."""
     rows, size = row_sizes(problem)
     total = rows[jnp.argmax(size * jnp.linalg.norm(rows, axis=1))]
+    # A few rounds turn each row's direction to agree with the sum.
     for _ in range(3):
         total = jnp.where(rows @ total < 0, -size, size) @ rows
     total = jnp.where(size @ rows @ total < 0, -total, total)
@@ -38,7 +46,7 @@ def main_direction(problem: Problem) -> Array:
 
 
 def quantile_along(problem: Problem, direction: Array, query: Query, spread: float) -> Array:
-    """The conditional mean plus `spread` standard deviations, at the factor's own quantile."""
+    """The query's loss; or for a level q, mean + `spread` · sd given Z = Φ⁻¹(q) · direction."""
     radius = normal_quantile(jnp.where(query.at_level, query.argument, 0.5))
     mean, variance = mean_shift.conditional_moments(problem, radius * direction[None])
     return jnp.where(query.at_level, mean[0] + spread * jnp.sqrt(variance[0]), query.argument)
@@ -47,38 +55,37 @@ def quantile_along(problem: Problem, direction: Array, query: Query, spread: flo
 def first_guess(
     book: SortedBook, sample: Problem, query: Query, loss: Array
 ) -> tuple[Mixture, Array]:
-    """A broad proposal around the causes of loss, and `loss` or else a rough quantile."""
+    """A broad proposal around the directions of large losses, and `loss` or a rough quantile."""
     starts = mean_shift.starting_directions(sample)
     radii, heights = mean_shift.best_radii(sample, starts, _poisson_tail(loss))
     level = jnp.where(query.at_level, query.argument, 0.5)
     radius = jnp.where(query.at_level, normal_quantile(level), radii[jnp.argmax(heights)])
-    causes = mean_shift.find_causes(book.problem, sample, starts, jnp.maximum(radius, 1.0))
-    stressed = mean_shift.stressed_loss(sample, radius * causes.direction).max()
+    shifts = mean_shift.find_shifts(book.problem, sample, starts, jnp.maximum(radius, 1.0))
+    stressed = mean_shift.stressed_loss(sample, radius * shifts.direction).max()
     unit = jnp.where(query.at_level, jnp.maximum(stressed, book.smallest_loss), loss)
-    return mean_shift.first_mixture(book.problem, sample, causes, _poisson_tail(unit)), unit
+    return mean_shift.first_mixture(book.problem, sample, shifts, _poisson_tail(unit)), unit
 
 
-def for_tail(book: SortedBook, query: Query, scramble: Array) -> tuple[Mixture, Array]:
-    """A proposal fitted to a rough law's tail and density, and that law's threshold."""
+def tail_proposal(book: SortedBook, query: Query, scramble: Array) -> tuple[Mixture, Array]:
+    """A proposal fitted to the Poisson approximation's tail and density, and its threshold."""
     problem, least = book.problem, book.smallest_loss / 2
     many = mean_shift.at_most(problem)
 
     def refit(_: Array, state: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
         mixture, x = state
-        nodes = mixture.nodes(problem.factors, scramble, jnp.arange(_PILOT))
-        weights = nodes.states(problem.factors)[1] / _PILOT
-        blocks = nodes.normals.reshape(32, -1, problem.factors.dimension)
+        nodes = mixture.pilot(problem.factors, scramble)
+        weights = nodes.states(problem.factors)[1] / len(nodes.normals)
+        blocks = nodes.normals.reshape(PILOT_BLOCKS, -1, problem.factors.dimension)
         moments = lax.map(lambda z: mean_shift.conditional_moments(many, z), blocks)
         mean, variance = (moment.ravel() for moment in moments)
 
         def halve(_: Array, ends: Array) -> Array:
             middle = jnp.sqrt(ends.prod())
-            above = (
-                weights @ normal_cdf(-poisson_score(mean, variance, middle)) > 1 - query.argument
-            )
+            tail = weights @ normal_cdf(-poisson_score(mean, variance, middle))
+            above = tail > 1 - query.argument
             return jnp.where(above == jnp.array([True, False]), middle, ends)
 
-        ends = lax.fori_loop(0, 20, halve, jnp.stack([least, problem.loans.largest_loss]))
+        ends = lax.fori_loop(0, _BISECTIONS, halve, jnp.stack([least, problem.loans.largest_loss]))
         x = jnp.where(query.at_level, ends[0], x)
         score = poisson_score(mean, variance, x)
         parts = jnp.stack([normal_cdf(-score), jnp.exp(-score * score / 2)]) * weights[None]
@@ -86,7 +93,7 @@ def for_tail(book: SortedBook, query: Query, scramble: Array) -> tuple[Mixture, 
 
     sample = mean_shift.representative_rows(problem)
     start = first_guess(book, sample, query, jnp.maximum(query.argument, least))
-    mixture, x = lax.fori_loop(0, 2, refit, start)
+    mixture, x = lax.fori_loop(0, _REFITS, refit, start)
     return mixture, jnp.where(query.at_level, x, query.argument)
 
 
@@ -98,15 +105,16 @@ def variance_proposal(problem: Problem, scramble: Array) -> Mixture:
         return jnp.log(square_deviation(sample, mean, variance))
 
     def refit(_: Array, mixture: Mixture) -> Mixture:
-        nodes = mixture.nodes(problem.factors, scramble, jnp.arange(_PILOT))
+        nodes = mixture.pilot(problem.factors, scramble)
         square = square_deviation(sample, *mean_shift.conditional_moments(sample, nodes.normals))
         return mixture.refit(nodes, nodes.states(problem.factors)[1] * square)
 
     starts = mean_shift.starting_directions(sample)
     radii, heights = mean_shift.best_radii(sample, starts, score)
     radius = jnp.maximum(radii[heights.argmax()], 2)
-    causes = mean_shift.find_causes(problem, sample, starts, radius)
-    return lax.fori_loop(0, 2, refit, mean_shift.first_mixture(problem, sample, causes, score))
+    shifts = mean_shift.find_shifts(problem, sample, starts, radius)
+    first = mean_shift.first_mixture(problem, sample, shifts, score)
+    return lax.fori_loop(0, _REFITS, refit, first)
 
 
 def square_deviation(problem: Problem, mean: Array, variance: Array) -> Array:

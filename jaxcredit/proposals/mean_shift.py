@@ -1,7 +1,8 @@
-"""The search for mean shifts: the directions in the factors that lose most, one for each cause.
+"""The search for mean shifts: the directions in the factors along which the loss grows most.
 
-optax climbs a stressed loss on a sphere, from starts that point at different parts of the book.
-The search runs on a weighted sample of the rows, and its best finds are polished on many more.
+A book of several sectors can have several. Gradient ascent maximises a stressed loss on a sphere,
+from starts that point at different parts of the book. It runs on a weighted sample of the rows,
+and the best maxima are then polished on many more rows.
 """
 
 import dataclasses
@@ -18,28 +19,38 @@ from jaxcredit.models.gamma_axes import from_normals
 from jaxcredit.numerics.blocks import take
 from jaxcredit.proposals.mixture import Mixture
 
-_SAMPLE_ROWS = 256
-_MANY_ROWS = 16384
-_MOST_STARTS = 64
-_POLISHED = 4
+# The rows in the samples for searching and for polishing. They bound the cost on a large book.
+_SAMPLE_ROWS, _MANY_ROWS = 256, 16384
+# The most starts of the search, and the maxima that are polished. They too bound the cost.
+_MOST_STARTS, _POLISHED = 64, 4
+# The steps of the search and of the polish, and the first and last step length. The long first
+# steps can cross the unit sphere.
+_STEPS, _POLISHING_STEPS, _STEP_LENGTHS = 20, 4, (3.0, 0.5)
+# The lengths of shift that are tried. The normal tail beyond the last is 1e-17.
 _RADII = np.arange(0.0, 8.6, 0.25)
 _TINY = 1e-150
-# Shifts closer than this are one cause.
+# Shifts within one standard deviation of each other cover the same draws, and count as one.
 _SAME = 1.0
+# A shift is dropped if its integrand's log is this far below the best: a factor of a million. The
+# others' shares are raised by the second number, so that the pilot sample visits each.
+_NEGLIGIBLE, _EXTRA_SHARE = 14, 0.1
 
 # (conditional mean, conditional variance) -> roughly the log of the integrand
 Score = Callable[[Array, Array], Array]
 
 
-class Causes(NamedTuple):
-    """Unit directions, best first, and which are distinct maxima or distinct starts.
+class Directions(NamedTuple):
+    """Unit directions for mean shifts, best first.
 
-    A ridge of losses has no maximum of its own, so the starts are kept as spares to cover one.
+    Attributes:
+        is_maximum: Whether it is a distinct local maximum of the stressed loss.
+        is_backup: Whether it is instead a distinct start of the search. A ridge of large losses has
+            no maximum of its own, and these cover it.
     """
 
     direction: Array
     is_maximum: Array
-    is_spare: Array
+    is_backup: Array
 
 
 def representative_rows(problem: Problem, rows: int = _SAMPLE_ROWS) -> Problem:
@@ -98,38 +109,37 @@ def best_radii(sample: Problem, direction: Array, score: Score) -> tuple[Array, 
     return jnp.asarray(_RADII)[jnp.argmax(height, axis=1)], height.max(axis=1)
 
 
-def find_causes(problem: Problem, sample: Problem, starts: Array, radius: Array) -> Causes:
+def find_shifts(problem: Problem, sample: Problem, starts: Array, radius: Array) -> Directions:
     """The distinct local maxima of the stressed loss on the sphere of this radius."""
-    found, height = _climb(sample, starts, radius, steps=20)
+    found, height = _climb(sample, starts, radius, _STEPS)
     rank = jnp.argsort(-height)
     found, starts = found[rank], starts[rank]
     is_maximum = ~_repeats(found, radius)
     best = jnp.argsort(~is_maximum, stable=True)[:_POLISHED]
-    found = found.at[best].set(_climb(at_most(problem), found[best], radius, steps=4)[0])
+    found = found.at[best].set(_climb(at_most(problem), found[best], radius, _POLISHING_STEPS)[0])
     covered = jnp.any((_distances(starts, found, radius) < _SAME) & is_maximum[None], axis=1)
-    is_spare = ~is_maximum & ~covered & ~_repeats(starts, radius)
-    return Causes(jnp.where(is_maximum[:, None], found, starts), is_maximum, is_spare)
+    is_backup = ~is_maximum & ~covered & ~_repeats(starts, radius)
+    return Directions(jnp.where(is_maximum[:, None], found, starts), is_maximum, is_backup)
 
 
-def first_mixture(problem: Problem, sample: Problem, causes: Causes, score: Score) -> Mixture:
-    """A broad proposal on the causes, for a pilot sample to refit."""
-    location, height = best_radii(sample, causes.direction, score)
-    height = jnp.where(causes.is_maximum | causes.is_spare, height, -jnp.inf)
+def first_mixture(problem: Problem, sample: Problem, shifts: Directions, score: Score) -> Mixture:
+    """A broad proposal on these directions, for a pilot sample to refit."""
+    location, height = best_radii(sample, shifts.direction, score)
+    height = jnp.where(shifts.is_maximum | shifts.is_backup, height, -jnp.inf)
     height = height - height.max()
-    likely = (height > -14) | (jnp.arange(len(height)) == 0)
-    share = jnp.where(likely, jnp.exp(height / 2) + 0.1, 0.0)
-    # The maxima share one half, and the spares the other.
-    maxima, spares = (jnp.where(kind, share, 0.0) for kind in causes[1:])
-    share = maxima / (maxima.sum() + _TINY) + spares / (spares.sum() + 1)
-    least_share = jnp.where(likely & causes.is_maximum, 0.01, 0.0)
-    independent = jnp.all(problem.loans.response.steepness < 1e-3)
-    return Mixture.around(causes.direction, location, share, least_share, independent)
+    likely = (height > -_NEGLIGIBLE) | (jnp.arange(len(height)) == 0)
+    share = jnp.where(likely, jnp.exp(height / 2) + _EXTRA_SHARE, 0.0)
+    # The maxima share one half, and the backups at most the other.
+    maxima, backups = (jnp.where(kind, share, 0.0) for kind in shifts[1:])
+    share = maxima / (maxima.sum() + _TINY) + backups / (backups.sum() + 1)
+    return Mixture.around(problem, shifts.direction, location, share, likely & shifts.is_maximum)
 
 
 def _climb(problem: Problem, start: Array, radius: Array, steps: int) -> tuple[Array, Array]:
+    """Gradient ascent of the log stressed loss on the sphere: the directions and their heights."""
     import optax  # Slow to import, and not every program needs it.
 
-    optimizer = optax.sgd(optax.linear_schedule(3.0, 0.5, steps))
+    optimizer = optax.sgd(optax.linear_schedule(*_STEP_LENGTHS, steps))
 
     def step(_: Array, state: tuple[Array, Array, object]) -> tuple[Array, Array, object]:
         direction, _, memory = state

@@ -1,30 +1,42 @@
-"""Sobol nodes from a mixture of mean shifts, one for each cause of loss.
+"""An importance sampling proposal for the factors: a mixture of mean shifts.
 
-A component is standard normal across its direction, and Student's t with two degrees of freedom
+A component is standard normal across its direction d, and Student's t with two degrees of freedom
 along it. That law can be very narrow, which puts the nodes where the conditional tail steps from 0
-to 1, and its heavy tails still keep every weight bounded.
+to 1, and its heavy tails still keep every weight bounded. With t = (z · d - location) / scale,
+
+    q(z) / φ(z) = Σ share · (2 + t²)^(-3/2) / (scale · φ(z · d))
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcredit.losses.base import Economy
-from jaxcredit.models.base import Factors
+from jaxcredit.models.base import Factors, Problem
 from jaxcredit.models.gamma_axes import from_normals
 from jaxcredit.numerics.blocks import take
 from jaxcredit.numerics.sobol import sobol_points
+from jaxcredit.numerics.variates import normals_from
 
 # The scale that comes closest to a standard normal.
 _NORMAL_SCALE = 0.85
+# A component is kept at least this wide, so that it does not collapse onto a few pilot draws.
 _LEAST_SCALE = 0.18
-# The last component is not shifted. It bounds the weights wherever the others miss.
+# The last component is not shifted. It keeps the weights below 100 wherever the others miss.
 _UNSHIFTED_SHARE = 1 / 64
-_SMALLEST_SHARE = 0.005
+# A component at a local maximum keeps the first share. Any other is dropped below the second.
+_KEPT_SHARE, _SMALLEST_SHARE = 0.01, 0.005
+# Those others stay only if they cut the weighted integrand's second moment by this factor.
 _WORTH_SPLITTING = 1.3
+# The steps of EM, and the first ones in which no component is dropped, as the fit is still moving.
+_EM_STEPS, _SETTLING_STEPS = 8, 3
+# The draws of a pilot sample, and the blocks in which it is evaluated to bound the memory.
+_PILOT_DRAWS, PILOT_BLOCKS = 1024, 32
+# A book whose rows' slopes in the factors are all below this is as good as independent.
+_INDEPENDENT = 1e-3
 
 
 class Nodes(NamedTuple):
@@ -67,16 +79,16 @@ class Mixture(NamedTuple):
 
     @classmethod
     def around(
-        cls, direction: Array, location: Array, share: Array, least_share: Array, mirrored: Array
+        cls, problem: Problem, direction: Array, location: Array, share: Array, kept: Array
     ) -> "Mixture":
-        """Components as wide as the normal at the given shifts, and the unshifted one."""
+        """Components as wide as the normal, and an unshifted one. Refits keep those in `kept`."""
         return cls(
             jnp.concatenate([direction, direction[jnp.argmax(share)][None]]),
             jnp.append(location, 0.0),
             jnp.full(len(share) + 1, _NORMAL_SCALE),
             _with_unshifted(share),
-            jnp.append(least_share, 0.0),
-            mirrored,
+            jnp.append(jnp.where(kept, _KEPT_SHARE, 0.0), 0.0),
+            jnp.all(problem.loans.response.steepness < _INDEPENDENT),
         )
 
     @property
@@ -87,6 +99,10 @@ class Mixture(NamedTuple):
     def nodes(self, factors: Factors, scramble: Array, index: Array) -> Nodes:
         """The nodes with the given indices in one scrambled Sobol sequence."""
         return self.place(factors, sobol_points(scramble, self.paired(index)), index)
+
+    def pilot(self, factors: Factors, scramble: Array) -> Nodes:
+        """A sample for `refit`."""
+        return self.nodes(factors, scramble, jnp.arange(_PILOT_DRAWS))
 
     def paired(self, index: Array) -> Array:
         """Which uniform point each node is made from."""
@@ -99,7 +115,7 @@ class Mixture(NamedTuple):
         j = jnp.sum(u[:, :1] >= edges[None, :-1], axis=1)
         v = jnp.clip((u[:, 0] - edges[j]) / self.share[j] + 1, 1e-12, 1 - 1e-12)
         along = self.location[j] + self.scale[j] * (2 * v - 1) / jnp.sqrt(2 * v * (1 - v))
-        across = math.sqrt(2) * lax.erf_inv(2 * u[:, 1:] - 1)
+        across = normals_from(u[:, 1:])
         z = turn_onto(along, across, self.direction[j])
         log_ratio = -jax.nn.logsumexp(self._log_terms(z @ self.direction.T), axis=1)
         flip = self.mirrored & (index % 2 == 1)
@@ -109,22 +125,19 @@ class Mixture(NamedTuple):
         """Fit shares, locations and scales to a pilot sample weighted by the integrand.
 
         Every component breaks up the Sobol nets, so those with no `least_share` are all dropped
-        unless together they cut the weights' second moment by a good part.
+        unless together they cut the second moment by `_WORTH_SPLITTING`.
         """
         along = nodes.normals @ self.direction.T
         mass = jnp.where(mass.sum() > 0, mass / mass.sum(), 0.0)
         choices = jnp.stack([jnp.where(self.least_share > 0, self.share, 0.0), self.share])
-        fits, moments = jax.vmap(lambda share: self._fit(share, along, nodes.log_ratio, mass))(
-            choices
-        )
+        fit = jax.vmap(self._fit, in_axes=(0, None, None, None))
+        fits, moments = fit(choices, along, nodes.log_ratio, mass)
         return take(fits, (moments[0] > _WORTH_SPLITTING * moments[1]).astype(int))
 
-    def _fit(
-        self, share: Array, along: Array, log_ratio: Array, mass: Array
-    ) -> tuple["Mixture", Array]:
+    def _fit(self, share: Array, along: Array, log_ratio: Array, mass: Array) -> tuple[Self, Array]:
         """EM from these shares; and the second moment of the weighted integrand under the fit."""
         shifted = jnp.arange(len(share)) < len(share) - 1
-        # A component that few nodes speak for stays near where it was.
+        # A component with few effective draws stays near where it was.
         prior = 2 * jnp.sum(mass**2) + 1e-12
 
         def improve(step: Array, state: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
@@ -133,10 +146,9 @@ class Mixture(NamedTuple):
             log_density = jax.nn.logsumexp(terms, axis=1)
             weighted = jnp.where(mass > 0, mass * jnp.exp(-log_density - log_ratio), 0.0)
             # Plain EM would neglect the rare nodes whose large weights make the variance.
-            stress = mass * jnp.sqrt(weighted)
-            owned = (stress / (stress.sum() + 1e-300))[:, None] * jnp.exp(
-                terms - log_density[:, None]
-            )
+            emphasis = mass * jnp.sqrt(weighted)
+            responsibility = jnp.exp(terms - log_density[:, None])
+            owned = (emphasis / (emphasis.sum() + 1e-300))[:, None] * responsibility
             share = owned.sum(0)
             owned *= 3 / (2 + ((along - fit.location[None]) / fit.scale[None]) ** 2)
             pull = jnp.where(shifted, 1 / (owned.sum(0) + prior), 0.0)
@@ -145,12 +157,13 @@ class Mixture(NamedTuple):
             scale = jnp.sqrt((squares + prior * self.scale**2) / (share + prior))
             scale = jnp.where(shifted, jnp.maximum(scale, _LEAST_SCALE), self.scale)
             share = jnp.maximum(share + 1e-12 * fit.share, self.least_share)
-            share = jnp.where((step < 3) | (share > _SMALLEST_SHARE), share, self.least_share)
+            stays = (step < _SETTLING_STEPS) | (share > _SMALLEST_SHARE)
+            share = jnp.where(stays, share, self.least_share)
             fit = fit._replace(location=location, scale=scale, share=_with_unshifted(share[:-1]))
             return fit, mass @ weighted
 
         start = self._replace(share=_with_unshifted(share[:-1])), jnp.zeros(())
-        return lax.fori_loop(0, 8, improve, start)
+        return lax.fori_loop(0, _EM_STEPS, improve, start)
 
     def _log_terms(self, along: Array) -> Array:
         """Each component's share times its density over the normal's, draws by components."""
@@ -164,7 +177,7 @@ def _with_unshifted(share: Array) -> Array:
 
 
 def turn_onto(along: Array, across: Array, direction: Array) -> Array:
-    """Turn the first axis onto each draw's direction, and move the other axes least."""
+    """Points with the coordinate `along` each draw's direction, by a Householder reflection."""
     sign = jnp.where(direction[:, 0] > 0.5, -1.0, 1.0)
     z = jnp.column_stack([sign * along, across])
     normal = (-sign[:, None] * direction).at[:, 0].add(1.0)

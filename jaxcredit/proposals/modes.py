@@ -1,6 +1,7 @@
-"""The modes of an integrand times the density of the factors, by optax."""
+"""The modes of an integrand times the density of the factors, by gradient ascent."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +12,22 @@ from jaxcredit.models.base import Problem
 from jaxcredit.models.gamma_axes import from_normals
 from jaxcredit.numerics.sobol import scrambles
 from jaxcredit.proposals import mean_shift
-from jaxcredit.proposals.mixture import Mixture
+from jaxcredit.proposals.mixture import PILOT_BLOCKS, Mixture
 from jaxcredit.proposals.twisting import conditional_cgf
 
-_STEPS = 80
-_RADII = np.append(np.arange(0.0, 8.0, 0.5), np.arange(8.0, 38.0, 2.0))
+# The ascent's steps, whose length falls from half a standard deviation by a factor of 50. Its
+# momentum damps the zigzag along a ridge.
+_STEPS, _FIRST_STEP, _DECAY, _MOMENTUM = 80, 0.5, 0.02, 0.6
+# The distances that are tried on each ray, up to where the normal density underflows. The first
+# few, up to 3 standard deviations, also give a start of their own.
+_RADII, _NEAR = np.append(np.arange(0.0, 8.0, 0.5), np.arange(8.0, 38.0, 2.0)), 7
+# The best starts that are climbed, which bounds the cost.
 _CLIMBED = 8
-_PILOT = 1024
+# Starts, and modes, count as one within so many standard deviations.
+_SAME_START, _SAME_MODE = 0.25, 1.0
+# A mode is dropped if its log is this far below the best. The others' shares are raised by the
+# second number, so that the pilot sample visits each.
+_NEGLIGIBLE, _EXTRA_SHARE = 20, 0.05
 
 
 def climb(height: Callable[[Array], Array], starts: Array) -> tuple[Array, Array]:
@@ -25,11 +35,10 @@ def climb(height: Callable[[Array], Array], starts: Array) -> tuple[Array, Array
     import optax  # Slow to import, and not every program needs it.
 
     # One step size for all coordinates of a point, so that a step follows the gradient.
-    optimizer = optax.chain(optax.ema(0.6), optax.sgd(optax.exponential_decay(0.5, _STEPS, 0.02)))
+    lengths = optax.exponential_decay(_FIRST_STEP, _STEPS, _DECAY)
+    optimizer = optax.chain(optax.ema(_MOMENTUM), optax.sgd(lengths))
 
-    def step(
-        _: Array, state: tuple[Array, object, Array, Array]
-    ) -> tuple[Array, object, Array, Array]:
+    def step(_: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
         point, memory, best, record = state
         value, pull = jax.vjp(height, point)
         downhill = jnp.nan_to_num(pull(-jnp.ones_like(value))[0], posinf=0.0, neginf=0.0)
@@ -58,15 +67,14 @@ def exponential_modes(problem: Problem, beta: Array, terms: int | None) -> tuple
     rays = mean_shift.starting_directions(mean_shift.representative_rows(problem))
     along = lax.map(lambda ray: height(_RADII[:, None] * ray[None]), rays)
     # A mode close by and one far out, where most obligors default, may both count.
-    starts = [
-        rays * jnp.asarray(_RADII)[jnp.argmax(h, axis=1)][:, None] for h in (along, along[:, :7])
-    ]
-    heights = jnp.concatenate([along.max(axis=1), along[:, :7].max(axis=1)])
-    points = jnp.concatenate(starts)
-    heights = jnp.where(distinct(points, 0.25), heights, -jnp.inf)
+    choices, radii = (along, along[:, :_NEAR]), jnp.asarray(_RADII)
+    points = jnp.concatenate([rays * radii[jnp.argmax(h, axis=1)][:, None] for h in choices])
+    heights = jnp.concatenate([h.max(axis=1) for h in choices])
+    heights = jnp.where(distinct(points, _SAME_START), heights, -jnp.inf)
     points, heights = climb(height, points[jnp.argsort(-heights)[:_CLIMBED]])
     order = jnp.argsort(-heights)
-    return points[order], jnp.where(distinct(points[order], 1.0), heights[order], -jnp.inf)
+    points, heights = points[order], heights[order]
+    return points, jnp.where(distinct(points, _SAME_MODE), heights, -jnp.inf)
 
 
 def exponential_mixture(
@@ -74,19 +82,15 @@ def exponential_mixture(
 ) -> tuple[Mixture, Array]:
     """A proposal on those modes, fitted to the integrand; and the log of the highest."""
     points, heights = exponential_modes(problem, beta, terms)
-    radius, likely = jnp.linalg.norm(points, axis=1), heights > heights[0] - 20
-    share = jnp.where(likely, jnp.exp((heights - heights[0]) / 2) + 0.05, 0.0)
-    independent = jnp.all(problem.loans.response.steepness < 1e-3)
-    mixture = Mixture.around(mean_shift.unit(points), radius, share, 0.01 * likely, independent)
-
-    scramble = scrambles(key, 1, problem.factors.dimension)[0]
-    nodes = mixture.nodes(problem.factors, scramble, jnp.arange(_PILOT))
+    radius, likely = jnp.linalg.norm(points, axis=1), heights > heights[0] - _NEGLIGIBLE
+    share = jnp.where(likely, jnp.exp((heights - heights[0]) / 2) + _EXTRA_SHARE, 0.0)
+    mixture = Mixture.around(problem, mean_shift.unit(points), radius, share, likely)
+    nodes = mixture.pilot(problem.factors, scrambles(key, 1, problem.factors.dimension)[0])
 
     def log_values(z: Array) -> Array:
         economy, log_weight = from_normals(problem.factors, z)
-        return (
-            conditional_cgf(problem.loans, problem.loans.given(economy), beta, terms) + log_weight
-        )
+        given = problem.loans.given(economy)
+        return conditional_cgf(problem.loans, given, beta, terms) + log_weight
 
-    logs = lax.map(log_values, nodes.normals.reshape(32, -1, points.shape[1])).ravel()
+    logs = lax.map(log_values, nodes.normals.reshape(PILOT_BLOCKS, -1, points.shape[1])).ravel()
     return mixture.refit(nodes, jax.nn.softmax(logs + nodes.log_ratio)), heights[0]

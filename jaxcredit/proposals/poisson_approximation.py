@@ -1,11 +1,15 @@
-"""Cheap guesses about the conditional law, which steer and warn but never enter a result."""
+"""Cheap approximations of the conditional law, which steer and warn but never enter a result."""
 
 import jax.numpy as jnp
 from jax import Array
 
 
 def poisson_score(mean: Array, variance: Array, x: Array) -> Array:
-    """W such that the tail at x > 0 is about 1 - Φ(W), for equal jumps in Poisson number."""
+    """W such that the tail at x > 0 is about 1 - Φ(W).
+
+    The loss is taken to be a Poisson number of equal jumps j = variance / mean. W is then the
+    signed root of the saddlepoint approximation, W² = 2 (x log(x / mean) - x + mean) / j.
+    """
     jump = jnp.maximum(variance / (mean + 1e-300), 1e-14 * x)
     mean = jnp.maximum(mean, 1e-40 * x)
     near = jnp.abs(x / mean - 1) < 1e-4
@@ -17,16 +21,18 @@ def poisson_score(mean: Array, variance: Array, x: Array) -> Array:
 def largest_atom(variance: Array) -> Array:
     """About the largest atom of a loss whose number of defaults has this variance.
 
-    For rare defaults it is exp(-variance), and for even odds exp(-2.8 variance).
+    For rare defaults it is exp(-variance), and for even odds exp(-2.8 variance). This lies between.
     """
     return jnp.exp(-1.5 * variance)
 
 
 def effective_step(loss: Array, variance: Array) -> Array:
-    """The step of the tail's staircase, times how distinct it is. Arguments are rows by nodes.
+    """The lattice step of the loss, times how visible that lattice is in its law.
 
-    The step is the loss of the row most in doubt. Rows with other losses wear it down, as they
-    do the characteristic function at that period.
+    The arguments are rows by nodes, and `variance` is that of a row's number of defaults. The step
+    is the loss of the row with the largest. Rows with other losses smooth the lattice away, as they
+    damp the characteristic function at its frequency: by exp(-Σ variance · (1 - cos 2πt)) for a
+    fractional part t of loss / step, where 1 - cos 2πt is about 32 t² (1 - t)².
     """
     most = (variance == variance.max(axis=0, keepdims=True)) & (loss > 0)
     step = jnp.max(jnp.where(most, loss, 0.0), axis=0)

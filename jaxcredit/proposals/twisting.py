@@ -1,4 +1,8 @@
-"""Exponential twisting of independent losses: Li (2009), eqs. 3.2 to 3.5 and 3.18."""
+"""Exponential twisting of independent losses: Li (2009), eqs. 3.2 to 3.5 and 3.18.
+
+Under the twist θ, a loss L has its probability multiplied by exp(θL - ψ(θ)), where ψ is the
+conditional cumulant generating function.
+"""
 
 from typing import NamedTuple
 
@@ -15,7 +19,7 @@ from jaxcredit.numerics.special import quick_log1p
 # The mean is twisted to at most this part of the largest loss, beyond which θ has no bound.
 NEARLY_ALL = 0.99
 # Any θ leaves an estimate unbiased. So its search ends once the twisted mean is within this many
-# standard deviations of its aim, or √(2 · rate) is within the second number of its own.
+# standard deviations of the wanted one, or √(2 · rate) is within the second number of its own.
 _CLOSE_MEAN, _CLOSE_SCORE = 0.1, 0.02
 
 
@@ -53,13 +57,13 @@ class Twisted(NamedTuple):
 
 
 def twist_for(
-    law: Discrete, loss: Array, number: Array, aim: Array, rate: Array | None = None
+    law: Discrete, loss: Array, number: Array, wanted: Array, rate: Array | None = None
 ) -> Array:
-    """For each draw, about the least θ ≥ 0 that lifts the mean to `aim`, or θψ' - ψ to `rate`."""
+    """For each draw, about the least θ ≥ 0 that lifts ψ' to `wanted`, or θψ' - ψ to `rate`."""
     p = law.p
     most = number @ jnp.where(p > 0, loss, 0.0) + 1e-200
-    aim = jnp.minimum(aim, NEARLY_ALL * most)
-    target = jnp.log(aim / (most - aim))
+    wanted = jnp.minimum(wanted, NEARLY_ALL * most)
+    target = jnp.log(wanted / (most - wanted))
     # In these units the root is a few, and at most what makes every default certain.
     unit = (number @ (loss * p) + 1e-200) / (number @ (loss**2 * p) + 1e-200)
     top = SATURATED / jnp.min(jnp.where(loss > 0, loss, jnp.inf), axis=0) / unit
@@ -70,7 +74,8 @@ def twist_for(
         mean, variance = number @ (loss * first) + 1e-250, number @ (loss**2 * second) + 1e-250
         saved = jnp.maximum(most - mean, 1e-14 * most)
         value, slope = jnp.log(mean / saved) - target, variance * (1 / mean + 1 / saved)
-        close = jnp.maximum(jnp.abs(mean - aim) / jnp.sqrt(variance), jnp.abs(value)) < _CLOSE_MEAN
+        miss = jnp.abs(mean - wanted) / jnp.sqrt(variance)
+        close = jnp.maximum(miss, jnp.abs(value)) < _CLOSE_MEAN
         if rate is not None:
             # The root of twice the rate is nearly linear in θ.
             score = jnp.sqrt(2 * jnp.maximum(t * unit * mean - twisted.cgf(number), 1e-250))

@@ -12,7 +12,8 @@ from jaxcredit.laws.base import Law
 from jaxcredit.laws.moments import SquareLaw
 from jaxcredit.methods.base import Method
 from jaxcredit.methods.quadrature.box_estimator import BoxQuadrature
-from jaxcredit.methods.quadrature.estimator import MeshQuadrature, Quadrature
+from jaxcredit.methods.quadrature.estimator import Quadrature
+from jaxcredit.methods.quadrature.mesh_estimator import MeshQuadrature
 from jaxcredit.methods.shortfall_risk.exponential import ExponentialIntegral
 from jaxcredit.models.base import Problem
 from jaxcredit.solve.contract import Estimator
@@ -49,9 +50,8 @@ class Integrated(Method):
     def _for_exponential(self, problem: Problem) -> Estimator | None:
         if not isinstance(integrator := self._integrator_for(problem), MeshIntegrator):
             return None
-        return ExponentialIntegral(
-            integrator, None, terms=self._cumulants, name=type(self).__name__
-        )
+        name = type(self).__name__
+        return ExponentialIntegral(integrator, None, terms=self._cumulants, name=name)
 
     def _needs_fixed_lgd(self) -> tuple[str, str] | None:
         if isinstance(self.integrator, Subdividing) and not self._law.lines:
@@ -68,9 +68,10 @@ class Integrated(Method):
         integrator._check(dimension)
         return integrator
 
-    def _under(self, law: Law, integrator: Any, problem: Problem, words: str = "") -> Quadrature:
-        words = f"{type(self).__name__}: {words or '{nodes:,} {integrator} nodes'}"
-        words = words.replace("{integrator}", type(integrator).__name__)
+    def _under(self, law: Law, integrator: Any, problem: Problem, text: str = "") -> Quadrature:
+        """The estimator for this law and integrator. `text` describes it in the report."""
+        text = f"{type(self).__name__}: {text or '{nodes:,} {integrator} nodes'}"
+        text = text.replace("{integrator}", type(integrator).__name__)
         if isinstance(integrator, Subdividing):
-            return BoxQuadrature.of(law, integrator, problem, words=words)
-        return MeshQuadrature(law, integrator, words=words)
+            return BoxQuadrature.of(law, integrator, problem, description=text)
+        return MeshQuadrature(law, integrator, description=text)

@@ -1,15 +1,15 @@
 """A conditional law on boxes of factors: at a rule's points, and at its extremes in each box."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.integrators.boxes import BoxRule, Seen
-from jaxcredit.integrators.substitution import NORMAL
+from jaxcredit.integrators.boxes import BoxRule, BoxValues
+from jaxcredit.integrators.substitution import NORMAL, UNIFORM
 from jaxcredit.laws.base import Law, Rows, TailValues
 from jaxcredit.measures.queries import Query
-from jaxcredit.methods.quadrature.box_probes import BOUNDS, PROBES, Reach, hidden_part
+from jaxcredit.methods.quadrature.box_probes import BOUNDS, PROBES, BoxProbes, hidden_part
 from jaxcredit.models.gamma_axes import box_mass
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import ratio
@@ -18,7 +18,7 @@ from jaxcredit.proposals.mixture import Nodes
 
 
 def evaluations(rule: BoxRule, law: Law) -> int:
-    """For one box."""
+    """The evaluations of the conditional law that one box costs."""
     return len(rule.weights) + (0 if law.lines else BOUNDS + rule.probed * PROBES)
 
 
@@ -43,12 +43,13 @@ class BoxIntegrand(NamedTuple):
     rule: BoxRule
     frame: Array
     threshold: Any
-    plan: Any
+    setup: Any
 
     @classmethod
-    def of(
-        cls, book: SortedBook, query: Query, x: Array, law: Law, rule: BoxRule, frame: Array
-    ) -> "BoxIntegrand":
+    def of(cls, book: SortedBook, query: Query, x: Array, law: Law, rule: BoxRule) -> Self:
+        """The boxes' axes are the principal ones, unless the rule or the law has its own."""
+        plain = rule.substitution == UNIFORM or law.lines
+        frame = jnp.eye(rule.dimension) if plain else principal_frame(book)
         threshold = law.threshold(book, query, x, jnp.array(True))
         return cls(book, query, law, rule, frame, threshold, law.setup(threshold, book, query))
 
@@ -60,41 +61,31 @@ class BoxIntegrand(NamedTuple):
         fixed = len(factors.gamma_shapes)
         return box_mass(factors, low, high) * NORMAL.volume(low[:, fixed:], high[:, fixed:])
 
-    def on(self, low: Array, high: Array, key: Array, bound: Any) -> tuple[Seen, Array]:
-        """What is seen of the boxes; and the factor from `Seen.density` to a node's own."""
+    def on(self, low: Array, high: Array, key: Array, bound: Any) -> tuple[BoxValues, Array]:
+        """The integrand on the boxes; and each one's volume in u over its probability."""
         problem, law, rule = self.book.problem, self.law, self.rule
         z, offsets = rule.place(low, high, key)
         mass, loss = self.mass(low, high), problem.loans.loss[:, None]
-        unit = ratio(rule.stretch.volume(low, high), mass)
-        nodes = Nodes(
-            z.reshape(-1, z.shape[-1]) @ self.frame.T, rule.stretch.log_density(z).ravel()
-        )
+        unit = ratio(rule.substitution.volume(low, high), mass)
+        normals = z.reshape(-1, z.shape[-1]) @ self.frame.T
+        nodes = Nodes(normals, rule.substitution.log_density(z).ravel())
         if law.lines:
             plain = nodes._replace(log_ratio=jnp.zeros_like(nodes.log_ratio))
-            f = self._pick(law.block(self.plan, bound, problem, loss, plain, None)[0])
+            f = self._pick(law.block(self.setup, bound, problem, loss, plain, None)[0])
             density = jnp.exp(nodes.log_ratio).reshape(z.shape[:2]) * unit[:, None]
             f, zero = f.reshape(z.shape[:2]) * mass[:, None], 0 * mass
-            return Seen(
-                low,
-                high,
-                offsets,
-                f,
-                density,
-                zero,
-                zero + jnp.inf,
-                zero,
-                high - low,
-                (low + high) / 2,
-            ), unit
+            # A line has no bounds, so the longest axis counts as the most sensitive.
+            unbounded = zero, zero + jnp.inf, zero, high - low, (low + high) / 2
+            return BoxValues(low, high, offsets, f, density, *unbounded), unit
 
         economy, density = nodes.states(problem.factors)
-        reach = Reach.of(problem, self.frame, low, high)
-        p = [problem.loans.given(economy).p, reach.bounding_pds()]
-        p += [reach.probing_pds()] if rule.probed else []
+        probes = BoxProbes.of(problem, self.frame, low, high)
+        p = [problem.loans.given(economy).p, probes.bounding_pds()]
+        p += [probes.probing_pds()] if rule.probed else []
         further = jnp.tile(mass, BOUNDS + rule.probed * PROBES)
         weights = jnp.append(jnp.repeat(mass, z.shape[1]), further)
         rows = Rows.of(problem, loss, problem.loans.marginal.with_p(jnp.hstack(p)), weights)
-        values = law.on_rows(self.plan, bound, rows, law.empty())[0]
+        values = law.on_rows(self.setup, bound, rows, law.empty())[0]
         f, ends = jnp.split(self._pick(values), [len(density)])
         f, ends = f.reshape(z.shape[:2]), ends.reshape(-1, len(low))
         # An approximation need not be quite monotone.
@@ -104,7 +95,8 @@ class BoxIntegrand(NamedTuple):
         if not law.monotone:
             lower, upper = 0 * lower, 0 * upper + jnp.inf
         density = density.reshape(f.shape) * unit[:, None]
-        return Seen(low, high, offsets, f, density, lower, upper, hidden, *reach.sides()), unit
+        bounds = lower, upper, hidden, *probes.sides()
+        return BoxValues(low, high, offsets, f, density, *bounds), unit
 
     def _pick(self, values: TailValues) -> Array:
         return jnp.where(self.query.uses_stop_loss, values.stop_loss, values.tail)

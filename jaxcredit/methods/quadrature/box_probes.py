@@ -1,11 +1,15 @@
-"""Where else in a box to try the integrand, beside a rule's points.
+"""Probes: further points at which to try the integrand in a box, to find what a rule misses.
 
 Each row's extreme PDs in the box give bounds, but those are too loose to steer by. A rule, in turn,
-can miss a tail that lies wholly between its outer points and the edge. So we also step a few
-standard deviations from the box's median: toward all rows' defaults, toward those of the row that
-gains most, and away. If the integrand there leaves the range that the rule saw, about that normal
-tail of the box is in doubt. Stressing every row in its own direction at once overstates the doubt,
-but overlooks no cause of loss, so it counts with a small weight.
+can miss a tail that lies wholly between its outer points and the edge. So the probes step a few
+standard deviations from the box's median, in three ways:
+
+1. toward the defaults of all rows together, and once in the opposite direction;
+2. toward those of the row whose expected loss varies most in the box;
+3. with every row stressed in its own direction at once.
+
+If the integrand at a probe leaves the range of the rule's values, the excess times the normal tail
+at that step counts as hidden error.
 """
 
 import math
@@ -27,13 +31,15 @@ from jaxcredit.proposals.guesses import row_sizes
 _SCORES = 1.3 + 0.7 * np.arange(6)
 _TAILS = np.array([math.erfc(k / math.sqrt(2)) / 2 for k in _SCORES])
 _BEYOND, _STEPS, _MIDDLE = _TAILS[1:], len(_TAILS) - 1, 2
+# The weights of the three ways. The third overlooks no source of loss, but overstates it greatly.
 _WEIGHTS = np.array([0.5, 0.5, 0.03])
-# The part of the bounds' width that stays in doubt past the last step.
+# The part of the bounds' width that counts as hidden error past the last step.
 _REMOTE = 1e-9
+# The evaluations in each box for its bounds, and for its probes.
 BOUNDS, PROBES = 2, 3 * _STEPS + 1
 
 
-class Reach(NamedTuple):
+class BoxProbes(NamedTuple):
     """Boxes, their medians, and on each axis the places that lie each step down and up."""
 
     problem: Problem
@@ -45,20 +51,19 @@ class Reach(NamedTuple):
     up: Array
 
     @classmethod
-    def of(cls, problem: Problem, frame: Array, low: Array, high: Array) -> "Reach":
+    def of(cls, problem: Problem, frame: Array, low: Array, high: Array) -> "BoxProbes":
         fractions = np.concatenate([[0.5], _BEYOND, 1 - _BEYOND])
         places = NORMAL.at(low[None], high[None], fractions[:, None, None])
         return cls(problem, frame, low, high, places[0], *jnp.split(places[1:], 2))
 
     def sides(self) -> tuple[Array, Array]:
-        """The `spread` and the `brink` of `Seen`."""
+        """The `sensitivity` and the `tail_cut` of `BoxValues`."""
         rows, size = row_sizes(self.problem)
         slopes, ends = rows @ self.frame, jnp.stack([self.down[_MIDDLE], self.up[_MIDDLE]])
         pull = jnp.sqrt(size @ jnp.maximum(jnp.stack([-slopes, slopes]), 0.0) ** 2)
         sides = jnp.abs(ends - self.centre[None]) * pull[:, None]
-        return sides.max(axis=0), (
-            self.centre + jnp.where(sides[0] > sides[1], ends[0], ends[1])
-        ) / 2
+        risky_end = jnp.where(sides[0] > sides[1], ends[0], ends[1])
+        return sides.max(axis=0), (self.centre + risky_end) / 2
 
     def bounding_pds(self) -> Array:
         """Rows by boxes: the least, and then the greatest."""
@@ -68,17 +73,15 @@ class Reach(NamedTuple):
         """Rows by boxes, for each probe in turn."""
         loans, factors, centre = self.problem.loans, self.problem.factors, self.centre
         least, most = self._range(self.down, self.up, 2)
-        gain = (most - least).reshape(-1, _STEPS, len(centre))[:, _MIDDLE] * (
-            loans.number * loans.loss
-        )[:, None]
+        exposure = (loans.number * loans.loss)[:, None]
+        gain = (most - least).reshape(-1, _STEPS, len(centre))[:, _MIDDLE] * exposure
 
         def weighted(frame: Array) -> Array:
             return jnp.sum(gain * factors.directions(loans.response, frame))
 
         worst = take(loans.response, jnp.argmax(gain, axis=0))
-        pulls = jnp.stack(
-            [jax.grad(weighted)(0 * centre.T).T @ self.frame, factors.directions(worst, self.frame)]
-        )
+        together = jax.grad(weighted)(0 * centre.T).T @ self.frame
+        pulls = jnp.stack([together, factors.directions(worst, self.frame)])
         # Directions in the normal scores of the box's own law.
         pulls *= jnp.abs(jnp.where(pulls > 0, self.up[:1], self.down[:1]) - centre[None])
         pulls /= jnp.linalg.norm(pulls, axis=-1, keepdims=True) + 1e-300
@@ -90,15 +93,14 @@ class Reach(NamedTuple):
 
     def _range(self, low: Array, high: Array, power: int) -> tuple[Array, Array]:
         centre = jnp.broadcast_to(self.centre, low.shape)
-        centre, below, above = (
-            x.reshape(-1, len(self.frame)) for x in (centre, centre - low, high - centre)
-        )
+        sides = centre, centre - low, high - centre
+        centre, below, above = (x.reshape(-1, len(self.frame)) for x in sides)
         loans, factors = self.problem.loans, self.problem.factors
         return factors.pd_range(loans.response, Region(self.frame, centre, below, above, power))
 
 
 def hidden_part(probes: Array, least: Array, most: Array, room: Array) -> Array:
-    """From the integrand at the probes, its range at the rule's points, and its bounds' width."""
+    """The hidden error, from the probes' values, the rule's range of values, and upper - lower."""
     if not len(probes):
         return _REMOTE * room
     gaps = probes[1:].reshape(3, _STEPS, -1) - most[None, None]

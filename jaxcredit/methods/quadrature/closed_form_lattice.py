@@ -18,6 +18,7 @@ from jaxcredit.runtime.stage import hot_stage
 from jaxcredit.runtime.tracing import pytree
 from jaxcredit.solve.contract import TailEstimate
 
+# The default size of the transform. It holds a book's own lattice up to 65,536 steps.
 DEFAULT_POINTS = 2**17
 # Bytes for each row, for each row and sector, and for each sector and lattice point.
 _ROW_BYTES, _ENTRY_BYTES, _POINT_BYTES = 2200.0, 50, 100
@@ -33,7 +34,7 @@ class ClosedFormLattice(Quadrature):
 
     @classmethod
     def of(cls, points: int, rtol: Any = None) -> Self:
-        return cls(MixedPoissonLaw(points), rtol, words="the exact CreditRisk+ law")
+        return cls(MixedPoissonLaw(points), rtol, description="the exact CreditRisk+ law")
 
     def footprint(self, problem: Problem, nodes: int = 1) -> Footprint:
         sectors, law = problem.factors.dimension, cast(MixedPoissonLaw, self.law)

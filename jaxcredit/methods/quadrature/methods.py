@@ -38,26 +38,37 @@ _POINTS = Rule(
 @settings_pytree
 @dataclasses.dataclass(frozen=True)
 class LargePool(Integrated):
-    """The limit of many small loans, in which the loss given the factors is its mean.
+    """The limit of many small loans, in which the loss given the factors Z is its mean.
 
-    On one factor this gives Vasicek's formulas (Huang, 2009, eqs. 1.10 and 1.11). It ignores the
-    risk of single names, and its `error` covers the integration only.
+        P(L > x) = P(E[L | Z] > x)
+
+    On one Gaussian factor this gives Vasicek's formula (Huang, 2009, eqs. 1.10 and 1.11),
+
+        VaR = Σ count · ead · lgd · Φ((Φ⁻¹(pd) + √rho Φ⁻¹(level)) / √(1 - rho))
+
+    It ignores the risk of single names, and its `error` covers the integration only.
 
     Args:
-        integrator: For all factors but one, along which the integral is exact.
+        integrator: For all factors but one, along which the integral is exact. By default
+            `GaussLegendre()` if one is left, and else `Sobol(512)`.
+        devices: As for `Auto`, and so are `precision` and `memory`.
+
+    Example:
+        >>> from jaxcredit import Portfolio, value_at_risk
+        >>> pool = Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> round(float(value_at_risk(pool, 0.999, method=LargePool()).value), 2)
+        14.55
     """
 
     _law, _cumulants = LargePoolLaw(), 1
 
     def _for_tail(self, problem: Problem) -> Quadrature:
         if not (across := problem.factors.dimension - 1):
-            return self._under(
-                self._law, GaussLegendre(), problem, "integrated along its one factor"
-            )
+            text = "integrated along its one factor"
+            return self._under(self._law, GaussLegendre(), problem, text)
         integrator = self._given_or(GaussLegendre() if across == 1 else Sobol(_LINES), across)
-        return self._under(
-            self._law, integrator, problem, "lines through {nodes:,} {integrator} nodes"
-        )
+        text = "lines through {nodes:,} {integrator} nodes"
+        return self._under(self._law, integrator, problem, text)
 
 
 @settings_pytree
@@ -65,10 +76,18 @@ class LargePool(Integrated):
 class Normal(Integrated):
     """A normal law with the conditional mean and variance (Huang, 2009, eqs. 3.2 and 3.5).
 
+        P(L > x) = E[Φ((E[L | Z] - x) / √Var[L | Z])]
+
     Its `error` covers the integration only. Large names defeat it, and `status` then says so.
 
     Args:
-        integrator: How to integrate over the factors.
+        integrator: How to integrate over the factors Z. By default `GaussLegendre()` for one
+            factor, or for two on a book of at most 32 rows, and otherwise `Sobol()`.
+        devices: As for `Auto`, and so are `precision` and `memory`.
+
+    Example:
+        >>> Normal(Sobol(2048)).integrator
+        Sobol(samples=2048.0, shift=True)
     """
 
     _law, _cumulants = ConditionalNormal(), 2
@@ -79,15 +98,25 @@ class Normal(Integrated):
 class Saddlepoint(Integrated):
     """The Lugannani-Rice formula on the conditional law (Huang, 2009, section 2.2 and eq. 7.51).
 
-    Its `error` covers the integration only. Where the formula breaks down, `status` says so.
+        P(L > x) = E[1 - Φ(W) + φ(W) (1/U - 1/W)]
+        W = sign(t) √(2 (t x - K(t))),    U = t √K''(t),    K'(t) = x
+
+    Here K is the cumulant generating function of the loss given the factors. Its `error` covers
+    the integration only. Where the formula breaks down, `status` says so.
 
     Args:
-        integrator: How to integrate over the factors.
+        integrator: How to integrate over the factors. The default is as for `Normal`.
         contributions: "gradient" differentiates the measure, and adds up to it.
             "second-saddlepoint" is eqs. 2.12 and 2.14, and "simplified" is eq. 3.9.
         order: The density in those two: "higher" is eq. 1.22, and "standard" is eq. 1.20.
         adaptive: Whether to treat exactly the names that decide alone on which side of the
             threshold the loss falls (eq. 3.16).
+        devices: As for `Auto`, and so are `precision` and `memory`.
+
+    Example:
+        >>> method = Saddlepoint(contributions="second-saddlepoint")
+        >>> method.order, method.adaptive
+        ('higher', True)
     """
 
     contributions: str = static_field(CONTRIBUTIONS[0])
@@ -127,13 +156,22 @@ class Saddlepoint(Integrated):
 class Exact(Integrated):
     """The exact conditional law on a lattice, with exact contributions.
 
-    If the losses have no common step that is coarse enough, each is split between its two nearest
-    lattice points so as to keep its mean. What that does to the measure enters `error`.
+        E[z^L | Z] = Π (1 - pᵢ + pᵢ z^wᵢ)^nᵢ
+
+    for nᵢ obligors with the conditional PD pᵢ and a loss of wᵢ lattice steps, inverted by a
+    discrete Fourier transform. If the losses have no common step that is coarse enough, each is
+    split between its two nearest lattice points so as to keep its mean. What that does to the
+    measure enters `error`.
 
     Args:
-        integrator: How to integrate over the factors.
+        integrator: How to integrate over the factors. The default is as for `Normal`.
         points: The size of the transform, rounded up to a power of two. The book's own lattice is
             used if the threshold is within half as many steps; otherwise it gets an eighth as many.
+        devices: As for `Auto`, and so are `precision` and `memory`.
+
+    Example:
+        >>> Exact(points=5000).points
+        8192
     """
 
     points: int = static_field(DEFAULT_POINTS)

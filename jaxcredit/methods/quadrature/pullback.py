@@ -1,5 +1,6 @@
-"""Gradients and contributions, from one more sweep over the mesh of a solution."""
+"""Gradients and contributions, from one more pass over the mesh of a solution."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -20,10 +21,13 @@ from jaxcredit.solve.contract import Pullback, TailEstimate
 _MISMATCH = 0.1
 
 
-class _Sums(NamedTuple):
-    """For each row, its defaults jointly with L = x and with L > x; and what they are shares of.
+class _RowSums(NamedTuple):
+    """Sums over the nodes, of which contributions are ratios. D is a row's number of defaults.
 
-    The first two are also the derivatives of the tail and of the stop-loss in the row's loss.
+    Attributes:
+        edge: E[D; L = x] as a density, which is the tail's derivative in the row's loss.
+        beyond: E[D; L > x], which is the stop-loss's derivative in it.
+        density: As in `TailValues`, and so are `tail` and `implied_tail`.
     """
 
     edge: Array
@@ -41,7 +45,7 @@ class _Sums(NamedTuple):
 
 
 class MeshSolved(NamedTuple):
-    """Enough to revisit the nodes of an estimate. `threshold` and `implied_tail` are the law's."""
+    """Enough to revisit the nodes of an estimate. `threshold` is in the law's own form."""
 
     plan: Any
     threshold: Any
@@ -64,9 +68,9 @@ def pull_mesh(
     by_tail, by_stop_loss = query.weights(point)
     lag = by_stop_loss * ratio(point.tail - state.implied_tail, point.density)
     weights = by_tail + jnp.where(query.at_level & law.approximate, lag, 0.0), by_stop_loss
-    gradient, sums, deviations, beside = _sweeps(
-        law, book, query, state, None if exposures_only else weights, formula
-    )
+    wanted = None if exposures_only else weights
+    one_pass = functools.partial(_one_pass, law, book, query, state.plan, formula, wanted)
+    gradient, sums, deviations, beside = _with_nearby(one_pass, law, query, state.threshold)
     plain = by_tail * sums.edge + by_stop_loss * sums.beyond
     if not query.is_tail_measure:
         moves = by_stop_loss * deviations.beyond
@@ -77,7 +81,7 @@ def pull_mesh(
     is_zero, value = query.at_level & (point.threshold == 0), query.value(point)
     shares, linear = jax.linearize(lambda s: s.shares(query, is_zero), sums)
     moves = jax.vmap(linear)(deviations)
-    # Outcomes that the law cannot tell apart may be made up differently.
+    # Rounding blurs the threshold, and the losses on either side of it may come from other rows.
     both = scaled(add(sums, beside), 0.5).shares(query, is_zero)
     blurred = 2 * (both * ratio(shares @ loans.loss, both @ loans.loss) - shares)
     # A quantile moves with the tail, and its parts with it.
@@ -85,6 +89,7 @@ def pull_mesh(
     moves += jnp.where(query.at_level & ~query.splits_mean, swing, 0.0)[:, None] * shares[None]
     shares = jnp.where(estimate.at_jump, _at_jump(loans, query, point, sums), shares)
     total = query.total(value)
+    adds_up = ~(jnp.abs(shares @ loans.loss - total) > _MISMATCH * total)
 
     # No node sees how a jump moves with anything but the losses.
     gradient = scaled(gradient, jnp.where(estimate.at_jump, jnp.nan, 1.0))
@@ -93,96 +98,71 @@ def pull_mesh(
         deviations=jnp.concatenate([moves, ratio(estimate.bias, value) * shares[None]]),
         own_error=jnp.hypot(blurred, state.plan.mesh.hidden * shares),
         slack=jnp.abs(shares) * (formula is None),
-        status=unless(
-            Status.APPROXIMATION_FAILED, ~(jnp.abs(shares @ loans.loss - total) > _MISMATCH * total)
-        ),
+        status=unless(Status.APPROXIMATION_FAILED, adds_up),
     )
 
 
-def _sweeps(
-    law: Law,
-    book: SortedBook,
-    query: Query,
-    state: MeshSolved,
-    weights: Any,
-    formula: ContributionFormula | None,
-) -> tuple[Problem, _Sums, _Sums, _Sums]:
-    """As `_sweep`, and last the sums beside the threshold, or else again those at it."""
-
-    def at(threshold: Any) -> tuple[Problem, _Sums, _Sums]:
-        return _sweep(law, book, query, state._replace(threshold=threshold), weights, formula)
-
-    if (nearby_threshold := law.nearby_threshold(state.threshold)) is None:
-        found = at(state.threshold)
+def _with_nearby(at: Any, law: Law, query: Query, threshold: Any) -> tuple[Any, ...]:
+    """`at(threshold)`; and its sums at a nearby threshold if losses were rounded, else again."""
+    if (nearby := law.nearby_threshold(threshold)) is None:
+        found = at(threshold)
         return *found, found[1]
 
     def step(i: Array, carry: Any) -> Any:
-        found = at(choose(i == 0, state.threshold, nearby_threshold[0]))
+        found = at(choose(i == 0, threshold, nearby[0]))
         return *choose(i == 0, found, carry[:3]), found[1]
 
-    empty = zeros_like(jax.eval_shape(at, state.threshold))
-    return lax.fori_loop(
-        0, 1 + (nearby_threshold[1] & query.is_allocated), step, (*empty, empty[1])
-    )
+    empty = zeros_like(jax.eval_shape(at, threshold))
+    return lax.fori_loop(0, 1 + (nearby[1] & query.is_allocated), step, (*empty, empty[1]))
 
 
-def _sweep(
-    law: Law,
-    book: SortedBook,
-    query: Query,
-    state: MeshSolved,
-    weights: Any,
-    formula: ContributionFormula | None,
-) -> tuple[Problem, _Sums, _Sums]:
-    """The gradient of the weighted tail and stop-loss, the sums, and their deviations."""
-    problem, mesh = book.problem, state.plan.mesh
-    plan = law.setup(state.threshold, book, query)
-    bound = law.bound(state.threshold, book, state.plan.floor)
+def _one_pass(
+    law: Law, book: SortedBook, query: Query, plan: Any, formula: Any, weights: Any, threshold: Any
+) -> tuple[Problem, _RowSums, _RowSums]:
+    """The gradient of the tail and stop-loss with these `weights`, the sums, and their errors."""
+    problem, mesh = book.problem, plan.mesh
+    setup, bound = law.setup(threshold, book, query), law.bound(threshold, book, plan.floor)
     # With a copy of the losses for each node, their derivatives come apart by node.
     loss = jnp.broadcast_to(problem.loans.loss[:, None], (len(problem.loans.loss), mesh.width))
 
-    def by_gradient(nodes: Any) -> tuple[Problem, _Sums]:
+    def by_gradient(nodes: Any) -> tuple[Problem, _RowSums]:
         def sums_of(problem: Problem, loss: Array) -> tuple[Array, TailValues]:
             if weights is None:
                 problem = lax.stop_gradient(problem)
-            values = law.block(plan, bound, problem, loss, nodes, DIFFERENTIATE)[0]
+            values = law.block(setup, bound, problem, loss, nodes, DIFFERENTIATE)[0]
             return jnp.stack([values.tail.sum(), values.stop_loss.sum()]), values
 
         _, pull, values = jax.vjp(sums_of, problem, loss, has_aux=True)
         edge, beyond = jax.vmap(lambda unit: pull(unit)[1])(jnp.eye(2))
         gradient = zeros_like(problem) if weights is None else pull(jnp.stack(weights))[0]
         gradient = jax.tree.map(lambda x, like: x if is_float(like) else like, gradient, problem)
-        return gradient, _Sums(edge, beyond, values.density, values.tail, values.implied_tail)
+        return gradient, _RowSums(edge, beyond, values.density, values.tail, values.implied_tail)
 
-    def by_formula(nodes: Any) -> tuple[Problem, _Sums]:
-        assert formula is not None
+    def by_formula(nodes: Any) -> tuple[Problem, _RowSums]:
         rows = Rows.at(problem, loss[:, :1], nodes)
         needed = bound.undecided(rows.p, rows.weights)
         above = jnp.where(rows.mean > bound.x, 1.0, 0.0)
         limit = EdgeAndTail(0 * rows.p, above[None] * rows.p), EdgeAndTail(0 * above, above)
-        found = lax.cond(
-            needed.any(), lambda: formula.joint(plan, masked(rows, needed)), lambda: limit
-        )
+        chosen = masked(rows, needed)
+        found = lax.cond(needed.any(), lambda: formula.joint(setup, chosen), lambda: limit)
         each, whole = choose(needed[None], found[0], limit[0]), choose(needed, found[1], limit[1])
         edge, beyond = (rows.number[:, None] * x * rows.weights[None] for x in each)
         density, tail = (x * rows.weights for x in whole)
-        return zeros_like(problem), _Sums(edge, beyond, density, tail, tail)
+        return zeros_like(problem), _RowSums(edge, beyond, density, tail, tail)
 
-    def term(i: Array) -> tuple[Problem, _Sums]:
+    def add_block(i: Array, total: tuple[Problem, _RowSums]) -> tuple[Problem, _RowSums]:
         gradient, sums = (by_formula if formula else by_gradient)(mesh.nodes(problem.factors, i))
-        probes = jnp.concatenate([jnp.ones((1, mesh.width)), mesh.probes(i)])
-        return gradient, _Sums(*(probes @ x.T for x in sums))
+        rules = jnp.concatenate([jnp.ones((1, mesh.width)), mesh.null_rules(i)])
+        return add(total, (gradient, _RowSums(*(rules @ x.T for x in sums))))
 
-    per_row = jnp.zeros((1 + len(mesh.probes(jnp.array(0))), len(loss)))
-    empty = zeros_like(problem), _Sums(per_row, per_row, *[per_row[:, 0]] * 3)
+    per_row = jnp.zeros((1 + len(mesh.null_rules(jnp.array(0))), len(loss)))
+    empty = zeros_like(problem), _RowSums(per_row, per_row, *[per_row[:, 0]] * 3)
     blocks = jnp.where(query.active, mesh.blocks, 0)
-    gradient, sums = problem.loans.machine.share_out(
-        0, blocks, lambda i, total: add(total, term(i)), empty
-    )
-    return gradient, _Sums(*(x[0] for x in sums)), _Sums(*(x[1:] for x in sums))
+    gradient, sums = problem.loans.machine.share_out(0, blocks, add_block, empty)
+    return gradient, _RowSums(*(x[0] for x in sums)), _RowSums(*(x[1:] for x in sums))
 
 
-def _at_jump(loans: Loans, query: Query, point: Point, sums: _Sums) -> Array:
+def _at_jump(loans: Loans, query: Query, point: Point, sums: _RowSums) -> Array:
     """Shares where the quantile is an atom: one name's whole loss, or else like the tail's."""
     x, tail = point.threshold, 1 - query.argument
     alone = jnp.where(jnp.abs(loans.loss - x) < 1e-8 * x, loans.number * loans.pd, 0.0)

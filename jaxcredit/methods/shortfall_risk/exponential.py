@@ -18,7 +18,7 @@ from jaxcredit.integrators.gauss_legendre import GaussLegendre
 from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.loss_functions import Shortfall
 from jaxcredit.methods.auto.budget import ROUND, Budget
-from jaxcredit.methods.quadrature.estimator import QuadratureReport
+from jaxcredit.methods.quadrature.report import QuadratureReport
 from jaxcredit.models.base import Problem
 from jaxcredit.models.gamma_axes import from_normals
 from jaxcredit.models.sorted_book import SortedBook

@@ -1,0 +1,47 @@
+"""Quadrature on the meshes of `GaussLegendre`, `Random` and `Sobol`."""
+
+from jax import Array
+
+from jaxcredit.integrators.base import MeshIntegrator, OnePoint
+from jaxcredit.laws.moments import PilotLaw
+from jaxcredit.measures.queries import Query
+from jaxcredit.methods.quadrature.estimator import MeshPlan, Quadrature
+from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.proposals.guesses import main_direction, quantile_along
+from jaxcredit.runtime.stage import hot_stage
+from jaxcredit.runtime.tracing import pytree
+from jaxcredit.solve.driver import solve_from
+
+
+@pytree
+class MeshQuadrature(Quadrature):
+    """The integrator makes its first mesh without the conditional law."""
+
+    integrator: MeshIntegrator
+
+    @property
+    def _is_sample(self) -> bool:
+        return not self.integrator._adapts
+
+    def adapt(self, book: SortedBook, query: Query, key: Array) -> MeshPlan:
+        return (_line_mesh if self.law.lines else _first_mesh)(book, query, self.integrator, key)
+
+
+@hot_stage
+def _first_mesh(book: SortedBook, query: Query, integrator: MeshIntegrator, key: Array) -> MeshPlan:
+    """A mesh that can be refined is first refined on the cheap Poisson approximation."""
+    plan = MeshPlan.first(book, query, *integrator._mesh_for(book, query, key))
+    if not query.is_tail_measure or not integrator._adapts:
+        return plan
+    pilot = solve_from(MeshQuadrature(PilotLaw(), integrator), book, query, plan).estimate
+    plan = MeshPlan.first(book, query, pilot.state.plan.mesh, pilot.point.threshold)
+    return plan._replace(tail=pilot.point.tail)
+
+
+@hot_stage
+def _line_mesh(book: SortedBook, query: Query, integrator: MeshIntegrator, key: Array) -> MeshPlan:
+    """The mesh across the lines along which the law integrates."""
+    problem, across = book.problem, book.problem.factors.dimension - 1
+    x = quantile_along(problem, main_direction(problem), query, 0.0)
+    mesh = integrator._plain_mesh(across, key) if across else OnePoint()
+    return MeshPlan.first(book, query, mesh, x)
