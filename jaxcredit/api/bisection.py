@@ -27,18 +27,27 @@ from jaxcredit.models.base import Model, Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.runtime.stage import stage
 
+# A tenth of a sampler's usual size, since every step of the search runs it again.
 _SAMPLER = TwoStep(10_000)
+# A tail probability within so many standard errors of 1 - level may be on the wrong side of it.
+_DOUBTFUL_ERRORS = 2.5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Bisection:
-    """What a search has found.
+    """The VaR, and bounds on the expected shortfall, that `bisect_quantile` has found.
 
     Attributes:
-        var: The least loss tried whose tail was within the level.
+        var: The least loss tried whose tail probability was at most 1 - level.
         es_lower: The lower sum of the rectangles under the quantile function.
         es_upper: The upper sum. Apart from their own errors, the two enclose the ES.
         curve: Every loss that was tried, and its tail probability.
+
+    Example:
+        >>> pool = Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> found = bisect_quantile(pool, 0.999)
+        >>> bool(found.var.value <= found.es_upper.value)
+        True
     """
 
     var: Estimate
@@ -57,12 +66,28 @@ def bisect_quantile(
     method: Method = _SAMPLER,
     key: Array | None = None,
 ) -> Bisection:
-    """Li (2009), eqs. 3.10 and 3.11. `value_at_risk` and `expected_shortfall` are more efficient.
+    """The VaR by bisection on P(L > x) = 1 - level: Li (2009), eqs. 3.10 and 3.11.
+
+    The expected shortfall is the mean of the quantile function above `level`. The losses that were
+    tried enclose it between two sums of rectangles. `value_at_risk` and `expected_shortfall` are
+    more efficient.
 
     Args:
+        book: The loans.
+        level: One confidence level, as a fraction.
         steps: The most halvings. On a lattice the search ends at neighbouring points.
         grid: Further losses to try, which narrow the rectangles.
-        method: For each tail probability, with a key of its own.
+        model: The law of joint defaults.
+        method: How each tail probability is computed. Each gets a key of its own.
+        key: The random key. By default, a fixed one.
+
+    Returns:
+        A `Bisection`. It has no fixed size, so call this outside `jit`.
+
+    Example:
+        >>> pool = Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> float(bisect_quantile(pool, 0.999).var.value)
+        16.0
     """
     require_float64()
     key = check_method(method, key)
@@ -70,7 +95,7 @@ def bisect_quantile(
     wanted, steps = 1 - as_scalar(LEVEL, level), int(as_scalar(whole_number("steps", 1), steps))
     LOSS.enforce(grid := as_floats("grid", grid).ravel())
     problem, valid = bind(book, model)
-    step, high = map(float, _range(problem))
+    step, high = map(float, _step_and_total(problem))
     tried: dict[float, Any] = {}
 
     def measure(kind: Kind, loss: float) -> Any:
@@ -100,21 +125,25 @@ def bisect_quantile(
     found = jax.tree.map(lambda *x: np.stack(x), *(tried[loss] for loss in losses))
     curve = LossDistribution(found.value, found.error, found.status, found._report, losses)  # type: ignore[arg-type]
     known = high if high - low <= 1.5 * step else low
-    result = _read(curve, wanted, (known, high), step, measure(Kind.STOP_LOSS, losses[-1]))
+    result = _summarize(curve, wanted, (known, high), step, measure(Kind.STOP_LOSS, losses[-1]))
     warn_of(result.var)
     return result
 
 
 @stage
-def _range(problem: Problem) -> tuple[Array, Array]:
+def _step_and_total(problem: Problem) -> tuple[Array, Array]:
     book, loans = SortedBook.in_file_order(problem), problem.loans
     total = loans.largest_loss / loans.marginal.trials
     return book.lattice_step * book.currency, total
 
 
-def _read(
-    curve: Any, wanted: float, ends: tuple[float, float], step: float, rest: Any
+def _summarize(
+    curve: Any, wanted: float, ends: tuple[float, float], step: float, excess: Any
 ) -> Bisection:
+    """The VaR and the two sums, from the tail curve and the last bracket `ends` of the search.
+
+    `excess` is the stop-loss at the largest loss that was tried.
+    """
     x, tail, error = curve.loss, curve.value, curve.error
     first = int(np.searchsorted(x, ends[1]))
     status: Any = curve.status[max(first - 1, 0) : first + 1].max()
@@ -122,7 +151,7 @@ def _read(
     report = Label(f"bisection on {len(x)} tail probabilities", status)
 
     # Where noise could have turned a comparison, it moves the VaR along the curve's slope.
-    unsure, move = np.abs(tail - wanted) < 2.5 * error, 0.0
+    unsure, move = np.abs(tail - wanted) < _DOUBTFUL_ERRORS * error, 0.0
     if unsure.any():
         left, right = np.clip(np.flatnonzero(unsure)[[0, -1]] + [-1, 1], 0, len(x) - 1)
         fall = np.log(max(tail[left], wanted) / max(tail[right], wanted / 100))
@@ -132,9 +161,10 @@ def _read(
     def rectangles(heights: np.ndarray, tails: np.ndarray) -> Estimate:
         """Each rise of the quantile function, times the probability that lies beyond it."""
         gains, size = np.diff(heights) / wanted, len(heights) - 1
-        value = heights[0] + gains @ tails[:size] + rest.value / wanted
+        value = heights[0] + gains @ tails[:size] + excess.value / wanted
         noise = np.linalg.norm(gains * error[first:][:size])
-        return Estimate(value, np.hypot(noise, np.hypot(rest.error / wanted, move)), status, report)
+        whole_error = np.hypot(noise, np.hypot(excess.error / wanted, move))
+        return Estimate(value, whole_error, status, report)
 
     lower = rectangles(np.append(ends[0], x[first:]), tail[first:])
     upper = rectangles(x[first:], np.append(wanted, tail[first + 1 :]))

@@ -10,7 +10,7 @@ from jaxcredit.api.evaluation import LEVEL, bind, poison
 from jaxcredit.api.risk import GAUSSIAN
 from jaxcredit.book.checks import as_floats, require_float64
 from jaxcredit.book.portfolio import Portfolio, check_book
-from jaxcredit.measures.estimate import Estimate, Label, Status, warn_of
+from jaxcredit.measures.estimate import Estimate, Label, Status, unless, warn_of
 from jaxcredit.models.base import Problem
 from jaxcredit.numerics.blocks import ratio
 from jaxcredit.numerics.special import normal_quantile
@@ -18,15 +18,25 @@ from jaxcredit.proposals.mean_shift import conditional_moments
 from jaxcredit.runtime.stage import stage
 from jaxcredit.runtime.tracing import concrete
 
-# A first-order term that is this large beside the VaR is no longer a correction.
-_TRUSTED = 0.25
+# An adjustment above this fraction of the large-pool VaR is no first-order correction any more.
+_LARGEST_ADJUSTMENT = 0.25
 
 
 def herfindahl_index(book: Portfolio) -> Array:
-    """The sum of the obligors' squared shares of `ead` (Huang, 2009, eq. 1.9).
+    """The sum of the obligors' squared shares of the exposure (Huang, 2009, eq. 1.9).
 
-    >>> float(herfindahl_index(Portfolio(ead=1.0, pd=0.01, rho=0.2, count=8)))
-    0.125
+        HHI = Σ (eadᵢ / Σ ead)²
+
+    Args:
+        book: The loans. Those of one borrower count as one exposure.
+
+    Returns:
+        One number: 1 / n for n equal obligors, and 1 for a single one.
+
+    Example:
+        >>> pool = Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> round(float(herfindahl_index(pool)), 6)
+        0.01
     """
     check_book(book)
     share = ratio(book.ead, jnp.asarray(book.count @ book.ead))
@@ -36,14 +46,25 @@ def herfindahl_index(book: Portfolio) -> Array:
 
 
 def granularity_adjustment(book: Portfolio, level: Any) -> Estimate:
-    """What to add to the `LargePool` VaR for the risk of single names, to first order, in currency.
+    """What to add to the `LargePool` VaR for the risk of single names, to first order.
 
-    With the conditional mean m and variance v at the factor's quantile z, it is
-    -(φ v / m')' / (2φ). The book must have one Gaussian factor, with loadings of one sign.
+        -(φ v / m')' / (2φ)    at z = Φ⁻¹(level)
 
-    >>> pool = Portfolio(ead=1.0, pd=0.01, rho=0.2, count=1000)
-    >>> round(float(granularity_adjustment(pool, 0.999).value), 2)
-    1.61
+    Here m(z) and v(z) are the conditional mean and variance of the loss, φ is the normal density,
+    and the factor's sign is such that losses rise with z.
+
+    Args:
+        book: The loans. They must have one Gaussian factor, with loadings of one sign.
+        level: The confidence level, as a fraction: one, or an array.
+
+    Returns:
+        An `Estimate` in currency. Its error is 0, which leaves out the terms of higher order. The
+        status is `APPROXIMATION_FAILED` where it exceeds a quarter of the large-pool VaR.
+
+    Example:
+        >>> pool = Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> round(float(granularity_adjustment(pool, 0.999).value), 2)
+        1.61
     """
     require_float64()
     problem, valid = bind(book, GAUSSIAN)
@@ -75,22 +96,22 @@ def _common_sign(problem: Problem) -> Array:
 
 @stage
 def _adjust(problem: Problem, level: Array, sign: Array, valid: Array) -> Estimate:
-    z = normal_quantile(level.ravel())
+    loans, z = problem.loans, normal_quantile(level.ravel())
     one = jnp.ones_like(z)
 
-    def spread_over_slope(z: Array) -> tuple[Array, Array]:
-        (mean, variance), (slope, _) = jax.jvp(
-            lambda z: conditional_moments(problem, sign * z[:, None]), (z,), (one,)
-        )
+    def moments(z: Array) -> tuple[Array, Array]:
+        return conditional_moments(problem, sign * z[:, None])
+
+    def variance_over_slope(z: Array) -> tuple[Array, Array]:
+        (mean, variance), (slope, _) = jax.jvp(moments, (z,), (one,))
         return variance / slope, mean
 
-    quotient, rise, mean = jax.jvp(spread_over_slope, (z,), (one,), has_aux=True)
+    quotient, rise, mean = jax.jvp(variance_over_slope, (z,), (one,), has_aux=True)
     value = (z * quotient - rise) / 2
-    sound = (jnp.abs(value) <= _TRUSTED * mean) & (mean + value <= problem.loans.largest_loss)
-    status = jnp.where(sound, int(Status.OK), int(Status.APPROXIMATION_FAILED))
+    small = jnp.abs(value) <= _LARGEST_ADJUSTMENT * mean
+    status = unless(Status.APPROXIMATION_FAILED, small & (mean + value <= loans.largest_loss))
     valid &= (sign != 0) & LEVEL.holds(level.ravel())
     status = jnp.where(valid, status, int(Status.INVALID_INPUT)).astype(jnp.int32)
-    estimate = Estimate(
-        value * poison(valid), 0 * poison(valid), status, Label("closed form", status)
-    )
+    factor = poison(valid)
+    estimate = Estimate(value * factor, 0 * factor, status, Label("closed form", status))
     return jax.tree.map(lambda x: x.reshape(level.shape), estimate)

@@ -36,6 +36,24 @@ def concentration_ladder(
     - "one_factor": the same with the book's own asset correlations. Only under a copula.
     - "granular": infinitely small loans under the model, with all of the book's factors.
     - "book": the loans as they are. What it adds is name concentration.
+
+    The first two are Σ count · ead · lgd · Φ((Φ⁻¹(pd) + √rho Φ⁻¹(level)) / √(1 - rho)).
+
+    Args:
+        book: The loans.
+        level: One confidence level, as a fraction.
+        model: The law of joint defaults.
+        method: How the last step is computed. The one before it takes only its hardware settings.
+        key: The random key. By default, a fixed one.
+
+    Returns:
+        An `Estimate` of the VaR for each step, by its name and in that order.
+
+    Example:
+        >>> pool = Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> ladder = concentration_ladder(pool, 0.999)
+        >>> {step: round(float(var.value)) for step, var in ladder.items()}
+        {'basel': 14, 'one_factor': 15, 'granular': 15, 'book': 16}
     """
     from scipy.special import ndtr, ndtri
 
@@ -43,12 +61,13 @@ def concentration_ladder(
     level = as_scalar(LEVEL, level)
     bind(book, model)
     # A Poisson pool's mean count above 1 stands for that many sure defaults.
-    pd, many = np.minimum(np.asarray(book.pd), 1), np.maximum(np.asarray(book.pd), 1)
+    pd, multiple = np.minimum(np.asarray(book.pd), 1), np.maximum(np.asarray(book.pd), 1)
 
     def one_factor(rho: Any) -> Estimate:
         rho = np.minimum(rho, 1 - 1e-12)
         stressed = ndtr((ndtri(pd) + np.sqrt(rho) * ndtri(level)) / np.sqrt(1 - rho))
-        value, zero = loan_sizes(book) * many * np.asarray(book.lgd) @ stressed, np.zeros((), int)
+        value = loan_sizes(book) * multiple * np.asarray(book.lgd) @ stressed
+        zero = np.zeros((), int)
         parts: Any = value, 0.0 * zero, zero, Label("closed form", zero)  # type: ignore[arg-type]
         return Estimate(*parts, _at={"level": level})
 
@@ -57,10 +76,10 @@ def concentration_ladder(
         own = systematic_variance(book.loadings, book.correlation) if book.rho is None else book.rho
         found["one_factor"] = one_factor(own)
     hardware = {name: getattr(method, name) for name in ("devices", "precision", "memory")}
-    pool, way = book, cast(Method, LargePool(**hardware))
+    pool, granular_method = book, cast(Method, LargePool(**hardware))
     if isinstance(model, Copula) and len(book) > _MANY_ROWS:
         pool = book.replace(ead=np.asarray(book.ead) / _PIECES, count=book.count * _PIECES)
-        way = Auto(**hardware)
-    found["granular"] = value_at_risk(pool, level, model=model, method=way, key=key)
+        granular_method = Auto(**hardware)
+    found["granular"] = value_at_risk(pool, level, model=model, method=granular_method, key=key)
     found["book"] = value_at_risk(book, level, model=model, method=method, key=key)
     return found

@@ -19,6 +19,10 @@ from jaxcredit.measures.queries import Kind
 from jaxcredit.methods.base import Method
 from jaxcredit.methods.quadrature.base import Integrated
 from jaxcredit.models.base import Model
+from jaxcredit.numerics.blocks import take
+
+# The bounds are widened by these, for the transform's aliasing and rounding and for skipped nodes.
+_RELATIVE_SLACK, _ABSOLUTE_SLACK = 3e-7, 1e-14
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -36,6 +40,13 @@ class AdaptedMesh:
         values: Each box's part of the probability, by the points that steered the splitting.
         errors: Each box's own error.
         evaluations: Those spent on the mesh.
+
+    Example:
+        >>> import jaxcredit as jc
+        >>> pool = jc.Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> mesh = jc.adapted_mesh(pool, 5.0, method=jc.Normal(jc.GenzMalik()))
+        >>> bool(mesh.lower <= mesh.estimate.value <= mesh.upper)
+        True
     """
 
     estimate: Estimate
@@ -57,11 +68,19 @@ class AdaptedMesh:
 
     @property
     def centres(self) -> np.ndarray:
-        """Each box's median, in the normals."""
+        """Each box's median in the independent standard normals, boxes by dimensions."""
         return np.asarray(NORMAL.at(self.low, self.high, 0.5)) @ self.frame.T  # type: ignore[arg-type]
 
     def plot(self, axes: tuple[int, int] = (0, 1), ax: Any = None) -> Any:
-        """Draw the boxes as seen along two of their axes. Returns the Matplotlib axes."""
+        """Draw the outlines of the boxes, projected on two of their axes.
+
+        Args:
+            axes: The positions of the two axes.
+            ax: The Matplotlib axes to draw on. By default, those of a new figure.
+
+        Returns:
+            The Matplotlib axes.
+        """
         dimension = self.low.shape[1]
         if len(axes) != 2 or axes[0] == axes[1] or not set(axes) <= set(range(dimension)):
             raise ValueError(f"axes is {axes}: give two different axes of the mesh's {dimension}")
@@ -86,10 +105,28 @@ def adapted_mesh(
     model: Model = GAUSSIAN,
     key: Array | None = None,
 ) -> AdaptedMesh:
-    """The mesh behind `tail_probability` with the same arguments, and bounds on that probability.
+    """The boxes of factors that `tail_probability` integrates over, and bounds on P(L > x).
+
+    The conditional tail probability rises with every PD. So its values at the least and at the
+    greatest PDs in a box, times the box's probability, bound that box's part of the integral.
 
     Args:
-        method: A conditional law with `GenzMalik` or `AdaptiveMonteCarlo`.
+        book: The loans.
+        loss: One threshold x, in the currency of `ead`.
+        method: `Normal`, `Saddlepoint` or `Exact`, with `GenzMalik` or `AdaptiveMonteCarlo`.
+        inclusive: Whether a loss equal to x belongs to the tail.
+        model: The law of joint defaults.
+        key: The random key. By default, a fixed one.
+
+    Returns:
+        An `AdaptedMesh`. It has no fixed size, so call this outside `jit`.
+
+    Example:
+        >>> import jaxcredit as jc
+        >>> pool = jc.Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> mesh = adapted_mesh(pool, 5.0, method=jc.Normal(jc.GenzMalik()))
+        >>> round(float(mesh.estimate.value), 2)  # By the normal approximation.
+        0.04
     """
     require_float64()
     if not isinstance(method, Integrated) or not isinstance(method.integrator, Subdividing):
@@ -104,11 +141,8 @@ def adapted_mesh(
     estimate, solution = solution_of(problem, valid, asked, method, check_method(method, key))
     warn_of(estimate)
     mesh = jax.tree.map(lambda x: np.asarray(x)[0], solution.estimate.state.plan.mesh)
-    low, high, regions = jax.tree.map(
-        lambda x: x[: mesh.count], (mesh.low, mesh.high, mesh.regions)
-    )
-    # The transform's alias and rounding, and the nodes that were skipped.
-    slack = 3e-7 * regions.upper.sum() + 1e-14
+    low, high, regions = take((mesh.low, mesh.high, mesh.regions), slice(mesh.count))
+    slack = _RELATIVE_SLACK * regions.upper.sum() + _ABSOLUTE_SLACK
     lower, upper = regions.lower.sum() - slack, regions.upper.sum() + slack + mesh.left_out
     bounds = np.clip([lower, upper] if mesh.count else [estimate.value] * 2, 0, 1).tolist()
     parts = low, high, mesh.frame, regions.value, np.hypot(regions.error, regions.hidden)

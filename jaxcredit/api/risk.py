@@ -1,8 +1,4 @@
-"""The risk measures of a whole book.
-
-Each takes a `model`, a `method` and a random `key`. No key means a fixed one, so runs repeat. A
-level or loss may be an array, and the result then has its shape.
-"""
+"""The risk measures of a whole book. L is its loss, in the currency of `ead`."""
 
 from typing import Any
 
@@ -21,7 +17,7 @@ from jaxcredit.api.evaluation import (
 )
 from jaxcredit.book.checks import as_floats
 from jaxcredit.book.portfolio import Portfolio
-from jaxcredit.measures.estimate import Estimate, Label, LossDistribution, Status
+from jaxcredit.measures.estimate import Estimate, Label, LossDistribution, Status, unless
 from jaxcredit.measures.queries import Kind
 from jaxcredit.methods.auto.method import Auto
 from jaxcredit.methods.base import Method
@@ -31,8 +27,9 @@ from jaxcredit.runtime.stage import stage
 
 GAUSSIAN = Gaussian()
 AUTO = Auto()
-_CURVE_POINTS = 33
-_CURVE_LEVEL = 0.9999
+# The default tail curve has 32 equal steps, and ends past the levels that capital is set at.
+_CURVE_POINTS, _CURVE_LEVEL = 33, 0.9999
+# With more rows, P(L > 0) is near 1, and dearer to compute than all the rest of the curve.
 _MANY_ROWS = 1000
 
 
@@ -45,11 +42,23 @@ def tail_probability(
     method: Method = AUTO,
     key: Array | None = None,
 ) -> Estimate:
-    """P(L > loss), or P(L ≥ loss) with `inclusive`.
+    """The probability that the loss exceeds a threshold: P(L > x), or P(L ≥ x) with `inclusive`.
 
-    >>> coins = Portfolio(ead=1.0, pd=0.5, rho=0.0, count=2)
-    >>> round(float(tail_probability(coins, 1.0).value), 2)
-    0.25
+    Args:
+        book: The loans.
+        loss: The threshold x, in the currency of `ead`: one, or an array.
+        inclusive: Whether a loss equal to x belongs to the tail.
+        model: The law of joint defaults.
+        method: How the measure is computed.
+        key: The random key. By default, a fixed one.
+
+    Returns:
+        An `Estimate` with the shape of `loss`.
+
+    Example:
+        >>> pool = Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> round(float(tail_probability(pool, 5.0).value), 2)
+        0.03
     """
     asked = request(Kind.TAIL_PROBABILITY, loss, inclusive=inclusive)
     return evaluate(book, asked, model, method, key)
@@ -63,11 +72,24 @@ def value_at_risk(
     method: Method = AUTO,
     key: Array | None = None,
 ) -> Estimate:
-    """The smallest x with P(L ≤ x) ≥ level. Expected loss is not subtracted.
+    """The quantile of the loss. The expected loss is not subtracted: see `economic_capital`.
 
-    >>> pool = Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
-    >>> round(float(value_at_risk(pool, 0.999).value))
-    16
+        VaR = min {x : P(L ≤ x) ≥ level}
+
+    Args:
+        book: The loans.
+        level: The confidence level, as a fraction: one, or an array.
+        model: The law of joint defaults.
+        method: How the measure is computed.
+        key: The random key. By default, a fixed one.
+
+    Returns:
+        An `Estimate` with the shape of `level`, in currency.
+
+    Example:
+        >>> pool = Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> round(float(value_at_risk(pool, 0.999).value))
+        16
     """
     return evaluate(book, request(Kind.VALUE_AT_RISK, level), model, method, key)
 
@@ -80,7 +102,27 @@ def expected_shortfall(
     method: Method = AUTO,
     key: Array | None = None,
 ) -> Estimate:
-    """VaR + E[(L - VaR)⁺] / (1 - level), which is coherent for a law with atoms too."""
+    """The mean of the worst 1 - `level` of all outcomes.
+
+        ES = VaR + E[(L - VaR)⁺] / (1 - level)
+
+    This form is coherent for a law with atoms too, where it differs from E[L | L ≥ VaR].
+
+    Args:
+        book: The loans.
+        level: The confidence level, as a fraction: one, or an array.
+        model: The law of joint defaults.
+        method: How the measure is computed.
+        key: The random key. By default, a fixed one.
+
+    Returns:
+        An `Estimate` with the shape of `level`, in currency.
+
+    Example:
+        >>> pool = Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> round(float(expected_shortfall(pool, 0.999).value))
+        20
+    """
     return evaluate(book, request(Kind.EXPECTED_SHORTFALL, level), model, method, key)
 
 
@@ -93,7 +135,24 @@ def tail_mean(
     method: Method = AUTO,
     key: Array | None = None,
 ) -> Estimate:
-    """E[L | L > loss], or E[L | L ≥ loss] with `inclusive`. NaN where no such loss can occur."""
+    """The mean loss beyond a threshold: E[L | L > x], or E[L | L ≥ x] with `inclusive`.
+
+    Args:
+        book: The loans.
+        loss: The threshold x, in the currency of `ead`: one, or an array.
+        inclusive: Whether a loss equal to x belongs to the tail.
+        model: The law of joint defaults.
+        method: How the measure is computed.
+        key: The random key. By default, a fixed one.
+
+    Returns:
+        An `Estimate` with the shape of `loss`, in currency. It is NaN where no such loss can occur.
+
+    Example:
+        >>> pool = Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> round(float(tail_mean(pool, 5.0).value))
+        8
+    """
     return evaluate(book, request(Kind.TAIL_MEAN, loss, inclusive=inclusive), model, method, key)
 
 
@@ -105,11 +164,22 @@ def stop_loss(
     method: Method = AUTO,
     key: Array | None = None,
 ) -> Estimate:
-    """E[(L - loss)⁺], in currency.
+    """The expected excess of the loss over a threshold: E[(L - x)⁺].
 
-    >>> coins = Portfolio(ead=10.0, pd=0.5, rho=0.0, count=2)
-    >>> round(float(stop_loss(coins, 12.0).value), 2)
-    2.0
+    Args:
+        book: The loans.
+        loss: The threshold x, in the currency of `ead`: one, or an array.
+        model: The law of joint defaults.
+        method: How the measure is computed.
+        key: The random key. By default, a fixed one.
+
+    Returns:
+        An `Estimate` with the shape of `loss`, in currency.
+
+    Example:
+        >>> pool = Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> round(float(stop_loss(pool, 5.0).value), 1)
+        0.1
     """
     return evaluate(book, request(Kind.STOP_LOSS, loss), model, method, key)
 
@@ -117,17 +187,48 @@ def stop_loss(
 def standard_deviation(
     book: Portfolio, *, model: Model = GAUSSIAN, method: Method = AUTO, key: Array | None = None
 ) -> Estimate:
-    """The standard deviation of the loss."""
+    """The standard deviation of the loss, √(E[Var(L | Z)] + Var(E[L | Z])) for the factors Z.
+
+    Args:
+        book: The loans.
+        model: The law of joint defaults.
+        method: How the measure is computed.
+        key: The random key. By default, a fixed one.
+
+    Returns:
+        An `Estimate` of one number, in currency.
+
+    Example:
+        >>> pool = Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> round(float(standard_deviation(pool).value), 1)
+        1.8
+    """
     return evaluate(book, deviation_request(), model, method, key)
 
 
 def expected_loss(
     book: Portfolio, *, model: Model = GAUSSIAN, method: Method = AUTO, key: Array | None = None
 ) -> Estimate:
-    """The sum of count · ead · pd · lgd, and of any covariance of PD and LGD. It is always exact.
+    """The mean of the loss, which is always exact.
 
-    >>> float(expected_loss(Portfolio(ead=[100.0, 300.0], pd=0.25, lgd=0.5, rho=0.2)).value)
-    50.0
+        E[L] = Σ count · ead · pd · E[LGD | default]
+
+    A fixed LGD is the book's `lgd`. A random one that follows the factors has another mean given
+    default, since defaults are likelier in a bad economy.
+
+    Args:
+        book: The loans.
+        model: The law of joint defaults.
+        method: Not used. It is taken so that all measures can be called alike.
+        key: Not used either.
+
+    Returns:
+        An `Estimate` of one number, in currency, with an error of 0.
+
+    Example:
+        >>> pool = Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> round(float(expected_loss(pool).value), 6)
+        1.0
     """
     check_method(method, key)
     return _expected_loss(*bind(book, model))
@@ -145,6 +246,21 @@ def loss_distribution(
 
     `Auto` holds each point to `rtol` in its probability or in its loss, whichever is easier.
     Derivatives are those of the probabilities on a fixed grid.
+
+    Args:
+        book: The loans.
+        loss: A vector of thresholds x, in place of the default ones.
+        model: The law of joint defaults.
+        method: How the measure is computed.
+        key: The random key. By default, a fixed one.
+
+    Returns:
+        A `LossDistribution`, whose `value[i]` is P(L > `loss[i]`).
+
+    Example:
+        >>> pool = Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> round(float(loss_distribution(pool, [5.0]).value[0]), 2)
+        0.03
     """
     if loss is None:
         fixed_book, fixed_model = jax.lax.stop_gradient((book, model))
@@ -161,13 +277,13 @@ def loss_distribution(
 
 
 def curve_grid(book: Portfolio, end: Any, points: int) -> Any:
-    """From 0, unless the book is large: there P(L > 0) is near 1, and dearer than all the rest."""
+    """Evenly spaced losses up to `end`. They start at 0, unless the book has `_MANY_ROWS`."""
     first = int(len(book) > _MANY_ROWS)
     return end * (np.arange(first, points + first) / (points + first - 1))
 
 
 @stage
 def _expected_loss(problem: Problem, valid: Array) -> Estimate:
-    status = jnp.where(valid, int(Status.OK), int(Status.INVALID_INPUT)).astype(jnp.int32)
+    status = unless(Status.INVALID_INPUT, valid).astype(jnp.int32)
     value = problem.loans.expected_losses.sum() * poison(valid)
     return Estimate(value, 0 * poison(valid), status, Label("closed form", valid))

@@ -14,7 +14,7 @@ from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.measures.queries import Kind
 from jaxcredit.methods.base import Method
 from jaxcredit.methods.simulation.methods import MonteCarlo, Sampler
-from jaxcredit.methods.simulation.scheme import Change, Draws, Outcomes, Scheme
+from jaxcredit.methods.simulation.scheme import Draws, Outcomes, Scheme, Tilting
 from jaxcredit.methods.simulation.shortcut import replicate
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.numerics.blocks import take
@@ -26,7 +26,7 @@ _PLAIN = MonteCarlo()
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Scenarios:
-    """NumPy arrays. `weights @ g(losses)` is an unbiased estimate of E[g(L)].
+    """Simulated losses as NumPy arrays. `weights @ g(losses)` is an unbiased estimate of E[g(L)].
 
     Attributes:
         factors: Factor draws by the model's factors. Under a `FactorModel`, their normal scores.
@@ -36,6 +36,12 @@ class Scenarios:
         draw: Each scenario's row in `factors`. Only `GeometricShortcut` repeats one.
         batch: Scenarios with the same number here are not independent. For a standard error, sum
             over each batch first.
+
+    Example:
+        >>> pool = Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> scenarios = sample_scenarios(pool, method=MonteCarlo(10_000))
+        >>> round(float(scenarios.weights @ scenarios.losses))  # The expected loss.
+        1
     """
 
     factors: np.ndarray
@@ -61,13 +67,25 @@ def sample_scenarios(
     method: Method = _PLAIN,
     key: Array | None = None,
 ) -> Scenarios:
-    """The scenarios behind the measures at one `level` or `loss`, with the same arguments.
+    """The weighted scenarios from which a sampler computes the measures at one level or loss.
 
-    `MonteCarlo` needs neither. Unlike a measure, this takes memory for every scenario.
+    Unlike a measure, this takes memory for every scenario.
 
-    >>> pool = Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
-    >>> sample_scenarios(pool, method=MonteCarlo(500))
-    Scenarios(500 on 500 factor draws)
+    Args:
+        book: The loans.
+        level: One confidence level for importance sampling to aim at. `MonteCarlo` needs none.
+        loss: One threshold to aim at, in place of `level`.
+        model: The law of joint defaults.
+        method: `MonteCarlo`, `TwoStep`, `Direct` or `GeometricShortcut`.
+        key: The random key. By default, a fixed one.
+
+    Returns:
+        The `Scenarios` that a measure with the same arguments uses. Call this outside `jit`.
+
+    Example:
+        >>> pool = Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> sample_scenarios(pool, method=MonteCarlo(500))
+        Scenarios(500 on 500 factor draws)
     """
     require_float64()
     key = key_from(words_of(check_method(method, key)))
@@ -76,54 +94,42 @@ def sample_scenarios(
     require_eager("scenarios", book, level, loss, model, method, key)
     problem = bind(book, model)[0]
     simulation: Any = method._for_tail(problem)
-    problem, change, scheme = on_machine(problem, method, simulation), None, simulation.scheme
+    problem, tilt, scheme = on_machine(problem, method, simulation), None, simulation.scheme
     if (level is None) == (loss is None) and not (level is None and isinstance(method, MonteCarlo)):
         raise ValueError("give either level or loss for the sampler to aim at, not both")
     if not isinstance(method, MonteCarlo):
-        asked = (
-            request(Kind.TAIL_PROBABILITY, loss)
-            if level is None
-            else request(Kind.VALUE_AT_RISK, level)
-        )
+        kind, at = (Kind.TAIL_PROBABILITY, loss) if level is None else (Kind.VALUE_AT_RISK, level)
+        asked = request(kind, at)
         if asked.shape:
             raise ValueError("each level or loss has its own scenarios: give a single number")
-        change = simulation.adapt(
-            simulation.arrange(problem)[0], take(asked.queries, 0), key
-        ).change
+        arranged = simulation.arrange(problem)[0]
+        tilt = simulation.adapt(arranged, take(asked.queries, 0), key).tilt
 
     samples, size = -(-method.samples // scheme.strata) * scheme.strata, scheme.block_size(problem)
     blocks = []
     for index in range(-(-samples // size)):
-        economy, weights, inner = jax.device_get(_block(problem, change, key, index, scheme=scheme))
+        economy, weights, inner = jax.device_get(_block(problem, tilt, key, index, scheme=scheme))
         losses, counts, starts = inner
         draw = np.repeat(np.arange(size), counts)
         place = np.arange(len(draw)) + (starts - np.cumsum(counts) + counts)[draw]
         states = jax.tree.map(np.transpose, economy)
         blocks.append((states, losses[place], (weights / counts)[draw], draw + index * size))
-    economy, losses, weights, draw = jax.tree.map(lambda *x: np.concatenate(x), *blocks)
-    kept = draw < samples
+    economy, *scenarios = jax.tree.map(lambda *x: np.concatenate(x), *blocks)
     factors, scale = take(economy, slice(samples))
-    return Scenarios(
-        factors,
-        scale,
-        losses[kept],
-        weights[kept] / samples,
-        draw[kept],
-        draw[kept] // scheme.strata,
-    )
+    losses, weights, draw = take(scenarios, scenarios[2] < samples)
+    return Scenarios(factors, scale, losses, weights / samples, draw, draw // scheme.strata)
 
 
 @hot_stage
 def _block(
-    problem: Problem, change: Change | None, key: Array, index: int, *, scheme: Scheme
+    problem: Problem, tilt: Tilting | None, key: Array, index: int, *, scheme: Scheme
 ) -> Any:
+    """One block's factor draws, their weights, and their losses laid out as `Replications`."""
     key, loans = jax.random.fold_in(key, index), problem.loans
-    draws = Draws.of(problem, change, scheme, key)
+    draws = Draws.of(problem, tilt, scheme, key)
     economy = draws.economy[:2]
     if scheme.inner:
         return economy, draws.weights, replicate(loans, draws.fixed(loans), key)
-    found, place = (
-        Outcomes.of(loans, draws.fixed(loans), change, scheme, key),
-        np.arange(len(draws.weights)),
-    )
+    found = Outcomes.of(loans, draws.fixed(loans), tilt, scheme, key)
+    place = np.arange(len(draws.weights))
     return economy, draws.weights * found.ratio, (found.loss, 0 * place + 1, place)

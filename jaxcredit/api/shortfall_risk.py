@@ -13,14 +13,7 @@ from jaxcredit.api.risk import AUTO, GAUSSIAN
 from jaxcredit.book.checks import Rule, as_floats, require_float64
 from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.measures.estimate import Estimate, warn_of
-from jaxcredit.measures.loss_functions import (
-    Exponential,
-    Form,
-    Polynomial,
-    Shortfall,
-    exponential,
-    power,
-)
+from jaxcredit.measures.loss_functions import Exponential, LossForm, Polynomial, Shortfall
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.runtime.snapshot import Snapshot
@@ -29,7 +22,9 @@ from jaxcredit.runtime.tracing import concrete
 
 _POSITIVE = Rule("limit", lambda x: (x > 0) & (x < np.inf), "give an expected penalty above 0")
 _FINITE = Rule("limit", lambda x: abs(x) < np.inf, "give a finite expected penalty")
-_PLACES = np.sinh(np.linspace(-10.0, 10.0, 201)) / 1000
+# A user's function is checked for convexity at these multiples of a typical loss. They run from -11
+# to 11, and are closest together near 0, where loss functions bend.
+_TEST_POINTS = np.sinh(np.linspace(-10.0, 10.0, 201)) / 1000
 
 
 def shortfall_risk(
@@ -41,26 +36,33 @@ def shortfall_risk(
     method: Method = AUTO,
     key: Array | None = None,
 ) -> Estimate:
-    """The least amount s with E[f(L - s)] ≤ limit (Li, 2009, eq. 2.3).
+    """Utility-based shortfall risk: the least capital that keeps the expected penalty in a limit.
 
-    Where there is none, the value is infinite and the status says so.
+        min {s : E[f(L - s)] ≤ limit}    (Li, 2009, eq. 2.3)
 
     Args:
-        loss_function: f. Either `Polynomial(gamma)`, `Exponential(beta)`, or any convex function
-            of one number that never falls, written with `jax.numpy`.
-        limit: One or an array.
+        book: The loans.
+        loss_function: f. Either `Polynomial(gamma)`, `Exponential(beta)`, or any convex function of
+            one number that never falls, written with `jax.numpy`.
+        limit: The largest acceptable expected penalty: one, or an array.
+        model: The law of joint defaults.
+        method: How the measure is computed.
+        key: The random key. By default, a fixed one.
 
-    >>> coins = Portfolio(ead=10.0, pd=0.5, rho=0.0, count=2)
-    >>> round(float(shortfall_risk(coins, Polynomial(2), 2.0).value), 1)
-    16.0
+    Returns:
+        An `Estimate` with the shape of `limit`, in currency. Where no amount is enough, the value
+        is infinite and the status is `INFINITE`.
+
+    Example:
+        >>> coins = Portfolio(ead=10.0, pd=0.5, rho=0.0, count=2)
+        >>> round(float(shortfall_risk(coins, Polynomial(2), 2.0).value), 1)
+        16.0
     """
     require_float64()
-    if isinstance(loss_function, Polynomial):
-        form, parameter = Form(power), loss_function.gamma
-    elif isinstance(loss_function, Exponential):
-        form, parameter = Form(exponential), loss_function.beta
+    if isinstance(loss_function, Polynomial | Exponential):
+        form, parameter = loss_function._form_and_parameter()
     else:
-        form, parameter = Form(_checked(loss_function)), 0.0
+        form, parameter = LossForm(_checked(loss_function)), 0.0
     limits = as_floats("limit", limit)
     if not limits.size:
         raise ValueError("limit is empty: give at least one")
@@ -97,17 +99,16 @@ def _checked(function: Any) -> Callable[[Array], Array]:
 
 @stage
 def _queries(
-    problem: Problem, limits: Array, parameter: Any, form: Form
+    problem: Problem, limits: Array, parameter: Any, form: LossForm
 ) -> tuple[Shortfall, Array]:
-    """The queries, and whether the function is one that they can take."""
+    """A query for each limit, and whether the loss function is convex and never falls."""
     limits = limits.ravel()
-    queries = Shortfall(
-        limits, parameter + 0 * jax.lax.stop_gradient(limits), form, jnp.ones(len(limits), bool)
-    )
+    parameters = parameter + 0 * jax.lax.stop_gradient(limits)
+    queries = Shortfall(limits, parameters, form, jnp.ones(len(limits), bool))
     if form.rule is not None:
         return queries, form.rule.flag(parameter)
     loans = jax.lax.stop_gradient(problem.loans)
-    x = jnp.asarray(_PLACES) * (loans.expected_losses.sum() + loans.loss.max())
+    x = jnp.asarray(_TEST_POINTS) * (loans.expected_losses.sum() + loans.loss.max())
     values = queries.penalty(x)
     slopes = jnp.diff(values) / jnp.diff(x)
     slack = 1e-9 * (jnp.abs(values[1:]) + jnp.abs(values[:-1])) / jnp.diff(x)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.measures.estimate import Status
+from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.loss_functions import Shortfall
 from jaxcredit.measures.queries import ROUNDING, Kind, Point, StandardDeviation
 from jaxcredit.models.base import Loans, Problem
@@ -33,35 +33,30 @@ def closed_form(problem: Problem, queries: Any) -> ClosedForm:
     x, largest = queries.argument, loans.largest_loss
     is_stop_loss = queries.asks(Kind.STOP_LOSS)
     below = ~queries.at_level & jnp.where(queries.inclusive | is_stop_loss, x <= 0, x < 0)
-    beyond = jnp.where(
-        queries.inclusive, x > largest * (1 + ROUNDING), x >= largest * (1 - ROUNDING)
-    )
-    beyond &= ~queries.at_level
-    # No loss at all is likelier than the level, by the union bound.
+    past_largest = x > largest * (1 + ROUNDING), x >= largest * (1 - ROUNDING)
+    beyond = jnp.where(queries.inclusive, *past_largest) & ~queries.at_level
+    # The VaR is 0 if P(L > 0) ≤ 1 - level, and the sum of the PDs bounds that probability.
     any_loss = jnp.sum(jnp.where(loans.at_risk, loans.number * loans.pd, 0.0))
     is_zero = queries.at_level & (any_loss <= (1 - x) * (1 + ROUNDING))
-    at_nothing = queries.allocate & ~queries.splits_mean & (x == 0)
+    splits_zero = queries.allocate & ~queries.splits_mean & (x == 0)
 
     zero = jnp.zeros_like(x)
     threshold = jnp.where(is_stop_loss, x, 0.0)
     stop_loss = jnp.where(beyond, 0.0, loans.expected_losses.sum() - threshold)
     point = Point(threshold, jnp.where(beyond, 0.0, zero + 1), stop_loss, zero)
-    undefined = (
-        beyond & queries.splits_mean | (beyond | (x < 0)) & queries.allocate & ~queries.splits_mean
-    )
-    status = jnp.where(undefined, int(Status.UNDEFINED), int(Status.OK))
-    return ClosedForm(below | beyond | is_zero | at_nothing, status, queries.value(point))
+    no_such_loss = (beyond | (x < 0)) & queries.allocate & ~queries.splits_mean
+    status = unless(Status.UNDEFINED, ~(beyond & queries.splits_mean | no_such_loss))
+    return ClosedForm(below | beyond | is_zero | splits_zero, status, queries.value(point))
 
 
 def _shortfall(problem: Problem, query: Shortfall, certain: Array) -> ClosedForm:
-    """Known if the loss is certain, or if no loss at all would still leave it without a root."""
-    root, mean = query.of_nothing(), problem.loans.expected_losses.sum()
-    infinite = (root.miss > 0) | _diverges(*jax.lax.stop_gradient((problem, query)))
-    root = root._replace(
-        value=jnp.where(infinite, 1.0, root.value) + mean, miss=jnp.where(infinite, 1, root.miss)
-    )
+    """The shortfall risk is known if the loss is certain, or if its equation has no root."""
+    root, mean = query.at_zero_loss(), problem.loans.expected_losses.sum()
+    infinite = (root.no_root > 0) | _diverges(*jax.lax.stop_gradient((problem, query)))
+    value = jnp.where(infinite, 1.0, root.value) + mean
+    root = root._replace(value=value, no_root=jnp.where(infinite, 1, root.no_root))
     point, status = query.at_root(root)
-    return ClosedForm(certain | (root.miss != 0), status, point.threshold)
+    return ClosedForm(certain | (root.no_root != 0), status, point.threshold)
 
 
 def _diverges(problem: Problem, query: Shortfall) -> Array:
@@ -73,16 +68,13 @@ def _diverges(problem: Problem, query: Shortfall) -> Array:
         return book.cgf(query.parameter) == jnp.inf
     # The rate of growth is read as far out as the function stays finite.
     x = (book.loss @ book.intensity.sum(axis=1) + book.loss.max()) * 2.0 ** np.arange(-20, 40)
-    rates = jnp.diff(jnp.log(query.marginal(x))) / jnp.diff(x)
+    rates = jnp.diff(jnp.log(query.penalty_slope(x))) / jnp.diff(x)
     last = jnp.max(jnp.where(jnp.isfinite(rates), np.arange(len(rates)), -1))
     return (last >= 0) & (book.cgf(rates[last]) == jnp.inf)
 
 
 def closed_contributions(loans: Loans, queries: Any, value: Array) -> Array:
     """Where a closed form is a mean, it splits as the expected loss does. Otherwise it is 0."""
-    total = (
-        value
-        if isinstance(queries, StandardDeviation)
-        else jnp.where(queries.splits_mean, value, 0.0)
-    )
+    is_deviation = isinstance(queries, StandardDeviation)
+    total = value if is_deviation else jnp.where(queries.splits_mean, value, 0.0)
     return total[:, None] * ratio(loans.expected_losses, loans.expected_losses.sum())[None]

@@ -1,4 +1,4 @@
-"""Results as tables, in which users' text stays text."""
+"""Results as data frames and HTML tables. Text from a user's file is always escaped."""
 
 import html
 import importlib
@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-_SHOWN = 10
+_SHOWN = 10  # Rows in a notebook's table, so that a large book does not flood the page.
 
 
 def optional(module: str, extra: str) -> Any:
-    """Import what an extra brings."""
+    """Import an optional dependency, or name the package's extra that installs it."""
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -22,18 +22,18 @@ def optional(module: str, extra: str) -> Any:
 
 
 def data_frame(columns: Mapping[str, Any]) -> Any:
-    """A pandas one."""
+    """A pandas data frame of these columns."""
     return optional("pandas", "frames").DataFrame(columns)
 
 
 def printable(text: Any) -> str:
-    """With escapes for what would drive a terminal, break a line or turn the text around."""
+    """The text with escapes in place of control characters, line breaks and direction marks."""
     hidden = ("Cc", "Cf", "Cs", "Zl", "Zp")
     return "".join(ascii(x)[1:-1] if unicodedata.category(x) in hidden else x for x in str(text))
 
 
 def escaped(text: Any) -> str:
-    """As HTML."""
+    """The printable text, escaped for HTML."""
     return html.escape(printable(text))
 
 
@@ -43,7 +43,7 @@ def places_for(largest: float) -> int:
 
 
 def percent(level: float) -> str:
-    """A confidence level."""
+    """A confidence level as a percentage, such as "99.9%"."""
     return f"{100 * level:.10g}%"
 
 

@@ -9,7 +9,7 @@ import statistics
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,15 +17,40 @@ from jax import Array
 
 from jaxcredit.book.columns import label_of, sum_by
 from jaxcredit.measures.display import data_frame, html_table
-from jaxcredit.runtime.tracing import concrete, is_traced
+from jaxcredit.runtime.tracing import concrete, is_traced, pytree
 
 
 class AccuracyWarning(UserWarning):
-    """A result is less accurate than was asked for, or has no value."""
+    """A result is less accurate than was asked for, or has no value.
+
+    A measure gives it once for each status other than `Status.OK`. Under `jit` none can be given,
+    so read `Estimate.status` there.
+
+    Example:
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", AccuracyWarning)  # Such results raise in this block.
+    """
 
 
 class Status(enum.IntEnum):
-    """The codes of `Estimate.status`."""
+    """The codes of `Estimate.status`. `message` gives the cause and the remedy of each.
+
+    Attributes:
+        OK: No failure was seen.
+        TOLERANCE_NOT_REACHED: The error is still above `rtol`.
+        TOO_FEW_SAMPLES: Too few scenarios reached the tail.
+        WEIGHTS_DEGENERATE: A few scenarios carry most of the importance weight.
+        LATTICE_TOO_COARSE: Rounding, of the losses or in the transform, leaves a large error.
+        APPROXIMATION_FAILED: An approximate formula has broken down.
+        INFINITE: The shortfall risk is infinite.
+        UNDEFINED: The measure conditions on losses that were never reached.
+        INVALID_INPUT: A traced input is out of range.
+        CANCELLATION: The value is a small difference of larger estimates, and lost in their errors.
+
+    Example:
+        >>> Status(2).name
+        'TOO_FEW_SAMPLES'
+    """
 
     OK = 0
     TOLERANCE_NOT_REACHED = 1
@@ -86,17 +111,12 @@ def unless(failure: Status, sound: Any) -> Array:
     return jax.numpy.where(sound, int(Status.OK), int(failure))
 
 
-class Report(Protocol):
-    """A method's record of what it chose: a pytree with one entry for each level or loss."""
-
-    def describe(self) -> str:
-        """One entry, in words."""
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Label:
-    """The report of a method that chose nothing. `entries` gives it the result's shape."""
+    """The report of a method that chose nothing. `entries` gives it the result's shape.
+
+    Any report is a pytree with an entry for each level or loss, whose `describe` puts one in words.
+    """
 
     words: str = dataclasses.field(metadata={"static": True})
     entries: Array
@@ -114,6 +134,13 @@ class Estimate:
         value: Has the shape of the level or loss; contributions add an axis of rows.
         error: One standard error of each value. Under `Auto` it covers the method's bias too.
         status: A `Status` code for each level or loss.
+
+    Example:
+        >>> import jaxcredit as jc
+        >>> pool = jc.Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> var = jc.value_at_risk(pool, 0.999)
+        >>> round(float(var.value)), bool(var.ok)
+        (16, True)
     """
 
     value: Array
@@ -128,7 +155,14 @@ class Estimate:
         return (self.status == int(Status.OK)).all()
 
     def interval(self, confidence: float = 0.95) -> tuple[Array, Array]:
-        """The two ends of the normal confidence interval that `error` gives."""
+        """The normal confidence interval, value ± Φ⁻¹((1 + confidence) / 2) · error.
+
+        Args:
+            confidence: Its coverage, as a fraction.
+
+        Returns:
+            The lower and the upper end, each with the shape of `value`.
+        """
         if not 0 < confidence < 1:
             raise ValueError(f"confidence is {confidence}: give a fraction (95% is 0.95)")
         reach = statistics.NormalDist().inv_cdf((1 + confidence) / 2) * self.error
@@ -139,13 +173,12 @@ class Estimate:
         """What the method chose, with one line for each distinct choice. Not for use in `jit`."""
         columns, structure = jax.tree.flatten(self._report)
         rows = zip(*(np.ravel(column).tolist() for column in columns), strict=True)
-        return "\n".join(
-            dict.fromkeys(jax.tree.unflatten(structure, row).describe() for row in rows)
-        )
+        lines = (jax.tree.unflatten(structure, row).describe() for row in rows)
+        return "\n".join(dict.fromkeys(lines))
 
     @property
     def effective_samples(self) -> Array | None:
-        """Under a sampler, how many equally weighted scenarios the tail's are worth; else None."""
+        """Under a sampler, Kish's (Σw)² / Σw² over the weights w of the tail; otherwise None."""
         return getattr(self._report, "effective", None)
 
     def to_frame(self) -> Any:
@@ -157,9 +190,8 @@ class Estimate:
         shape, names = np.shape(self.value), np.array([code.name.lower() for code in Status])
 
         def flat(x: Any) -> np.ndarray:
-            return np.broadcast_to(
-                np.reshape(x, np.shape(x) + (1,) * (len(shape) - np.ndim(x))), shape
-            ).ravel()
+            padded = np.reshape(x, np.shape(x) + (1,) * (len(shape) - np.ndim(x)))
+            return np.broadcast_to(padded, shape).ravel()
 
         parts = {"value": self.value, "error": self.error, "status": names[np.asarray(self.status)]}
         return {name: flat(np.asarray(x)) for name, x in ((self._at or {}) | parts).items()}
@@ -172,9 +204,8 @@ class Estimate:
         if is_traced(self) or not hasattr(self.value, "shape"):
             return f"{name}(value={self.value}, error={self.error}, status={self.status})"
         value = np.array2string(np.asarray(self.value), precision=6, threshold=8)
-        error = np.array2string(
-            np.asarray(self.error), formatter={"float": "{:.2g}".format}, threshold=8
-        )
+        two_digits: Any = {"float": "{:.2g}".format}
+        error = np.array2string(np.asarray(self.error), formatter=two_digits, threshold=8)
         worst = Status(int(np.max(np.asarray(self.status))))
         return f"{name}(value={value}, error={error}, status={worst.name})"
 
@@ -182,8 +213,22 @@ class Estimate:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Contributions(Estimate):
-    """An `Estimate` for each row of a book, which knows how the rows' errors move together."""
+    """An `Estimate` for each row of a book. Sums over rows allow for their correlated errors.
 
+    Attributes:
+        value: The contributions, with a last axis of rows in the book's order.
+        error: One standard error of each.
+        status: A `Status` code for each level or loss.
+
+    Example:
+        >>> import jaxcredit as jc
+        >>> pool = jc.Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> round(float(jc.var_contributions(pool, 0.999).total.value))
+        16
+    """
+
+    # A row's squared error is the sum of its squared deviations, one for each source of error that
+    # all rows share, and the square of an error that is independent of the other rows'.
     _deviations: Array
     _own_error: Array
     _rows: Any = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
@@ -198,13 +243,20 @@ class Contributions(Estimate):
 
         Args:
             labels: The name of one of the book's labels, or a label for each row.
+
+        Returns:
+            An `Estimate` for each label.
         """
         names, group = self._groups(labels)
         sums = self._sums(group, len(names))
         return {name: self._part(sums, i) for i, name in enumerate(names)}
 
     def to_frame(self, by: str | Sequence[Any] | None = None) -> Any:
-        """A pandas data frame of the rows with their ids and labels, or of sums `by` a label."""
+        """A pandas data frame of the rows, with their ids and labels. Not for use in `jit`.
+
+        Args:
+            by: The name of one of the book's labels, or a label for each row, to get sums instead.
+        """
         return data_frame(self._columns(by))
 
     def _columns(self, by: str | Sequence[Any] | None = None) -> dict[str, np.ndarray]:
@@ -247,7 +299,21 @@ class Contributions(Estimate):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class LossDistribution(Estimate):
-    """The tail curve: `value[i]` is P(L > `loss[i]`)."""
+    """The tail curve: `value[i]` is P(L > `loss[i]`).
+
+    Attributes:
+        value: The tail probabilities.
+        error: One standard error of each.
+        status: A `Status` code for each.
+        loss: The thresholds, in currency.
+
+    Example:
+        >>> import jaxcredit as jc
+        >>> pool = jc.Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> curve = jc.loss_distribution(pool, [5.0])
+        >>> float(curve.loss[0]), round(float(curve.value[0]), 2)
+        (5.0, 0.03)
+    """
 
     loss: Array
 

@@ -22,22 +22,26 @@ BETA = Rule(
 
 
 def power(x: Array, gamma: Any) -> Array:
-    """Li (2009), eq. 2.4a."""
+    """max(x, 0)^gamma / gamma: Li (2009), eq. 2.4a."""
     return jnp.where(x > 0, jnp.where(x > 0, x, 1.0) ** gamma / gamma, 0.0)
 
 
 def exponential(x: Array, beta: Any) -> Array:
-    """Li (2009), eq. 2.4b."""
+    """exp(beta · x): Li (2009), eq. 2.4b."""
     return jnp.exp(beta * x)
 
 
 @settings_pytree
 @dataclasses.dataclass(frozen=True)
 class Polynomial:
-    """The loss function max(x, 0)^gamma / gamma.
+    """The loss function f(x) = max(x, 0)^gamma / gamma, for `shortfall_risk` (Li, 2009, eq. 2.4a).
 
-    >>> float(Polynomial(2)(3.0))
-    4.5
+    Args:
+        gamma: The power, 1 or more. A larger one penalises large losses more.
+
+    Example:
+        >>> float(Polynomial(2)(3.0))
+        4.5
     """
 
     gamma: float | Array
@@ -48,14 +52,23 @@ class Polynomial:
     def __call__(self, x: Any) -> Array:
         return power(jnp.asarray(x, dtype=float), self.gamma)
 
+    def _form_and_parameter(self) -> tuple["LossForm", Any]:
+        return LossForm(power), self.gamma
+
 
 @settings_pytree
 @dataclasses.dataclass(frozen=True)
 class Exponential:
-    """The loss function exp(beta · x), whose shortfall risk is log(E[exp(beta L)] / limit) / beta.
+    """The loss function f(x) = exp(beta · x), for `shortfall_risk` (Li, 2009, eq. 2.4b).
 
-    >>> float(Exponential(0.5)(0.0))
-    1.0
+    Its shortfall risk is log(E[exp(beta · L)] / limit) / beta.
+
+    Args:
+        beta: The risk aversion for each unit of currency, above 0.
+
+    Example:
+        >>> float(Exponential(0.5)(0.0))
+        1.0
     """
 
     beta: float | Array
@@ -66,33 +79,37 @@ class Exponential:
     def __call__(self, x: Any) -> Array:
         return exponential(jnp.asarray(x, dtype=float), self.beta)
 
+    def _form_and_parameter(self) -> tuple["LossForm", Any]:
+        return LossForm(exponential), self.beta
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Form:
+class LossForm:
     """A loss function without its parameter. One that a user wrote takes none."""
 
     function: Callable[..., Any]
 
     @property
     def rule(self) -> Rule | None:
-        """For the parameter, if there is one."""
+        """The valid range of the parameter, or None for a user's function."""
         return GAMMA if self.function is power else BETA if self.function is exponential else None
 
 
-class Root(NamedTuple):
-    """A shortfall risk on a discrete law.
+class ShortfallRoot(NamedTuple):
+    """The root s of E[f(L - s)] = limit, on a discrete law.
 
     Attributes:
-        fall: How fast the expected penalty falls with the value.
-        slopes: The value's derivatives in the limit and in the parameter.
-        miss: 0 at a root; 1 if no amount is enough, and -1 if any is.
+        value: s.
+        mean_slope: E[f'(L - s)], the rate at which the expected penalty falls with s.
+        slopes: The derivatives of s in the limit and in the loss function's parameter.
+        no_root: 0 at a root; 1 if no amount is enough, and -1 if every amount is.
     """
 
     value: Array
-    fall: Array
+    mean_slope: Array
     slopes: Array
-    miss: Array
+    no_root: Array
 
 
 @pytree
@@ -101,7 +118,7 @@ class Shortfall:
 
     limit: Array
     parameter: Array
-    form: Form
+    form: LossForm
     active: Array
 
     is_tail_measure = has_contributions = False
@@ -125,11 +142,12 @@ class Shortfall:
         """A point holds the risk s as its threshold, and E[f'(L - s)] in the tail's place."""
         return point.threshold
 
-    def at_root(self, root: Root) -> tuple[Point, Array]:
+    def at_root(self, root: ShortfallRoot) -> tuple[Point, Array]:
         """The point, and the status if there is no root."""
-        failed = jnp.where(root.miss > 0, int(Status.INFINITE), int(Status.UNDEFINED))
-        value = root.value * jnp.where(root.miss > 0, jnp.inf, 1.0)
-        return Point(value, root.fall, self.limit, jnp.zeros(())), jnp.where(root.miss, failed, 0)
+        failed = jnp.where(root.no_root > 0, int(Status.INFINITE), int(Status.UNDEFINED))
+        value = root.value * jnp.where(root.no_root > 0, jnp.inf, 1.0)
+        point = Point(value, root.mean_slope, self.limit, jnp.zeros(()))
+        return point, jnp.where(root.no_root, failed, 0)
 
     def exponential_point(self, cgf: Array) -> Point:
         """The point for the exponential loss function, from log E[exp(beta · L)]."""
@@ -141,23 +159,24 @@ class Shortfall:
         return jnp.maximum(jnp.abs(point.threshold), expected_loss)
 
     def penalty(self, x: Array) -> Array:
-        """f at each entry."""
+        """The loss function f at each entry of `x`."""
         if self.form.rule is not None:
             return self.form.function(x, self.parameter)
         return jax.vmap(self.form.function)(x.ravel()).reshape(x.shape).astype(float)
 
-    def marginal(self, x: Array) -> Array:
-        """Its derivative."""
+    def penalty_slope(self, x: Array) -> Array:
+        """Its derivative f' at each entry."""
         return jax.jvp(self.penalty, (x,), (jnp.ones_like(x),))[1]
 
-    def solve(self, losses: Array, masses: Array, scale: Array) -> Root:
-        """On the law with these atoms. `scale` is a typical loss."""
+    def solve(self, losses: Array, masses: Array, scale: Array) -> ShortfallRoot:
+        """The shortfall risk of the law with these atoms. `scale` is a typical loss."""
 
         def expected(s: Array, parameter: Array) -> Array:
             values = self._replace(parameter=parameter).penalty(losses - s)
             return jnp.sum(jnp.where(masses != 0, masses * values, 0.0))
 
-        # The logarithm where the penalty is large or small beside the limit, but of either sign.
+        # The equation is solved in arcsinh(penalty / unit), which is like a logarithm but allows a
+        # penalty of either sign.
         unit = jnp.where(self.limit == 0, 1.0, 1e-6 * jnp.abs(self.limit))
 
         def residual(t: Array) -> tuple[Array, Array]:
@@ -170,15 +189,15 @@ class Shortfall:
         t = increasing_root(residual, jnp.zeros(()), tolerance=1e-9)
         by_s, by_parameter = jax.jacfwd(expected, (0, 1))(scale * t, self.parameter)
         gap = self.limit - expected(scale * t, self.parameter)
-        landed = (jnp.abs(gap) <= -1e-6 * scale * by_s + 1e-3 * unit) & (jnp.abs(t) < 1e30)
+        converged = (jnp.abs(gap) <= -1e-6 * scale * by_s + 1e-3 * unit) & (jnp.abs(t) < 1e30)
         slopes = jnp.stack([1.0, -by_parameter]) / by_s
-        return Root(scale * t, -by_s, slopes, jnp.where(landed, 0, jnp.where(t > 0, 1, -1)))
+        no_root = jnp.where(converged, 0, jnp.where(t > 0, 1, -1))
+        return ShortfallRoot(scale * t, -by_s, slopes, no_root)
 
-    def of_nothing(self) -> Root:
-        """On a loss that is always 0, with the value's derivatives."""
+    def at_zero_loss(self) -> ShortfallRoot:
+        """The shortfall risk of a loss that is always 0, differentiable in the query."""
         fixed = lax.stop_gradient(self)
         root = fixed.solve(jnp.zeros(1), jnp.ones(1), jnp.ones(()))
         moves = jnp.stack([self.limit - fixed.limit, self.parameter - fixed.parameter])
-        return root._replace(
-            value=root.value + jnp.nan_to_num(root.slopes, posinf=0, neginf=0) @ moves
-        )
+        change = jnp.nan_to_num(root.slopes, posinf=0, neginf=0) @ moves
+        return root._replace(value=root.value + change)

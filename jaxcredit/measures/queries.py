@@ -51,6 +51,9 @@ class Query(NamedTuple):
     """One tail measure at one level or loss, or a vector of them.
 
     Attributes:
+        kind: A `Kind` code.
+        argument: The confidence level, or the loss.
+        inclusive: Whether a loss equal to the threshold belongs to the tail.
         allocate: Whether contributions at a given loss are wanted. They split that loss
             (`TAIL_PROBABILITY`) or the mean beyond it (`TAIL_MEAN`).
         active: False where the input is invalid or the answer is known, so no work is needed.
@@ -78,7 +81,7 @@ class Query(NamedTuple):
         return jnp.where(self.at_level, jnp.where(self.asks(Kind.VALUE_AT_RISK), var, es), at_loss)
 
     def value(self, point: Point) -> Array:
-        """The measure."""
+        """The measure: T, x + S / T, S, x, or x + S / (1 - level)."""
         return self.select(
             probability=point.tail,
             mean=point.threshold + ratio(point.stop_loss, point.tail),
@@ -102,30 +105,20 @@ class Query(NamedTuple):
 
         They include the move of a quantile, which is how they give its error and its gradient.
         """
-        by_tail = self.select(
-            probability=1.0,
-            mean=-ratio(point.stop_loss, point.tail**2),
-            stop_loss=0.0,
-            var=ratio(1.0, point.density),
-            es=0.0,
-        )
-        by_stop_loss = self.select(
-            probability=0.0,
-            mean=ratio(1.0, point.tail),
-            stop_loss=1.0,
-            var=0.0,
-            es=ratio(1.0, 1 - self.argument),
-        )
+        mean, var = -ratio(point.stop_loss, point.tail**2), ratio(1.0, point.density)
+        by_tail = self.select(probability=1.0, mean=mean, stop_loss=0.0, var=var, es=0.0)
+        mean, es = ratio(1.0, point.tail), ratio(1.0, 1 - self.argument)
+        by_stop_loss = self.select(probability=0.0, mean=mean, stop_loss=1.0, var=0.0, es=es)
         return by_tail, by_stop_loss
 
     def tolerance_scale(self, point: Point) -> Array:
         """What `rtol` is a fraction of."""
         value = self.value(point)
-        sideways = jnp.minimum(point.threshold * point.density, _CURVE_LEEWAY * value)
-        return jnp.maximum(value, jnp.where(self.asks(Kind.TAIL_CURVE), sideways, 0))
+        by_loss = jnp.minimum(point.threshold * point.density, _CURVE_LEEWAY * value)
+        return jnp.maximum(value, jnp.where(self.asks(Kind.TAIL_CURVE), by_loss, 0))
 
     def is_defined(self, at_threshold: Array, beyond: Array) -> Array:
-        """Whether what it conditions on occurs: a loss at the threshold, or one beyond it."""
+        """Whether the event that it conditions on can occur: L = x, or L beyond x."""
         return self.at_level | jnp.where(self.splits_mean, beyond, at_threshold | ~self.allocate)
 
     def largest_payoff(self, largest_loss: Array) -> Array:
@@ -152,7 +145,7 @@ class Query(NamedTuple):
 
     @property
     def splits_mean(self) -> Array:
-        """Whether contributions are means over the tail, and not at its edge."""
+        """Whether contributions are E[Lᵢ | L beyond x], and not E[Lᵢ | L = x]."""
         return self.asks(Kind.TAIL_MEAN) | self.asks(Kind.EXPECTED_SHORTFALL)
 
     @property
@@ -170,7 +163,7 @@ class Query(NamedTuple):
         return self._replace(argument=self.argument / jnp.where(self.at_level, 1.0, unit))
 
     def value_unit(self, unit: Array) -> Array:
-        """What turns the measure of a loss in `unit`s back into currency."""
+        """The factor that undoes `in_units` in the measure: `unit`, or 1 for a probability."""
         return jnp.where(self.kind >= int(Kind.TAIL_MEAN), unit, 1.0)
 
     def total(self, value: Array) -> Array:

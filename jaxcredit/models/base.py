@@ -1,4 +1,13 @@
-"""What a model gives the methods: the law of the factors, and each row's loss given them."""
+"""What a model gives the methods: the law of the factors, and each row's loss given them.
+
+To add a model, subclass `Model`. Its `_bind` turns a book into a `Problem`, which has two parts.
+
+1. `Factors` map independent standard normals to states of the economy.
+2. `Loans` hold a `Response`, which gives each row's PD in those states, and a `ConditionalLoss`.
+
+`gaussian.py` with `copula.py` is the example to follow. A one-factor model that only changes the
+laws of the latent variable's two parts needs no more than a `FactorLaw`.
+"""
 
 import abc
 from collections.abc import Callable
@@ -26,7 +35,7 @@ class Factors(abc.ABC):
 
     @property
     def gamma_shapes(self) -> Array:
-        """The shapes of the gamma variables that the first normals stand for: see `gamma_axes`."""
+        """The shapes of the gamma factors, which are made of the first normals in `gamma_axes`."""
         return jnp.zeros(0)
 
     @property
@@ -36,16 +45,24 @@ class Factors(abc.ABC):
 
     @property
     def closed_form(self) -> Callable[["Loans"], Any] | None:
-        """If the factors integrate out in closed form: what turns rows into a `MixedPoisson`."""
+        """The function from `Loans` to their `MixedPoisson`, if the factors integrate out."""
         return None
 
     @abc.abstractmethod
     def state(self, log_gammas: Array, normals: Array) -> Economy:
-        """The states for the logs of those gammas over their means, and for the other normals."""
+        """The states of the economy. Both arguments are draws by dimensions.
+
+        Args:
+            log_gammas: log(G / E[G]) for each gamma factor G.
+            normals: The remaining standard normals.
+        """
 
     @abc.abstractmethod
     def directions(self, response: Any, frame: Array) -> Array:
-        """How much likelier each row's default gets along each column of `frame`."""
+        """The slope of each row's probit of the PD along each column of `frame`, rows by columns.
+
+        It may be approximate: it points the search for mean shifts, and orders the axes.
+        """
 
     @abc.abstractmethod
     def pd_range(self, response: Any, region: "Region") -> tuple[Array, Array]:
@@ -57,11 +74,13 @@ class Factors(abc.ABC):
 
 
 class Region(NamedTuple):
-    """Boxes of normals along the columns of `frame`, or the ellipsoids inside them.
+    """Boxes in the space of the standard normals, or the ellipsoids inside them.
 
     Attributes:
+        frame: Its columns are the boxes' axes.
         centre: Regions by axes.
-        below: How far each region reaches down from its centre; and `above`, how far up.
+        below: How far each region extends down from its centre, along each axis.
+        above: How far it extends up.
         power: 1 for boxes, and 2 for ellipsoids.
     """
 
@@ -81,10 +100,10 @@ class Response(Protocol):
 
     @property
     def steepness(self) -> Array:
-        """How many of the row's own standard deviations a unit move of the factors is worth."""
+        """Each row's slope of Φ⁻¹(PD) in the factors: √(rho / (1 - rho)) under a copula."""
 
     def probability(self, economy: Economy, dtype: Any = float) -> Array:
-        """PDs, rows by draws. A model that cannot spare digits ignores `dtype`."""
+        """Conditional PDs, rows by draws. A model that needs float64 ignores `dtype`."""
 
 
 class Loans(NamedTuple):
@@ -93,7 +112,9 @@ class Loans(NamedTuple):
     Attributes:
         loss: The most that one obligor of each row can lose.
         counts: The obligors in each row, or None where every row is one.
-        marginal: The fraction of `loss` that an obligor loses, averaged over all economies.
+        response: Each row's PD as a function of the factors.
+        marginal: The law of the fraction of `loss` that an obligor loses, over all economies.
+        machine: The devices, the precision and the size of blocks to work with.
     """
 
     loss: Array
@@ -103,7 +124,7 @@ class Loans(NamedTuple):
     machine: Machine = Machine()
 
     def given(self, economy: Economy, *, narrow: bool = False) -> ConditionalLoss:
-        """That fraction in these states. With `narrow`, PDs may stay in float32."""
+        """The law of the lost fraction in these states. With `narrow`, PDs may stay in float32."""
         p = self.response.probability(economy, self.machine.dtype)
         return self.marginal.given(p if narrow else p.astype(float), economy)
 
@@ -149,7 +170,7 @@ class Loans(NamedTuple):
 
     @property
     def smallest_loss(self) -> Array:
-        """The smallest loss above zero that can occur; or if losses are random, that matters."""
+        """The smallest possible loss above 0. For a continuous LGD, see `_NEGLIGIBLE_SEVERITY`."""
         severity = jnp.where(self.least_severity > 0, self.least_severity, _NEGLIGIBLE_SEVERITY)
         least = jnp.min(jnp.where(self.at_risk, self.loss * severity, jnp.inf))
         return jnp.where(least < jnp.inf, least, 1.0)
@@ -186,12 +207,12 @@ class Model(abc.ABC):
 
     @property
     def _fault(self) -> str | None:
-        """What is wrong if `_bind` fails a book that `_suited_to` has passed, and the remedy."""
+        """The error message for a book that passes `_suited_to` but that `_bind` finds invalid."""
         return None
 
     @property
     def _binds_slowly(self) -> bool:
-        """Whether `_bind` takes longer to run than to optimise."""
+        """Whether `_bind` does enough work to be worth compiling with XLA's optimisations."""
         return False
 
     def _problem(self, book: Arrays) -> tuple[Problem, Array]:
@@ -208,4 +229,4 @@ class Model(abc.ABC):
 
     @abc.abstractmethod
     def _bind(self, book: Arrays) -> tuple[Problem, Array]:
-        """The problem to solve, and whether `_suited_to` would have passed it."""
+        """The problem to solve, and whether the inputs are valid. Traced inputs cannot raise."""

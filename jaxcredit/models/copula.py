@@ -1,4 +1,9 @@
-"""Threshold models: an obligor defaults when aᵀZ + √(1 - aᵀCa) ε falls below its threshold."""
+"""The Gaussian and the t copula.
+
+An obligor with loadings a defaults when aᵀZ + √(1 - aᵀCa) ε falls below its threshold. The factors
+Z have the correlation C, and ε is its own standard normal. The t copula multiplies all thresholds
+by one random scale.
+"""
 
 import dataclasses
 import functools
@@ -15,7 +20,7 @@ from jaxcredit.losses.base import Economy
 from jaxcredit.losses.bernoulli import Bernoulli
 from jaxcredit.models.base import Factors, Loans, Model, Problem, Region
 from jaxcredit.models.gamma_axes import gammas_at
-from jaxcredit.models.lgd.base import Exposure, RandomLGD, as_random_lgd
+from jaxcredit.models.lgd.base import RandomLGD, Systematic, as_random_lgd
 from jaxcredit.numerics.blocks import moved
 from jaxcredit.numerics.special import normal_cdf, normal_quantile, t_quantile
 from jaxcredit.runtime.machine import exact_dot
@@ -31,12 +36,13 @@ _VARIANCE = Rule(
 # moved this far inside, and keep the one-sided derivative.
 _PD_MARGIN = 1e-15
 _VARIANCE_MARGIN = 1e-12
-# With less variance of its own, a row's default is a step in the factors that no node lands on.
+# With less idiosyncratic variance, a row's PD is nearly a step in the factors. No node would land
+# on the step and the derivative would be missed, so it is made NaN.
 _LEAST_DIFFERENTIABLE = 1e-4
 
 
 class CopulaResponse(NamedTuple):
-    """Thresholds and loadings, both in units of the row's own standard deviation.
+    """Thresholds and loadings, both divided by the idiosyncratic √(1 - aᵀCa).
 
     With `sector`, `loadings` is one column: a sector book is never widened to rows by factors.
     """
@@ -77,7 +83,7 @@ class CopulaFactors(Factors):
     df: Array | None
 
     @property
-    def _has_effect(self) -> bool:
+    def _has_random_intercept(self) -> bool:
         return self.root.shape[1] > len(self.root)
 
     @property
@@ -90,7 +96,8 @@ class CopulaFactors(Factors):
 
     def state(self, log_gammas: Array, normals: Array) -> Economy:
         scale = None if self.df is None else jnp.exp(log_gammas[:, 0] / 2)
-        return Economy(self.root @ normals.T, scale, normals[:, -1] if self._has_effect else None)
+        intercept = normals[:, -1] if self._has_random_intercept else None
+        return Economy(self.root @ normals.T, scale, intercept)
 
     def directions(self, response: CopulaResponse, frame: Array) -> Array:
         moves = self.root @ frame[len(self.gamma_shapes) :]
@@ -104,14 +111,12 @@ class CopulaFactors(Factors):
         frame, centre, below, above, power = region
         fixed, threshold = len(self.gamma_shapes), response.threshold[:, None]
         moves, loadings = -self.root @ frame[fixed:, fixed:], response.loadings
-        reach = below[:, fixed:], above[:, fixed:], power
+        extent = below[:, fixed:], above[:, fixed:], power
         if (sector := response.sector) is None:
-            middle, (fall, rise) = (
-                loadings @ (moves @ centre[:, fixed:].T),
-                linear_reach(loadings @ moves, *reach),
-            )
+            middle = loadings @ (moves @ centre[:, fixed:].T)
+            fall, rise = linear_range(loadings @ moves, *extent)
         else:
-            down, up = (x[sector] * jnp.abs(loadings) for x in linear_reach(moves, *reach))
+            down, up = (x[sector] * jnp.abs(loadings) for x in linear_range(moves, *extent))
             middle = loadings * (moves @ centre[:, fixed:].T)[sector]
             fall, rise = jnp.where(loadings < 0, up, down), jnp.where(loadings < 0, down, up)
         if self.df is None:
@@ -121,7 +126,7 @@ class CopulaFactors(Factors):
             ends = jnp.stack([centre, centre - below, centre + above])
             scale, least, most = jnp.sqrt(gammas_at(self, ends)[..., :1])
             middle += threshold * scale.T
-            more = linear_reach(threshold, scale - least, most - scale, 1)
+            more = linear_range(threshold, scale - least, most - scale, 1)
             combine = jnp.hypot if power == 2 else jnp.add
             fall, rise = combine(fall, more[0]), combine(rise, more[1])
         return normal_cdf(middle - fall), normal_cdf(middle + rise)
@@ -131,15 +136,13 @@ class CopulaFactors(Factors):
 
     @property
     def sector_count(self) -> int | None:
-        return len(self.root) if self.df is None and not self._has_effect else None
+        return len(self.root) if self.df is None and not self._has_random_intercept else None
 
 
-def linear_reach(slopes: Array, below: Array, above: Array, power: int) -> tuple[Array, Array]:
-    """How far each row's linear form can fall and rise from the centres: see `pd_range`."""
+def linear_range(slopes: Array, below: Array, above: Array, power: int) -> tuple[Array, Array]:
+    """How far `slopes @ z` can fall and rise from each `Region`'s centre, rows by regions."""
     parts = jnp.maximum(jnp.hstack([slopes, -slopes]), 0.0) ** power
-    fall, rise = (
-        parts @ jnp.hstack(reach).T ** power for reach in ((below, above), (above, below))
-    )
+    fall, rise = (parts @ jnp.hstack(x).T ** power for x in ((below, above), (above, below)))
     return (jnp.sqrt(fall), jnp.sqrt(rise)) if power == 2 else (fall, rise)
 
 
@@ -161,22 +164,17 @@ class Copula(Model):
         return self.lgd is not None
 
     def _suited_to(self, book: Portfolio) -> Model:
-        _check_copula(book, self.lgd)
+        locate = functools.partial(row_name, book)
+        if self.lgd is not None:
+            self.lgd._check(book)
+        PD.enforce(book.pd, locate)
+        if book.loadings is None or (loadings := concrete(book.loadings)) is None:
+            return self
+        if book.correlation is None:
+            _VARIANCE.enforce(systematic_variance(loadings, None), locate)
+        elif (correlation := concrete(book.correlation)) is not None:
+            _VARIANCE.enforce(systematic_variance(loadings, correlation), locate)
         return self
-
-
-def _check_copula(book: Portfolio, lgd: RandomLGD | None) -> None:
-    """Raise if a PD or a systematic variance is above 1."""
-    locate = functools.partial(row_name, book)
-    if lgd is not None:
-        lgd._check(book)
-    PD.enforce(book.pd, locate)
-    if book.loadings is None or (loadings := concrete(book.loadings)) is None:
-        return
-    if book.correlation is None:
-        _VARIANCE.enforce(systematic_variance(loadings, None), locate)
-    elif (correlation := concrete(book.correlation)) is not None:
-        _VARIANCE.enforce(systematic_variance(loadings, correlation), locate)
 
 
 def bind_copula(book: Arrays, df: Array | None, lgd: RandomLGD | None) -> tuple[Problem, Array]:
@@ -199,11 +197,9 @@ def bind_copula(book: Arrays, df: Array | None, lgd: RandomLGD | None) -> tuple[
     threshold = normal_quantile(pd) if df is None else t_quantile(pd, df)
     own = jnp.sqrt(jnp.maximum(1 - variance, _VARIANCE_MARGIN))
     steep = 1 - variance < _LEAST_DIFFERENTIABLE
-    response = CopulaResponse(
-        _refuse_slope(threshold / own, steep),
-        _refuse_slope(loadings / own[:, None], steep[:, None]),
-        sector,
-    )
+    scaled = _nan_derivative(threshold / own, steep)
+    slopes = _nan_derivative(loadings / own[:, None], steep[:, None])
+    response = CopulaResponse(scaled, slopes, sector)
     loans = Loans(book.ead * book.lgd, book.count, response, Bernoulli(book.pd[:, None]))
     valid &= PD.flag(book.pd) & _VARIANCE.flag(variance)
     if lgd is not None:
@@ -211,22 +207,26 @@ def bind_copula(book: Arrays, df: Array | None, lgd: RandomLGD | None) -> tuple[
             loading, direction = loadings[:, 0], jnp.ones_like(loadings)
         else:
             loading = jnp.sqrt(jnp.maximum(variance, _VARIANCE_MARGIN**2))
-            direction = jnp.where(
-                variance[:, None] > _VARIANCE_MARGIN**2, loadings / loading[:, None], 0.0
-            )
-        loss, marginal, sound = lgd._bind(book, Exposure(direction, sector, loading, threshold, df))
+            loaded = variance[:, None] > _VARIANCE_MARGIN**2
+            direction = jnp.where(loaded, loadings / loading[:, None], 0.0)
+        exposure = Systematic(direction, sector, loading, threshold, df)
+        loss, marginal, sound = lgd._bind(book, exposure)
         loans, valid = loans._replace(loss=loss, marginal=marginal), valid & sound
         root = jnp.pad(root, ((0, 0), (0, int(lgd._has_random_intercept))))
     return Problem(loans, CopulaFactors(root, df)), valid
 
 
 def pds_inside(pd: Array) -> Array:
-    """PDs that have a finite threshold."""
+    """The PDs, with 0 and 1 moved inside by `_PD_MARGIN` so that their thresholds are finite."""
     return moved(pd, jnp.where(pd > 0, jnp.clip(pd, _PD_MARGIN**2, 1 - _PD_MARGIN), _PD_MARGIN))
 
 
 def _loadings_of(rho: Array, sector: Array | None, correlation: Array | None) -> Array:
-    """√rho. A margin stays in the value only where it has no first-order effect on the loss."""
+    """√rho, with a finite derivative at 0.
+
+    A rho of 0 is raised to `_VARIANCE_MARGIN`. The value keeps that margin only if no correlated
+    row has a loading, for then it has no first-order effect on the loss.
+    """
     inside = jnp.sqrt(moved(rho, jnp.maximum(rho, _VARIANCE_MARGIN)))
     loaded = rho > _VARIANCE_MARGIN
     if sector is None or correlation is None:
@@ -237,14 +237,14 @@ def _loadings_of(rho: Array, sector: Array | None, correlation: Array | None) ->
 
 
 def systematic_variance(loadings: Any, correlation: Any) -> Any:
-    """Of each row, for NumPy or traced arrays."""
+    """aᵀCa for each row's loadings a, for NumPy or traced arrays."""
     return (loadings * (loadings if correlation is None else loadings @ correlation)).sum(1)
 
 
 @jax.custom_jvp
-def _refuse_slope(x: Array, where: Array) -> Array:
+def _nan_derivative(x: Array, where: Array) -> Array:
     """`x`, with a NaN derivative in the marked entries."""
     return x
 
 
-_refuse_slope.defjvps(lambda dx, _, x, where: dx * jnp.where(where, jnp.nan, 1.0), None)
+_nan_derivative.defjvps(lambda dx, _, x, where: dx * jnp.where(where, jnp.nan, 1.0), None)

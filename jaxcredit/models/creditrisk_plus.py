@@ -11,24 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcredit.book.checks import Rule, as_floats, choice
-from jaxcredit.book.portfolio import (
-    Arrays,
-    Portfolio,
-    arrays_of,
-    check_book,
-    factor_count,
-    row_name,
-)
+from jaxcredit.book.portfolio import Arrays, Portfolio, arrays_of, check_book, row_name
 from jaxcredit.losses.bernoulli import Bernoulli
 from jaxcredit.losses.poisson import Poisson
 from jaxcredit.models.base import Loans, Model, Problem
 from jaxcredit.models.copula import PD
-from jaxcredit.models.gamma_mixture import (
-    GammaFactors,
-    MixtureResponse,
-    PoissonFactors,
-    excess_over_one,
-)
+from jaxcredit.models.gamma_mixture import GammaFactors, MixtureResponse, PoissonFactors, cap_excess
 from jaxcredit.numerics.blocks import moved
 from jaxcredit.runtime.tracing import concrete, settings_pytree, static_field
 
@@ -43,7 +31,7 @@ _SHARES = Rule(
     "under CreditRisk+ they are shares of the PD, so scale them down to a sum of at most 1",
 )
 _RATE = Rule("count · pd", lambda x: x <= 1e6, "split a pool of over a million defaults into rows")
-# A gamma law needs a finite shape.
+# A variance of 0 is raised to this, since the gamma law's shape is its reciprocal.
 _LEAST_VARIANCE = 1e-14
 
 
@@ -61,9 +49,10 @@ class CreditRiskPlus(Model):
             may exceed 1. With "bernoulli" (Huang, 2009, section 2.4.3), each obligor defaults at
             most once, with the rate capped at 1 as its probability.
 
-    >>> book = Portfolio(ead=2.0, pd=3.0, loadings=1.0)
-    >>> round(float(CreditRiskPlus(0.5).cgf(book, 0.1)), 4)
-    0.8072
+    Example:
+        >>> book = Portfolio(ead=2.0, pd=3.0, loadings=1.0)
+        >>> round(float(CreditRiskPlus(0.5).cgf(book, 0.1)), 4)
+        0.8072
     """
 
     variances: Any
@@ -84,7 +73,19 @@ class CreditRiskPlus(Model):
         vars(self).update(variances=variances, _names=names)
 
     def cgf(self, book: Portfolio, t: Any) -> Array:
-        """log E[exp(tL)] in closed form (Li, 2009, eq. 4.5a); infinite where it does not exist."""
+        """The cumulant generating function under Poisson defaults (Li, 2009, eq. 4.5a).
+
+            log E[exp(tL)] = g₀ - Σₖ log(1 - varianceₖ · gₖ) / varianceₖ
+
+        Here gₖ = Σ count · pd · aₖ · (exp(t · ead · lgd) - 1) over the rows, and a₀ = 1 - Σa.
+
+        Args:
+            book: The loans.
+            t: One number, or an array.
+
+        Returns:
+            An array with the shape of `t`. It is infinite where the expectation is.
+        """
         if self.defaults != "poisson":
             raise ValueError(
                 "with Bernoulli defaults the cumulant generating function has no closed form: "
@@ -117,10 +118,11 @@ class CreditRiskPlus(Model):
             _RATE.enforce(book.count * pd, locate)
 
         if self._names is None:
-            if jnp.shape(self.variances) not in ((), (factor_count(book),)):
+            factors = book.loadings.shape[1]
+            if jnp.shape(self.variances) not in ((), (factors,)):
                 raise ValueError(
-                    f"variances has {len(self.variances)} entries and the book "
-                    f"{factor_count(book)} factors: give one for each, or one for all"
+                    f"variances has {len(self.variances)} entries and the book {factors} factors: "
+                    "give one for each, or one for all"
                 )
             return self
         if sorted(self._names) != sorted(book.factors or ()):
@@ -147,6 +149,6 @@ class CreditRiskPlus(Model):
             loans = Loans(loss, counts, MixtureResponse(p * split), Poisson(p))
             return Problem(loans, PoissonFactors(variances)), valid & _RATE.flag(rate)
         rates = book.pd[:, None] * split
-        pd = book.pd - excess_over_one(rates, variances)
+        pd = book.pd - cap_excess(rates, variances)
         loans = Loans(loss, book.count, MixtureResponse(rates), Bernoulli(pd[:, None]))
         return Problem(loans, GammaFactors(variances)), valid & PD.flag(book.pd)

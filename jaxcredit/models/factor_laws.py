@@ -1,4 +1,4 @@
-"""The laws that a `FactorModel` gives to the common and to the own part of a latent variable."""
+"""The laws of the common and of the idiosyncratic part of a `FactorModel`'s latent variable."""
 
 import abc
 import dataclasses
@@ -10,16 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaincc
 
+from jaxcredit.numerics import special
 from jaxcredit.numerics.roots import implicit_root
-from jaxcredit.numerics.special import (
-    gamma_from_normal,
-    normal_cdf,
-    normal_quantile,
-    t_cdf,
-    t_quantile,
-)
+from jaxcredit.numerics.special import normal_cdf, normal_quantile
 from jaxcredit.runtime.snapshot import Snapshot
 from jaxcredit.runtime.tracing import settings_pytree
+
+# A gamma variable below exp(-this) is 0 for all purposes, however likely that is.
+_LOG_RANGE = 60.0
 
 
 class FactorLaw(abc.ABC):
@@ -30,12 +28,13 @@ class FactorLaw(abc.ABC):
         adds: Set it if the sum of two independent variables has the law for the sum of their
             variances, as in a Lévy process. Thresholds are then its quantiles.
 
-    >>> class Logistic(FactorLaw):
-    ...     scales = True
-    ...     def cdf(self, x, variance):
-    ...         return jax.nn.sigmoid(x * jnp.pi / jnp.sqrt(3 * variance))
-    >>> round(float(Logistic().quantile(jnp.array(0.975), jnp.array(1.0))), 3)
-    2.02
+    Example:
+        >>> class Logistic(FactorLaw):
+        ...     scales = True
+        ...     def cdf(self, x, variance):
+        ...         return jax.nn.sigmoid(x * jnp.pi / jnp.sqrt(3 * variance))
+        >>> round(float(Logistic().quantile(jnp.array(0.975), jnp.array(1.0))), 3)
+        2.02
     """
 
     scales: ClassVar[bool] = False
@@ -43,10 +42,20 @@ class FactorLaw(abc.ABC):
 
     @abc.abstractmethod
     def cdf(self, x: Array, variance: Array) -> Array:
-        """P(X ≤ x), entry by entry, in `jax.numpy`. It should keep its digits where it is small."""
+        """P(X ≤ x), entry by entry, in `jax.numpy`. It should keep its digits where it is small.
+
+        Args:
+            x: The points.
+            variance: The law's variance at each of them.
+        """
 
     def quantile(self, p: Array, variance: Array) -> Array:
-        """Its inverse. By default it is found as a root."""
+        """The x with `cdf(x, variance)` = p. By default it is found as a root.
+
+        Args:
+            p: The probabilities.
+            variance: The law's variance at each of them.
+        """
 
         # The root is differentiated in its inputs, so a law's parameters must be among them.
         parameters = self if _is_pytree(self) else None
@@ -63,7 +72,7 @@ class FactorLaw(abc.ABC):
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True)
 class _UserLaw(FactorLaw):
-    """A user's law, whose compiled programs are kept by what it computes.
+    """A user's law as a pytree. Compiled programs are cached by a `Snapshot` of what it computes.
 
     Without a `snapshot`, one is taken whenever the law enters `jit`. A law that is no pytree has
     no derivatives in its parameters.
@@ -93,8 +102,8 @@ def as_pytree(law: FactorLaw) -> FactorLaw:
     return law if _is_pytree(law) else _UserLaw(law)
 
 
-def as_it_is_now(law: FactorLaw) -> FactorLaw:
-    """The law for one call: a user's may have changed since the model was built."""
+def with_snapshot(law: FactorLaw) -> FactorLaw:
+    """The law with a fresh snapshot, since a user's may have changed after the model was built."""
     law = unwrapped(law)
     return law if type(law).__module__ == __name__ else _UserLaw(law, _snapshot(law))
 
@@ -109,7 +118,7 @@ def _is_pytree(law: FactorLaw) -> bool:
 
 
 def _snapshot(law: FactorLaw) -> Snapshot:
-    """Of all that the library reads from a law, but for a pytree's leaves, which are data."""
+    """A record of all that the library reads from a law, except a pytree's leaves."""
 
     def read(x: Array, variance: Array, parameters: Any) -> tuple[Any, ...]:
         own = law if parameters is None else parameters
@@ -126,7 +135,7 @@ def _snapshot(law: FactorLaw) -> Snapshot:
 
 @settings_pytree
 @dataclasses.dataclass(frozen=True)
-class NormalLaw(FactorLaw):
+class NormalFactorLaw(FactorLaw):
     """The normal law."""
 
     scales = adds = True
@@ -140,17 +149,17 @@ class NormalLaw(FactorLaw):
 
 @settings_pytree
 @dataclasses.dataclass(frozen=True)
-class TLaw(FactorLaw):
+class StudentFactorLaw(FactorLaw):
     """Student's t, scaled to the variance."""
 
     scales = True
     df: Any
 
     def cdf(self, x: Array, variance: Array) -> Array:
-        return t_cdf(x / jnp.sqrt(variance * (1 - 2 / self.df)), self.df)
+        return special.t_cdf(x / jnp.sqrt(variance * (1 - 2 / self.df)), self.df)
 
     def quantile(self, p: Array, variance: Array) -> Array:
-        return jnp.sqrt(variance * (1 - 2 / self.df)) * t_quantile(p, self.df)
+        return jnp.sqrt(variance * (1 - 2 / self.df)) * special.t_quantile(p, self.df)
 
 
 @settings_pytree
@@ -164,16 +173,15 @@ class ShiftedGammaLaw(FactorLaw):
     def cdf(self, x: Array, variance: Array) -> Array:
         k = self.shape * variance
         gamma = k - jnp.sqrt(self.shape) * x
-        return jnp.where(
-            gamma > 0, gammaincc(k, jnp.where(gamma > 0, jnp.minimum(gamma, k + 1e4), 1.0)), 1.0
-        )
+        bounded = jnp.where(gamma > 0, jnp.minimum(gamma, k + 1e4), 1.0)
+        return jnp.where(gamma > 0, gammaincc(k, bounded), 1.0)
 
     def quantile(self, p: Array, variance: Array) -> Array:
         k = self.shape * variance
 
         def residual(log: Array, p: Array, k: Array) -> Array:
-            # Below this the variable is 0 for all purposes, however likely that is.
-            return jnp.log(p / gammaincc(k, jnp.exp(log))) + jnp.minimum(log + 60, 0.0)
+            return jnp.log(p / gammaincc(k, jnp.exp(log))) + jnp.minimum(log + _LOG_RANGE, 0.0)
 
-        start = jnp.maximum(jnp.log(k) + gamma_from_normal(-normal_quantile(p), k)[0], -60.0)
+        guess = jnp.log(k) + special.gamma_from_normal(-normal_quantile(p), k)[0]
+        start = jnp.maximum(guess, -_LOG_RANGE)
         return (k - jnp.exp(implicit_root(residual, start, p, k))) / jnp.sqrt(self.shape)

@@ -15,17 +15,10 @@ from jaxcredit.book.correlation import correlation_root
 from jaxcredit.book.portfolio import Arrays, Portfolio, row_name
 from jaxcredit.losses.base import Economy
 from jaxcredit.losses.bernoulli import Bernoulli
+from jaxcredit.models import factor_laws
 from jaxcredit.models.base import Factors, Loans, Model, Problem, Region
-from jaxcredit.models.copula import PD, linear_reach, pds_inside
-from jaxcredit.models.factor_laws import (
-    FactorLaw,
-    NormalLaw,
-    ShiftedGammaLaw,
-    TLaw,
-    as_it_is_now,
-    as_pytree,
-    unwrapped,
-)
+from jaxcredit.models.copula import PD, linear_range, pds_inside
+from jaxcredit.models.factor_laws import FactorLaw, NormalFactorLaw, unwrapped
 from jaxcredit.numerics.blocks import moved
 from jaxcredit.numerics.quadrature import gauss_legendre
 from jaxcredit.numerics.roots import implicit_root
@@ -34,19 +27,24 @@ from jaxcredit.runtime.tracing import pytree, settings_pytree
 
 _RHO = Rule("rho", lambda x: x <= 0.99, "under this model, give an asset correlation up to 0.99")
 _SHAPE = Rule("shape", lambda x: (x >= 0.1) & (x <= 1e4), "give a number from 0.1 to 10,000")
-_DFS = tuple(
-    Rule(
-        name, lambda x: (x >= 2.1) & (x < math.inf), "give 2.1 or more, or None for a normal factor"
-    )
-    for name in ("common_df", "own_df")
+_DF = Rule(
+    "df", lambda x: (x >= 2.1) & (x < math.inf), "give 2.1 or more, or None for a normal factor"
 )
+# A rho of 0 is raised to this, since a law needs a variance above 0.
 _LEAST_RHO = 1e-10
-# Each threshold must keep its PD to this, by a second rule.
-_KEPT = 1e-5
+# Thresholds are solved with the first number of quadrature nodes. A rule with the second number,
+# and so with other nodes, must then find each PD to this relative tolerance.
+_NODES, _CHECK_NODES, _PD_RTOL = 64, 53, 1e-5
+
+# The laws of the common part and of the idiosyncratic part.
+Laws = tuple[FactorLaw, FactorLaw]
 
 
-class _Response(NamedTuple):
-    """The laws reach these through the economy, since every leaf here has an axis of rows."""
+class _LatentResponse(NamedTuple):
+    """Each row's threshold, asset correlation and sector.
+
+    Every leaf here needs an axis of rows, so the laws come in `Economy.extra`.
+    """
 
     threshold: Array
     rho: Array
@@ -62,24 +60,24 @@ class _Response(NamedTuple):
             return self.at(economy.factors[self.sector], laws)
         return self._given(jnp.sqrt(self._variance) * standard[self.sector], laws)
 
-    def at(self, scores: Array, laws: tuple[FactorLaw, FactorLaw]) -> Array:
-        """At each row's own normal scores of its common factor."""
+    def at(self, scores: Array, laws: Laws) -> Array:
+        """The PDs at these normal scores of each row's common factor, rows by draws."""
         return self._given(_quantile(laws[0], scores, self._variance), laws)
 
     @property
     def _variance(self) -> Array:
         return jnp.maximum(self.rho, _LEAST_RHO / 2)[:, None]
 
-    def _given(self, common: Array, laws: tuple[FactorLaw, FactorLaw]) -> Array:
+    def _given(self, common: Array, laws: Laws) -> Array:
         return _cdf(laws[1], self.threshold[:, None] - common, 1 - self._variance)
 
 
 @pytree
-class _Factors(Factors):
+class _LatentFactors(Factors):
     """The sectors' normal scores have the correlation `root rootᵀ`."""
 
     root: Array
-    laws: tuple[FactorLaw, FactorLaw]
+    laws: Laws
 
     @property
     def dimension(self) -> int:
@@ -90,13 +88,13 @@ class _Factors(Factors):
         standard = _quantile(common, scores, jnp.ones(())) if unwrapped(common).scales else None
         return Economy(scores, None, (self.laws, standard))
 
-    def directions(self, response: _Response, frame: Array) -> Array:
+    def directions(self, response: _LatentResponse, frame: Array) -> Array:
         return -response.steepness[:, None] * (self.root @ frame)[response.sector]
 
-    def pd_range(self, response: _Response, region: Region) -> tuple[Array, Array]:
+    def pd_range(self, response: _LatentResponse, region: Region) -> tuple[Array, Array]:
         frame, centre, below, above, power = region
         moves = self.root @ frame
-        parts = moves @ centre.T, *linear_reach(moves, below, above, power)
+        parts = moves @ centre.T, *linear_range(moves, below, above, power)
         middle, fall, rise = (x[response.sector] for x in parts)
         return response.at(middle + rise, self.laws), response.at(middle - fall, self.laws)
 
@@ -106,22 +104,22 @@ def _cdf(law: FactorLaw, x: Array, variance: Array) -> Array:
 
 
 def _quantile(law: FactorLaw, scores: Array, variance: Array) -> Array:
-    """Beyond these scores a probability rounds to 0 or 1."""
+    """The law's quantile at Φ(scores). They are clipped where Φ would round to 0 or 1."""
     return law.quantile(*jnp.broadcast_arrays(normal_cdf(jnp.clip(scores, -11.9, 7.0)), variance))
 
 
-def _sum_cdf(c: Array, rho: Array, laws: tuple[FactorLaw, FactorLaw], nodes: int) -> Array:
+def _sum_cdf(c: Array, rho: Array, laws: Laws, nodes: int) -> Array:
     """P(common + own ≤ c), as ∫ F_own(c - x) dF_common(x).
 
-    The integrand turns at x = 0 and at x = c. Four rules spread out from those, to either side.
+    The integrand changes fastest near x = 0 and x = c. From each of the two points, one
+    Gauss-Legendre rule runs outward and one runs to the midpoint, in x = origin + scale · sinh(u).
     """
     inner, outer, far = jnp.sqrt(rho), jnp.sqrt(1 - rho), jnp.full_like(c, 15.0)
     side = jnp.where(c > 0, 1.0, -1.0)
-    origin, scale, length = (
-        jnp.stack([0 * c, 0 * c, c, c]),
-        side[None] * jnp.stack([-inner, inner, -outer, outer]),
-        jnp.stack([far, jnp.arcsinh(side * c / inner / 2), jnp.arcsinh(side * c / outer / 2), far]),
-    )
+    origin = jnp.stack([0 * c, 0 * c, c, c])
+    scale = side[None] * jnp.stack([-inner, inner, -outer, outer])
+    halfway = [jnp.arcsinh(side * c / deviation / 2) for deviation in (inner, outer)]
+    length = jnp.stack([far, *halfway, far])
 
     @jax.checkpoint
     def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
@@ -136,30 +134,28 @@ def _sum_cdf(c: Array, rho: Array, laws: tuple[FactorLaw, FactorLaw], nodes: int
     return lax.scan(add, jnp.zeros_like(c), gauss_legendre(nodes))[0]
 
 
-def _thresholds(
-    pd: Array, rho: Array, laws: tuple[FactorLaw, FactorLaw], same: bool
-) -> tuple[Array, Array]:
-    """Those that keep each PD, and whether they do."""
+def _thresholds(pd: Array, rho: Array, laws: Laws, same: bool) -> tuple[Array, Array]:
+    """The thresholds c with P(common + own ≤ c) = pd, and whether all were found accurately."""
     if same and unwrapped(laws[0]).adds:
         return laws[0].quantile(pd, jnp.ones_like(pd)), jnp.array(True)
 
     def residual(u: Array, pd: Array, rho: Array, laws: Any) -> Array:
-        return jnp.log(_sum_cdf(jnp.sinh(u), rho, laws, 64) / pd)
+        return jnp.log(_sum_cdf(jnp.sinh(u), rho, laws, _NODES) / pd)
 
     # The rule's own error would hide a PD that is nearer to 1.
     pd = moved(pd, jnp.minimum(pd, 1 - 1e-7))
     start = jnp.arcsinh(normal_quantile(pd))
     threshold = jnp.sinh(implicit_root(residual, start, pd, rho, laws))
-    check = _sum_cdf(*lax.stop_gradient((threshold, rho, laws)), 53)
-    return threshold, jnp.all(jnp.abs(check - pd) <= _KEPT * pd + 1e-14)
+    check = _sum_cdf(*lax.stop_gradient((threshold, rho, laws)), _CHECK_NODES)
+    return threshold, jnp.all(jnp.abs(check - pd) <= _PD_RTOL * pd + 1e-14)
 
 
-class _Latent(Model):
+class _LatentModel(Model):
     """A default is common + own ≤ threshold, where the two have the variances rho and 1 - rho."""
 
     @abc.abstractmethod
     def _laws(self) -> tuple[FactorLaw, FactorLaw | None]:
-        """The common part's, and the own part's if it is another."""
+        """The law of the common part; and that of the own part, or None if it is the same."""
 
     @property
     def _binds_slowly(self) -> bool:
@@ -192,25 +188,35 @@ class _Latent(Model):
             valid &= sound
         threshold, kept = _thresholds(pds_inside(book.pd), rho, laws, own is None)
         sector = jnp.zeros(len(rho), jnp.int32) if book.sector is None else book.sector
-        response = _Response(threshold, rho, sector)
+        response = _LatentResponse(threshold, rho, sector)
         loans = Loans(book.ead * book.lgd, book.count, response, Bernoulli(book.pd[:, None]))
-        return Problem(loans, _Factors(root, laws)), valid & kept & self._in_range()
+        return Problem(loans, _LatentFactors(root, laws)), valid & kept & self._in_range()
 
     def _in_range(self) -> Array:
+        """Whether the model's parameters are valid, for when they are traced."""
         return jnp.array(True)
 
 
 @settings_pytree
 @dataclasses.dataclass(frozen=True)
-class FactorModel(_Latent):
+class FactorModel(_LatentModel):
     """A threshold model on laws of your own, with thresholds that keep each PD.
 
     A row's latent variable is its sector's common part, of variance `rho`, plus its own part, of
     variance 1 - `rho`. The normal scores of the sectors' parts have the book's `correlation`.
+    Given a common part m, its PD is F_own(threshold - m).
 
     Args:
         common: A `FactorLaw`, or None for the normal law.
         own: The same for the own part; by default the law of the common one.
+
+    Example:
+        >>> import jaxcredit as jc
+        >>> pool = jc.Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> normal = FactorModel(None)  # The Gaussian copula.
+        >>> tail = jc.tail_probability(pool, 5.0, model=normal, method=jc.MonteCarlo())
+        >>> round(float(tail.value), 2)
+        0.03
     """
 
     common: FactorLaw | None
@@ -221,12 +227,12 @@ class FactorModel(_Latent):
             law = getattr(self, name)
             if not isinstance(law, FactorLaw | None) and (name, law) != ("own", ...):
                 raise ValueError(f"{name} is {law!r}: give an instance of a FactorLaw, or None")
-            object.__setattr__(self, name, None if law is ... else as_pytree(law or NormalLaw()))
+            law = None if law is ... else factor_laws.as_pytree(law or NormalFactorLaw())
+            object.__setattr__(self, name, law)
 
     def _suited_to(self, book: Portfolio) -> Model:
         super()._suited_to(book)
-        common, own = self._laws()
-        return FactorModel(as_it_is_now(common), ... if own is None else as_it_is_now(own))
+        return FactorModel(*(factor_laws.with_snapshot(x) for x in self._laws() if x is not None))
 
     def _laws(self) -> tuple[FactorLaw, FactorLaw | None]:
         assert self.common is not None
@@ -235,45 +241,60 @@ class FactorModel(_Latent):
 
 @settings_pytree
 @dataclasses.dataclass(frozen=True)
-class DoubleT(_Latent):
+class DoubleT(_LatentModel):
     """Hull and White's (2004) model: the two parts of a `FactorModel` are independent t variables.
 
-    That is not the t copula, in which they share one scale.
+    The latent variable is √rho · M + √(1 - rho) · ε, where M and ε are scaled to variance 1. That
+    is not the t copula, in which they share one random scale.
 
     Args:
         common_df: The common part's degrees of freedom, or None for a normal one.
         own_df: The same for the own part.
+
+    Example:
+        >>> import jaxcredit as jc
+        >>> pool = jc.Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> round(float(jc.expected_loss(pool, model=DoubleT(5, 5)).value), 6)  # The PDs are kept.
+        1.0
     """
 
     common_df: float | Array | None
     own_df: float | Array | None
 
     def __post_init__(self) -> None:
-        for rule in _DFS:
-            df = getattr(self, rule.name)
+        for name in ("common_df", "own_df"):
+            df, rule = getattr(self, name), _DF._replace(name=name)
             normal = df is None or (isinstance(df, float) and df == math.inf)
-            object.__setattr__(self, rule.name, None if normal else as_scalar(rule, df))
+            object.__setattr__(self, name, None if normal else as_scalar(rule, df))
 
     def _laws(self) -> tuple[FactorLaw, FactorLaw | None]:
         common, own = (
-            NormalLaw() if df is None else TLaw(jnp.asarray(df))
+            NormalFactorLaw() if df is None else factor_laws.StudentFactorLaw(jnp.asarray(df))
             for df in (self.common_df, self.own_df)
         )
         return common, own
 
     def _in_range(self) -> Array:
         dfs = [df for df in (self.common_df, self.own_df) if df is not None]
-        return _DFS[0].flag(jnp.array(dfs, dtype=float))
+        return _DF.flag(jnp.array(dfs, dtype=float))
 
 
 @settings_pytree
 @dataclasses.dataclass(frozen=True)
-class ShiftedGamma(_Latent):
+class ShiftedGamma(_LatentModel):
     """The Lévy model whose two parts are increments of a drift less a gamma process.
+
+    A part of variance v is (k - G) / √shape, where G is gamma with scale 1 and shape k = shape · v.
 
     Args:
         shape: The gamma's shape at variance 1. The skewness is -2 / √shape, so a large shape
             approaches the Gaussian model.
+
+    Example:
+        >>> import jaxcredit as jc
+        >>> pool = jc.Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> round(float(jc.expected_loss(pool, model=ShiftedGamma(2.0)).value), 6)  # PDs are kept.
+        1.0
     """
 
     shape: float | Array
@@ -282,7 +303,7 @@ class ShiftedGamma(_Latent):
         object.__setattr__(self, "shape", as_scalar(_SHAPE, self.shape))
 
     def _laws(self) -> tuple[FactorLaw, FactorLaw | None]:
-        return ShiftedGammaLaw(jnp.asarray(self.shape)), None
+        return factor_laws.ShiftedGammaLaw(jnp.asarray(self.shape)), None
 
     def _in_range(self) -> Array:
         return _SHAPE.flag(jnp.asarray(self.shape))

@@ -1,4 +1,4 @@
-"""The gamma variables among a model's factors, which take the first of its standard normals."""
+"""Gamma factors, such as the t copula's χ², as functions of a model's first standard normals."""
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,10 @@ from jaxcredit.numerics.variates import log_gammas, standard_normals
 
 
 def coordinates(factors: Factors, z: Array) -> tuple[Array, Array, Array]:
-    """The logs of the gammas over their means, the other normals, and each draw's log weight."""
+    """Split normals `z` into log(G / E[G]) for each gamma G, the other normals, and log weights.
+
+    The map to a gamma is approximate, and each draw's weight makes up for that.
+    """
     count = len(shapes := factors.gamma_shapes)
     if not count:
         return z[:, :0], z, jnp.zeros(len(z))

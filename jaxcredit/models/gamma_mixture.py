@@ -13,16 +13,21 @@ from jaxcredit.losses.base import Economy
 from jaxcredit.losses.poisson import Poisson
 from jaxcredit.models import gamma_axes
 from jaxcredit.models.base import Factors, Region
-from jaxcredit.models.copula import linear_reach
+from jaxcredit.models.copula import linear_range
 from jaxcredit.runtime.machine import exact_dot
 from jaxcredit.runtime.tracing import pytree
 
-# What a unit of the log default rate is worth in a probit model's threshold.
-_PROBIT = 0.4
+# The slope of Φ⁻¹(pd) in log pd, near a PD of 1%. It puts shares on the scale of a copula's
+# loadings.
+_PROBIT_SLOPE = 0.4
+# For `cap_excess`: the bisections that find the saddlepoint to about 1e-6 of itself; the trapezoid
+# rule's step and size, which reach sinh(12) = 8e4 widths out; and how far the hyperbola bends to
+# the right, where exp(-t) damps the integrand.
+_HALVINGS, _STEP, _NODES, _BEND = 24, 0.125, 96, 0.42
 
 
 class MixtureResponse(NamedTuple):
-    """Each row's rate on the constant 1, and then on each factor."""
+    """The default rate is `rates[:, 0] + rates[:, 1:] @ factors`. Capped at 1, it is the PD."""
 
     rates: Array
 
@@ -36,7 +41,7 @@ class MixtureResponse(NamedTuple):
 
     @property
     def steepness(self) -> Array:
-        return _PROBIT * self.shares.sum(axis=1)
+        return _PROBIT_SLOPE * self.shares.sum(axis=1)
 
     def probability(self, economy: Economy, dtype: Any = float) -> Array:
         rates, factors = self.rates.astype(dtype), economy.factors.astype(dtype)
@@ -61,14 +66,14 @@ class GammaFactors(Factors):
         return Economy(jnp.exp(log_gammas).T, None)
 
     def directions(self, response: MixtureResponse, frame: Array) -> Array:
-        return _PROBIT * response.shares @ (jnp.sqrt(self.variances)[:, None] * frame)
+        return _PROBIT_SLOPE * response.shares @ (jnp.sqrt(self.variances)[:, None] * frame)
 
     def pd_range(self, response: MixtureResponse, region: Region) -> tuple[Array, Array]:
         _, centre, below, above, power = region
         ends = jnp.stack([centre, centre - below, centre + above])
         middle, least, most = gamma_axes.gammas_at(self, ends)
         own, rates = response.rates[:, :1], response.rates[:, 1:]
-        fall, rise = linear_reach(rates, middle - least, most - middle, power)
+        fall, rise = linear_range(rates, middle - least, most - middle, power)
         middle = own + rates @ middle.T
         return jnp.clip(middle - fall, 0.0, 1.0), jnp.minimum(middle + rise, 1.0)
 
@@ -85,7 +90,13 @@ class PoissonFactors(GammaFactors):
 
 
 class MixedPoisson(NamedTuple):
-    """A book as jumps with intensities, rows by sectors. Sector 0 is the one with no variance."""
+    """A book as a compound Poisson sum in each sector, whose intensity a gamma factor multiplies.
+
+    Attributes:
+        loss: The size of each row's jumps.
+        intensity: Their mean number, rows by sectors.
+        variances: Of the sectors' factors. Sector 0 is the idiosyncratic one, with none.
+    """
 
     loss: Array
     intensity: Array
@@ -106,7 +117,10 @@ class MixedPoisson(NamedTuple):
 
 
 def mixed_cgf(growth: Array, variance: Array) -> Array:
-    """log E[exp(growth · Z)] for a gamma Z of mean 1. The growth may be complex."""
+    """log E[exp(g Z)] = -log(1 - variance · g) / variance, for a gamma Z of mean 1.
+
+    The `growth` g may be complex. Where variance · g is small, the logarithm's series is used.
+    """
     u = growth * variance.astype(growth.dtype)
     small, beyond = jnp.abs(u) < 1e-4, (u.real >= 1) & (u.imag == 0)
     safe, tiny = jnp.where(small | beyond, 0.5, u), jnp.where(small, u, 0.0)
@@ -122,11 +136,12 @@ def mixed_cgf(growth: Array, variance: Array) -> Array:
     return jnp.where(beyond, jnp.inf, growth * gain)
 
 
-def excess_over_one(rates: Array, variances: Array) -> Array:
+def cap_excess(rates: Array, variances: Array) -> Array:
     """E[(rate - 1)⁺] for each row: what capping a conditional PD at 1 takes off its mean.
 
-    It is the integral of exp(K(t) - t) / t² up a hyperbola through that function's saddlepoint,
-    by the trapezoid rule, which converges geometrically there.
+    With K the rate's cumulant generating function, it is ∫ exp(K(t) - t) / t² dt / 2πi. The path is
+    a hyperbola through the integrand's saddlepoint, on which the trapezoid rule converges
+    geometrically. Rows whose rate has no real chance to reach 1 get 0.
     """
     exposed = (rates[:, 1:] * variances[None]).max(axis=1) > 1e-4 * (1 - rates.sum(axis=1))
     exposed &= rates[:, 1:].sum(axis=1) > 0
@@ -147,17 +162,17 @@ def excess_over_one(rates: Array, variances: Array) -> Array:
         return jnp.where(rising, ends[0], t), jnp.where(rising, t, ends[1])
 
     # Half a unit from the pole costs a factor of 1.6 in cancellation, and keeps the rule wide.
-    saddle = lax.fori_loop(0, 24, halve, (1e-9 * pole, pole - jnp.minimum(0.5, pole / 4)))[0]
+    bracket = 1e-9 * pole, pole - jnp.minimum(0.5, pole / 4)
+    saddle = lax.fori_loop(0, _HALVINGS, halve, bracket)[0]
     curvature = (fixed[:, 1:] * scales / (1 - scales * saddle[:, None]) ** 2).sum(axis=1)
     width = jnp.minimum((curvature + 2 / saddle**2) ** -0.5, pole - saddle)
 
-    step = 0.125
-    u = step * (np.arange(96) + 0.5)
-    path = 0.42 * (np.cosh(u) - 1) + 1j * np.sinh(u), 0.42 * np.sinh(u) + 1j * np.cosh(u)
+    u = _STEP * (np.arange(_NODES) + 0.5)
+    path = _BEND * (np.cosh(u) - 1) + 1j * np.sinh(u), _BEND * np.sinh(u) + 1j * np.cosh(u)
 
     def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
         t = saddle.astype(complex) + width.astype(complex) * node[0]
         return total + (jnp.exp(log_term(t)) * node[1]).imag, None
 
     total = lax.scan(jax.checkpoint(add), jnp.zeros(len(rates)), path)[0]
-    return jnp.where(exposed, total * width * step / math.pi, 0.0)
+    return jnp.where(exposed, total * width * _STEP / math.pi, 0.0)

@@ -20,6 +20,12 @@ class Gaussian(Copula):
 
     Args:
         lgd: A random LGD such as `BetaLGD`, or a fit of one. By default each loan's is fixed.
+
+    Example:
+        >>> import jaxcredit as jc
+        >>> pool = jc.Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> round(float(jc.value_at_risk(pool, 0.999, model=Gaussian()).value))
+        16
     """
 
     def _bind(self, book: Arrays) -> tuple[Problem, Array]:

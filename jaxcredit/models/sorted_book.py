@@ -10,8 +10,11 @@ from jaxcredit.models.base import Problem
 from jaxcredit.numerics.blocks import take
 from jaxcredit.runtime.stage import hot_stage
 
-_LATTICE_SLACK = 1e-10
-# In a book of more rows, those within a fourth of an octave in loss are kept together by sector.
+# A loss is a multiple of a step if it misses by less than the first fraction of itself, which
+# allows for rounding. A step below the second fraction of the largest loss counts as no lattice.
+_LATTICE_RTOL, _FINEST_STEP = 1e-10, 1e-6
+# In a book of more rows, those with similar losses (four classes to each doubling) are ordered by
+# sector, so that a block of rows holds few sectors.
 GROUPED_FROM = 2**15
 
 
@@ -29,16 +32,16 @@ class SortedBook(NamedTuple):
 
     @classmethod
     def in_file_order(cls, problem: Problem) -> "SortedBook":
-        """Only rescaled, for the parts that do not depend on the order."""
+        """The book rescaled but neither sorted nor padded, for work that takes any order."""
         loans = problem.loans
         currency = jnp.max(jnp.where(loans.at_risk, loans.loss, 0.0))
         currency = jnp.where(currency > 0, currency, 1.0)
-        loans = loans._replace(loss=loans.loss / currency)
-        return cls(problem._replace(loans=loans), jnp.array(len(loans.loss)), currency)
+        rescaled = problem.with_loans(loss=loans.loss / currency)
+        return cls(rescaled, jnp.array(len(loans.loss)), currency)
 
     @property
     def smallest_loss(self) -> Array:
-        """As `Loans` gives it."""
+        """`Loans.smallest_loss`, in the book's units."""
         return self.problem.loans.smallest_loss
 
     @property
@@ -53,14 +56,14 @@ class SortedBook(NamedTuple):
         def reduce(state: tuple[Array, Array]) -> tuple[Array, Array]:
             step = state[0]
             remainder = jnp.abs(loss - step * jnp.round(loss / step))
-            least = jnp.min(jnp.where(remainder > _LATTICE_SLACK * loss, remainder, jnp.inf))
+            least = jnp.min(jnp.where(remainder > _LATTICE_RTOL * loss, remainder, jnp.inf))
             found = least == jnp.inf
             # The step divides the smallest loss, which keeps rounding errors from growing.
             finer = smallest / jnp.ceil(smallest / least * (1 - 1e-7))
             return jnp.where(found, step, finer), found
 
         def searching(state: tuple[Array, Array]) -> Array:
-            return ~state[1] & (state[0] > 1e-6 * loss.max())
+            return ~state[1] & (state[0] > _FINEST_STEP * loss.max())
 
         step, found = lax.while_loop(searching, reduce, (smallest, jnp.array(False)))
         return jnp.where(found, step, 0.0)
@@ -90,7 +93,11 @@ def sort_book(problem: Problem, *, length: int, counted: bool = False) -> tuple[
 
 
 def _order(loss: Array, sector: Array | None) -> Array:
-    """By falling loss, to seven digits. One integer key sorts three times as fast as a pair."""
+    """The rows by falling loss, to seven digits.
+
+    The key packs the loss's float32 bits and the row's position into one integer, which sorts three
+    times as fast as a pair. With `sector`, that replaces all but two bits of the mantissa.
+    """
     rank = 2**31 - 1 - lax.bitcast_convert_type(jnp.abs(loss).astype(jnp.float32), jnp.int32)
     if sector is not None:
         rank = rank >> 21 << 21 | sector

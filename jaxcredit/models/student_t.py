@@ -12,7 +12,7 @@ from jaxcredit.models.base import Model, Problem
 from jaxcredit.models.copula import Copula, bind_copula
 from jaxcredit.runtime.tracing import settings_pytree
 
-# Further down, the thresholds of small PDs overflow.
+# With fewer degrees of freedom, the thresholds of small PDs overflow.
 _DF = Rule(
     "df",
     lambda x: (x >= 0.25) & (x < math.inf),
@@ -31,6 +31,13 @@ class StudentT(Copula):
     Args:
         df: The degrees of freedom. They need not be whole, and may be traced.
         lgd: As for `Gaussian`. It follows Z, and not V.
+
+    Example:
+        >>> import jaxcredit as jc
+        >>> pool = jc.Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> tail = jc.tail_probability(pool, 15.0, model=StudentT(6), method=jc.MonteCarlo())
+        >>> round(float(tail.value), 2)  # Ten times that of the Gaussian copula.
+        0.01
     """
 
     df: float | Array

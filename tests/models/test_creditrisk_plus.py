@@ -10,7 +10,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import jaxcredit as jc
-from jaxcredit.models.gamma_mixture import excess_over_one
+from jaxcredit.models.gamma_mixture import cap_excess
 from tests.books import assert_covers, published
 from tests.truth import Law
 
@@ -152,7 +152,7 @@ def test_bernoulli_defaults_are_capped_and_so_is_their_mean(method):
 def test_what_the_cap_takes_off_a_pd(variance):
     pds, shape = np.array([0.003, 0.3, 0.97, 1.0]), 1 / mpmath.mpf(variance)
     # Two factors with half the PD and twice the variance each are one gamma.
-    found = excess_over_one(np.outer(pds, [0, 0.5, 0.5]), np.full(2, 2 * variance))
+    found = cap_excess(np.outer(pds, [0, 0.5, 0.5]), np.full(2, 2 * variance))
     for pd, excess in zip(pds, found, strict=True):
         tails = [mpmath.gammainc(shape + k, shape / pd, regularized=True) for k in (1, 0)]
         assert excess == pytest.approx(float(pd * tails[0] - tails[1]), abs=1e-7 * pd)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import jaxcredit as jc
-from jaxcredit.models.factor_laws import as_it_is_now
+from jaxcredit.models.factor_laws import with_snapshot
 from jaxcredit.runtime.snapshot import Snapshot
 from tests.truth import enumerate_law
 
@@ -105,12 +105,12 @@ def test_a_changed_factor_law(compilations):
 
 def test_a_pytree_s_leaves_are_data_and_all_else_that_it_reads_is_not(monkeypatch, compilations):
     cdf = jax.jit(lambda law: law.cdf(1.0, 1.0))
-    assert cdf(as_it_is_now(PytreeMixture(1.0))) == pytest.approx(stats.norm.cdf(1))
+    assert cdf(with_snapshot(PytreeMixture(1.0))) == pytest.approx(stats.norm.cdf(1))
     compilations.clear()
-    cdf(as_it_is_now(PytreeMixture(2.0)))
+    cdf(with_snapshot(PytreeMixture(2.0)))
     assert not compilations
     monkeypatch.setattr(PytreeMixture, "logistic", 1.0)
-    assert cdf(as_it_is_now(PytreeMixture())) == pytest.approx(stats.logistic.cdf(np.pi / 3**0.5))
+    assert cdf(with_snapshot(PytreeMixture())) == pytest.approx(stats.logistic.cdf(np.pi / 3**0.5))
 
 
 def test_a_changed_law_that_is_an_argument_of_the_caller_s_jit():

@@ -1,4 +1,8 @@
-"""Shortfall risk from any estimator's stop-losses, at knots that go where the answer needs them."""
+"""Shortfall risk from any estimator's stop-losses E[(L - x)⁺].
+
+The stop-loss curve fixes the law of L. It is computed at a few thresholds, the knots, and
+interpolated between them by `curve.py`. Each round adds a knot where interpolation errs most.
+"""
 
 from typing import Any, NamedTuple
 
@@ -9,13 +13,7 @@ from jax import Array
 from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.loss_functions import Shortfall
 from jaxcredit.measures.queries import Kind, Query
-from jaxcredit.methods.shortfall_risk.curve import (
-    KNOTS,
-    Interpolated,
-    Knots,
-    Range,
-    interpolated_risk,
-)
+from jaxcredit.methods.shortfall_risk.curve import Interpolated, Knots, LossRange, interpolated_risk
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import add, choose, ratio, scaled, take, zeros_like
@@ -29,9 +27,9 @@ from jaxcredit.solve.contract import Estimator, Pullback, Round, TailEstimate
 from jaxcredit.solve.driver import Solution
 
 # A failed approximation at a knot counts if the knot carries this part of the expected penalty.
-_MATERIAL = 0.05
+_MATERIAL_SHARE = 0.05
 # The gradient leaves out the intervals that carry less than this part of it.
-_NEGLIGIBLE = 1e-7
+_NEGLIGIBLE_SHARE = 1e-7
 
 
 class KnotReport(NamedTuple):
@@ -46,11 +44,11 @@ class KnotReport(NamedTuple):
         return f"{self.knots} stop-losses, such as by {self.inner.describe()}"
 
 
-class _Plan(NamedTuple):
+class KnotPlan(NamedTuple):
     """The knots so far, and the query for the next. All are found with one key."""
 
     knots: Knots
-    known: Range
+    loss_range: LossRange
     query: Query
     key: Array
 
@@ -61,9 +59,13 @@ class _Plan(NamedTuple):
 
 @pytree
 class ByStopLosses(Estimator):
-    """Adds knots until interpolation errs by less than `goal` of the value, or than the noise.
+    """Shortfall risk by interpolation between the stop-losses that `inner` estimates.
 
-    An error above `rtol` of it shows in the status.
+    Attributes:
+        inner: The estimator of one stop-loss.
+        goal: Knots are added until the interpolation error is below this fraction of the value,
+            plus the noise.
+        rtol: A whole error above this fraction of the value shows in the status.
     """
 
     inner: Estimator
@@ -75,28 +77,27 @@ class ByStopLosses(Estimator):
     def footprint(self, problem: Problem) -> Footprint:
         return self.inner.footprint(problem)
 
-    def adapt(self, book: SortedBook, query: Shortfall, key: Array) -> _Plan:
+    def adapt(self, book: SortedBook, query: Shortfall, key: Array) -> KnotPlan:
         return _first_plan(book.problem, query, key)
 
-    def evaluate(self, book: SortedBook, query: Shortfall, plan: _Plan) -> Any:
+    def evaluate(self, book: SortedBook, query: Shortfall, plan: KnotPlan) -> Any:
         """The knots with one more, the shortfall risk on them, and the new knot's report."""
         found = solve(book.problem, plan.query, self.inner, key_from(plan.key))
         return _with_knot(query, plan, found._replace(estimate=found.estimate.point))
 
-    def read(self, book: SortedBook, query: Any, plan: _Plan, evaluation: Any) -> TailEstimate:
+    def read(self, book: SortedBook, query: Any, plan: KnotPlan, evaluation: Any) -> TailEstimate:
         knots, curve, report = evaluation
         point, status = query.at_root(curve.root)
         part = jnp.where(knots.stop_loss > 0, jnp.abs(curve.by_knot) * knots.stop_loss, 0.0)
-        failed = (knots.status == int(Status.APPROXIMATION_FAILED)) & (
-            part > _MATERIAL * part.sum()
-        )
+        material = part > _MATERIAL_SHARE * part.sum()
+        failed = (knots.status == int(Status.APPROXIMATION_FAILED)) & material
         return TailEstimate(
             point,
             # All knots share one key, so their errors may well add up.
             noise=jnp.sum(jnp.where(knots.error > 0, jnp.abs(curve.by_knot) * knots.error, 0.0)),
             state=(curve, plan.key),
             report=KnotReport(query.active * (jnp.sum(knots.loss < jnp.inf) - 1), report),
-            bias=jnp.linalg.norm(jnp.hypot(curve.gaps, curve.lumps)),
+            bias=jnp.linalg.norm(jnp.hypot(curve.interpolation_error, curve.atom_error)),
             tolerance=self.rtol * query.tolerance_scale(point, knots.stop_loss[0]),
             status=jnp.maximum(status, unless(Status.APPROXIMATION_FAILED, ~failed.any())),
             slope=curve.root.slopes,
@@ -104,16 +105,20 @@ class ByStopLosses(Estimator):
 
     def refine(self, book: SortedBook, query: Any, last: Round, threshold: Any) -> tuple[Any, Any]:
         plan, (knots, curve, _), estimate = last
-        gaps = jnp.where(jnp.isnan(curve.split), 0.0, jnp.nan_to_num(curve.gaps, nan=jnp.inf))
-        bearable = self.goal / self.rtol * estimate.tolerance + estimate.noise
-        more = (jnp.linalg.norm(gaps) > bearable) & (knots.loss[-1] == jnp.inf)
-        onward = _stop_loss_at(curve.split[jnp.argmax(gaps)], more)
-        return plan._replace(knots=knots, query=onward), more & (curve.root.miss == 0)
+        errors = jnp.nan_to_num(curve.interpolation_error, nan=jnp.inf)
+        errors = jnp.where(jnp.isnan(curve.split), 0.0, errors)
+        allowed = self.goal / self.rtol * estimate.tolerance + estimate.noise
+        more = (jnp.linalg.norm(errors) > allowed) & (knots.loss[-1] == jnp.inf)
+        onward = _stop_loss_at(curve.split[jnp.argmax(errors)], more)
+        return plan._replace(knots=knots, query=onward), more & (curve.root.no_root == 0)
 
     def pullback(
         self, book: SortedBook, query: Any, estimate: TailEstimate, exposures_only: bool
     ) -> Pullback:
-        """One stop-loss for each interval. On a lattice, the gradient jumps at the knots."""
+        """A weighted sum of the gradients of one stop-loss inside each interval.
+
+        The knots themselves would not do, since on a lattice the gradient jumps there.
+        """
         problem, (curve, key) = book.problem, estimate.state
 
         def turn(total: _Sum) -> _Sum:
@@ -131,33 +136,34 @@ def _stop_loss_at(loss: Array, active: Array) -> Query:
 
 
 @stage
-def _first_plan(problem: Problem, query: Shortfall, key: Array) -> _Plan:
+def _first_plan(problem: Problem, query: Shortfall, key: Array) -> KnotPlan:
+    """The knot at 0, where the stop-loss is E[L]. The next is near E[L | L > 0]."""
     loans, book = problem.loans, SortedBook.in_file_order(problem)
     step, total = book.lattice_step * book.currency, loans.largest_loss
-    known = Range(step, book.currency, jnp.where(loans.is_bounded, total, jnp.inf))
-    mean, zeros = loans.expected_losses.sum(), jnp.zeros(KNOTS)
+    loss_range = LossRange(step, book.currency, jnp.where(loans.is_bounded, total, jnp.inf))
+    mean = loans.expected_losses.sum()
     any_loss = jnp.minimum(loans.number @ (loans.pd * loans.at_risk), 1.0)
-    knots = Knots(zeros + jnp.inf, zeros, zeros, zeros, zeros, zeros.astype(int))
-    first = jnp.minimum(ratio(mean, any_loss), known.total / 2)
+    first = jnp.minimum(ratio(mean, any_loss), loss_range.total / 2)
     first = jnp.where(step > 0, jnp.ceil(ratio(first, step)) * step, first)
-    knots = knots.with_one_more(0.0, mean, any_loss, 0.0, 0.0, 0)
-    return _Plan(knots, known, _stop_loss_at(first, query.active), words_of(key))
+    knots = Knots.empty().with_one_more(0.0, mean, any_loss, 0.0, 0.0, 0)
+    return KnotPlan(knots, loss_range, _stop_loss_at(first, query.active), words_of(key))
 
 
 @hot_stage
-def _with_knot(query: Shortfall, plan: _Plan, found: Solution) -> tuple[Knots, Interpolated, Any]:
+def _with_knot(
+    query: Shortfall, plan: KnotPlan, found: Solution
+) -> tuple[Knots, Interpolated, Any]:
     found = take(found, 0)
     value, tail = choose(found.value > 0, (found.value, jnp.maximum(-found.slope, 0.0)), (0.0, 0.0))
     # The point is in the inner estimator's units.
     density = found.estimate.density * ratio(found.estimate.threshold, plan.threshold)
-    knots = plan.knots.with_one_more(
-        plan.threshold, value, tail, density, found.error, found.status
-    )
-    return knots, interpolated_risk(query, knots, plan.known), found.report
+    knot = plan.threshold, value, tail, density, found.error, found.status
+    knots = plan.knots.with_one_more(*knot)
+    return knots, interpolated_risk(query, knots, plan.loss_range), found.report
 
 
 class _Sum(NamedTuple):
-    """A gradient so far, the parts still to come, and the query for the largest of them."""
+    """The gradient so far, the weights of the intervals left, and the query for the heaviest."""
 
     gradient: Problem
     parts: Array
@@ -166,10 +172,9 @@ class _Sum(NamedTuple):
 
     @classmethod
     def of(cls, gradient: Problem, parts: Array, curve: Interpolated) -> "_Sum":
-        running = parts.max() > _NEGLIGIBLE * curve.by_centre.sum()
-        return cls(
-            gradient, parts, _stop_loss_at(curve.centre[jnp.argmax(parts)], running), running
-        )
+        running = parts.max() > _NEGLIGIBLE_SHARE * curve.by_centre.sum()
+        next_query = _stop_loss_at(curve.centre[jnp.argmax(parts)], running)
+        return cls(gradient, parts, next_query, running)
 
 
 @stage

@@ -31,16 +31,18 @@ from jaxcredit.runtime.stage import hot_stage, stage
 from jaxcredit.runtime.tracing import pytree, static_field
 from jaxcredit.solve.contract import Estimator, Pullback, Round, TailEstimate
 
-# Under `Auto` the draws grow fourfold until the noise is a quarter of the tolerance, or until they
-# would take more than so many rows times draws. A draw itself costs as much as the last number.
-_GROWTH, _MOST_WORK, _DRAW_ROWS = 4, 1e9, 250
-# The integral's relative error is held below this, whatever `rtol` allows, to keep it near normal.
+# Under `Auto` the draws grow by this factor, until the noise is below the tolerance over the same.
+_GROWTH = 4
+# They also stop at so many conditional PD evaluations. A draw's overhead counts as so many rows.
+_MOST_WORK, _DRAW_ROWS = 1e9, 250
+# The integral's relative error is held below this, whatever `rtol` allows, so that its logarithm is
+# nearly linear in it and the error bar holds.
 _LARGEST_ERROR = 0.1
 # Bytes for each row and node of a block, and for the search for modes.
 _CELL_BYTES, _FIXED_BYTES = 150.0, 2e7
 
 
-class _Plan(NamedTuple):
+class MeshPlan(NamedTuple):
     """A mesh around the integrand's modes.
 
     Attributes:
@@ -53,6 +55,7 @@ class _Plan(NamedTuple):
     radius: Array
 
     def values(self, problem: Problem, beta: Array, block: Array, terms: int | None) -> Array:
+        """Each node's term exp(ψ(β) - threshold), times its weight, in one block of the mesh."""
         nodes = self.mesh.nodes(problem.factors, block)
         economy, log_weight = from_normals(problem.factors, nodes.normals)
         cgf = conditional_cgf(problem.loans, problem.loans.given(economy), beta, terms)
@@ -76,10 +79,10 @@ class ExponentialIntegral(Estimator):
     def footprint(self, problem: Problem) -> Footprint:
         return Footprint(WIDTH * _CELL_BYTES * len(problem.loans.loss) + _FIXED_BYTES)
 
-    def adapt(self, book: SortedBook, query: Shortfall, key: Array) -> _Plan:
+    def adapt(self, book: SortedBook, query: Shortfall, key: Array) -> MeshPlan:
         return _first_plan(self, book.problem, query, key)
 
-    def evaluate(self, book: SortedBook, query: Shortfall, plan: _Plan) -> tuple[Array, Array]:
+    def evaluate(self, book: SortedBook, query: Shortfall, plan: MeshPlan) -> tuple[Array, Array]:
         """The integral and its derivative in β; and the mesh's tally of errors."""
         problem, mesh = book.problem, plan.mesh
 
@@ -91,7 +94,7 @@ class ExponentialIntegral(Estimator):
         empty = jnp.zeros(2), mesh.empty_sums(1)
         return problem.loans.machine.share_out(0, query.active * mesh.blocks, add_block, empty)
 
-    def read(self, book: SortedBook, query: Any, plan: _Plan, evaluation: Any) -> TailEstimate:
+    def read(self, book: SortedBook, query: Any, plan: MeshPlan, evaluation: Any) -> TailEstimate:
         ((total, slope), tally), beta, mesh = evaluation, query.parameter, plan.mesh
         point = query.exponential_point(plan.threshold + jnp.log(total))
         noise, left_out, tolerance = mesh.errors(tally)[0] / total, jnp.zeros(()), mesh.rtol
@@ -122,9 +125,8 @@ class ExponentialIntegral(Estimator):
         mesh = dataclasses.replace(plan.mesh, blocks=_GROWTH * plan.mesh.blocks)
         usual = _MOST_WORK / (len(book.problem.loans.loss) + _DRAW_ROWS)
         affordable = mesh.size <= self.budget.most_draws(usual)
-        return plan._replace(mesh=mesh), affordable & (
-            _GROWTH * estimate.noise > estimate.tolerance
-        )
+        too_noisy = _GROWTH * estimate.noise > estimate.tolerance
+        return plan._replace(mesh=mesh), affordable & too_noisy
 
     def pullback(
         self, book: SortedBook, query: Any, estimate: TailEstimate, exposures_only: bool
@@ -133,22 +135,23 @@ class ExponentialIntegral(Estimator):
 
 
 @stage
-def _first_plan(estimator: ExponentialIntegral, problem: Problem, query: Any, key: Array) -> _Plan:
+def _first_plan(
+    estimator: ExponentialIntegral, problem: Problem, query: Any, key: Array
+) -> MeshPlan:
     pilot_key, key = jax.random.split(key)
     mixture, height = exponential_mixture(problem, query.parameter, estimator.terms, pilot_key)
     integrator: Any = estimator.integrator
     if estimator.budget is not None:
         allowed = jnp.floor(estimator.budget.most_draws(MAX_POINTS) / ROUND) * ROUND
-        integrator = dataclasses.replace(
-            integrator, samples=jnp.minimum(integrator.samples, allowed)
-        )
+        samples = jnp.minimum(integrator.samples, allowed)
+        integrator = dataclasses.replace(integrator, samples=samples)
     radius = jnp.max(jnp.where(mixture.least_share > 0, mixture.location, 0.0))
-    return _Plan(integrator._mesh_from(mixture, key), height, radius)
+    return MeshPlan(integrator._mesh_from(mixture, key), height, radius)
 
 
 @hot_stage
 def _pullback(
-    problem: Problem, query: Shortfall, plan: _Plan, total: Array, *, terms: int | None
+    problem: Problem, query: Shortfall, plan: MeshPlan, total: Array, *, terms: int | None
 ) -> Pullback:
     def add_block(i: Array, gradient: Problem) -> Problem:
         pull = jax.vjp(lambda p: plan.values(p, query.parameter, i, terms).sum(), problem)[1]

@@ -9,7 +9,7 @@ from jaxcredit.models.base import Loans
 from jaxcredit.numerics.blocks import ratio
 from jaxcredit.numerics.special import quick_log
 
-# Equal steps in the logarithm: 0.014% each when the book is 1e8 times its smallest loss.
+# The bins are equal steps in log loss: 0.014% wide if the largest loss is 1e8 times the smallest.
 _BINS = 2**17
 
 
@@ -28,29 +28,30 @@ class Histogram(NamedTuple):
 
     @classmethod
     def empty(cls, cuts: int) -> "Histogram":
-        """No losses, with room for this many further cuts."""
+        """An empty histogram, with one more bin for each of `cuts` thresholds."""
         size = _BINS + cuts + 2
         return cls(jnp.zeros((size, 4)), jnp.full((size, 2), -jnp.inf))
 
     def add(self, losses: Array, weights: Array, loans: Loans, cuts: Array) -> "Histogram":
-        """Record the losses that have a weight. No bin reaches across any of the `cuts`."""
+        """Record the losses that have a weight. No bin straddles any of the thresholds `cuts`."""
         smallest = loans.smallest_loss
         place = quick_log(losses / smallest) * ratio(1.0, jnp.log(loans.largest_loss / smallest))
         index = jnp.where(losses > 0, 1 + jnp.clip(place, 0, 1) * _BINS, 0).astype(int)
         index += jnp.sum(losses[:, None] > cuts[None], axis=1)
         index = jnp.where(weights > 0, index, len(self.sums))
         terms = jnp.stack([jnp.ones_like(weights), weights, weights**2, weights * losses], axis=1)
-        return Histogram(
-            self.sums.at[index].add(terms, mode="drop"),
-            self.ends.at[index].max(jnp.stack([-losses, losses], axis=1), mode="drop"),
-        )
+        ends = self.ends.at[index].max(jnp.stack([-losses, losses], axis=1), mode="drop")
+        return Histogram(self.sums.at[index].add(terms, mode="drop"), ends)
 
 
 class Bins(NamedTuple):
     """A finished histogram. Masses estimate probabilities, and losses are 0 in an empty bin.
 
     Attributes:
+        counts: The number of scenarios in each bin.
+        mass: The sum of their weights, over the number of draws.
         squares: The sum of the squared masses of a bin's scenarios.
+        low: Their least loss. `centre` is their weighted mean, and `high` their greatest.
         above: The mass of all later bins.
     """
 
@@ -65,10 +66,8 @@ class Bins(NamedTuple):
     @classmethod
     def of(cls, histogram: Histogram, draws: Array) -> "Bins":
         counts, weight, squares, total = histogram.sums.T
-        low, high = (
-            jnp.where(counts > 0, -histogram.ends[:, 0], 0.0),
-            jnp.maximum(histogram.ends[:, 1], 0.0),
-        )
+        low = jnp.where(counts > 0, -histogram.ends[:, 0], 0.0)
+        high = jnp.maximum(histogram.ends[:, 1], 0.0)
         centre, each = jnp.clip(ratio(total, weight), low, high), ratio(1.0, draws)
         above = jnp.append(lax.cumsum(weight, reverse=True)[1:], 0.0) * each
         return cls(counts, weight * each, squares * each**2, low, centre, high, above)

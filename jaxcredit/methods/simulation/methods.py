@@ -36,11 +36,21 @@ class Sampler(Method):
 class MonteCarlo(Sampler):
     """Plain simulation of the factors and of every default: slow, and simple enough to trust.
 
-    One sample serves every level or loss of a call. The same key gives the same scenarios for
-    every measure, and a larger sample extends a smaller one.
+    A tail probability p has the standard error √(p (1 - p) / samples). One sample serves every
+    level or loss of a call. The same key gives the same scenarios for every measure, and a larger
+    sample extends a smaller one.
 
     Args:
         samples: The number of scenarios.
+        devices: Those that share the work: "all", a number of them, or a list of them.
+        precision: "float64", or "float32" for the work on each obligor and draw.
+        memory: The budget on each device, in bytes or as in "2GB".
+
+    Example:
+        >>> import jaxcredit as jc
+        >>> pool = jc.Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> round(float(jc.tail_probability(pool, 5.0, method=MonteCarlo()).value), 2)
+        0.03
     """
 
     def _for_tail(self, problem: Problem) -> Estimator:
@@ -56,11 +66,24 @@ class MonteCarlo(Sampler):
 class Direct(Sampler):
     """Glynn's one-pass quantile sampler (Li, 2009, sections 3.3 and 4.3).
 
-    The twist follows from the level alone, so no pilot is run. Under a copula the factors are not
-    shifted, which suits weakly correlated books only. Under CreditRisk+ they are twisted too.
+    With ψ the conditional cumulant generating function, the PDs are twisted by the θ that solves
+
+        θ ψ'(θ) - ψ(θ) = -log(1 - level)
+
+    so no pilot is run. Under a copula the factors are not shifted, which suits weakly correlated
+    books only. Under CreditRisk+ they are twisted too.
 
     Args:
-        samples: The number of scenarios.
+        samples: The number of scenarios for each level or loss.
+        devices: Those that share the work: "all", a number of them, or a list of them.
+        precision: "float64", or "float32" for the work on each obligor and draw.
+        memory: The budget on each device, in bytes or as in "2GB".
+
+    Example:
+        >>> import jaxcredit as jc
+        >>> pool = jc.Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> round(float(jc.tail_probability(pool, 5.0, method=Direct()).value), 2)
+        0.03
     """
 
     def _for_tail(self, problem: Problem) -> Estimator:
@@ -91,13 +114,27 @@ class _Shifting(Sampler):
 class TwoStep(_Shifting):
     """Glasserman and Li's importance sampling (Li, 2009, sections 3.2 and 4.2).
 
+    The factors are drawn around a mean shift. Given them, the PD p of an obligor that loses c is
+    twisted to p exp(θc) / (1 + p (exp(θc) - 1)). A scenario's weight is the factors' likelihood
+    ratio times exp(ψ(θ) - θL), where ψ is the conditional cumulant generating function.
+
     Args:
         samples: The number of scenarios for each level or loss.
         shift: Whether to shift the factors toward each cause of loss. The t copula's scale is
             shifted as in Sak (2010), eqs. 4.3 to 4.5.
         twist: Whether to twist the PDs given the factors, so that the mean loss is the threshold.
-        objective: What a shift is found on: the "tail-bound" or the "normal" approximation.
+        objective: What stands for P(L > x | factors) in the search for a shift: the Chernoff
+            "tail-bound", or the "normal" approximation.
         stratify: Whether to draw the factors in sets of 16 that are stratified along the shifts.
+        devices: Those that share the work: "all", a number of them, or a list of them.
+        precision: "float64", or "float32" for the work on each obligor and draw.
+        memory: The budget on each device, in bytes or as in "2GB".
+
+    Example:
+        >>> import jaxcredit as jc
+        >>> pool = jc.Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> round(float(jc.value_at_risk(pool, 0.999, method=TwoStep(10_000)).value))
+        16
     """
 
     twist: bool = static_field(True)
@@ -116,9 +153,18 @@ class GeometricShortcut(_Shifting):
 
     Args:
         samples: The number of factor draws for each level or loss.
-        shift: As for `TwoStep`.
-        objective: As for `TwoStep`.
-        stratify: As for `TwoStep`.
+        shift: Whether to shift the factors toward each cause of loss, as `TwoStep` does.
+        objective: What the shifts are found on: the "normal" approximation or the "tail-bound".
+        stratify: Whether to draw the factors in sets of 16 that are stratified along the shifts.
+        devices: Those that share the work: "all", a number of them, or a list of them.
+        precision: "float64", or "float32" for the work on each obligor and draw.
+        memory: The budget on each device, in bytes or as in "2GB".
+
+    Example:
+        >>> import jaxcredit as jc
+        >>> pool = jc.Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
+        >>> round(float(jc.tail_probability(pool, 5.0, method=GeometricShortcut(10_000)).value), 2)
+        0.03
     """
 
     objective: str = static_field(OBJECTIVES[1])

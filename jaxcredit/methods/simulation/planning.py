@@ -18,23 +18,30 @@ from jaxcredit.proposals.poisson_approximation import poisson_score
 from jaxcredit.proposals.twisting import twist_for
 
 OBJECTIVES = "tail-bound", "normal"
-_CLIMBED = 4
-_CLIMBED_ROWS = 2048
-_PILOT = 2048
-# The last component is not shifted. It bounds the weights wherever the others miss.
-_UNSHIFTED = 1 / 64
-# Shifts that are no cause of their own are kept if together they cut the second moment by this.
+# To bound the planning's cost, only so many shifts are moved to an exact mode, on a book thinned to
+# so many rows, and the mixture is fitted to a pilot of so many factor draws.
+_MODES, _MODE_ROWS, _PILOT_DRAWS = 4, 2048, 2048
+# The mixture's last component is not shifted. Its least share bounds the factors' likelihood ratio
+# by 64 wherever the shifts miss. It starts with a larger one, so that the pilot sees the centre.
+_DEFENSIVE_SHARE, _FIRST_DEFENSIVE_SHARE = 1 / 64, 0.1
+# Each cause of loss keeps this share, even if the pilot saw nothing there.
+_LEAST_SHARE = 0.01
+# The other shifts are kept only if together they cut the second moment by this factor.
 _WORTH_KEEPING = 1.5
-# This part of the draws is dealt evenly to the strata, whatever the pilot saw.
-_EVENLY = 0.25
+# The shares take so many fixed-point steps. Once they have settled for the second number of steps,
+# those below the third number are dropped, and the rest adjust.
+_SHARE_STEPS, _SETTLING_STEPS, _DROPPED_SHARE = 30, 20, 0.005
+# This part of the draws is spread evenly over the strata, in case the pilot missed something.
+_EVEN_SHARE = 0.25
 
 
 def shifts_toward(
     problem: Problem, loss: Array, level: Array, key: Array, objective: str
 ) -> tuple[Shifts, Array]:
-    """A shift for each cause of a loss beyond `loss`, and that loss.
+    """A mixture of shifts toward the event L > `loss`, and the loss that it aims at.
 
-    If it is NaN, a rough quantile at `level` stands in.
+    There is a shift for each cause of such a loss, that is, each local mode in the factors. If
+    `loss` is NaN, a rough quantile at `level` stands in for it.
     """
     book = SortedBook.in_file_order(problem)
     scaled, no = book.problem, jnp.array(False)
@@ -46,39 +53,39 @@ def shifts_toward(
 
     order = jnp.argsort(-(mixture.share + 2 * (mixture.least_share > 0))[:-1])
     starts, share = (mixture.direction * mixture.location[:, None])[order], mixture.share[order]
-    scaled = mean_shift.at_most(scaled, _CLIMBED_ROWS)
+    scaled = mean_shift.at_most(scaled, _MODE_ROWS)
     location = _location_of(problem, starts)
-    found = _modes(scaled, x, location[:_CLIMBED], objective)
+    found = _modes(scaled, x, location[:_MODES], objective)
     is_cause = mixture.least_share[order] > 0
-    location = location.at[:_CLIMBED].set(
-        jnp.where(is_cause[: len(found), None], found, location[:_CLIMBED])
-    )
-    least = jnp.append(0.01 * is_cause, _UNSHIFTED)
-    share = jnp.append(share, 0.1)
+    found = jnp.where(is_cause[: len(found), None], found, location[:_MODES])
+    location = location.at[:_MODES].set(found)
+    least = jnp.append(_LEAST_SHARE * is_cause, _DEFENSIVE_SHARE)
+    share = jnp.append(share, _FIRST_DEFENSIVE_SHARE)
     broad = Shifts.of(jnp.vstack([location, 0 * location[0]]), share)
-    return _fitted(sample, broad, x, least, key), x * book.currency
+    return _fit_to_pilot(sample, broad, x, least, key), x * book.currency
 
 
 def shifts_for_exponential(problem: Problem, beta: Array) -> Shifts:
     """A shift for each mode of E[exp(beta L) | factors]: Li (2009), section 3.2.2.2."""
     points, heights = modes.exponential_modes(problem, beta, None)
+    # Modes below exp(-20) of the highest are dropped. The others get a share of at least about 2%.
     share = jnp.where(heights > heights[0] - 20, jnp.exp(heights - heights[0]) + 0.02, 0.0)
-    share = jnp.append((1 - _UNSHIFTED) * share / share.sum(), _UNSHIFTED)
+    share = jnp.append((1 - _DEFENSIVE_SHARE) * share / share.sum(), _DEFENSIVE_SHARE)
     return Shifts.of(jnp.vstack([_location_of(problem, points), 0 * points[0]]), share)
 
 
 def joint_theta(problem: Problem, loss: Array, rate: Array) -> Array:
-    """The mixed Poisson twist to the mean `loss` or else the `rate`: Li's eqs. 4.6 and 4.12."""
+    """The twist θ of a mixed Poisson loss with the cgf K: Li (2009), eqs. 4.6 and 4.12.
+
+    It solves K'(θ) = `loss`, or if that is NaN, θ K'(θ) - K(θ) = `rate`.
+    """
     book = problem.closed_form
     unit = 1 / jnp.max(jnp.where(problem.loans.at_risk, book.loss, 1e-300))
 
     def gap(t: Array) -> Array:
         cgf, mean = jax.jvp(book.cgf, (t * unit,), (jnp.ones(()),))
-        value = jnp.where(
-            jnp.isnan(loss),
-            t * unit * mean - cgf - rate,
-            jnp.log(mean / jnp.nan_to_num(loss, nan=1.0)),
-        )
+        by_mean = jnp.log(mean / jnp.nan_to_num(loss, nan=1.0))
+        value = jnp.where(jnp.isnan(loss), t * unit * mean - cgf - rate, by_mean)
         return jnp.where(cgf < jnp.inf, value, jnp.inf)
 
     def residual(t: Array) -> tuple[Array, Array]:
@@ -96,7 +103,7 @@ def joint_shifts(problem: Problem, theta: Array) -> Shifts:
 
 
 def _location_of(problem: Problem, z: Array) -> Array:
-    """The tilts whose means lie at these normals."""
+    """`Shifts.location` for the tilted laws whose means lie at the normals `z`."""
     return jnp.hstack(coordinates(problem.factors, z)[:2])
 
 
@@ -129,13 +136,13 @@ def _modes(problem: Problem, x: Array, starts: Array, objective: str) -> Array:
     return point.at[:, :count].set(point[:, :count] / jnp.sqrt(shapes) + jnp.log(shapes / powers))
 
 
-def _fitted(sample: Problem, broad: Shifts, x: Array, least: Array, key: Array) -> Shifts:
-    """The shares, and then the allocation, that make the second moment least on a pilot."""
+def _fit_to_pilot(sample: Problem, broad: Shifts, x: Array, least: Array, key: Array) -> Shifts:
+    """The shares, and then the draws for each stratum, with the least second moment on a pilot."""
     loans, keys = sample.loans, jax.random.split(key)
 
     def pilot(shifts: Shifts, key: Array) -> tuple[Array, Array]:
-        """Each draw's term in that moment is the first over the square of a mix of the second."""
-        log_gammas, normals, log_weight = shifts.points(sample.factors, key, _PILOT, STRATA)
+        """A draw's term in that moment is mass / (densities @ shares)². Returns those two."""
+        log_gammas, normals, log_weight = shifts.points(sample.factors, key, _PILOT_DRAWS, STRATA)
         moments = loans.moments(loans.given(sample.factors.state(log_gammas, normals)))
         tail = normal_cdf(-poisson_score(*moments, x))
         logs = shifts.log_densities(sample.factors, log_gammas, normals)
@@ -150,14 +157,16 @@ def _fitted(sample: Problem, broad: Shifts, x: Array, least: Array, key: Array) 
     def improve(step: Array, shares: Array) -> Array:
         gain = (mass[None] / (shares @ densities.T + 1e-100) ** 2) @ densities
         shares *= jnp.sqrt(gain) / jnp.sum(shares * jnp.sqrt(gain), axis=1, keepdims=True)
-        shares = jnp.maximum(jnp.where((step < 20) | (shares > 0.005), shares, 0.0), least[None])
+        kept = (step < _SETTLING_STEPS) | (shares > _DROPPED_SHARE)
+        shares = jnp.maximum(jnp.where(kept, shares, 0.0), least[None])
         return shares / shares.sum(axis=1, keepdims=True)
 
     starts = jnp.stack([jnp.where(least > 0, broad.share, 0.0), broad.share])
-    shares = lax.fori_loop(0, 30, improve, starts)
+    shares = lax.fori_loop(0, _SHARE_STEPS, improve, starts)
     moments = (1 / (shares @ densities.T + 1e-100)) @ mass
     shifts = broad._replace(share=shares[(moments[0] > _WORTH_KEEPING * moments[1]).astype(int)])
 
     mass, densities = pilot(shifts, keys[1])
     sizes = jnp.sqrt((mass / (densities @ shifts.share) ** 2).reshape(-1, STRATA).sum(axis=0))
-    return shifts._replace(allocation=_EVENLY / STRATA + (1 - _EVENLY) * sizes / sizes.sum())
+    allocation = _EVEN_SHARE / STRATA + (1 - _EVEN_SHARE) * sizes / sizes.sum()
+    return shifts._replace(allocation=allocation)

@@ -9,12 +9,12 @@ from jax import Array
 from jaxcredit.measures.loss_functions import Shortfall
 from jaxcredit.measures.queries import ROUNDING, StandardDeviation
 from jaxcredit.methods.simulation.histogram import Bins
-from jaxcredit.methods.simulation.run import Probes, Run, RunPlan, simulate
-from jaxcredit.methods.simulation.scheme import Change, Scheme
+from jaxcredit.methods.simulation.run import Run, RunPlan, Statistics, simulate
+from jaxcredit.methods.simulation.scheme import Scheme, Tilting
 from jaxcredit.methods.simulation.sensitivity import pull_scenarios
 from jaxcredit.methods.simulation.shifted import STRATA
 from jaxcredit.methods.simulation.summary import SampleReport, WeightedSample, summarize
-from jaxcredit.methods.simulation.targeting import Target, change_for, first_target, next_target
+from jaxcredit.methods.simulation.targeting import Target, first_target, next_target, tilting_for
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.runtime.control import repeat
@@ -24,7 +24,8 @@ from jaxcredit.runtime.tracing import pytree, static_field
 from jaxcredit.solve.contract import Estimator, Pullback, TailEstimate
 from jaxcredit.solve.driver import solve_from
 
-# A pilot run has this part of the samples, and at least so many.
+# A pilot run takes one in so many of the samples, which keeps all pilots together to about an
+# eighth of the main run. It takes at least the second number, to have a tail to read.
 _PILOT_SHARE, _LEAST_PILOT = 64, 2048
 # Bytes for each row (the groups' sums for contributions), for the histogram, for each factor (the
 # search for shifts), and for each row and draw of a block.
@@ -36,7 +37,10 @@ class Simulation(Estimator):
     """Simulates every default, under a change of measure of its own for each query.
 
     Attributes:
-        objective: What the shifts of the factors are found on, if there are any.
+        samples: The number of factor draws.
+        name: The method's, for the report.
+        scheme: Which variance reductions are used.
+        objective: One of `OBJECTIVES`, or None if the factors are not shifted.
     """
 
     samples: Any
@@ -49,23 +53,22 @@ class Simulation(Estimator):
     def footprint(self, problem: Problem) -> Footprint:
         fixed = _ROW_BYTES * len(problem.loans.loss) + _FACTOR_BYTES * problem.factors.dimension
         per_cell = _CELL_BYTES * problem.loans.marginal.relative_memory
-        return Footprint(
-            _FIXED_BYTES + fixed, per_cell, STRATA * self.scheme.cells_per_draw(problem)
-        )
+        least_cells = STRATA * self.scheme.cells_per_draw(problem)
+        return Footprint(_FIXED_BYTES + fixed, per_cell, least_cells)
 
     def adapt(self, book: SortedBook, query: Any, key: Array) -> RunPlan:
-        """After as many pilot runs as it takes to find the threshold."""
+        """The main run's plan, after as many pilot runs as it takes to locate the threshold."""
 
         def plan(target: Target, pilot: bool) -> RunPlan:
             side = _side_key(key, target)
-            change = change_for(query, target, book.problem, side, self.objective, self.scheme)
-            return _run_plan(self, query, target, change, side if pilot else key, pilot=pilot)
+            tilt = tilting_for(query, target, book.problem, side, self.objective, self.scheme)
+            return _run_plan(self, query, target, tilt, side if pilot else key, pilot=pilot)
 
         def pilot(target: Target) -> Target:
             first = plan(target, True)
             found = solve_from(self, book, query, first).estimate
-            assert first.change is not None
-            return next_target(query, target, first.change, found.point, found.status)
+            assert first.tilt is not None
+            return next_target(query, target, first.tilt, found.point, found.status)
 
         target = first_target(query, piloted=not self.scheme.direct)
         if not isinstance(query, StandardDeviation):
@@ -78,7 +81,7 @@ class Simulation(Estimator):
     def read(self, book: SortedBook, query: Any, plan: RunPlan, evaluation: Run) -> TailEstimate:
         bins, draws = Bins.of(evaluation.histogram, plan.samples), query.active * plan.samples
         shifts = jnp.array(0)
-        if plan.change is not None and (proposal := plan.change.shifts) is not None:
+        if plan.tilt is not None and (proposal := plan.tilt.shifts) is not None:
             shifts = jnp.sum((proposal.share > 0) & proposal.location.any(axis=1))
         scenarios = jnp.maximum(bins.counts.sum().astype(int), draws)
         report = SampleReport(self.name, draws, scenarios, shifts, None)
@@ -106,7 +109,7 @@ class PlainSimulation(Simulation):
 
 @stage
 def _side_key(key: Array, target: Target) -> Array:
-    """For a search for shifts, or a pilot. The main run's blocks count up from 0."""
+    """The key for a search for shifts or a pilot, apart from the main run's, which count from 0."""
     return jax.random.fold_in(key, 2**32 - 1 - target.pilots)
 
 
@@ -119,16 +122,17 @@ def _plain_plan(queries: Any, samples: int, key: Array) -> RunPlan:
 
 @stage
 def _run_plan(
-    simulation: Simulation, query: Any, target: Target, change: Change, key: Array, *, pilot: bool
+    simulation: Simulation, query: Any, target: Target, tilt: Tilting, key: Array, *, pilot: bool
 ) -> RunPlan:
     size, scheme = jnp.asarray(simulation.samples).astype(int), simulation.scheme
     size = jnp.maximum(size // _PILOT_SHARE, _LEAST_PILOT) if pilot else size
     size = -(-size // scheme.strata) * scheme.strata * query.active
-    loss = jnp.where(jnp.isnan(target.loss), change.aim, target.loss)
-    probes = Probes(loss * (1 + ROUNDING), loss, query if isinstance(query, Shortfall) else None)
+    loss = jnp.where(jnp.isnan(target.loss), tilt.target_mean, target.loss)
+    shortfall = query if isinstance(query, Shortfall) else None
+    statistics = Statistics(loss * (1 + ROUNDING), loss, shortfall)
     if query.is_tail_measure:
-        probes = probes._replace(cut=jnp.where(query.at_level, probes.cut, query.cut))
+        statistics = statistics._replace(cut=jnp.where(query.at_level, statistics.cut, query.cut))
     elif isinstance(query, StandardDeviation):
-        probes = probes._replace(loss=query.argument)
-    key = jax.random.key_data(key)
-    return RunPlan(change, key, size, probes.cut[None], probes if scheme.clustered else None)
+        statistics = statistics._replace(loss=query.argument)
+    key, cuts = jax.random.key_data(key), statistics.cut[None]
+    return RunPlan(tilt, key, size, cuts, statistics if scheme.clustered else None)

@@ -1,4 +1,4 @@
-"""What tells the samplers apart, and the block of scenarios that follows from it."""
+"""One block of scenarios: the factor draws, the defaults given them, and their weights."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -13,14 +13,23 @@ from jaxcredit.models.base import Loans, Problem
 from jaxcredit.models.gamma_axes import draw_economy
 from jaxcredit.proposals.twisting import Twisted, twist_for
 
+# A block on a CPU has about so many rows times stratified sets, to stay in the cache. It has at
+# least 4 sets, since fewer than 64 draws do not fill the vector units.
+_CACHED_CELLS, _LEAST_SETS = 2**14, 4
+# The most sets in a block: on an accelerator, on a CPU, and on a CPU with inner replications, each
+# of which holds a loss.
+_MOST_SETS, _MOST_CPU_SETS, _MOST_INNER_SETS = 4096, 64, 32
+
 
 @dataclasses.dataclass(frozen=True)
 class Scheme:
     """The fixed settings of a sampler, as far as they shape its loop.
 
     Attributes:
+        twist: Whether the conditional PDs are exponentially twisted.
         direct: Whether a twist may aim at a level, and not only at a loss.
         inner: Whether each factor draw gets inner replications by the geometric shortcut.
+        stratify: Whether the factors are drawn in stratified sets.
     """
 
     twist: bool = False
@@ -40,52 +49,52 @@ class Scheme:
     def block_size(self, problem: Problem) -> int:
         """Factor draws in one block: on a CPU, about what fits in its cache."""
         rows, machine = self.cells_per_draw(problem), problem.loans.machine
-        most = min(machine.cells // (rows * STRATA), 4096)
-        # Fewer than 64 draws do not fill the vector units.
-        cached = max(min(2**14 // len(problem.loans.loss), 32 if self.inner else 64), 4)
+        most = min(machine.cells // (rows * STRATA), _MOST_SETS)
+        on_cpu = _MOST_INNER_SETS if self.inner else _MOST_CPU_SETS
+        cached = max(min(_CACHED_CELLS // len(problem.loans.loss), on_cpu), _LEAST_SETS)
         return STRATA * max(most if machine.wide else min(cached, most), 1)
 
     def cells_per_draw(self, problem: Problem) -> int:
-        """The rows; or the losses that the shortcut may have to hold, or the factors."""
+        """The longest array for one draw: its rows, its inner replications, or its factors."""
         return max(len(problem.loans.loss), 256 * self.inner, problem.factors.dimension)
 
 
-class Change(NamedTuple):
-    """The change of measure for one query.
+class Tilting(NamedTuple):
+    """The change of measure for one query: shifts of the factors, and a twist given them.
 
     Attributes:
         shifts: None for the model's own law of the factors.
-        aim: The loss to which each draw's mean is twisted, at most.
-        rate: Under a direct scheme, what θψ' - ψ is twisted to, at most.
-        theta: If it is not negative, the twist for every draw instead.
+        target_mean: Each draw is twisted until its conditional mean loss reaches this.
+        rate: Under a direct scheme, the twist also stops where θψ' - ψ reaches this.
+        theta: One twist for every draw, in place of those two rules. Negative if there is none.
         cap: A larger loss is twisted as if it were this, since it reaches the tail anyway.
     """
 
     shifts: Shifts | None
-    aim: Array
+    target_mean: Array
     rate: Array
     theta: Array
     cap: Array
 
 
 class Draws(NamedTuple):
-    """States of the factors, their weights, and the obligors in them. All have derivatives."""
+    """A block of factor draws with their weights and conditional losses, all differentiable."""
 
     economy: Economy
     weights: Array
     given: ConditionalLoss
 
     @classmethod
-    def of(cls, problem: Problem, change: Change | None, scheme: Scheme, key: Array) -> "Draws":
+    def of(cls, problem: Problem, tilt: Tilting | None, scheme: Scheme, key: Array) -> "Draws":
         size, key = scheme.block_size(problem), jax.random.fold_in(key, 0)
-        if change is None or change.shifts is None:
+        if tilt is None or tilt.shifts is None:
             economy, log_weights = draw_economy(problem.factors, key, size), jnp.zeros(size)
         else:
-            economy, log_weights = change.shifts.draw(problem.factors, key, size, scheme.strata)
+            economy, log_weights = tilt.shifts.draw(problem.factors, key, size, scheme.strata)
         return cls(economy, jnp.exp(log_weights), problem.loans.given(economy))
 
     def fixed(self, loans: Loans) -> ConditionalLoss:
-        """Without derivatives, and with the PDs of 0 put back that the model moved inside."""
+        """`given` without derivatives. A PD of 0, which the model had raised, is 0 again."""
         given = lax.stop_gradient(self.given)
         return given.with_p(jnp.where(loans.marginal.p > 0, given.p, 0.0))
 
@@ -94,9 +103,11 @@ class Outcomes(NamedTuple):
     """One scenario for each draw.
 
     Attributes:
-        loss: The book's.
-        ratio: The twist's likelihood ratio.
-        spared: The twist's density for an obligor of each row that had no credit event.
+        sample: Each row's credit events and severities.
+        loss: The whole book's loss.
+        ratio: The likelihood ratio that undoes the twist, exp(ψ(θ) - θL).
+        spared: The twisted over the true probability that an obligor of each row has no credit
+            event. Multiplying `ratio` by it takes that obligor's own factor out.
         hit: The same for the obligor whose severity is `sample.one`.
     """
 
@@ -108,23 +119,22 @@ class Outcomes(NamedTuple):
 
     @classmethod
     def of(
-        cls, loans: Loans, given: ConditionalLoss, change: Change | None, scheme: Scheme, key: Array
+        cls, loans: Loans, given: ConditionalLoss, tilt: Tilting | None, scheme: Scheme, key: Array
     ) -> "Outcomes":
-        if change is None or not scheme.twist:
+        if tilt is None or not scheme.twist:
             sample = given.sample(key, loans.counts)
             return cls(sample, loans.loss @ sample.total, jnp.ones(given.p.shape[1]), 1.0, 1.0)
         law, loss = given.twistable(jnp.where(loans.at_risk, loans.loss, 0.0)[:, None])
-        loss, rate = jnp.minimum(loss, change.cap), change.rate if scheme.direct else None
+        loss, rate = jnp.minimum(loss, tilt.cap), tilt.rate if scheme.direct else None
         theta = lax.cond(
-            change.theta < 0,
-            lambda: twist_for(law, loss, loans.number, change.aim, rate),
-            lambda: jnp.full(given.p.shape[1], change.theta),
+            tilt.theta < 0,
+            lambda: twist_for(law, loss, loans.number, tilt.target_mean, rate),
+            lambda: jnp.full(given.p.shape[1], tilt.theta),
         )
         twisted = Twisted.of(law, loss, theta)
         sample, spared = twisted.law.sample(key, loans.counts), 1 / (1 + twisted.growth)
-        log_ratio = twisted.cgf(loans.number) - jnp.ones(len(loss)) @ (
-            twisted.exponent * sample.total
-        )
+        twist_times_loss = jnp.ones(len(loss)) @ (twisted.exponent * sample.total)
+        log_ratio = twisted.cgf(loans.number) - twist_times_loss
         hit = jnp.exp(twisted.exponent * sample.one) * spared
         sample = given.completed(key, sample)
         return cls(sample, loans.loss @ sample.total, jnp.exp(log_ratio), spared, hit)

@@ -23,36 +23,48 @@ from jaxcredit.numerics.variates import key_from
 from jaxcredit.runtime.stage import hot_stage
 from jaxcredit.solve.contract import Pullback, TailEstimate
 
-# Sets of scenarios are dealt to this many groups, whose spread gives the error of contributions.
+# Sets of scenarios go in turn to so many independent groups, whose scatter gives the errors.
 _GROUPS = 16
-# Even a share that all groups agree on is taken to be uncertain by this part of itself.
-_CERTAIN = 1e-6
+# Rows make up a gap in their total in proportion to their errors. So that some row always can, each
+# error counts as at least this fraction of the contribution.
+_LEAST_SLACK = 1e-6
 
 Payoff = Callable[[Array], Array]
 
 
-class _Joint(NamedTuple):
-    """For a function h, groups by rows: E[defaults · h(L)], and E[h(L)] as each row sees it."""
+class _Defaults(NamedTuple):
+    """For a weight function h, groups by rows.
+
+    Attributes:
+        defaults: E[the row's lost fractions · h(L)].
+        whole: E[h(L)], estimated with one obligor of that row averaged out.
+    """
 
     defaults: Array
     whole: Array
 
     @property
-    def given(self) -> Array:
-        """Each row's expected defaults under the weight h."""
+    def conditional(self) -> Array:
+        """E[defaults · h(L)] / E[h(L)] for each row: its defaults given the event h."""
         return ratio(self.defaults.mean(0), self.whole.mean(0))
 
-    def about(self, base: Array, whole: Array) -> Array:
-        """Replicates of the same for a known E[h(L)], whose excess defaults as `base` says."""
+    def at_known(self, base: Array, whole: Array) -> Array:
+        """Each group's `conditional`, if E[h(L)] is known to be `whole`.
+
+        A group's excess over that is taken off, with `base` as the defaults in the excess.
+        """
         return base[None] + ratio(self.defaults - base[None] * self.whole, whole)
 
-    def own(self) -> Array:
-        """Replicates of `given`."""
-        return self.about(self.given, self.whole.mean(0, keepdims=True))
+    def replicates(self) -> Array:
+        """Each group's `conditional`, linearised around the estimate from all groups."""
+        return self.at_known(self.conditional, self.whole.mean(0, keepdims=True))
 
 
 class _Functions(NamedTuple):
-    """Of the loss: g, its slope, and each h. All are 0 below `floor`, if there is one."""
+    """Functions of the loss: the payoff g, its slope, and each weight function h.
+
+    All are 0 below `floor`, if there is one.
+    """
 
     payoff: Payoff
     slope: Payoff
@@ -61,10 +73,10 @@ class _Functions(NamedTuple):
 
 
 class _Means(NamedTuple):
-    """The gradient of E[g(L)] through the model; a `_Joint` for each h; and E[g(L)] by group."""
+    """The gradient of E[g(L)] in the problem; the defaults under each h; E[g(L)] by group."""
 
     gradient: Problem
-    joints: tuple[_Joint, ...]
+    weighted: tuple[_Defaults, ...]
     payoffs: Array
 
 
@@ -82,16 +94,17 @@ def pull_scenarios(
         return _tail(query, estimate, average)
     if isinstance(query, StandardDeviation):
         return _deviation(query, estimate, problem.loans, average)
-    s, fall = estimate.point[:2]
+    s, mean_slope = estimate.point[:2]
 
     def slope(loss: Array) -> Array:
-        return query.marginal(loss - s) / fall
+        return query.penalty_slope(loss - s) / mean_slope
 
-    means = average(lambda loss: query.penalty(loss - s) / fall, slope, slope)
-    return Pullback(means.gradient.with_loans(loss=means.joints[0].given))
+    means = average(lambda loss: query.penalty(loss - s) / mean_slope, slope, slope)
+    return Pullback(means.gradient.with_loans(loss=means.weighted[0].conditional))
 
 
 def _tail(query: Query, estimate: TailEstimate, average: Callable[..., _Means]) -> Pullback:
+    """The payoff is the measure's linearisation in the tail probability and in the stop-loss."""
     sample, point = estimate.state[1], estimate.point
     by_tail, by_stop_loss = query.weights(point)
 
@@ -110,24 +123,26 @@ def _tail(query: Query, estimate: TailEstimate, average: Callable[..., _Means]) 
 
     floor = jnp.minimum(jnp.minimum(sample.at[0], sample.near[0]), point.threshold)
     means = average(payoff, slope, beyond, near, lambda x: near(x) * beyond(x), floor=floor)
-    in_tail, at_edge, upper = means.joints
+    in_tail, at_edge, upper = means.weighted
     is_zero = query.at_level & (point.threshold == 0)
-    edge = jnp.where(is_zero, 0.0, at_edge.given)
+    edge = jnp.where(is_zero, 0.0, at_edge.conditional)
     # At a level, a group with too much tail would have had a higher quantile.
-    mean = jnp.where(query.at_level, in_tail.about(edge, 1 - query.argument), in_tail.own())
-    shares = jnp.where(query.splits_mean, mean, at_edge.own())
+    at_level = in_tail.at_known(edge, 1 - query.argument)
+    mean = jnp.where(query.at_level, at_level, in_tail.replicates())
+    shares = jnp.where(query.splits_mean, mean, at_edge.replicates())
     shares = jnp.where(is_zero & ~query.splits_mean, 0.0, shares)
     moves_total = query.splits_mean | query.at_level & ~is_zero
     pulled = _from_groups(means, shares, moves_total * _noise(means, estimate))
-    plain = by_tail * point.density * edge + by_stop_loss * point.tail * in_tail.given
+    plain = by_tail * point.density * edge + by_stop_loss * point.tail * in_tail.conditional
     gradient = means.gradient.with_loans(loss=jnp.where(query.is_allocated, shares.mean(0), plain))
-    # A quantile may hop to the next atom, in which other names default. No replicate sees that.
-    lower = _Joint(at_edge.defaults - upper.defaults, at_edge.whole - upper.whole)
-    gap = upper.own() - lower.own()
+    # With other noise, a quantile could be the next atom, in which other names default. No group
+    # shows that, so the difference between the two sides counts as far as it exceeds two errors.
+    lower = _Defaults(at_edge.defaults - upper.defaults, at_edge.whole - upper.whole)
+    gap = upper.replicates() - lower.replicates()
     signal = gap.mean(0) ** 2 - 4 * replicate_error(gap) ** 2
     seen = (upper.whole.mean(0) > 0) & (lower.whole.mean(0) > 1e-9 * at_edge.whole.mean(0))
-    hop = jnp.where(seen & ~is_zero, jnp.sqrt(jnp.maximum(signal, 0.0)), 0.0)
-    return pulled._replace(gradient=gradient, own_error=sample.slip * hop)
+    jump = jnp.where(seen & ~is_zero, jnp.sqrt(jnp.maximum(signal, 0.0)), 0.0)
+    return pulled._replace(gradient=gradient, own_error=sample.edge_shift * jump)
 
 
 def _deviation(
@@ -139,22 +154,23 @@ def _deviation(
         return ratio(loss - mean, deviation)
 
     means = average(lambda loss: slope(loss) * (loss - mean) / 2, slope, slope)
-    joint, noise = means.joints[0], _noise(means, estimate)
-    shares = joint.defaults - ratio(loans.expected_losses, loans.loss)[None] * joint.whole
+    (defaults, whole), noise = means.weighted[0], _noise(means, estimate)
+    shares = defaults - ratio(loans.expected_losses, loans.loss)[None] * whole
     shares -= ratio(noise, deviation)[:, None] * shares.mean(0, keepdims=True)
     return _from_groups(means, shares, noise)
 
 
 def _noise(means: _Means, estimate: TailEstimate) -> Array:
-    """Each group's deviation in the measure, at the size of the measure's own error."""
+    """Each group's deviation in the measure, scaled to match the measure's own standard error."""
     size = jnp.linalg.norm(deviations_of(means.payoffs))
     return (means.payoffs - means.payoffs.mean()) * ratio(estimate.noise, size)
 
 
 def _from_groups(means: _Means, shares: Array, totals: Array) -> Pullback:
-    """From each group's shares and total. Rows make up the total by how uncertain they are."""
+    """The pullback, from each group's derivatives in the exposures and deviation in the total."""
     mean, deviations = shares.mean(0), deviations_of(shares)
-    slack = jnp.clip(jnp.linalg.norm(deviations, axis=0), _CERTAIN * jnp.abs(mean), jnp.abs(mean))
+    errors = jnp.linalg.norm(deviations, axis=0)
+    slack = jnp.clip(errors, _LEAST_SLACK * jnp.abs(mean), jnp.abs(mean))
     gradient = means.gradient.with_loans(loss=mean)
     return Pullback(gradient, deviations, deviations_of(totals), slack=slack)
 
@@ -162,21 +178,21 @@ def _from_groups(means: _Means, shares: Array, totals: Array) -> Pullback:
 def _average(
     problem: Problem, plan: RunPlan, scheme: Scheme, functions: _Functions, exposures_only: bool
 ) -> _Means:
+    """Simulate the plan's factor draws again, and average all that `_Means` holds."""
     key = key_from(plan.key)
     size, loans = scheme.block_size(problem), problem.loans
     payoff, slope, weights, floor = functions
     full, n, sets = loans.loss[:, None], loans.number[:, None], plan.samples // scheme.strata
 
     def add_block(index: Array, total: _Means) -> _Means:
-        if floor is None or plan.change is not None:
+        if floor is None or plan.tilt is not None:
             return add(total, term(index))
         # Few blocks of a plain sample come within one default of the tail.
         own = jax.random.fold_in(key, index)
         given = Draws.of(problem, None, scheme, own).fixed(loans)
         reach = Outcomes.of(loans, given, None, scheme, own).loss.max() + loans.loss.max()
-        return jax.lax.cond(
-            reach < floor * (1 - 1e-6), lambda x: x, lambda x: add(x, term(index)), total
-        )
+        out_of_reach = reach < floor * (1 - 1e-6)
+        return lax.cond(out_of_reach, lambda x: x, lambda x: add(x, term(index)), total)
 
     def term(index: Array) -> _Means:
         if exposures_only:
@@ -187,16 +203,17 @@ def _average(
     def with_surrogate(problem: Problem, index: Array) -> tuple[Array, Any]:
         """A number with the block's gradient of E[g(L)]; and the block's other sums."""
         own, place = jax.random.fold_in(key, index), index * size + jnp.arange(size)
-        draws = Draws.of(problem, plan.change, scheme, own)
+        draws = Draws.of(problem, plan.tilt, scheme, own)
         moving = draws.given.unbiased_outcomes(jax.random.fold_in(own, 4))
         outcomes, p, weight = lax.stop_gradient((moving, draws.given.p, draws.weights))
-        found = Outcomes.of(loans, draws.fixed(loans), plan.change, scheme, own)
+        found = Outcomes.of(loans, draws.fixed(loans), plan.tilt, scheme, own)
         inner = jnp.where(place < plan.samples, found.ratio, 0.0)
         weight, loss, (events, _, one) = inner * weight, found.loss[None], found.sample
-        # The obligors that were spared and those that were hit, by the weight of all the others.
+        # The numbers of obligors without and with an event, times the weight of all other obligors.
         spared, hit = (n - events) * weight[None] * found.spared, events * weight[None] * found.hit
         less = loss - full * one
-        # The loss if one of each were given this outcome. For a sole outcome, a hit stays as it is.
+        # The book's loss if one obligor of either sort had this outcome instead. If an event has
+        # only one outcome, an obligor that had the event stays as it is.
         added = [
             (loss + full * y, loss if given.severity is one else less + full * y)
             for (y, _), given in zip(outcomes, moving, strict=True)
@@ -209,29 +226,28 @@ def _average(
         def at(h: Payoff, losses: tuple[Array, Array]) -> Array:
             return _times(spared, h(losses[0])) + _times(hit, h(losses[1]))
 
-        def joint(h: Payoff) -> _Joint:
+        def weighted_by(h: Payoff) -> _Defaults:
             terms = [(y, chance * at(h, x)) for (y, chance), x in zip(outcomes, added, strict=True)]
             whole = by_group(sum(x for _, x in terms) + (1 - p) * at(h, (loss, less)))
-            return _Joint(by_group(sum(y * x for y, x in terms)), ratio(whole, n.T))
+            return _Defaults(by_group(sum(y * x for y, x in terms)), ratio(whole, n.T))
 
         here = payoff(loss)
         surrogate = draws.weights @ _times(inner, here[0])
         for (y, chance), fixed, x in zip(moving, outcomes, added, strict=True):
             change = _times(spared, payoff(x[0]) - here) + _times(hit, payoff(x[1]) - payoff(less))
             surrogate += jnp.sum(chance * change + y * (fixed.chance * full * at(slope, x)))
-        return surrogate, (tuple(map(joint, weights)), by_group(_times(weight, here[0])))
+        return surrogate, (tuple(map(weighted_by, weights)), by_group(_times(weight, here[0])))
 
     by_row = jnp.zeros((_GROUPS, len(loans.loss)))
-    empty = _Means(zeros_like(problem), (_Joint(by_row, by_row),) * len(weights), by_row[:, 0])
+    empty = _Means(zeros_like(problem), (_Defaults(by_row, by_row),) * len(weights), by_row[:, 0])
     total = loans.machine.share_out(0, -(-plan.samples // size), add_block, empty)
     # The first groups may have one set more than the others.
     each = ratio(1.0, 1.0 * scheme.strata * ((sets + _GROUPS - 1 - jnp.arange(_GROUPS)) // _GROUPS))
-    joints = jax.tree.map(lambda x: x * each[:, None], total.joints)
-    return _Means(
-        scaled(total.gradient, ratio(1.0, 1.0 * plan.samples)), joints, total.payoffs * each
-    )
+    weighted = jax.tree.map(lambda x: x * each[:, None], total.weighted)
+    gradient = scaled(total.gradient, ratio(1.0, 1.0 * plan.samples))
+    return _Means(gradient, weighted, total.payoffs * each)
 
 
 def _times(weight: Array, value: Array) -> Array:
-    """A penalty may overflow where it has no weight."""
+    """The product, but 0 where the weight is: a penalty may have overflowed there."""
     return jnp.where(weight > 0, weight * value, 0.0)

@@ -16,15 +16,17 @@ from jaxcredit.models.base import Factors
 from jaxcredit.models.gamma_axes import coordinates
 from jaxcredit.proposals.mean_shift import unit
 
-# The strata along a shift, and the draws in one stratified set.
+# The number of strata along a shift, and of draws in one stratified set. Sets are small so that a
+# run has many independent ones, from which its error is estimated.
 STRATA = 16
 
 
 class Shifts(NamedTuple):
-    """The proposal.
+    """The importance-sampling law of the factors.
 
     Attributes:
-        location: Components by dimensions: the logs of the gamma scales, then the means.
+        location: Components by dimensions: the logs of the gamma scales, then the normals' means.
+        share: Each component's probability.
         allocation: The part of the draws for each equally likely stratum along the shifts.
     """
 
@@ -34,7 +36,7 @@ class Shifts(NamedTuple):
 
     @classmethod
     def of(cls, location: Array, share: Array) -> "Shifts":
-        """With as many draws in every stratum."""
+        """The mixture with shares that add up to 1, and as many draws in every stratum."""
         return cls(location, share / share.sum(), jnp.full(STRATA, 1 / STRATA))
 
     def draw(self, factors: Factors, key: Array, size: int, strata: int) -> tuple[Economy, Array]:
@@ -46,7 +48,7 @@ class Shifts(NamedTuple):
     def points(
         self, factors: Factors, key: Array, size: int, strata: int
     ) -> tuple[Array, Array, Array]:
-        """As `gamma_axes.coordinates`. Each run of `strata` draws is one stratified set."""
+        """Draws in the form of `gamma_axes.coordinates`. Each `strata` in a row are one set."""
         place_key, normal_key = jax.random.split(key)
         u, v = jax.random.uniform(place_key, (2, size))
         j, _ = _invert(self.share, v)
@@ -64,7 +66,7 @@ class Shifts(NamedTuple):
         return log_gammas + location[:, :count], normals + location[:, count:], log_weight
 
     def log_densities(self, factors: Factors, log_gammas: Array, normals: Array) -> Array:
-        """Each component's over the model's, draws by components."""
+        """The log of each component's density over the model's, draws by components."""
         count, shapes = len(factors.gamma_shapes), factors.gamma_shapes[None]
         scales, means = self.location[:, :count], self.location[:, count:]
         # Written about a gamma of 1, so that a huge shape cancels nothing.

@@ -1,8 +1,9 @@
 """Inner replications by the geometric shortcut: Sak (2010), Algorithm 2, lines 4 to 13.
 
-Each lane walks through some rows of one factor draw. A step is one geometric variate: it lands on
-the row's next default, or else ends the row. So a walk takes one step a row and one a default, for
-as long as that may be, and no default has to wait in a buffer.
+Over the replications of one factor draw, a row's defaults are Bernoulli trials, so the gaps between
+them are geometric. Many walkers run side by side, each through some rows of one draw. A step is one
+geometric variate: it lands on the row's next default, or else ends the row. So a walk takes one
+step for each row and one for each default, and needs no buffer of defaults.
 """
 
 from typing import NamedTuple
@@ -18,16 +19,19 @@ from jaxcredit.numerics.blocks import gather
 from jaxcredit.numerics.special import quick_log, quick_log1p
 from jaxcredit.numerics.variates import seed_of, uniforms
 
-_LANES = 512
-_STEPS_AT_ONCE = 32
+# About so many walkers fill the vector units. They take so many steps between two tests for the
+# end, which spreads the cost of that test and of adding up their losses.
+_WALKERS, _STEPS_AT_ONCE = 512, 32
+# Steps that end a row write to so many spare places, so that they do not all write to one.
 _SPARE = 64
-# A draw's replications begin at a multiple of this, so one owner is looked up for each so many.
-_RUN = 8
-PAGE = 128 * _RUN
+# A draw's replications begin at a multiple of this, so that the draw is looked up once for so many.
+_ALIGN = 8
+# Losses go to the histogram in pages of this fixed size, since their number varies.
+PAGE = 128 * _ALIGN
 
 
 class Replications(NamedTuple):
-    """The losses of all draws' replications in a row; each draw's count, and where it begins."""
+    """The losses of all draws' replications, end to end; each draw's count and first position."""
 
     losses: Array
     counts: Array
@@ -39,33 +43,31 @@ class Replications(NamedTuple):
         return -(-(self.starts[-1] + self.counts[-1]) // PAGE)
 
     def page(self, index: Array) -> tuple[Array, Array, Array]:
-        """Runs of losses, the weight of each among its draw's, and the draw of each run."""
-        first = index * PAGE + np.arange(0, PAGE, _RUN)
+        """One page's losses in rows of `_ALIGN`, their weights 1 / count, and each row's draw."""
+        first = index * PAGE + np.arange(0, PAGE, _ALIGN)
         draw = jnp.sum(first[:, None] >= self.starts[None, 1:], axis=1)
-        place, count = (
-            (first - self.starts[draw])[:, None] + np.arange(_RUN)[None],
-            self.counts[draw],
-        )
-        losses = lax.dynamic_slice_in_dim(self.losses, index * PAGE, PAGE).reshape(-1, _RUN)
+        place = (first - self.starts[draw])[:, None] + np.arange(_ALIGN)[None]
+        count = self.counts[draw]
+        losses = lax.dynamic_slice_in_dim(self.losses, index * PAGE, PAGE).reshape(-1, _ALIGN)
         return losses, jnp.where(place < count[:, None], 1 / count[:, None], 0.0), draw
 
 
 def replicate(loans: Loans, given: ConditionalLoss, key: Array) -> Replications:
     """Simulate min(⌊1 / mean PD⌋, obligors) losses for each column of PDs."""
     p, (rows, draws) = given.p, given.p.shape
-    # A place is one integer, for a kernel has one result: the row, and below it the trial of the
-    # row's last default, or 0 as the row begins.
-    bits = 62 - (rows + _LANES * _STEPS_AT_ONCE).bit_length()
+    # A walker's place is packed into one integer, since an XLA kernel has one result. The high bits
+    # hold the row. The low `bits` hold the trial of the row's last default, or 0 as the row begins.
+    bits = 62 - (rows + _WALKERS * _STEPS_AT_ONCE).bit_length()
     # Only pools can make the rule ask for more than this.
-    most = -(-max(rows, PAGE) // _RUN) * _RUN
+    most = -(-max(rows, PAGE) // _ALIGN) * _ALIGN
     obligors = loans.number.sum() / given.trials
     counts = jnp.floor(obligors / (loans.number @ p + 1e-300))
     counts = jnp.minimum(counts, jnp.minimum(obligors, most))
     counts = jnp.maximum(jnp.minimum(counts, (2**bits - 1) // loans.number.max()), 1).astype(int)
-    padded = -(-counts // _RUN) * _RUN
+    padded = -(-counts // _ALIGN) * _ALIGN
     starts = jnp.cumsum(padded) - padded
 
-    stride = max(min(_LANES // draws, rows // 16), 1)
+    stride = max(min(_WALKERS // draws, rows // 16), 1)
     draw = np.tile(np.arange(draws, dtype=np.int32), stride)
     count, start = counts[draw], starts[draw]
     mean_wait = -1 / jnp.minimum(quick_log1p(-p), -1e-300)
@@ -97,11 +99,8 @@ def replicate(loans: Loans, given: ConditionalLoss, key: Array) -> Replications:
         slot = jnp.where(trial >= 0, start[None] + replication, spare)
         row, own = row_of(visited), jax.random.fold_in(jax.random.fold_in(key, 3), turn)
         amounts = gather(loans.loss, row) * given.draw_severities(own, row, jnp.asarray(draw[None]))
-        return (
-            turn + 1,
-            place,
-            losses.at[slot].add(amounts, mode="promise_in_bounds", wrap_negative_indices=False),
-        )
+        losses = losses.at[slot].add(amounts, mode="promise_in_bounds", wrap_negative_indices=False)
+        return turn + 1, place, losses
 
     first = jnp.asarray(np.repeat(np.arange(stride), draws)) << bits
     begin = jnp.array(0), first, jnp.zeros(size + _SPARE)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.measures.estimate import Status
+from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.queries import ROUNDING, Kind, Point, Query, StandardDeviation
 from jaxcredit.methods.simulation.histogram import Bins
-from jaxcredit.methods.simulation.run import Moments
+from jaxcredit.methods.simulation.run import StatisticSums
 from jaxcredit.models.base import Loans
 from jaxcredit.numerics.blocks import ratio
 from jaxcredit.numerics.errors import quantile_error
@@ -17,11 +17,18 @@ from jaxcredit.runtime.tracing import pytree
 from jaxcredit.solve.contract import TailEstimate
 
 # With fewer scenarios in the tail, a standard error is itself a guess.
-_FEW = 20
-# Weights have degenerated if they leave less than this part of the tail's scenarios, and so few.
-_UNEVEN = 0.03, 1000
-# An atom with this many scenarios speaks for itself; otherwise its neighbours join it.
-_ATOM = 50
+_MIN_SCENARIOS = 20
+# Weights have degenerated if the effective sample size is below this fraction of the tail's
+# scenarios, unless it reaches the second number, which is ample in any case.
+_LEAST_EFFICIENCY, _AMPLE_SIZE = 0.03, 1000
+# With so many scenarios at the threshold, it is an atom whose own scenarios give E[Lᵢ | L = x].
+# With fewer, the neighbouring losses are used too.
+_ATOM_SCENARIOS = 50
+# The density's window is the tail's probability times n^(-1/4), for n effective scenarios. Taking n
+# to be at least this keeps the window within half of that probability.
+_LEAST_WINDOW_SIZE = 16
+# Noise is taken to move the edge of the tail by so many standard errors of its probability.
+_EDGE_ERRORS = 1.5
 
 
 @pytree
@@ -54,13 +61,15 @@ class TailEdge(NamedTuple):
         at: The range of losses that count as equal to the threshold.
         part: The fraction of those that belongs to the tail.
         near: The range of losses that stand in for the event L = threshold.
-        slip: How much a contribution may move by a difference between the two sides of `near`.
+        edge_shift: The fraction of the difference in contributions between the two sides of the
+            threshold that counts as their error, since noise can move the threshold.
+        near_mass: The probability of a loss in `near`.
     """
 
     at: tuple[Array, Array]
     part: Array
     near: tuple[Array, Array]
-    slip: Array
+    edge_shift: Array
     near_mass: Array
 
 
@@ -70,71 +79,73 @@ class WeightedSample(NamedTuple):
     bins: Bins
     draws: Array
     sets: Array
-    moments: Moments | None
+    moments: StatisticSums | None
     report: SampleReport
 
-    def error(self, values: Array, probes: Array) -> Array:
+    def error(self, values: Array, combination: Array) -> Array:
         """The standard error of the mean of a value for each bin.
 
-        `probes` is that value as a combination of the probes. Where they were put at the same
-        threshold, this is the spread between the sets, as in Sak (2010), eq. 5.4. Otherwise they
-        tell by how much that spread differs from the one between single scenarios.
+        `combination` gives that value as a linear combination of the three `Statistics`. If those
+        were taken at the same threshold, the result is the scatter between the independent sets, as
+        in Sak (2010), eq. 5.4. Otherwise they give the design effect: the ratio of that variance to
+        the one that independent scenarios would have.
         """
         second = self.bins.second_moment(values)
         if (m := self.moments) is None:
             variance = second - ratio(self.bins.mean(values) ** 2, self.draws)
             return jnp.sqrt(jnp.maximum(variance, 1e-16 * second))
-        between = _form(m.sets, probes) - ratio(
-            jnp.sum(jnp.where(probes != 0, probes * m.total, 0)) ** 2, self.sets
-        )
-        effect = ratio(between * self.sets, _form(m.scenarios, probes) * (self.sets - 1))
-        return jnp.sqrt(
-            second * jnp.where(_form(m.scenarios, probes) > 0, jnp.maximum(effect, 1e-16), 1.0)
-        )
+        total = jnp.sum(jnp.where(combination != 0, combination * m.total, 0))
+        between = _quadratic_form(m.sets, combination) - ratio(total**2, self.sets)
+        single = _quadratic_form(m.scenarios, combination)
+        effect = ratio(between * self.sets, single * (self.sets - 1))
+        return jnp.sqrt(second * jnp.where(single > 0, jnp.maximum(effect, 1e-16), 1.0))
 
-    def judge(self, member: Array, values: Array, probe: int) -> tuple[Array, SampleReport]:
-        """The status and the report, for a mean of `values` over the part `member` of each bin."""
+    def diagnose(self, member: Array, values: Array, statistic: int) -> tuple[Array, SampleReport]:
+        """The status and the report, for a mean of `values` over the part `member` of each bin.
+
+        `statistic` is the position of the one among the `Statistics` that is most like that mean.
+        """
         bins, hits = self.bins, self.bins.counts @ member.astype(float)
         effective = ratio(bins.mean(member * values) ** 2, bins.second_moment(member**0.5 * values))
         if (m := self.moments) is not None:
             # The replications of one factor draw count as one.
-            single, whole = m.scenarios[probe, probe], m.draws[probe, probe]
+            single, whole = m.scenarios[statistic, statistic], m.draws[statistic, statistic]
             effective *= jnp.where(whole > 0, ratio(single, whole), 1.0)
         most = jnp.minimum(hits, self.draws)
-        uneven = effective < jnp.clip(_UNEVEN[0] * most, _FEW - 1e-6, _UNEVEN[1])
-        status = jnp.where(uneven, int(Status.WEIGHTS_DEGENERATE), int(Status.OK))
-        few = (hits < _FEW - 1e-6) | (self.sets < _FEW)
+        uneven = effective < jnp.clip(_LEAST_EFFICIENCY * most, _MIN_SCENARIOS - 1e-6, _AMPLE_SIZE)
+        status = unless(Status.WEIGHTS_DEGENERATE, ~uneven)
+        few = (hits < _MIN_SCENARIOS - 1e-6) | (self.sets < _MIN_SCENARIOS)
         status = jnp.where(few, int(Status.TOO_FEW_SAMPLES), status)
         return status, dataclasses.replace(self.report, effective=effective)
 
 
-def _form(products: Array, probes: Array) -> Array:
-    both = jnp.outer(probes, probes)
+def _quadratic_form(products: Array, combination: Array) -> Array:
+    """cᵀ P c, in which an entry of P that has overflowed does no harm where c is 0."""
+    both = jnp.outer(combination, combination)
     return jnp.sum(jnp.where(both != 0, both * products, 0.0))
 
 
 def summarize(query: Any, sample: WeightedSample, loans: Loans) -> TailEstimate:
-    """The measure on the sample's own law."""
+    """The measure under the sample's weighted empirical law, with its standard error."""
     if query.is_tail_measure:
         return _tail(query, sample)
-    bins, last_probe = sample.bins, jnp.array([0.0, 0.0, 1.0])
+    bins, third = sample.bins, jnp.array([0.0, 0.0, 1.0])
     if isinstance(query, StandardDeviation):
         squares, zero = (bins.centre - query.argument) ** 2, jnp.zeros(())
         point = Point(query.argument, zero, bins.mean(squares), zero)
-        status, report = sample.judge(1.0 * (bins.centre > 0), jnp.ones(()), 0)
-        noise = query.weights(point)[1] * sample.error(squares, last_probe)
+        status, report = sample.diagnose(1.0 * (bins.centre > 0), jnp.ones(()), 0)
+        noise = query.weights(point)[1] * sample.error(squares, third)
         return TailEstimate(point, noise, None, report, status=status)
     root = query.solve(bins.centre, bins.mass, loans.expected_losses.sum() + loans.loss.max())
-    (point, no_root), slopes = query.at_root(root), query.marginal(bins.centre - root.value)
-    status, report = sample.judge(1.0 * (slopes > 0), slopes, 2)
-    noise = sample.error(query.penalty(bins.centre - root.value), last_probe) / root.fall
-    return TailEstimate(
-        point, noise, None, report, status=jnp.maximum(status, no_root), slope=root.slopes
-    )
+    (point, no_root), slopes = query.at_root(root), query.penalty_slope(bins.centre - root.value)
+    status, report = sample.diagnose(1.0 * (slopes > 0), slopes, 2)
+    noise = sample.error(query.penalty(bins.centre - root.value), third) / root.mean_slope
+    status = jnp.maximum(status, no_root)
+    return TailEstimate(point, noise, None, report, status=status, slope=root.slopes)
 
 
 def _tail(query: Query, sample: WeightedSample) -> TailEstimate:
-    """One tail measure. The stop-loss at the quantile trims the last weight of an ES."""
+    """One tail measure. At a level, only part of the quantile's own bin belongs to the tail."""
     bins, wanted = sample.bins, 1 - query.argument
     loss, own = bins.centre, bins.quantile_bins(wanted)
     threshold = jnp.where(query.at_level, loss[own], query.argument)
@@ -144,26 +155,26 @@ def _tail(query: Query, sample: WeightedSample) -> TailEstimate:
     above, atom = bins.mean(is_above), bins.mean(is_at)
     part = jnp.where(query.at_level, ratio(wanted - above, atom), query.inclusive)
     tail, member = above + part * atom, is_above + part * is_at
-    status, report = sample.judge(jnp.clip(member, 0.0, 1.0), jnp.ones(()), 0)
+    status, report = sample.diagnose(jnp.clip(member, 0.0, 1.0), jnp.ones(()), 0)
 
     # An atom of 0 lies far from the tail's scenarios, whose own weights tell the tail's noise.
-    dealt = jnp.where(threshold > 0, member, is_above)
-    variance = sample.error(dealt, jnp.array([1.0, 0.0, 0.0])) ** 2
-    tail_error = jnp.sqrt(variance + bins.second_moment(jnp.sqrt(jnp.abs(dealt * (1 - dealt)))))
+    counted = jnp.where(threshold > 0, member, is_above)
+    variance = sample.error(counted, jnp.array([1.0, 0.0, 0.0])) ** 2
+    tail_error = jnp.sqrt(variance + bins.second_moment(jnp.sqrt(jnp.abs(counted * (1 - counted)))))
     # The density is the slope between two quantiles, which close in as the tail's sample grows.
     middle = jnp.where(query.at_level, wanted, above + atom / 2)
     width = jnp.minimum(middle, 1 - middle)
-    width *= jnp.maximum(ratio(width, tail) * report.effective, 16) ** -0.25
+    width *= jnp.maximum(ratio(width, tail) * report.effective, _LEAST_WINDOW_SIZE) ** -0.25
     sides = bins.quantile_bins(middle + jnp.array([1.0, -1.0]) * width)
     density = ratio(2 * width, loss[sides[1]] - loss[sides[0]])
     # For the ES and at an atom, the edge of the tail matters only as far as noise can move it.
     is_es = query.asks(Kind.EXPECTED_SHORTFALL)
-    alone = bins.counts @ is_at.astype(float) >= _ATOM
-    moved = bins.quantile_bins(wanted + jnp.array([1.5, -1.5]) * tail_error)
-    sides = jnp.where(is_es | alone, moved, sides)
+    is_atom = bins.counts @ is_at.astype(float) >= _ATOM_SCENARIOS
+    moved = bins.quantile_bins(wanted + jnp.array([_EDGE_ERRORS, -_EDGE_ERRORS]) * tail_error)
+    sides = jnp.where(is_es | is_atom, moved, sides)
     wide = bins.low[sides[0]] * (1 - ROUNDING), bins.high[sides[1]] * (1 + ROUNDING)
-    near = jnp.where(alone & ~query.at_level, jnp.stack(at), jnp.stack(wide))
-    slip = jnp.where(is_es, ratio(tail_error, wanted), alone & query.at_level) / 2
+    near = jnp.where(is_atom & ~query.at_level, jnp.stack(at), jnp.stack(wide))
+    edge_shift = jnp.where(is_es, ratio(tail_error, wanted), is_atom & query.at_level) / 2
 
     excess = jnp.maximum(loss - threshold, 0.0)
     point = Point(threshold, jnp.minimum(tail, 1.0), bins.mean(excess), density)
@@ -172,7 +183,7 @@ def _tail(query: Query, sample: WeightedSample) -> TailEstimate:
     error = sample.error(values, jnp.stack([by_tail, by_stop_loss, 0.0]))
     var_error = quantile_error(lambda p: loss[bins.quantile_bins(p)], wanted, tail_error)
     # Few scenarios lie within the quantile's own error, and may be close together by chance.
-    var_error = jnp.maximum(var_error, jnp.where(alone, 0.0, ratio(tail_error, density)))
+    var_error = jnp.maximum(var_error, jnp.where(is_atom, 0.0, ratio(tail_error, density)))
     var_error = jnp.hypot(var_error, (ends[1] - ends[0]) / 2)
     # An event that was never seen may still have a chance of about one in the sample's size.
     unseen = query.select(probability=1.0, mean=0.0, stop_loss=bins.mean(loss), var=0.0, es=0.0)
@@ -180,5 +191,5 @@ def _tail(query: Query, sample: WeightedSample) -> TailEstimate:
     error = jnp.where(query.asks(Kind.VALUE_AT_RISK), var_error, error)
 
     near_mass = bins.mean((loss >= near[0]) & (loss <= near[1]))
-    edge = TailEdge(at, part, (near[0], near[1]), slip, near_mass)
+    edge = TailEdge(at, part, (near[0], near[1]), edge_shift, near_mass)
     return TailEstimate(point, error, edge, report, status=status, seen=(tail > 0, tail > 0))

@@ -1,4 +1,4 @@
-"""From a query, and what a pilot run has found, to the change for the next run."""
+"""Where to aim the importance sampling: from a query and a pilot run to a change of measure."""
 
 from typing import Any, NamedTuple
 
@@ -10,16 +10,16 @@ from jaxcredit.measures.estimate import Status
 from jaxcredit.measures.loss_functions import Shortfall
 from jaxcredit.measures.queries import Point, StandardDeviation
 from jaxcredit.methods.simulation import planning
-from jaxcredit.methods.simulation.scheme import Change, Scheme
+from jaxcredit.methods.simulation.scheme import Scheme, Tilting
 from jaxcredit.methods.simulation.shifted import Shifts
 from jaxcredit.models.base import Problem
 from jaxcredit.numerics.blocks import choose
 from jaxcredit.runtime.stage import hot_stage, stage
 
-_MOST_PILOTS = 8
-# A pilot is trusted if it was aimed within this part of the threshold that it found.
-_NEAR = 0.2
-# A loss function ignores the law's body if its slope at no loss is below this part of its mean.
+_MOST_PILOTS = 8  # After so many, the main run goes ahead, and its own status tells of a bad aim.
+# A pilot is trusted if it was aimed within this fraction of the threshold that it found.
+_AIM_RTOL = 0.2
+# Only the tail matters to a loss function f if f'(0 - s) is below this fraction of E[f'(L - s)].
 _IGNORES_THE_BODY = 1e-6
 # A first guess of a shortfall risk is the quantile at this level.
 _FIRST_LEVEL = 0.99
@@ -30,8 +30,10 @@ class Target(NamedTuple):
 
     Attributes:
         loss: NaN while only the `level` is known.
+        level: The confidence level whose quantile is aimed at until then.
         tail_only: Whether losses far below it count for nothing.
         searching: Whether a further pilot is needed.
+        pilots: How many have been run.
     """
 
     loss: Array
@@ -43,7 +45,7 @@ class Target(NamedTuple):
 
 @stage
 def first_target(query: Any, *, piloted: bool) -> Target:
-    """Without `piloted`, a level is aimed at as it is."""
+    """The target before any pilot. Unless `piloted`, a level is aimed at without a search."""
     nan, level, yes = jnp.array(jnp.nan), jnp.array(_FIRST_LEVEL), jnp.array(True)
     if isinstance(query, StandardDeviation):
         return Target(jnp.zeros(()), level, ~yes, ~yes, jnp.array(0))
@@ -54,30 +56,27 @@ def first_target(query: Any, *, piloted: bool) -> Target:
 
 
 @stage
-def next_target(query: Any, target: Target, change: Change, point: Point, status: Array) -> Target:
+def next_target(query: Any, target: Target, tilt: Tilting, point: Point, status: Array) -> Target:
     """Aim at a pilot's threshold, which is trusted if the pilot was sound and aimed near it."""
-    found, tail_only = (
-        jnp.where(jnp.isfinite(point.threshold), point.threshold, 0.0),
-        target.tail_only,
-    )
-    near = jnp.abs(found - change.aim) <= _NEAR * found
-    near |= jnp.abs(found - target.loss) <= _NEAR * jnp.abs(found)
+    found = jnp.where(jnp.isfinite(point.threshold), point.threshold, 0.0)
+    tail_only = target.tail_only
+    near = jnp.abs(found - tilt.target_mean) <= _AIM_RTOL * found
+    near |= jnp.abs(found - target.loss) <= _AIM_RTOL * jnp.abs(found)
     settled = near & (status == int(Status.OK)) | (target.pilots >= _MOST_PILOTS - 1)
     if isinstance(query, Shortfall):
         settled |= query.is_exponential
-        tail_only = query.marginal(-found) <= _IGNORES_THE_BODY * point.tail
+        tail_only = query.penalty_slope(-found) <= _IGNORES_THE_BODY * point.tail
     return Target(found, target.level, tail_only, ~settled, target.pilots + 1)
 
 
-def change_for(
+def tilting_for(
     query: Any, target: Target, problem: Problem, key: Array, shift: str | None, scheme: Scheme
-) -> Change:
-    """`shift` names the objective for the shifts of the factors, if there are any."""
+) -> Tilting:
+    """The change of measure for a target. `shift` is one of `OBJECTIVES`, or None for no shift."""
     joint = problem.factors.closed_form is not None and (shift is not None or scheme.direct)
     if isinstance(query, Shortfall) and query.is_exponential:
-        return _for_exponential(
-            query.parameter, target, problem, shifted=joint or shift is not None
-        )
+        shifted = joint or shift is not None
+        return _for_exponential(query.parameter, target, problem, shifted=shifted)
     if joint:
         return _joint(target, problem)
     if isinstance(query, StandardDeviation) or shift is None:
@@ -85,15 +84,15 @@ def change_for(
     return _shifted(target, problem, key, objective=shift, stratify=scheme.stratify)
 
 
-def _change(problem: Problem, shifts: Shifts | None, target: Target, loss: Array) -> Change:
-    """Each draw is twisted to `loss`, unless the body of the law counts too."""
+def _tilting(problem: Problem, shifts: Shifts | None, target: Target, loss: Array) -> Tilting:
+    """Twist each draw's mean to `loss`. There is no twist if the body of the law counts too."""
     loans = problem.loans
-    # However little is asked about, a default must be made likely.
+    # Even for a threshold near 0, the twist must make one default likely.
     half_a_default = loans.expected_losses.sum() / (loans.number @ loans.pd) / 2
     least = jnp.where(loans.least_severity.any(), loans.smallest_loss, half_a_default)
     aim = jnp.where(jnp.isnan(loss), jnp.inf, jnp.maximum(loss, least))
     rate = jnp.where(jnp.isnan(loss), -jnp.log1p(-target.level), jnp.inf)
-    return Change(shifts, aim, rate, jnp.where(target.tail_only, -1.0, 0.0), 2 * aim)
+    return Tilting(shifts, aim, rate, jnp.where(target.tail_only, -1.0, 0.0), 2 * aim)
 
 
 def _no_shift(problem: Problem) -> Shifts:
@@ -103,35 +102,37 @@ def _no_shift(problem: Problem) -> Shifts:
 @hot_stage
 def _shifted(
     target: Target, problem: Problem, key: Array, *, objective: str, stratify: bool
-) -> Change:
+) -> Tilting:
+    """Shift toward the target. If the body of the law counts too, half the draws stay unshifted."""
     shifts, loss = planning.shifts_toward(problem, target.loss, target.level, key, objective)
     share = jnp.where(target.tail_only, shifts.share, (shifts.share / 2).at[-1].add(0.5))
     even = Shifts.of(shifts.location, share)
-    return _change(problem, choose(target.tail_only & stratify, shifts, even), target, loss)
+    return _tilting(problem, choose(target.tail_only & stratify, shifts, even), target, loss)
 
 
 @stage
-def _unshifted(target: Target, problem: Problem, *, scheme: Scheme, mixed: bool) -> Change:
+def _unshifted(target: Target, problem: Problem, *, scheme: Scheme, mixed: bool) -> Tilting:
     loss, mean = target.loss, problem.loans.expected_losses.sum()
     if not scheme.direct:
+        # With no shifts to guess a quantile from, the first pilot aims at three times the mean.
         loss = jnp.where(jnp.isnan(loss), 3 * mean, loss)
-    return _change(problem, _no_shift(problem) if mixed or scheme.stratify else None, target, loss)
+    return _tilting(problem, _no_shift(problem) if mixed or scheme.stratify else None, target, loss)
 
 
 @stage
-def _joint(target: Target, problem: Problem) -> Change:
-    change = _change(problem, None, target, target.loss)
-    loss = jnp.where(jnp.isnan(target.loss), jnp.nan, change.aim)
-    theta = jnp.where(target.tail_only, planning.joint_theta(problem, loss, change.rate), 0.0)
+def _joint(target: Target, problem: Problem) -> Tilting:
+    """Under CreditRisk+, one θ twists both the gamma factors and the Poisson counts."""
+    tilt = _tilting(problem, None, target, target.loss)
+    loss = jnp.where(jnp.isnan(target.loss), jnp.nan, tilt.target_mean)
+    theta = jnp.where(target.tail_only, planning.joint_theta(problem, loss, tilt.rate), 0.0)
     mean = jax.grad(problem.closed_form.cgf)(theta)
     shifts = planning.joint_shifts(problem, theta)
-    return Change(
-        shifts, jnp.where(jnp.isnan(loss), mean, loss), change.rate, theta, jnp.array(jnp.inf)
-    )
+    target_mean = jnp.where(jnp.isnan(loss), mean, loss)
+    return Tilting(shifts, target_mean, tilt.rate, theta, jnp.array(jnp.inf))
 
 
 @stage
-def _for_exponential(beta: Array, target: Target, problem: Problem, *, shifted: bool) -> Change:
+def _for_exponential(beta: Array, target: Target, problem: Problem, *, shifted: bool) -> Tilting:
     """A twist by beta leaves exp(beta L) times the weight with no variance given the factors."""
     shifts = _no_shift(problem)
     if shifted and problem.factors.closed_form:
@@ -139,4 +140,4 @@ def _for_exponential(beta: Array, target: Target, problem: Problem, *, shifted: 
     elif shifted:
         shifts = planning.shifts_for_exponential(problem, beta)
     inf = jnp.array(jnp.inf)
-    return Change(shifts, jnp.nan_to_num(target.loss), inf, beta, inf)
+    return Tilting(shifts, jnp.nan_to_num(target.loss), inf, beta, inf)

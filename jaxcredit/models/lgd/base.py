@@ -18,14 +18,21 @@ from jaxcredit.numerics.special import gamma_from_normal, normal_cdf, normal_qua
 
 # A mean of 0 or 1 has no intercept, and is moved this far inside.
 _MARGIN = 1e-9
+# The size and the half-width of the trapezoid rules for the mean given default. The t copula needs
+# one rule inside another, so its rule is smaller.
+_GAUSSIAN_RULE, _T_RULE = (21, 6.0), (15, 5.6)
 
 
-class Exposure(NamedTuple):
-    """How the rows of a copula stand to their standardized systematic factors Y.
+class Systematic(NamedTuple):
+    """How each row of a copula depends on its standardized systematic factor Y.
 
     Attributes:
-        direction: As in `FactorLink`. It is 0 in a row with no such factor.
+        direction: The weights that make Y of the factors, as in `FactorLink`. They are 0 in a row
+            with no such factor.
+        sector: The one factor that each row follows, or None if rows follow several.
         loading: The latent variable's correlation with Y.
+        threshold: The latent variable's default threshold.
+        df: The t copula's degrees of freedom, or None under the Gaussian copula.
     """
 
     direction: Array
@@ -35,8 +42,8 @@ class Exposure(NamedTuple):
     df: Array | None
 
     @property
-    def follows(self) -> Array:
-        """1 in each row that has such a factor."""
+    def loaded(self) -> Array:
+        """1 in each row that has a systematic factor, and 0 in the others."""
         return jnp.any(self.direction != 0, axis=1).astype(float)
 
 
@@ -52,7 +59,7 @@ class RandomLGD(abc.ABC):
         """Raise if the book's known numbers do not suit it."""
 
     @abc.abstractmethod
-    def _bind(self, book: Arrays, exposure: Exposure) -> tuple[Array, RandomSeverity, Array]:
+    def _bind(self, book: Arrays, exposure: Systematic) -> tuple[Array, RandomSeverity, Array]:
         """Each row's `loss`, the law of the fraction that is lost, and whether all is valid."""
 
 
@@ -67,14 +74,18 @@ def as_random_lgd(lgd: Any) -> RandomLGD | None:
 
 
 def inside(lgd: Array) -> Array:
-    """The means that have an intercept."""
+    """The mean LGDs, with 0 and 1 moved inside by `_MARGIN`."""
     return moved(lgd, jnp.clip(lgd, _MARGIN, 1 - _MARGIN))
 
 
 def intercept_for(
     family: Family, lgd: Array, shape: Array, spread: Array, *, bounded: bool = True
 ) -> Array:
-    """The predictor's mean at which the fraction's is `lgd`, if the predictor has this spread."""
+    """The intercept at which the mean LGD is `lgd`.
+
+    The linear predictor is normal around it, with the standard deviation `spread`. The equation is
+    solved in log odds, or in logarithms for an LGD that is not `bounded` by 1.
+    """
 
     def score(mean: Array) -> Array:
         return jnp.log(mean) - (jnp.log1p(-mean) if bounded else 0.0)
@@ -86,7 +97,12 @@ def intercept_for(
 
 
 def random_severity(
-    pd: Array, family: Family, intercept: Array, shape: Array, link: FactorLink, exposure: Exposure
+    pd: Array,
+    family: Family,
+    intercept: Array,
+    shape: Array,
+    link: FactorLink,
+    exposure: Systematic,
 ) -> RandomSeverity:
     """The rows' conditional loss, with the mean LGD of their defaults over all economies.
 
@@ -97,17 +113,15 @@ def random_severity(
     r, c, slope = exposure.loading, exposure.threshold, link.slope
     effect = 0.0 if link.effect is None else link.effect
     spread = jnp.sqrt(slope**2 * jnp.maximum(1 - r * r, 0.0) + effect**2 + 1e-30)
+    points, weights = normal_rule(*(_GAUSSIAN_RULE if exposure.df is None else _T_RULE))
     if exposure.df is None:
-        (points, weights), cuts, shares = normal_rule(21, 6.0), c[None], jnp.ones((1, len(c)))
+        cuts, shares = c[None], jnp.ones((1, len(c)))
     else:
-        (points, weights), (z, bell) = normal_rule(15, 5.6), normal_rule(15, 5.6)
-        log_gamma, log_weight = gamma_from_normal(jnp.asarray(z), exposure.df / 2)
+        log_gamma, log_weight = gamma_from_normal(jnp.asarray(points), exposure.df / 2)
         scale = 1 / (1 + jnp.minimum(c, 0.0) ** 2 / exposure.df)
         cuts = (c * jnp.sqrt(scale))[None] * jnp.exp(log_gamma / 2)[:, None]
-        logs = (
-            (jnp.log(bell) + log_weight)[:, None] + log_ndtr(cuts) + jnp.minimum(cuts, 0) ** 2 / 2
-        )
-        shares = jax.nn.softmax(logs, axis=0)
+        logs = (jnp.log(weights) + log_weight)[:, None] + log_ndtr(cuts)
+        shares = jax.nn.softmax(logs + jnp.minimum(cuts, 0) ** 2 / 2, axis=0)
     chances = normal_cdf(jnp.clip(cuts, -11.9, 8.0))
 
     @jax.checkpoint

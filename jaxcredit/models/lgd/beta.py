@@ -12,17 +12,17 @@ from jaxcredit.book.checks import Rule, as_scalar, choice
 from jaxcredit.book.portfolio import Arrays, Portfolio, row_name
 from jaxcredit.losses.lgd_family import Family
 from jaxcredit.losses.random_lgd import FactorLink, RandomSeverity
-from jaxcredit.models.lgd.base import Exposure, RandomLGD, inside, intercept_for, random_severity
+from jaxcredit.models.lgd.base import RandomLGD, Systematic, inside, intercept_for, random_severity
 from jaxcredit.numerics.beta import LARGEST_ARGUMENT, beta_from_normal, tilted_moments
 from jaxcredit.numerics.links import LINKS, mean_of
 from jaxcredit.numerics.quadrature import normal_mean
 from jaxcredit.numerics.variates import log_gammas
 from jaxcredit.runtime.tracing import concrete, settings_pytree, static_field
 
-# At this dispersion the standard deviation is below 1e-4, which stands for none at all.
-_MOST = 1e8
+# At this dispersion φ the standard deviation is below 1e-4, which stands for none at all.
+_MAX_PHI = 1e8
 _RULES = (
-    Rule("dispersion", lambda x: (x >= 0.01) & (x <= _MOST), "give a number from 0.01 to 1e8"),
+    Rule("dispersion", lambda x: (x >= 0.01) & (x <= _MAX_PHI), "give a number from 0.01 to 1e8"),
     Rule("slope", lambda x: abs(x) <= 3, "give a number from -3 to 3 (the thesis finds -0.32)"),
     Rule("dispersion_slope", lambda x: abs(x) <= 2, "give a number from -2 to 2"),
     Rule("random_intercept", lambda x: (x >= 0) & (x <= 2), "give a standard deviation, 0 to 2"),
@@ -32,13 +32,15 @@ _TOO_WIDE = Rule(
     lambda x: x <= 0.99,
     "no beta law with that mean is so wide, so lower lgd_std until this is at most 0.99",
 )
+# Many rows are tilted in so many parts, since the longest series in a part sets the work for it
+# all.
 _PARTS = 8
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Beta(Family):
-    """The shape is the log of the dispersion."""
+    """The beta law. `eta` is the link of its mean, and `shape` the log of its dispersion."""
 
     link: str
 
@@ -100,8 +102,15 @@ class BetaLGD(RandomLGD):
             standard deviation, takes its place.
         slope: Negative if recoveries fall in a bad economy. 0 is the LGD of CreditMetrics.
         link: "logit", "probit" or "cloglog".
-        dispersion_slope: Makes it the thesis's JGLM.
-        random_intercept: A standard deviation, which makes it the thesis's GLMM.
+        dispersion_slope: Lets the dispersion follow Y too, as in the JGLM of Huang (2009).
+        random_intercept: The standard deviation of the shared effect, as in that thesis's GLMM.
+
+    Example:
+        >>> import jaxcredit as jc
+        >>> pool = jc.Portfolio(ead=1.0, pd=0.01, lgd=0.4, rho=0.2, count=100)
+        >>> model = jc.Gaussian(lgd=BetaLGD(3.0, -0.3))
+        >>> round(float(jc.expected_loss(pool, model=model).value), 2)  # 0.4 with a fixed LGD.
+        0.49
     """
 
     dispersion: float | Array | None = None
@@ -135,17 +144,16 @@ class BetaLGD(RandomLGD):
         if self.dispersion_slope is not None:
             raise ValueError("lgd_std sets a constant dispersion: drop it, or dispersion_slope")
         if (std := concrete(book.lgd_std)) is not None and (lgd := concrete(book.lgd)) is not None:
-            _TOO_WIDE.enforce(
-                std**2 / (lgd * (1 - lgd) + 1e-200), functools.partial(row_name, book)
-            )
+            relative_variance = std**2 / (lgd * (1 - lgd) + 1e-200)
+            _TOO_WIDE.enforce(relative_variance, functools.partial(row_name, book))
 
-    def _bind(self, book: Arrays, exposure: Exposure) -> tuple[Array, RandomSeverity, Array]:
+    def _bind(self, book: Arrays, exposure: Systematic) -> tuple[Array, RandomSeverity, Array]:
         family, zero = _Beta(self.link), jnp.zeros_like(book.lgd)
         valid = jnp.array(True)
         for rule in _RULES:
             if (value := getattr(self, rule.name)) is not None:
                 valid &= rule.flag(value)
-        slope = self.slope * exposure.follows
+        slope = self.slope * exposure.loaded
         effect = None if self.random_intercept is None else zero + self.random_intercept
         spread = jnp.sqrt(slope**2 + (0.0 if effect is None else effect**2) + 1e-30)
         intercept = intercept_for(family, book.lgd, zero, spread)
@@ -155,14 +163,12 @@ class BetaLGD(RandomLGD):
         else:
             # Var = Var μ + E[μ (1 - μ)] / (1 + dispersion).
             lgd, variance = inside(book.lgd), book.lgd_std**2
-            common = normal_mean(
-                lambda eta: (mean_of(self.link, eta) - lgd[None]) ** 2, intercept, spread
-            )
+            mean_at = functools.partial(mean_of, self.link)
+            common = normal_mean(lambda eta: (mean_at(eta) - lgd[None]) ** 2, intercept, spread)
             part = (variance - common) / (lgd * (1 - lgd) - common)
-            valid &= jnp.all(variance > common - 1e-12) & _TOO_WIDE.flag(
-                variance / (lgd * (1 - lgd))
-            )
-            shape = jnp.log(1 / jnp.clip(part, 1 / _MOST, 0.999) - 1)
-        drift = zero if self.dispersion_slope is None else self.dispersion_slope * exposure.follows
+            narrow_enough = _TOO_WIDE.flag(variance / (lgd * (1 - lgd)))
+            valid &= jnp.all(variance > common - 1e-12) & narrow_enough
+            shape = jnp.log(1 / jnp.clip(part, 1 / _MAX_PHI, 0.999) - 1)
+        drift = zero if self.dispersion_slope is None else self.dispersion_slope * exposure.loaded
         link = FactorLink(exposure.direction, exposure.sector, slope, effect, drift)
         return book.ead, random_severity(book.pd, family, intercept, shape, link, exposure), valid
