@@ -50,7 +50,7 @@ def test_json_and_contributions_are_right_and_repeat_from_the_cache(book):
         capital = np.array([float(row["capital_contribution"]) for row in part])
         means = np.array([float(row["expected_loss"]) for row in part])
         np.testing.assert_allclose(means, EAD * PD * LGD)
-        np.testing.assert_allclose(capital + means, [float(x["var_contribution"]) for x in part])
+        np.testing.assert_allclose(capital, [float(x["var_contribution"]) for x in part] - means)
         total, desk = found["economic_capital"], found["by"]["desk"]["y"]["economic_capital"]
         assert total["value"] == pytest.approx(law.var(level) - means.sum(), rel=0.005)
         assert (total["error"], total["measure"]) == (found["var"]["error"], "var")
