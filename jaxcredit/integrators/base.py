@@ -20,6 +20,12 @@ _ONE_POINT_RTOL = 1e-6
 BOUND = Rule("bound", lambda x: (x >= 1) & (x <= 12), "give standard deviations, 1 to 12")
 
 
+def whole_number_between(name: str, least: int, most: int) -> Rule:
+    """The rule for a count with an upper limit."""
+    remedy = f"give a whole number from {least:,} to {most:,}"
+    return Rule(name, lambda x: (x >= least) & (x <= most) & (x == x.round()), remedy)
+
+
 class Mesh(abc.ABC):
     """Nodes in the standard normals, in blocks. Subclasses are pytrees.
 

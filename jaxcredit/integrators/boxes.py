@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.book.checks import RTOL, Rule, choice, whole_number
-from jaxcredit.integrators.base import BOUND, Integrator, Mesh
+from jaxcredit.book.checks import RTOL, choice, whole_number
+from jaxcredit.integrators.base import BOUND, Integrator, Mesh, whole_number_between
 from jaxcredit.integrators.substitution import Substitution
 from jaxcredit.numerics.blocks import block_of
 from jaxcredit.numerics.variates import key_from
@@ -23,11 +23,7 @@ _SKETCHES = 16
 _CUT = Substitution(2.5)
 # A side of more standard deviations than this has a tail that can be cut off from its bulk.
 _LONG = 2.5
-_BUDGET = Rule(
-    "max_evaluations",
-    lambda x: (x >= 1000) & (x <= 2e8) & (x == x.round()),
-    "give a whole number from 1,000 to 200,000,000",
-)
+_BUDGET = whole_number_between("max_evaluations", 1000, 200_000_000)
 
 
 class BoxValues(NamedTuple):

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.book.checks import RTOL, Rule, whole_number
-from jaxcredit.integrators.base import BOUND, WIDTH, Mesh, MeshIntegrator
+from jaxcredit.book.checks import RTOL, whole_number
+from jaxcredit.integrators.base import BOUND, WIDTH, Mesh, MeshIntegrator, whole_number_between
 from jaxcredit.integrators.panels import Panels
 from jaxcredit.measures.queries import Query
 from jaxcredit.models.sorted_book import SortedBook
@@ -18,9 +18,7 @@ from jaxcredit.runtime.tracing import settings_pytree, static_field
 
 # A product rule's nodes grow as the power of the dimension: the first mesh in 4 has 140 million.
 _MOST_FACTORS = 3
-_NODES = Rule(
-    "nodes", lambda x: (x >= 4) & (x <= 4096) & (x == x.round()), "give a whole number, 4 to 4096"
-)
+_NODES = whole_number_between("nodes", 4, 4096)
 # The edges of the first panels, as fractions of the bound. Along the direction of losses they are
 # closer around 3 standard deviations, where the usual quantiles lie. Across it they are even.
 _ALONG = np.array([-12, -5.5, -0.5, 2.9, 6.3, 12]) / 12

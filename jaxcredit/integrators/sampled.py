@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.book.checks import Rule, choice
-from jaxcredit.integrators.base import WIDTH, Mesh, MeshIntegrator
+from jaxcredit.book.checks import choice
+from jaxcredit.integrators.base import WIDTH, Mesh, MeshIntegrator, whole_number_between
 from jaxcredit.measures.queries import Query
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.errors import deviations_of
@@ -21,11 +21,7 @@ from jaxcredit.runtime.tracing import pytree, settings_pytree, static_field
 # The spread of this many independent replicates gives the error, to within about a fifth.
 _REPLICATES = 16
 _ROUND = _REPLICATES * WIDTH
-_SAMPLES = Rule(
-    "samples",
-    lambda x: (x >= 1) & (x <= _REPLICATES * MAX_POINTS) & (x == x.round()),
-    f"give a whole number from 1 to {_REPLICATES * MAX_POINTS:,}",
-)
+_SAMPLES = whole_number_between("samples", 1, _REPLICATES * MAX_POINTS)
 # With a larger error, fewer than about 25 draws carry the result.
 _TRUSTED = 0.2
 

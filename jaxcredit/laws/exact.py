@@ -167,10 +167,8 @@ def _adjoint(block: _BlockInversion) -> tuple[TailValues, Array, Array]:
             powers = jumps.powers(lattice, first)
             steps = jumps.point + jumps.up
             upper = jumps.up * (jumps.point + 1) / jnp.where(steps > 0, steps, 1.0)
-            whole, sized = (
-                lax.complex(*jumps.split(powers, gap, up)).reshape(-1, BAND)
-                for up in (jumps.up, upper)
-            )
+            splits = (jumps.split(powers, gap, up) for up in (jumps.up, upper))
+            whole, sized = (lax.complex(*split).reshape(-1, BAND) for split in splits)
             change = whole - 1
             for_p = [change * k[None] for k in (kernels.tail, kernels.stop_loss)]
             for_loss = [sized * k[None] for k in (kernels.mass, kernels.tail)]

@@ -90,7 +90,7 @@ class Lattice(NamedTuple):
         return jnp.where(self.whole, 0.0, np.exp(-_DAMPING))
 
     @property
-    def reach(self) -> Array:
+    def last_good(self) -> Array:
         """The last point at which rounding errors are still small: 0.7 of a damped period."""
         return jnp.where(self.whole, self.period - 1, 7 * self.period // 10)
 

@@ -19,7 +19,7 @@ _ABOVE_ROUNDING = 30
 # A quantile is accepted within this fraction of the threshold and this distance in the log tail.
 # Further off, the nodes that were skipped at the threshold may matter.
 _NEAR_THRESHOLD, _NEAR_LOG_TAIL = 0.08, 0.5
-# If the quantile is past the lattice's reach, the next threshold is this many times further out.
+# If the quantile is past `Lattice.last_good`, the next threshold is this many times further out.
 _LEAP = 2.5
 # Newton's method ends in three or four steps on a smooth law. After these, bisection takes over.
 _NEWTON_STEPS = 5
@@ -79,14 +79,11 @@ class PooledTransform(NamedTuple):
         bands = -(-lattice.bands * BAND // _WIDE)
         tail, excess, mass = lax.fori_loop(0, bands, add, jnp.zeros((3, len(point))))
         excess += (self.above_mean - whole.tail * self.mean) / lattice.step - self.above * point
-        return Kernels(
-            tail + self.above - self.lifted * whole.tail,
-            excess - self.lifted * whole.stop_loss,
-            mass - self.lifted * whole.mass,
-        )
+        sums = tail + self.above, excess, mass
+        return Kernels(*(x - self.lifted * of_one for x, of_one in zip(sums, whole, strict=True)))
 
     def quantile(self, lattice: Lattice, wanted: Array) -> Array:
-        """The first point whose tail is at most `wanted`, or else one past the lattice's reach."""
+        """The first point whose tail is at most `wanted`, or else one past `lattice.last_good`."""
 
         def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
             low, high, point, tries = state
@@ -98,8 +95,8 @@ class PooledTransform(NamedTuple):
             onward = jnp.where(near, point + jnp.ceil(step).astype(int), (low + high) // 2)
             return low, high, jnp.clip(onward, low + 1, high - 1), tries + 1
 
-        end = jnp.where(wanted > 0, lattice.reach + 1, 0)
-        start: Any = jnp.array(-1), end, jnp.minimum(lattice.edge, lattice.reach), jnp.array(0)
+        end = jnp.where(wanted > 0, lattice.last_good + 1, 0)
+        start: Any = jnp.array(-1), end, jnp.minimum(lattice.edge, lattice.last_good), jnp.array(0)
         return lax.while_loop(lambda state: state[1] - state[0] > 1, narrow, start)[1]
 
 
@@ -132,8 +129,9 @@ def read_lattice(
 
     distance, miss = jnp.abs(root - lattice.edge), jnp.abs(jnp.log(total.tail / wanted))
     near = (distance < _NEAR_THRESHOLD * lattice.edge) & (miss < _NEAR_LOG_TAIL)
-    found = ~query.at_level | is_zero | (near | (distance <= 2 * blur)) & (root <= lattice.reach)
-    onward = jnp.where(root > lattice.reach, _LEAP * root, root + jnp.where(rounded, 1.0, 0.5))
+    near |= distance <= 2 * blur
+    found = ~query.at_level | is_zero | near & (root <= lattice.last_good)
+    onward = jnp.where(root > lattice.last_good, _LEAP * root, root + jnp.where(rounded, 1.0, 0.5))
     bias = _bias(threshold, query, point, total, around, is_zero)
     moved = lattice._replace(x=point.threshold, edge=root, at=root)
     moved = choose(query.at_level & ~is_zero, moved, lattice)
@@ -170,10 +168,9 @@ def _bias(
     in_tail = jnp.hypot(second, third)
     in_stop_loss = lattice.step * jnp.abs(excess[1] - 2 * excess[2] + excess[3]) / 4
     by_tail, by_stop_loss = query.weights(point)
-    bias = jnp.hypot(
-        by_tail * (in_tail + total.tail_error + lattice.alias * point.tail),
-        by_stop_loss * (in_stop_loss + total.stop_loss_error + lattice.alias * point.stop_loss),
-    )
+    tail_bias = in_tail + total.tail_error + lattice.alias * point.tail
+    stop_loss_bias = in_stop_loss + total.stop_loss_error + lattice.alias * point.stop_loss
+    bias = jnp.hypot(by_tail * tail_bias, by_stop_loss * stop_loss_bias)
     moved = jnp.minimum(ratio(in_tail, point.density), threshold.blur * lattice.step)
     in_quantile = jnp.where(lattice.rounded & ~is_zero, jnp.hypot(moved, lattice.step / 4), 0.0)
     return jnp.where(query.asks(Kind.VALUE_AT_RISK), in_quantile, bias)

@@ -44,7 +44,7 @@ class _LatticeTail(NamedTuple):
     def quantile(self, lattice: Lattice, wanted: Array) -> Array:
         """The crossing nearest to the threshold, since rounding errors grow away from it."""
         point, above = jnp.arange(len(self.tail)), self.tail > wanted
-        onward = ~above & (point >= lattice.edge) | (point > lattice.reach)
+        onward = ~above & (point >= lattice.edge) | (point > lattice.last_good)
         before = jnp.max(jnp.where(above & (point < lattice.edge), point + 1, 0))
         return jnp.where(above[lattice.edge], jnp.argmax(onward), before)
 

@@ -14,7 +14,7 @@ from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.special import normal_cdf
 from jaxcredit.proposals.poisson_approximation import largest_atom, poisson_score
 
-# The normal law is in doubt by a whole atom once the largest one has this probability.
+# The normal law counts as wrong by a whole atom once the largest one has this probability.
 _LARGE_ATOM = 0.05
 
 

@@ -31,7 +31,7 @@ from jaxcredit.numerics.roots import increasing_root
 # The series of the cumulants converges up to π over the largest loss. With this many terms and
 # within this distance, it has seven digits in λ₄.
 _TERMS = 12
-_REACH = 0.3
+_RADIUS = 0.3
 
 
 class EdgeAndTail(NamedTuple):
@@ -64,13 +64,14 @@ class ContributionFormula:
             lambda: self._of_core(Core.of(decisive, uncertain, rows)),
         )
         first, all_needed, second = decisive.chances(rows)
-        reach = (1 - first) * all_needed
-        inner, anyhow = reach * (1 - second), first + reach * second
+        # The probability that no large row defaults and all the needed ones do.
+        undecided = (1 - first) * all_needed
+        inner, anyhow = undecided * (1 - second), first + undecided * second
         book = EdgeAndTail(inner * core.edge / decisive.scale, anyhow + inner * core.tail)
         cases = [mask[:, None] for mask in (decisive.large, decisive.needed, decisive.large_after)]
         in_core = inner[None] * each.edge / decisive.scale
         edge = jnp.select(cases, [0.0, book.edge[None], 0.0], in_core)
-        tails = [p, p * first[None] + (book.tail - first)[None], p * (first + reach)[None]]
+        tails = [p, p * first[None] + (book.tail - first)[None], p * (first + undecided)[None]]
         tail = jnp.select(cases, tails, p * anyhow[None] + inner[None] * each.tail)
         return EdgeAndTail(edge, tail), book
 
@@ -115,7 +116,7 @@ class ContributionFormula:
 def _by_series(
     core: Core, anchor: Array, chosen: Array, unsolved: Array
 ) -> tuple[TiltedSum, Array]:
-    """Each row's second saddlepoint by the series about `anchor`, and whether it was in reach."""
+    """Each row's second saddlepoint by the series about `anchor`, and whether it lay that near."""
     loss, p = core.loss, core.given.p
     at = jax.tree.map(lambda x: x[None], tilted_sum(loss, core.number, p, anchor, _TERMS))
     surplus = (core.number @ (loss * p) - core.x)[None] + at.shift
@@ -133,13 +134,15 @@ def _by_series(
         return value, derivative(2, step) - loss**2 * q * spared
 
     zero = jnp.zeros_like(p)
-    near = unsolved & ~chosen & (residual(zero - _REACH)[0] < 0) & (residual(zero + _REACH)[0] > 0)
+    near = (
+        unsolved & ~chosen & (residual(zero - _RADIUS)[0] < 0) & (residual(zero + _RADIUS)[0] > 0)
+    )
 
     def where_near(step: Array) -> tuple[Array, Array]:
         value, slope = residual(step)
         return jnp.where(near, value, 0.0), slope
 
-    step = increasing_root(where_near, zero, (-_REACH, _REACH), 1e-7)
+    step = increasing_root(where_near, zero, (-_RADIUS, _RADIUS), 1e-7)
     root, rise = at.root + step, derivative(1, step)
     higher = tuple(derivative(order, step) for order in range(2, 7))
     whole = TiltedSum(root, at.rate + root * rise - derivative(0, step), at.shift + rise, higher)

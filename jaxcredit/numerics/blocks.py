@@ -37,9 +37,7 @@ def block_of(rows: T, offset: Array, size: int) -> T:
 def add_to_block(rows: T, offset: Array, term: T) -> T:
     """Add a block's term to the rows from `offset` on."""
     block = add(block_of(rows, offset, len(jax.tree.leaves(term)[0])), term)
-    return jax.tree.map(
-        lambda x, new: lax.dynamic_update_slice_in_dim(x, new, offset, 0), rows, block
-    )
+    return jax.tree.map(lambda x, y: lax.dynamic_update_slice_in_dim(x, y, offset, 0), rows, block)
 
 
 def take(rows: T, index: Any) -> T:

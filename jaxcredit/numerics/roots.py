@@ -43,12 +43,12 @@ def increasing_root(
         move = jnp.where(value == 0, 0.0, -value / slope)
         closed = jnp.isfinite(high - low)
         # Until the root is bracketed, steps may grow only geometrically.
-        reach = 4 * jnp.abs(point) + 16
+        longest = 4 * jnp.abs(point) + 16
         usable = (point + move >= low) & (point + move <= high) & (slope < jnp.inf)
-        usable &= jnp.abs(move) <= jnp.where(closed, search.earlier_move / 2, reach)
+        usable &= jnp.abs(move) <= jnp.where(closed, search.earlier_move / 2, longest)
         # A bracket may span many orders of magnitude.
         middle = jnp.sinh((jnp.arcsinh(low) + jnp.arcsinh(high)) / 2)
-        otherwise = jnp.where(closed, middle - point, jnp.where(value < 0, reach, -reach))
+        otherwise = jnp.where(closed, middle - point, jnp.where(value < 0, longest, -longest))
         move = jnp.where(search.done, 0.0, jnp.where(usable, move, otherwise))
         size = jnp.abs(move)
         done = search.done | (size <= jnp.where(usable, tolerance, 0.0) + 1e-15 * jnp.abs(point))

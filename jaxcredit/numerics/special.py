@@ -58,9 +58,8 @@ def normal_cdf(x: Array) -> Array:
     bits = lax.bitcast_convert_type(whole + (2.0**52 + 1023), jnp.int64) << 52
     gaussian = _polynomial(_EXP2, power - whole) * lax.bitcast_convert_type(bits, jnp.float64)
     inverse = 1 / (4 + a)
-    tail = jnp.where(
-        a == 12, 0.0, gaussian * inverse * _polynomial(_MILLS, inverse * (32 / 3) - 5 / 3)
-    )
+    tail = gaussian * inverse * _polynomial(_MILLS, inverse * (32 / 3) - 5 / 3)
+    tail = jnp.where(a == 12, 0.0, tail)
     return jnp.where(x < 0, tail, 1 - tail)
 
 

@@ -7,7 +7,8 @@ book of at most 32 rows, and otherwise `Sobol()`. The t copula's scale counts as
 import dataclasses
 from typing import Any
 
-from jaxcredit.book.checks import Rule, as_scalar, choice
+from jaxcredit.book.checks import as_scalar, choice
+from jaxcredit.integrators.base import whole_number_between
 from jaxcredit.integrators.gauss_legendre import GaussLegendre
 from jaxcredit.integrators.sampled import Sobol
 from jaxcredit.laws.base import Law
@@ -28,11 +29,7 @@ CONTRIBUTIONS = "gradient", "second-saddlepoint", "simplified"
 ORDERS = "higher", "standard"
 # `LargePool`'s default number of Sobol nodes. Each is a whole line, and so is worth more.
 _LINES = 512
-_POINTS = Rule(
-    "points",
-    lambda x: (x >= 2**10) & (x <= 2**24) & (x == x.round()),
-    "give a whole number from 1,024 to 16,777,216",
-)
+_POINTS = whole_number_between("points", 2**10, 2**24)
 
 
 @settings_pytree
@@ -145,10 +142,8 @@ class Saddlepoint(Integrated):
     def _for_contributions(self, estimator: Any) -> Estimator:
         if self.contributions == "gradient" or getattr(estimator, "law", None) != self._law:
             return estimator
-        formula = ContributionFormula(
-            second=self.contributions != "simplified", higher=self.order == "higher"
-        )
-        return dataclasses.replace(estimator, formula=formula)
+        second, higher = self.contributions != "simplified", self.order == "higher"
+        return dataclasses.replace(estimator, formula=ContributionFormula(second, higher))
 
 
 @settings_pytree

@@ -169,6 +169,5 @@ def _at_jump(loans: Loans, query: Query, point: Point, sums: _RowSums) -> Array:
     like = jnp.where(sums.beyond @ loans.loss > 0, sums.beyond, loans.number * loans.pd)
     edge = jnp.where(alone.any(), alone, like)
     edge *= ratio(x, edge @ loans.loss)
-    return jnp.where(
-        query.splits_mean, (sums.beyond + (tail - sums.implied_tail) * edge) / tail, edge
-    )
+    mean = (sums.beyond + (tail - sums.implied_tail) * edge) / tail
+    return jnp.where(query.splits_mean, mean, edge)
