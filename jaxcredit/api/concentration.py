@@ -20,6 +20,8 @@ from jaxcredit.runtime.tracing import concrete
 
 # An adjustment above this fraction of the large-pool VaR is no first-order correction any more.
 _LARGEST_ADJUSTMENT = 0.25
+# A smaller loading counts as 0, since the copula raises a rho of 0 to a loading of 1e-6.
+_LEAST_SLOPE = 1e-5
 
 
 def herfindahl_index(book: Portfolio) -> Array:
@@ -90,7 +92,9 @@ def _common_sign(problem: Problem) -> Array:
     """The direction of the factor in which losses rise, or 0 if there is none."""
     loans = problem.loans
     slopes = problem.factors.directions(loans.response, jnp.eye(1))[:, 0]
-    slopes = jnp.where(loans.at_risk & (loans.pd < 1) & (jnp.abs(slopes) > 1e-5), slopes, 0.0)
+    slopes = jnp.where(
+        loans.at_risk & (loans.pd < 1) & (jnp.abs(slopes) > _LEAST_SLOPE), slopes, 0.0
+    )
     return 1.0 * jnp.any(slopes > 0) - jnp.any(slopes < 0)
 
 

@@ -29,6 +29,11 @@ class LGDFit(Fit):
     "zero:intercept" and "one:intercept" and so on; then any "random_intercept".
 
     Attributes:
+        parameters: The estimates, by name.
+        covariance: Their covariance matrix, in the same order.
+        observations: How many numbers were fitted.
+        log_likelihood: Its maximum; None for a method that has none.
+        converged: Whether the search ended at a maximum.
         link: The link of the mean.
         adjusted: How many observations were moved into range.
         method: How it was fitted: "likelihood", "least-squares" or "quasi-likelihood".

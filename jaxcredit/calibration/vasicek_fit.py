@@ -21,6 +21,11 @@ class VasicekFit(Fit):
     "rho[A]" and so on.
 
     Attributes:
+        parameters: The estimates, by name.
+        covariance: Their covariance matrix, in the same order.
+        observations: How many numbers were fitted.
+        log_likelihood: Its maximum; None for a method that has none.
+        converged: Whether the search ended at a maximum.
         factors: Each year's common factor Z, which is low in a bad year.
         method: How it was fitted: "normal scores", "moments" or "likelihood".
         grades: Their labels, in the order of `pd`; none for a single pool.

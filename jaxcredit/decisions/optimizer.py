@@ -37,6 +37,10 @@ class Allocation(Comparison):
     """The optimised `book`, and the ES before and after, on numbers that the search never saw.
 
     Attributes:
+        before: The ES of the book as it was.
+        after: That of the optimised book.
+        change: After less before, on the same random numbers.
+        book: The optimised book.
         bound: No allowed book has a smaller ES, up to the error of the gradients.
         history: The ES at each step of the search.
 

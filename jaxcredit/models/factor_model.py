@@ -35,6 +35,8 @@ _LEAST_RHO = 1e-10
 # Thresholds are solved with the first number of quadrature nodes. A rule with the second number,
 # and so with other nodes, must then find each PD to this relative tolerance.
 _NODES, _CHECK_NODES, _PD_RTOL = 64, 53, 1e-5
+# The outward rules end at this u, or sinh(u) = 1.6 million standard deviations, for heavy tails.
+_OUTWARD = 15.0
 
 # The laws of the common part and of the idiosyncratic part.
 Laws = tuple[FactorLaw, FactorLaw]
@@ -114,7 +116,7 @@ def _sum_cdf(c: Array, rho: Array, laws: Laws, nodes: int) -> Array:
     The integrand changes fastest near x = 0 and x = c. From each of the two points, one
     Gauss-Legendre rule runs outward and one runs to the midpoint, in x = origin + scale · sinh(u).
     """
-    inner, outer, far = jnp.sqrt(rho), jnp.sqrt(1 - rho), jnp.full_like(c, 15.0)
+    inner, outer, far = jnp.sqrt(rho), jnp.sqrt(1 - rho), jnp.full_like(c, _OUTWARD)
     side = jnp.where(c > 0, 1.0, -1.0)
     origin = jnp.stack([0 * c, 0 * c, c, c])
     scale = side[None] * jnp.stack([-inner, inner, -outer, outer])

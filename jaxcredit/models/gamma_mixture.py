@@ -20,6 +20,10 @@ from jaxcredit.runtime.tracing import pytree
 # The slope of Φ⁻¹(pd) in log pd, near a PD of 1%. It puts shares on the scale of a copula's
 # loadings.
 _PROBIT_SLOPE = 0.4
+# Below this u, four terms of the series give -log(1 - u) / u to full precision.
+_SERIES_BELOW = 1e-4
+# A rate cannot reach 1 if all its gamma scales are below this fraction of the distance to 1.
+_LEAST_SCALE = 1e-4
 # For `cap_excess`: the bisections that find the saddlepoint to about 1e-6 of itself; the trapezoid
 # rule's step and size, which reach sinh(12) = 8e4 widths out; and how far the hyperbola bends to
 # the right, where exp(-t) damps the integrand.
@@ -122,7 +126,7 @@ def mixed_cgf(growth: Array, variance: Array) -> Array:
     The `growth` g may be complex. Where variance · g is small, the logarithm's series is used.
     """
     u = growth * variance.astype(growth.dtype)
-    small, beyond = jnp.abs(u) < 1e-4, (u.real >= 1) & (u.imag == 0)
+    small, beyond = jnp.abs(u) < _SERIES_BELOW, (u.real >= 1) & (u.imag == 0)
     safe, tiny = jnp.where(small | beyond, 0.5, u), jnp.where(small, u, 0.0)
     if jnp.iscomplexobj(u):
         a, b = safe.real, safe.imag
@@ -143,7 +147,7 @@ def cap_excess(rates: Array, variances: Array) -> Array:
     a hyperbola through the integrand's saddlepoint, on which the trapezoid rule converges
     geometrically. Rows whose rate has no real chance to reach 1 get 0.
     """
-    exposed = (rates[:, 1:] * variances[None]).max(axis=1) > 1e-4 * (1 - rates.sum(axis=1))
+    exposed = (rates[:, 1:] * variances[None]).max(axis=1) > _LEAST_SCALE * (1 - rates.sum(axis=1))
     exposed &= rates[:, 1:].sum(axis=1) > 0
     rates = jnp.where(exposed[:, None], rates, 1 / rates.shape[1])
 

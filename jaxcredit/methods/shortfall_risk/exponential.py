@@ -42,7 +42,7 @@ _LARGEST_ERROR = 0.1
 _CELL_BYTES, _FIXED_BYTES = 150.0, 2e7
 
 
-class MeshPlan(NamedTuple):
+class _ModeMesh(NamedTuple):
     """A mesh around the integrand's modes.
 
     Attributes:
@@ -79,10 +79,10 @@ class ExponentialIntegral(Estimator):
     def footprint(self, problem: Problem) -> Footprint:
         return Footprint(WIDTH * _CELL_BYTES * len(problem.loans.loss) + _FIXED_BYTES)
 
-    def adapt(self, book: SortedBook, query: Shortfall, key: Array) -> MeshPlan:
+    def adapt(self, book: SortedBook, query: Shortfall, key: Array) -> _ModeMesh:
         return _first_plan(self, book.problem, query, key)
 
-    def evaluate(self, book: SortedBook, query: Shortfall, plan: MeshPlan) -> tuple[Array, Array]:
+    def evaluate(self, book: SortedBook, query: Shortfall, plan: _ModeMesh) -> tuple[Array, Array]:
         """The integral and its derivative in β; and the mesh's tally of errors."""
         problem, mesh = book.problem, plan.mesh
 
@@ -94,7 +94,7 @@ class ExponentialIntegral(Estimator):
         empty = jnp.zeros(2), mesh.empty_sums(1)
         return problem.loans.machine.share_out(0, query.active * mesh.blocks, add_block, empty)
 
-    def read(self, book: SortedBook, query: Any, plan: MeshPlan, evaluation: Any) -> TailEstimate:
+    def read(self, book: SortedBook, query: Any, plan: _ModeMesh, evaluation: Any) -> TailEstimate:
         ((total, slope), tally), beta, mesh = evaluation, query.parameter, plan.mesh
         point = query.exponential_point(plan.threshold + jnp.log(total))
         noise, left_out, tolerance = mesh.errors(tally)[0] / total, jnp.zeros(()), mesh.rtol
@@ -137,7 +137,7 @@ class ExponentialIntegral(Estimator):
 @stage
 def _first_plan(
     estimator: ExponentialIntegral, problem: Problem, query: Any, key: Array
-) -> MeshPlan:
+) -> _ModeMesh:
     pilot_key, key = jax.random.split(key)
     mixture, height = exponential_mixture(problem, query.parameter, estimator.terms, pilot_key)
     integrator: Any = estimator.integrator
@@ -146,12 +146,12 @@ def _first_plan(
         samples = jnp.minimum(integrator.samples, allowed)
         integrator = dataclasses.replace(integrator, samples=samples)
     radius = jnp.max(jnp.where(mixture.least_share > 0, mixture.location, 0.0))
-    return MeshPlan(integrator._mesh_from(mixture, key), height, radius)
+    return _ModeMesh(integrator._mesh_from(mixture, key), height, radius)
 
 
 @hot_stage
 def _pullback(
-    problem: Problem, query: Shortfall, plan: MeshPlan, total: Array, *, terms: int | None
+    problem: Problem, query: Shortfall, plan: _ModeMesh, total: Array, *, terms: int | None
 ) -> Pullback:
     def add_block(i: Array, gradient: Problem) -> Problem:
         pull = jax.vjp(lambda p: plan.values(p, query.parameter, i, terms).sum(), problem)[1]

@@ -24,6 +24,8 @@ _MODES, _MODE_ROWS, _PILOT_DRAWS = 4, 2048, 2048
 # The mixture's last component is not shifted. Its least share bounds the factors' likelihood ratio
 # by 64 wherever the shifts miss. It starts with a larger one, so that the pilot sees the centre.
 _DEFENSIVE_SHARE, _FIRST_DEFENSIVE_SHARE = 1 / 64, 0.1
+# No finite shift reaches the largest possible loss, so the aim stops at this fraction of it.
+_HIGHEST_AIM = 0.99
 # Each cause of loss keeps this share, even if the pilot saw nothing there.
 _LEAST_SHARE = 0.01
 # The other shifts are kept only if together they cut the second moment by this factor.
@@ -49,7 +51,7 @@ def shifts_toward(
     kind = jnp.where(jnp.isnan(loss), int(Kind.VALUE_AT_RISK), int(Kind.TAIL_PROBABILITY))
     given = jnp.maximum(jnp.nan_to_num(loss / book.currency), book.smallest_loss)
     mixture, x = first_guess(book, sample, Query(kind, level, no, no, no), given)
-    x = jnp.minimum(x, 0.99 * scaled.loans.largest_loss)
+    x = jnp.minimum(x, _HIGHEST_AIM * scaled.loans.largest_loss)
 
     order = jnp.argsort(-(mixture.share + 2 * (mixture.least_share > 0))[:-1])
     starts, share = (mixture.direction * mixture.location[:, None])[order], mixture.share[order]

@@ -19,6 +19,8 @@ _CACHED_CELLS, _LEAST_SETS = 2**14, 4
 # The most sets in a block: on an accelerator, on a CPU, and on a CPU with inner replications, each
 # of which holds a loss.
 _MOST_SETS, _MOST_CPU_SETS, _MOST_INNER_SETS = 4096, 64, 32
+# Even on a book of few rows a draw may have 1,024 inner replications. They count as so many rows.
+_INNER_CELLS = 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +58,7 @@ class Scheme:
 
     def cells_per_draw(self, problem: Problem) -> int:
         """The longest array for one draw: its rows, its inner replications, or its factors."""
-        return max(len(problem.loans.loss), 256 * self.inner, problem.factors.dimension)
+        return max(len(problem.loans.loss), _INNER_CELLS * self.inner, problem.factors.dimension)
 
 
 class Tilting(NamedTuple):
