@@ -2,15 +2,16 @@
 
 import doctest
 import importlib
-import json
 import re
 import warnings
 from pathlib import Path
 
+import nbformat
 import pytest
 from matplotlib import pyplot
 
 import jaxcredit as jc
+from notebooks.execute import NOTEBOOKS, execute
 
 ROOT = Path(__file__).parents[1]
 
@@ -27,7 +28,7 @@ PAGES = sorted(
     path.relative_to(ROOT).as_posix()
     for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb"))
 )
-RUNNABLE = [x for x in PAGES if "ipynb" in x or "```python" in (ROOT / x).read_text("utf-8")]
+RUNNABLE = [x for x in PAGES if x.endswith(".md") and "```python" in (ROOT / x).read_text("utf-8")]
 QUICK = "README.md", "docs/files.md"
 
 
@@ -36,16 +37,44 @@ QUICK = "README.md", "docs/files.md"
 )
 def test_examples_run_and_print(page, capsys):
     text = (ROOT / page).read_text(encoding="utf-8")
-    if page.endswith(".md"):
-        blocks = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
-    else:
-        cells = json.loads(text)["cells"]
-        blocks = ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+    blocks = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
     with warnings.catch_warnings():
         exec("\n".join(blocks), {})
     pyplot.close("all")
     printed = capsys.readouterr().out
     assert printed and "nan" not in printed
+
+
+# Outputs are committed, so each picture must stay small. This is its length in base 64.
+LARGEST_IMAGE = 60_000
+NAN_WARNING_OR_PATH = re.compile(r"\b(?:nan|NaN)\b|Warning|(?<![\w<])/\w+/|\b[A-Z]:\\")
+
+
+def assert_reads_well(notebook):
+    """Every cell was run, in order, and shows results and nothing else."""
+    nbformat.validate(notebook)
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    assert not any(cell.metadata for cell in cells)  # where Jupyter records its timings
+    # The first cell may only set up the data.
+    assert len(cells) > 1 and all(cell.outputs for cell in cells[1:])
+    for output in (output for cell in cells for output in cell.outputs):
+        assert output.output_type != "error" and output.get("name") != "stderr", output
+        shown = dict(output.get("data") or {"text/plain": output.text})
+        assert len(shown.pop("image/png", "")) <= LARGEST_IMAGE
+        assert not NAN_WARNING_OR_PATH.search("\n".join(shown.values())), shown
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebooks_are_stored_with_their_outputs(path):
+    """To renew them: python -m notebooks.execute"""
+    assert_reads_well(nbformat.read(path, as_version=4))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebooks_run_in_a_kernel(path):
+    assert_reads_well(execute(path))
 
 
 @pytest.mark.parametrize("page", PAGES)
