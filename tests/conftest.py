@@ -1,5 +1,6 @@
 import gc
 import os
+import tempfile
 from pathlib import Path
 from unittest import mock
 
@@ -7,7 +8,7 @@ import jax
 import pytest
 from hypothesis import Phase, settings
 
-from jaxcredit.runtime import stage
+from jaxcredit.runtime import cache, stage
 
 # Tracing makes millions of small objects, and few cycles.
 gc.set_threshold(200_000)
@@ -42,10 +43,16 @@ def _jitted(function, static, hot, original=stage._jitted):
 stage._jitted = _jitted
 
 
-@pytest.fixture(autouse=True)
-def private_cache(tmp_path_factory, monkeypatch):
-    """Keep the command's compilation cache out of the home folder."""
-    monkeypatch.setenv("JAXCREDIT_CACHE_DIR", str(tmp_path_factory.getbasetemp() / "cache"))
+# These programs are not the ones that a process of its own would compile.
+cache._SOURCE += " with less optimisation"
+
+
+def pytest_configure(config):
+    """Keep the compilation cache out of the home folder. The workers inherit one, and share it."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAXCREDIT_CACHE_DIR"] = folder.name
 
 
 @pytest.fixture(autouse=True, scope="module")

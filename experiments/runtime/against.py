@@ -51,7 +51,7 @@ for _ in sys.stdin:
 
 
 def worker(checkout, call):
-    environment = os.environ | {"PYTHONPATH": str(checkout)}
+    environment = os.environ | {"PYTHONPATH": str(checkout), "JAXCREDIT_CACHE": "off"}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     return subprocess.Popen(
         [sys.executable, "-c", WORKER, call], cwd=checkout, env=environment, **pipes

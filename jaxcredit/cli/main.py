@@ -1,11 +1,9 @@
 """The entry point: picks the subcommand, and turns bad input into one line."""
 
 import argparse
-import contextlib
 import os
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NoReturn
 
 import jax
@@ -13,7 +11,7 @@ import jax
 from jaxcredit import __version__
 from jaxcredit.cli import benchmark, factorize, hardware, optimize, risk, stress
 from jaxcredit.cli.book import tell
-from jaxcredit.runtime.cache import compilation_cache
+from jaxcredit.runtime import cache
 
 
 class _Parser(argparse.ArgumentParser):
@@ -35,10 +33,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options = parser.parse_args(arguments)
         options.arguments = sys.argv[1:] if arguments is None else list(arguments)
         joined = hardware.join_cluster(options)
-        # Stored programs are for the default device, and a benchmark must time the compiler too.
-        shared = joined or getattr(options, "devices", None)
-        cached = getattr(options, "cached", True) and not shared
-        with compilation_cache(_cache_folder()) if cached else contextlib.nullcontext():
+        # A benchmark must time the compiler too.
+        with cache.for_the_command(getattr(options, "cached", True)):
             options.run(options)
         sys.stdout.flush()
     except (ValueError, ImportError, jax.errors.JaxRuntimeError) as error:
@@ -56,9 +52,3 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     return 0
-
-
-def _cache_folder() -> Path:
-    if chosen := os.environ.get("JAXCREDIT_CACHE_DIR"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "jaxcredit")

@@ -4,10 +4,7 @@ import contextlib
 import contextvars
 import dataclasses
 import enum
-import os
 import statistics
-import sys
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -17,6 +14,7 @@ from jax import Array
 
 from jaxcredit.book.columns import label_of, sum_by
 from jaxcredit.measures.display import data_frame, html_table
+from jaxcredit.runtime.caller import warn_caller
 from jaxcredit.runtime.tracing import concrete, is_traced, pytree
 
 
@@ -346,10 +344,5 @@ def warn_of(estimate: Any) -> None:
 
 def warn_of_accuracy(message: str) -> None:
     """Give an `AccuracyWarning`, unless warnings are deferred."""
-    if _deferred.get():
-        return
-    # Point at the caller's line, so that Python's filter shows one warning for each.
-    package, frame, depth = os.path.dirname(os.path.dirname(__file__)), sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(package + os.sep):
-        frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, AccuracyWarning, stacklevel=depth)
+    if not _deferred.get():
+        warn_caller(message, AccuracyWarning)

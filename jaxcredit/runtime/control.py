@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
+from jaxcredit.runtime import programs
 from jaxcredit.runtime.stage import is_eager
 
 T = TypeVar("T")
@@ -68,6 +69,9 @@ def _mapped(function: Callable[..., Any], static: tuple[Any, ...]) -> Callable[.
         return lax.map(lambda item: function(item, *shared, **dict(static)), items)
 
     return jax.jit(mapped)
+
+
+programs.on_forgetting.append(_mapped.cache_clear)
 
 
 @contextlib.contextmanager

@@ -7,12 +7,12 @@ are not. The results are the same either way.
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
-import numpy as np
 
-from jaxcredit.runtime import cache
+from jaxcredit.runtime import programs
 from jaxcredit.runtime.machine import on_each_device
 from jaxcredit.runtime.tracing import is_traced
 
@@ -48,19 +48,22 @@ class Stage(Generic[P, R]):
         self._body = shared if hot else function
 
     def __call__(self, *arguments: P.args, **static: P.kwargs) -> R:
-        if not is_eager(arguments):
-            return _jitted(self._body, tuple(static.items()), None)(*arguments)
-        return cache.call(self._program(arguments, static), arguments)
+        if not is_eager(arguments) or _needs_jit():
+            return _inlined(self._body, tuple(static.items()))(*arguments)
+        return self._program(arguments, tuple(static.items())).result()(*arguments)
 
     def expect(self, *arguments: P.args, **static: P.kwargs) -> None:
         """Announce a call with arguments of these shapes, so that it can compile meanwhile."""
-        if is_eager(arguments):
-            cache.prepare(self._program(arguments, static), arguments)
+        if is_eager(arguments) and not _needs_jit():
+            self._program(arguments, tuple(static.items()))
 
-    def _program(self, arguments: Any, static: dict[str, Any]) -> cache.Program:
-        hot = self._hot or any(np.size(leaf) > _LARGE for leaf in jax.tree.leaves(arguments))
-        name = f"{self._function.__module__}.{self._function.__qualname__}{static}"
-        return cache.Program(name, lambda: _jitted(self._body, tuple(static.items()), hot))
+    def _program(self, arguments: Any, static: tuple[Any, ...]) -> Future[Any]:
+        def build() -> Any:
+            return _jitted(self._body, static, self._hot or largest > _LARGE)
+
+        largest = max((getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments)), default=0)
+        name = self._function.__module__, self._function.__qualname__, self._hot, static
+        return programs.find(name, build, arguments)
 
 
 def hot_stage(function: Callable[P, R]) -> Stage[P, R]:
@@ -73,7 +76,22 @@ def stage(function: Callable[P, R]) -> Stage[P, R]:
     return Stage(function, hot=False)
 
 
+def _needs_jit() -> bool:
+    """Debugging settings and an ambient mesh act on a jitted function, not on a compiled one."""
+    config: Any = jax.config
+    debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
+    return debugging or not jax.sharding.get_abstract_mesh().empty
+
+
 @functools.cache
+def _inlined(function: Callable[..., Any], static: tuple[Any, ...]) -> Any:
+    return _jitted(function, static, None)
+
+
+# Under a bare `vmap` or `grad`, those compile too.
+programs.on_forgetting.append(_inlined.cache_clear)
+
+
 def _jitted(function: Callable[..., Any], static: tuple[Any, ...], hot: bool | None) -> Any:
     def run(*arguments: Any) -> Any:
         # A weakly typed result would make the stage that takes it compile a second time.

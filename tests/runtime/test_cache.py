@@ -1,19 +1,28 @@
-"""The command's compilation cache never fails a run, and never changes a number."""
+"""The compilation cache never fails a run, and never changes a number."""
 
+import collections
 import json
 import os
 import pickle
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from unittest import mock
 
 import jax
 import numpy as np
 import pytest
 
-from jaxcredit.runtime import cache
+import jaxcredit as jc
+from jaxcredit.measures.loss_functions import Form
+from jaxcredit.runtime import cache, programs
+from jaxcredit.runtime import stage as stages
+from jaxcredit.runtime.snapshot import Snapshot
 from jaxcredit.runtime.stage import stage
+
+THREE = np.float64(3)
 
 
 @stage
@@ -26,9 +35,92 @@ def triple(x):
     return 3 * x
 
 
-def run(folder, function=double):
-    with cache.compilation_cache(folder):
-        return function(np.float64(3))
+@pytest.fixture(autouse=True)
+def own_programs(monkeypatch):
+    """Those that other tests have compiled are put aside, and stay."""
+    monkeypatch.setattr(programs, "_programs", collections.OrderedDict())
+    monkeypatch.setattr(programs, "on_forgetting", [])
+
+
+def run(folder, function=double, argument=THREE):
+    """As a new process would, and until its programs are written."""
+    programs._programs.clear()
+    with (
+        mock.patch.dict(os.environ, JAXCREDIT_CACHE_DIR=str(folder)),
+        ThreadPoolExecutor(1) as compiler,
+        mock.patch.object(programs, "_compiler", compiler),
+    ):
+        return function(argument)
+
+
+def test_a_stored_program_is_not_traced_again(tmp_path):
+    run(tmp_path)
+    with mock.patch.object(stages, "_jitted", side_effect=AssertionError):
+        assert run(tmp_path, argument=np.float64(5)) == 10
+
+
+def test_one_setting_turns_it_off(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXCREDIT_CACHE", "off")
+    assert run(tmp_path) == 6 and not list(tmp_path.iterdir())
+
+
+def test_a_folder_that_cannot_be_made_is_done_without(tmp_path):
+    (tmp_path / "file").touch()
+    assert run(tmp_path / "file" / "cache") == 6
+
+
+def test_the_oldest_programs_make_room_on_the_disk(tmp_path, monkeypatch):
+    run(tmp_path)
+    (first,) = tmp_path.iterdir()
+    os.utime(first, (0, 0))
+    monkeypatch.setattr(cache, "_MOST_BYTES", 1.5 * first.stat().st_size)
+    run(tmp_path, triple)
+    assert len(list(tmp_path.iterdir())) == 1 and not first.exists()
+
+
+@jax.tree_util.register_static
+class Theirs:
+    """A user's class, which may change between two processes and keep its name."""
+
+
+@stage
+def first(pair):
+    return 2 * pair[0]
+
+
+@pytest.mark.parametrize(
+    ("other", "files"),
+    [
+        (jc.Auto(), 1),
+        (Theirs(), 0),
+        (Form(Snapshot(abs, abs, 1.0)), 0),
+        (jc.Portfolio(ead=1.0, pd=0.1, rho=0.1, ids=["a secret name"]), 0),
+    ],
+)
+def test_no_user_s_code_and_no_book_s_text_is_stored(other, files, tmp_path):
+    assert run(tmp_path, first, (THREE, other)) == 6
+    assert len(list(tmp_path.iterdir())) == files
+
+
+def test_a_stored_program_keeps_its_result_where_a_new_one_would(tmp_path):
+    placed = jax.device_put(THREE, jax.devices()[0])
+    for _ in range(2):
+        assert run(tmp_path, argument=placed).committed and not run(tmp_path).committed
+
+
+@pytest.mark.skipif(not os.path.exists("/proc/self/maps"), reason="needs Linux")
+def test_programs_in_memory_level_off_and_give_their_maps_back(monkeypatch):
+    monkeypatch.setenv("JAXCREDIT_CACHE", "off")
+    monkeypatch.setattr(programs, "_MOST_PROGRAMS", 8)
+    monkeypatch.setattr(programs, "_LEAST_PROGRAMS", 2)
+    sizes = []
+    for n in range(1, 22):
+        assert double(np.ones(n))[0] == 2
+        sizes.append(len(programs._programs))
+    assert max(sizes) <= 9
+    before = Path("/proc/self/maps").read_bytes().count(b"\n")
+    programs.forget()
+    assert Path("/proc/self/maps").read_bytes().count(b"\n") <= before - sizes[-1] // 2
 
 
 def test_a_stored_program_s_result_is_an_ordinary_array(tmp_path):

@@ -1,0 +1,139 @@
+"""The compiled programs of this process: found on disk or compiled in the background, and bounded.
+
+Each kernel of a program takes memory maps, and XLA aborts the process when Linux has no more. So
+the programs that were used least recently are dropped in time.
+"""
+
+import collections
+import contextlib
+import gc
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxcredit.runtime import cache
+
+# Programs are dropped beyond this number, or beyond this part of the memory maps that Linux allows.
+_MOST_PROGRAMS, _MOST_MAPS = 512, 0.5
+# So many always stay. They are more than any one call needs.
+_LEAST_PROGRAMS = 48
+# One thread compiles the program that is waited for, and one a program that is expected.
+_THREADS = 2
+# JAX's settings that change what a function compiles to, and that a user may set at any time.
+_JAX_SETTINGS = (
+    "jax_enable_x64",
+    "jax_threefry_partitionable",
+    "jax_default_prng_impl",
+    "jax_default_matmul_precision",
+    "jax_default_device",
+)
+
+_programs: collections.OrderedDict[Any, Future[Any]] = collections.OrderedDict()
+_lock, _compiler = threading.Lock(), ThreadPoolExecutor(_THREADS)
+# What else holds compiled programs, as functions that make it let go.
+on_forgetting: list[Callable[[], None]] = []
+
+
+def find(name: Any, build: Callable[[], Any], arguments: tuple[Any, ...]) -> Future[Any]:
+    """The program for these arguments, which may still be compiling.
+
+    Args:
+        name: What is compiled, in a form that is the same in every process.
+        build: Makes a new jitted function. JAX keeps a program for as long as that lives.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    settings = tuple(getattr(jax.config, setting) for setting in _JAX_SETTINGS)
+    key = (name, structure), tuple(map(_signature, leaves)), settings
+    with _lock:
+        if key in _programs:
+            _programs.move_to_end(key)
+            return _programs[key]
+    _make_room()
+    found: Future[Any] = Future()
+    if jax.process_count() > 1:
+        # The processes may have to compile in step, so each does so at the first call.
+        found.set_result(build())
+    elif (path := cache.path_for(key)) and (loaded := cache.load(path)):
+        found.set_result(_Stored(loaded, build, path))
+    else:
+        lowered = build().lower(*arguments)
+        _compiler.submit(_compile, lowered, found, path if cache.can_store() else None, key)
+    with _lock:
+        return _programs.setdefault(key, found)
+
+
+def forget(keep: int = 0) -> None:
+    """Drop all programs but the `keep` that were used last."""
+    with _lock:
+        while len(_programs) > keep:
+            _programs.popitem(last=False)
+    for let_go in on_forgetting:
+        let_go()
+    gc.collect()
+
+
+def _signature(leaf: Any) -> Any:
+    placed = isinstance(leaf, jax.Array) and leaf.committed
+    return (jax.typeof(leaf), leaf.sharding) if placed else jax.typeof(leaf)
+
+
+def _compile(lowered: Any, found: Future[Any], path: Path | None, key: Any) -> None:
+    try:
+        found.set_result(compiled := lowered.compile())
+    except BaseException as error:
+        # The cause may pass, as a lack of memory does, so the next call tries again.
+        found.set_exception(error)
+        with _lock:
+            _programs.pop(key, None)
+        return
+    if path is not None:
+        cache.store(path, lowered, compiled)
+
+
+class _Stored:
+    """A program from the disk. If it fails to run, it is deleted and compiled again."""
+
+    def __init__(self, loaded: Callable[..., Any], build: Callable[[], Any], path: Path) -> None:
+        self._run, self._build, self._path, self._tried = loaded, build, path, False
+
+    def __call__(self, *arguments: Any) -> Any:
+        if not self._tried:
+            try:
+                # Without waiting, a failure would surface later, in another program.
+                result, self._tried = jax.block_until_ready(self._run(*arguments)), True
+                return result
+            except Exception:
+                # A fault that is not the stored program's will be raised again below.
+                self._run, self._tried = self._build(), True
+                with contextlib.suppress(OSError):
+                    self._path.unlink()
+        return self._run(*arguments)
+
+
+def _make_room() -> None:
+    if len(_programs) > _MOST_PROGRAMS or (len(_programs) > _LEAST_PROGRAMS and _short_of_maps()):
+        forget(max(len(_programs) // 2, _LEAST_PROGRAMS))
+
+
+def _short_of_maps() -> bool:
+    with contextlib.suppress(OSError, ValueError):
+        allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") > _MOST_MAPS * allowed
+    return False
+
+
+def _after_fork() -> None:
+    """A child has none of its parent's threads."""
+    global _lock, _compiler
+    _lock, _compiler = threading.Lock(), ThreadPoolExecutor(_THREADS)
+    for key in [key for key, found in _programs.items() if not found.done()]:
+        del _programs[key]
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
