@@ -92,9 +92,8 @@ def _common_sign(problem: Problem) -> Array:
     """The direction of the factor in which losses rise, or 0 if there is none."""
     loans = problem.loans
     slopes = problem.factors.directions(loans.response, jnp.eye(1))[:, 0]
-    slopes = jnp.where(
-        loans.at_risk & (loans.pd < 1) & (jnp.abs(slopes) > _LEAST_SLOPE), slopes, 0.0
-    )
+    responds = loans.at_risk & (loans.pd < 1) & (jnp.abs(slopes) > _LEAST_SLOPE)
+    slopes = jnp.where(responds, slopes, 0.0)
     return 1.0 * jnp.any(slopes > 0) - jnp.any(slopes < 0)
 
 

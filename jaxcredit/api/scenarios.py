@@ -88,7 +88,7 @@ def sample_scenarios(
         Scenarios(500 on 500 factor draws)
     """
     require_float64()
-    key = key_from(words_of(check_method(method, key)))
+    key = check_method(method, key)
     if not isinstance(method, Sampler):
         raise ValueError(f"{method!r} draws no losses: give a sampler, such as TwoStep()")
     require_eager("scenarios", book, level, loss, model, method, key)
@@ -125,7 +125,7 @@ def _block(
     problem: Problem, tilt: Tilting | None, key: Array, index: int, *, scheme: Scheme
 ) -> Any:
     """One block's factor draws, their weights, and their losses laid out as `Replications`."""
-    key, loans = jax.random.fold_in(key, index), problem.loans
+    key, loans = jax.random.fold_in(key_from(words_of(key)), index), problem.loans
     draws = Draws.of(problem, tilt, scheme, key)
     economy = draws.economy[:2]
     if scheme.inner:

@@ -134,9 +134,8 @@ def _by_series(
         return value, derivative(2, step) - loss**2 * q * spared
 
     zero = jnp.zeros_like(p)
-    near = (
-        unsolved & ~chosen & (residual(zero - _RADIUS)[0] < 0) & (residual(zero + _RADIUS)[0] > 0)
-    )
+    bracketed = (residual(zero - _RADIUS)[0] < 0) & (residual(zero + _RADIUS)[0] > 0)
+    near = unsolved & ~chosen & bracketed
 
     def where_near(step: Array) -> tuple[Array, Array]:
         value, slope = residual(step)

@@ -38,13 +38,13 @@ class Discrete(ConditionalLoss):
 
     def tilted_severity(self, t: Array, order: int) -> Sequence[Array]:
         log, tilted = self._tilted_shares(t)
-        return log, *Table(self.p, tilted).severity_moments(order)
+        return log, *OutcomeTable(self.p, tilted).severity_moments(order)
 
     def tilted(self, t: Array) -> tuple["Discrete", Array]:
         """The law with density exp(tY) / E[exp(tY)] against this one, and E[exp(tY)] - 1."""
         log, tilted = self._tilted_shares(t)
         growth = self.p * jnp.expm1(log)
-        return Table((self.p + growth) / (1 + growth), tilted), growth
+        return OutcomeTable((self.p + growth) / (1 + growth), tilted), growth
 
     def _tilted_shares(self, t: Array) -> tuple[Array, list[tuple[Any, Any]]]:
         logs = [jnp.log(share + 1e-300) + t * y for y, share in self.outcomes()]
@@ -81,7 +81,7 @@ class Discrete(ConditionalLoss):
 
 
 @pytree
-class Table(Discrete):
+class OutcomeTable(Discrete):
     """The outcomes as they are given."""
 
     table: list[tuple[Any, Any]]

@@ -65,11 +65,8 @@ class RandomSeverity(ConditionalLoss):
     def given(self, p: Array, economy: Economy) -> Self:
         assert self.link is not None
         direction, sector, slope, effect, drift = self.link
-        f = (
-            direction @ economy.factors
-            if sector is None
-            else direction * economy.of_sectors(sector)
-        )
+        own = economy.factors if sector is None else economy.of_sectors(sector)
+        f = direction @ own if sector is None else direction * own
         f = jnp.clip(f, -_WORST_FACTOR, _WORST_FACTOR)
         eta = self.eta + slope[:, None] * f
         if effect is not None:

@@ -38,9 +38,8 @@ def count_events(key: Array, counts: Array | None, p: Array) -> Array:
 
     def redraw(i: Array, found: Array) -> Array:
         row = rows[i]
-        return found.at[row].set(
-            jax.random.binomial(jax.random.fold_in(key, row), counts[row], rare[row])
-        )
+        drawn = jax.random.binomial(jax.random.fold_in(key, row), counts[row], rare[row])
+        return found.at[row].set(drawn)
 
     found = lax.fori_loop(0, crowded.sum(), redraw, found)
     return jnp.where(p > 0.5, n - found, found)

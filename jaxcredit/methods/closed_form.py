@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcredit.measures.estimate import Label
-from jaxcredit.measures.loss_functions import Shortfall
 from jaxcredit.measures.queries import Point, StandardDeviation
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
@@ -36,9 +35,7 @@ class ClosedFormMoments(Estimator):
             asked = query._replace(limit=arguments[0], parameter=arguments[1])
             return asked.value(self.evaluate(book, asked, None))
 
-        slope = (
-            jnp.stack(jax.grad(value)(query.arguments)) if isinstance(query, Shortfall) else None
-        )
+        slope = None if query.has_contributions else jnp.stack(jax.grad(value)(query.arguments))
         return TailEstimate(evaluation, 0.0, None, Label("closed form", jnp.zeros(())), slope=slope)
 
     def pullback(

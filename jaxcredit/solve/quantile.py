@@ -31,12 +31,12 @@ class QuantileStep(NamedTuple):
 
 
 def newton_step(
-    query: Query, at: Point, descent: Array, close: float
+    query: Query, at: Point, implied_tail: Array, close: float
 ) -> tuple[Point, QuantileStep]:
     """The law at the query's threshold, from that `at` another one, and the step between them.
 
     The step is Δx = (logit T - logit(1 - level)) · T (1 - T) / density. If it starts within `close`
-    it is taken to land, and the stop-loss falls along it at the rate `descent`.
+    it is taken to land, and the stop-loss falls along it at the rate `implied_tail`.
     """
     x, wanted, tail = at.threshold, 1 - query.argument, jnp.clip(at.tail, 0.0, 1.0)
     odds = jnp.log(tail * query.argument) - jnp.log((1 - tail) * wanted)
@@ -44,12 +44,9 @@ def newton_step(
     move = jnp.where(at.density > 0, odds * tail * (1 - tail) / at.density, jnp.nan)
     landed = query.at_level & (jnp.abs(odds) <= close) & (jnp.abs(move) <= close * x)
     last = jnp.where(landed, move, 0.0)
-    point = Point(
-        x + last,
-        jnp.where(query.at_level & ~is_zero, wanted, tail),
-        jnp.maximum(at.stop_loss - last * descent, 0.0),
-        jnp.where(is_zero, 0.0, at.density),
-    )
+    stop_loss = jnp.maximum(at.stop_loss - last * implied_tail, 0.0)
+    at_root = jnp.where(query.at_level & ~is_zero, wanted, tail)
+    point = Point(x + last, at_root, stop_loss, jnp.where(is_zero, 0.0, at.density))
     return point, QuantileStep(~query.at_level | is_zero | landed, move, tail > wanted)
 
 

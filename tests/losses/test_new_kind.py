@@ -9,7 +9,7 @@ import pytest
 import jaxcredit as jc
 from jaxcredit.losses.base import Noise
 from jaxcredit.losses.bernoulli import Bernoulli
-from jaxcredit.losses.discrete import Discrete, Table
+from jaxcredit.losses.discrete import Discrete, OutcomeTable
 from jaxcredit.methods.auto.transform import BAND, frequencies
 from jaxcredit.runtime.tracing import pytree
 from tests.books import assert_covers
@@ -126,7 +126,7 @@ def test_the_tuned_bernoulli_kernels_are_the_general_ones():
             slopes = jax.grad(terms, (0, 1))(p, loss)
             return law.cumulants(6), law.log_transform(t), tilted.p, growth, saddle, slopes
 
-        return everything(Bernoulli), everything(lambda p: Table(p, [(1.0, 1.0)]))
+        return everything(Bernoulli), everything(lambda p: OutcomeTable(p, [(1.0, 1.0)]))
 
     for tuned, general in zip(*map(jax.tree.leaves, both(p, loss)), strict=True):
         np.testing.assert_allclose(tuned, general, rtol=1e-8, atol=1e-11, equal_nan=False)

@@ -190,3 +190,10 @@ def test_degenerate_weights_warn():
 def test_bad_input(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+def test_a_key_of_another_generator_serves():
+    settings = {"method": jc.MonteCarlo(20_000), "key": jax.random.key(1, impl="rbg")}
+    found, sample = jc.stop_loss(lumpy(), 5.0, **settings), jc.sample_scenarios(lumpy(), **settings)
+    assert_covers(found, enumerate_law(lumpy()).stop_loss(5.0))
+    assert sample.weights @ np.maximum(sample.losses - 5, 0) == pytest.approx(found.value)

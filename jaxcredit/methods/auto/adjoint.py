@@ -52,11 +52,9 @@ def pull_draws(
             (by_loans, by_factors), by_table = carry
             nodes = mixture.nodes(problem.factors, scrambles[r], i * BATCH + jnp.arange(BATCH))
             (economy, weights), pull_states = jax.vjp(nodes.states, problem.factors)
-            cumulants = rest.at(problem, economy, BATCH)
+            cumulants, weights = rest.at(problem, economy, BATCH), weights / draws
             totals = Cotangents(by_loans, zeros_like(economy), by_table)
-            totals, by_cumulants, values = integrand(
-                (r, i), economy, weights / draws, cumulants, totals
-            )
+            totals, by_cumulants, values = integrand((r, i), economy, weights, cumulants, totals)
             totals = rest.pull(problem, economy, by_cumulants, totals, view)
             if not exposures_only:
                 by_factors = add(by_factors, pull_states((totals.economy, values / draws))[0])
@@ -70,17 +68,13 @@ def pull_draws(
 
     loss = problem.loans.loss
     by_table = jax.tree.map(lambda x: jnp.zeros((REPLICATES, *x.shape)), rest.values)
-    each = jnp.zeros((REPLICATES + 1, len(loss))), by_table
-    total, (by_loss, by_table) = problem.loans.machine.share_out(
-        0, REPLICATES, replicate, (zeros_like(problem), each)
-    )
+    empty = zeros_like(problem), (jnp.zeros((REPLICATES + 1, len(loss))), by_table)
+    total, (by_loss, by_table) = problem.loans.machine.share_out(0, REPLICATES, replicate, empty)
     total, real = scaled(total, 1 / REPLICATES), np.arange(REPLICATES + 1) < REPLICATES
     mean = jnp.dot(real / REPLICATES, by_loss)
     deviations = (by_loss - mean[None]) * real[:, None] * deviation_scale(REPLICATES)
     by_loans = total.loans._replace(loss=mean)
     if by_table is not None:
-        span = rest.span(problem.loans, rest.tabulated)
-        by_loans, deviations = pull_table(
-            problem.loans, span, by_table, view, (by_loans, deviations)
-        )
+        span, totals = rest.span(problem.loans, rest.tabulated), (by_loans, deviations)
+        by_loans, deviations = pull_table(problem.loans, span, by_table, view, totals)
     return total._replace(loans=by_loans), deviations

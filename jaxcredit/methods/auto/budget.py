@@ -51,9 +51,8 @@ class Budget(NamedTuple):
 
     def affords(self, rounds: Array | int, cost: Array) -> Array:
         """Whether so many rounds are allowed, at this cost for each draw."""
-        return (rounds * ROUND <= self.most_draws(_MOST_WORK / cost)) & (
-            rounds * BATCH <= MAX_POINTS
-        )
+        allowed = rounds * ROUND <= self.most_draws(_MOST_WORK / cost)
+        return allowed & (rounds * BATCH <= MAX_POINTS)
 
     def wants_more(self, noise: Array, rounds: Array, cost: Array, among_atoms: Any) -> Array:
         """Whether to double the draws: if the relative noise is above its goal, budget allowing."""

@@ -69,9 +69,8 @@ class SmallRows(NamedTuple):
         index = jnp.arange(len(loans.loss))
         steep = (index >= start) & (index < stop) & (loans.response.steepness > STEEPEST)
         steep |= loans.marginal.steepness > STEEPEST
-        plan = plan._replace(
-            tabulated=~steep.any() & (stop - start > _ROWS_TO_TABULATE * table.values.shape[1])
-        )
+        pays = stop - start > _ROWS_TO_TABULATE * table.values.shape[1]
+        plan = plan._replace(tabulated=pays & ~steep.any())
         return plan._replace(table=table.refilled(loans, plan.span(loans, plan.tabulated), holds))
 
     @property
@@ -90,14 +89,12 @@ class SmallRows(NamedTuple):
         self, problem: Problem, economy: Economy, cotangent: Array, totals: "Cotangents", view: Any
     ) -> "Cotangents":
         """Add the pullback of `at` to `totals`. `view` cuts off derivatives that nobody wants."""
-        by_loans, by_economy = pull_blocks(
-            lambda index, block, economy: self._term(index, *view(block, economy)),
-            self.span(problem.loans, ~self.tabulated),
-            problem.loans,
-            economy,
-            cotangent,
-            (totals.loans, totals.economy),
-        )
+
+        def term(index: Array, block: Loans, economy: Economy) -> Array:
+            return self._term(index, *view(block, economy))
+
+        loans, span = problem.loans, self.span(problem.loans, ~self.tabulated)
+        by_loans, by_economy = pull_blocks(term, span, loans, economy, cotangent, totals[:2])
         if self.values is None:
             return Cotangents(by_loans, by_economy, None)
 

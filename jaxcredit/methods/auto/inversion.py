@@ -81,10 +81,8 @@ class Filter(NamedTuple):
     @property
     def _passband(self) -> tuple[Array, Array, Array]:
         """The smooth filter's cut-off, the coarse one's, and the width of their edges."""
-        width, (least, per_width, most) = (
-            jnp.maximum(_LEAST_WIDTH, self.size * _WIDTH_SHARE),
-            _MARGIN,
-        )
+        least, per_width, most = _MARGIN
+        width = jnp.maximum(_LEAST_WIDTH, self.size * _WIDTH_SHARE)
         cutoff = self.size - width * jnp.minimum(least + (self.size - BAND) / per_width, most)
         return cutoff, jnp.maximum(_COARSE_PASSBAND * cutoff, _FLAT_AT_ZERO * width), width
 
@@ -142,9 +140,8 @@ class Series(NamedTuple):
         """What to multiply a spectrum by, and sum, for the tail and for the stop-loss at `y`."""
         wave = self.weights * jnp.exp(self.s * _complex(y))
         tail = wave * self.integrate
-        return Spectrum(tail, jnp.zeros((), complex)), Spectrum(
-            -tail * self.integrate, wave @ (1 / self.s)
-        )
+        stop_loss = Spectrum(-tail * self.integrate, wave @ (1 / self.s))
+        return Spectrum(tail, jnp.zeros((), complex)), stop_loss
 
     def at(self, spectrum: Spectrum, y: Array) -> FilteredLaw:
         """The law at `y`, for each leading index of the spectrum."""

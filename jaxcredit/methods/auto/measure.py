@@ -58,9 +58,8 @@ class InversionSetup(NamedTuple):
 
     def move_of_loss(self, y: Array, law: FilteredLaw, shift: Array) -> Array:
         """What a bias of `shift` in `y` does to that quantile. On a lattice: a step, or nothing."""
-        moved = self.loss_at(
-            y + jnp.array([0.0, -2.0, 2.0]) * shift, law.density, law.density_slope
-        )
+        around = y + jnp.array([0.0, -2.0, 2.0]) * shift
+        moved = self.loss_at(around, law.density, law.density_slope)
         return jnp.where(self.filter.step > 0, jnp.abs(moved - moved[0]).max() / 2, shift)
 
     def stop_loss(self, law: FilteredLaw, gap: Array) -> Array:
@@ -158,6 +157,5 @@ def _place_to_read(
     ends = jax.vmap(lambda x: series.at(pooled, x))(jnp.stack([atom, landing]))
     half_the_atom = ends.density[0].real * bandwidth * math.sqrt(2 * math.pi) / 2
     skipped = jnp.abs(ends.tail[1].real - ends.tail[0].real + side * half_the_atom)
-    return jnp.where(is_root, y + newton, jnp.where(hops, landing, y)), jnp.where(
-        hops, skipped, 0.0
-    )
+    place = jnp.where(is_root, y + newton, jnp.where(hops, landing, y))
+    return place, jnp.where(hops, skipped, 0.0)

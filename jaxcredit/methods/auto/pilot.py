@@ -82,21 +82,17 @@ def _after_pilot(
     settled = near & fitted | (pilots >= _MOST_PILOTS)
     filter_ = plan.filter_for(book, budget, unit, sweep.size)
     size, stop = choose(settled, (filter_.size, REPLICATES), (sweep.size, sweep.stop))
-    return plan._replace(
-        sweep=sweep._replace(mixture=mixture, unit=unit, size=size, stop=stop, is_pilot=~settled),
-        filter=filter_,
-        lattice_bias=lattice_bias.by_frequency(sample, mixture, unit, plan.support.step),
-        restarts=jnp.where(settled, 0, pilots),
-    )
+    sweep = sweep._replace(mixture=mixture, unit=unit, size=size, stop=stop, is_pilot=~settled)
+    bias = lattice_bias.by_frequency(sample, mixture, unit, plan.support.step)
+    return Plan(sweep, plan.sums, filter_, plan.support, bias, jnp.where(settled, 0, pilots))
 
 
 def _refit(query: Query, plan: Plan) -> tuple[Mixture, Array, Array]:
     """From a pilot's draws: a better proposal and threshold, and the effective number of draws."""
     draws, unit, (_, smallest, edge) = plan.sums.recent, plan.threshold, plan.support
     by_draw = draws.spectra._replace(transform=draws.spectra.transform.swapaxes(1, 2))
-    nodes, weights, spectra = jax.tree.map(
-        lambda x: x.reshape(-1, *x.shape[2:]), draws._replace(spectra=by_draw)
-    )
+    draws = draws._replace(spectra=by_draw)
+    nodes, weights, spectra = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), draws)
     filter_ = Filter(jnp.array(float(BAND)), jnp.array(True), jnp.array(0.0))
     series, (low, high) = filter_.series(BAND), filter_.window(smallest / unit / 2)
     pooled = jax.tree.map(lambda x: (weights / len(weights)).astype(x.dtype) @ x, spectra)

@@ -51,9 +51,8 @@ class Support(NamedTuple):
         smallest = jnp.where(has_least, smallest, jnp.clip(loss, 1e-30, smallest))
         below = last_point_outside_tail(ratio(loss, step), query.inclusive)
         edge = jnp.where(step > 0, (below + 0.5) * step, loss)
-        return cls(
-            step, smallest, jnp.where(edge < smallest * (1 - ON_LATTICE), smallest / 2, edge)
-        )
+        is_flat = edge < smallest * (1 - ON_LATTICE)
+        return cls(step, smallest, jnp.where(is_flat, smallest / 2, edge))
 
 
 class Plan(NamedTuple):
@@ -83,9 +82,7 @@ class Plan(NamedTuple):
         coarse = (step > 0) & (size > _COARSE_LATTICE * steps)
         sharp = coarse | (size >= _SHARP_FROM) | (unit <= 2 * smallest)
         needed = jnp.minimum(jnp.ceil(_PER_LATTICE_STEP * steps / BAND) * BAND, MOST_FREQUENCIES)
-        needed = jnp.where(
-            coarse & budget.affords(1, transform_cost(book, unit, needed)), needed, 0
-        )
+        needed *= coarse & budget.affords(1, transform_cost(book, unit, needed))
         size = jnp.where(sharp, jnp.maximum(jnp.maximum(size, needed), 2 * BAND), size)
         return Filter(size, sharp, step / unit)
 

@@ -18,7 +18,7 @@ from jaxcredit.numerics.errors import replicate_error
 ISOLATED = 0.01
 # An atom of mass m at the point makes the two sharp filters' densities differ by m / (3 b √(2π)),
 # and moves the tail by m / 2.
-_DENSITY_GAP_TO_TAIL, _DENSITY_GAP_TO_DENSITY = 1.5 * math.sqrt(2 * math.pi), 3.0
+_GAP_TO_TAIL, _GAP_TO_DENSITY = 1.5 * math.sqrt(2 * math.pi), 3.0
 # A quantile is off by half the posterior standard deviation. On the flank of a peak that is
 # narrower than the bandwidth, it is off by up to twice that deviation.
 _QUANTILE_BIAS = 0.5, 2.0
@@ -45,20 +45,16 @@ def filter_bias(
 
     # An atom right at the point is cut in half by both filters, but it shows in their densities.
     peak = _beyond_noise(gap.density.real)
-    at_loss = jnp.hypot(_beyond_noise(gap.tail.real), _DENSITY_GAP_TO_TAIL * bandwidth * peak)
+    at_loss = jnp.hypot(_beyond_noise(gap.tail.real), _GAP_TO_TAIL * bandwidth * peak)
     # At a level the cut is wanted, and only telling one atom from the next can go wrong.
     tail = jnp.where(at_level, jnp.minimum(at_loss, std * density), at_loss)
     # An atom that stands alone has no unseen steps in it.
     crowded = jnp.minimum(ratio(std, bandwidth), 1.0) ** 2
     flank = bandwidth * jnp.abs(ratio(law.density_slope, law.density))
-    sharp = Bias(
-        tail=tail + crowded * lattice_bias * density,
-        stop_loss=jnp.where(at_level, std, bandwidth) ** 2 * density / 2,
-        density=jnp.minimum(
-            _DENSITY_GAP_TO_DENSITY * peak, ratio(std, ISOLATED * bandwidth) * density
-        ),
-        quantile=std * jnp.clip(flank / 2, *_QUANTILE_BIAS),
-    )
+    tail += crowded * lattice_bias * density
+    stop_loss = jnp.where(at_level, std, bandwidth) ** 2 * density / 2
+    in_density = jnp.minimum(_GAP_TO_DENSITY * peak, ratio(std, ISOLATED * bandwidth) * density)
+    sharp = Bias(tail, stop_loss, in_density, std * jnp.clip(flank / 2, *_QUANTILE_BIAS))
     return choose(filter_.sharp, sharp, smooth)
 
 

@@ -24,7 +24,7 @@ from jaxcredit.runtime.tracing import pytree
 from jaxcredit.solve.contract import Pullback, Round, TailEstimate
 
 
-class _Plan(NamedTuple):
+class VariancePlan(NamedTuple):
     """Batches `start` to `stop` of each replicate, and the sums over those before."""
 
     threshold: Array
@@ -39,10 +39,10 @@ class _Plan(NamedTuple):
 class IntegratedVariance(SobolEstimator):
     """Averages the conditional second moment over factor draws, which double as needed."""
 
-    def adapt(self, book: SortedBook, query: StandardDeviation, key: Array) -> _Plan:
+    def adapt(self, book: SortedBook, query: StandardDeviation, key: Array) -> VariancePlan:
         return _first_plan(book, query, key)
 
-    def evaluate(self, book: SortedBook, query: Any, plan: _Plan) -> tuple[Array, SmallRows]:
+    def evaluate(self, book: SortedBook, query: Any, plan: VariancePlan) -> tuple[Array, SmallRows]:
         problem, (sums, rest) = book.problem, plan.sums
         rest = SmallRows.of(problem, jnp.array(0), book.rows, reuse=(plan.start > 0, rest))
 
@@ -57,7 +57,9 @@ class IntegratedVariance(SobolEstimator):
         batches = plan.start * REPLICATES, plan.stop * REPLICATES
         return problem.loans.machine.share_out(*batches, add_batch, sums), rest
 
-    def read(self, book: SortedBook, query: Any, plan: _Plan, evaluation: Any) -> TailEstimate:
+    def read(
+        self, book: SortedBook, query: Any, plan: VariancePlan, evaluation: Any
+    ) -> TailEstimate:
         (sums, rest), none = evaluation, jnp.zeros(())
         variances = ratio(sums, 1.0 * plan.stop * BATCH)
         point = Point(plan.threshold, none, variances.mean(), none)
@@ -82,11 +84,12 @@ class IntegratedVariance(SobolEstimator):
 
 
 @stage
-def _first_plan(book: SortedBook, query: StandardDeviation, key: Array) -> _Plan:
+def _first_plan(book: SortedBook, query: StandardDeviation, key: Array) -> VariancePlan:
     words = scrambles(key, REPLICATES + 1, book.problem.factors.dimension)
-    mixture, sums = variance_proposal(book.problem, words[-1]), jnp.zeros(REPLICATES)
+    mixture = variance_proposal(book.problem, words[-1])
+    sums = jnp.zeros(REPLICATES), SmallRows.empty(book.problem)
     batches = jnp.array(0), query.active.astype(int)
-    return _Plan(query.argument, mixture, words, *batches, (sums, SmallRows.empty(book.problem)))
+    return VariancePlan(query.argument, mixture, words, *batches, sums)
 
 
 @hot_stage

@@ -83,7 +83,7 @@ class ExponentialIntegral(Estimator):
         return _first_plan(self, book.problem, query, key)
 
     def evaluate(self, book: SortedBook, query: Shortfall, plan: _ModeMesh) -> tuple[Array, Array]:
-        """The integral and its derivative in β; and the mesh's tally of errors."""
+        """The integral and its derivative in β; and the mesh's sums for its error."""
         problem, mesh = book.problem, plan.mesh
 
         def add_block(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -95,9 +95,9 @@ class ExponentialIntegral(Estimator):
         return problem.loans.machine.share_out(0, query.active * mesh.blocks, add_block, empty)
 
     def read(self, book: SortedBook, query: Any, plan: _ModeMesh, evaluation: Any) -> TailEstimate:
-        ((total, slope), tally), beta, mesh = evaluation, query.parameter, plan.mesh
+        ((total, slope), error_sums), beta, mesh = evaluation, query.parameter, plan.mesh
         point = query.exponential_point(plan.threshold + jnp.log(total))
-        noise, left_out, tolerance = mesh.errors(tally)[0] / total, jnp.zeros(()), mesh.rtol
+        noise, left_out, tolerance = mesh.errors(error_sums)[0] / total, jnp.zeros(()), mesh.rtol
         if self.budget is not None:
             scale = query.tolerance_scale(point, book.problem.loans.expected_losses.sum())
             tolerance = jnp.minimum(self.budget.rtol * beta * scale, _LARGEST_ERROR)
@@ -118,9 +118,9 @@ class ExponentialIntegral(Estimator):
         )
 
     def refine(self, book: SortedBook, query: Any, last: Round, threshold: Any) -> tuple[Any, Any]:
-        plan, ((total, _), tally), estimate = last
+        plan, ((total, _), error_sums), estimate = last
         if self.budget is None:
-            mesh, finer = plan.mesh.refined(tally / (total * plan.mesh.rtol / 2))
+            mesh, finer = plan.mesh.refined(error_sums / (total * plan.mesh.rtol / 2))
             return plan._replace(mesh=mesh), finer
         mesh = dataclasses.replace(plan.mesh, blocks=_GROWTH * plan.mesh.blocks)
         usual = _MOST_WORK / (len(book.problem.loans.loss) + _DRAW_ROWS)

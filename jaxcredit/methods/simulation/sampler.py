@@ -17,6 +17,7 @@ from jaxcredit.methods.simulation.summary import SampleReport, WeightedSample, s
 from jaxcredit.methods.simulation.targeting import Target, first_target, next_target, tilting_for
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.numerics.variates import words_of
 from jaxcredit.runtime.control import repeat
 from jaxcredit.runtime.machine import Footprint
 from jaxcredit.runtime.stage import stage
@@ -117,7 +118,7 @@ def _side_key(key: Array, target: Target) -> Array:
 def _plain_plan(queries: Any, samples: int, key: Array) -> RunPlan:
     cuts = queries.cut if queries.is_tail_measure else jnp.zeros(0)
     samples = jnp.asarray(samples).astype(int) * queries.active.any()
-    return RunPlan(None, jax.random.key_data(key), samples, cuts, None)
+    return RunPlan(None, words_of(key), samples, cuts, None)
 
 
 @stage
@@ -134,5 +135,5 @@ def _run_plan(
         statistics = statistics._replace(cut=jnp.where(query.at_level, statistics.cut, query.cut))
     elif isinstance(query, StandardDeviation):
         statistics = statistics._replace(loss=query.argument)
-    key, cuts = jax.random.key_data(key), statistics.cut[None]
+    key, cuts = words_of(key), statistics.cut[None]
     return RunPlan(tilt, key, size, cuts, statistics if scheme.clustered else None)
