@@ -94,6 +94,7 @@ class ConditionalLoss(abc.ABC):
         trials: The obligors that stand for one name. With more than 1 it can default many times.
         relative_time: About how many times the work of a Bernoulli obligor's cumulants it takes.
         relative_memory: The same for memory.
+        rule_sizes: The severities behind one transform, without and with pools in the book.
         rows_at_once: The rows that `transforms` is best given in one call.
     """
 
@@ -106,6 +107,7 @@ class ConditionalLoss(abc.ABC):
     trials: ClassVar[float] = 1.0
     relative_time: ClassVar[int] = 6
     relative_memory: ClassVar[int] = 4
+    rule_sizes: ClassVar[tuple[int, int]] = 1, 1
     rows_at_once: ClassVar[int] = 1
 
     def given(self, p: Array, economy: Economy) -> Self:
@@ -165,10 +167,6 @@ class ConditionalLoss(abc.ABC):
         """
         return tilt_to_mean(self, loss, number, x)
 
-    def transform_time(self, pooled: bool) -> int:
-        """`relative_time` for `transforms`."""
-        return self.relative_time
-
     @abc.abstractmethod
     def transforms(
         self, loss: Array, s: Array, noise: Noise, *, sloped: bool = False
@@ -192,9 +190,8 @@ class ConditionalLoss(abc.ABC):
             # Re by_log · dφ / φ, in real numbers.
             a, b = lax.stop_gradient((1 + real, imag))
             modulus = a * a + b * b + 1e-300
-            terms.append(
-                jnp.sum((c * a + d * b) / modulus * real + (c * b - d * a) / modulus * imag)
-            )
+            by_real, by_imag = (c * a + d * b) / modulus, (c * b - d * a) / modulus
+            terms.append(jnp.sum(by_real * real + by_imag * imag))
         return jnp.stack(terms) + loss * (mean @ by_mean)
 
     @abc.abstractmethod

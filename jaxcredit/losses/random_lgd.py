@@ -60,7 +60,7 @@ class RandomSeverity(ConditionalLoss):
     link: FactorLink | None = None
     average: Array | None = None
 
-    name = "a random LGD"
+    name, rule_sizes = "a random LGD", (_SHORT_RULE[0], _LONG_RULE[0])
 
     def given(self, p: Array, economy: Economy) -> Self:
         assert self.link is not None
@@ -91,9 +91,6 @@ class RandomSeverity(ConditionalLoss):
 
     def tilted_severity(self, t: Array, order: int) -> Sequence[Array]:
         return self.family.tilted(self.eta, self.shape, jnp.broadcast_to(t, self.eta.shape), order)
-
-    def transform_time(self, pooled: bool) -> int:
-        return self.relative_time * (_LONG_RULE if pooled else _SHORT_RULE)[0]
 
     def transforms(
         self, loss: Array, s: Array, noise: Noise, *, sloped: bool = False

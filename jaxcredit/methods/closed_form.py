@@ -10,7 +10,7 @@ from jaxcredit.measures.estimate import Label
 from jaxcredit.measures.queries import Point, StandardDeviation
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
-from jaxcredit.runtime.stage import stage
+from jaxcredit.runtime.stage import staged_method
 from jaxcredit.runtime.tracing import pytree
 from jaxcredit.solve.contract import Estimator, Pullback, TailEstimate
 
@@ -38,15 +38,11 @@ class ClosedFormMoments(Estimator):
         slope = None if query.has_contributions else jnp.stack(jax.grad(value)(query.arguments))
         return TailEstimate(evaluation, 0.0, None, Label("closed form", jnp.zeros(())), slope=slope)
 
+    @staged_method
     def pullback(
-        self, book: SortedBook, query: Any, estimate: TailEstimate, exposures_only: bool
+        self, book: SortedBook, query: Any, estimate: TailEstimate, *, exposures_only: bool
     ) -> Pullback:
-        return _pullback(self, book, query)
+        def value(problem: Problem) -> Array:
+            return query.value(self.evaluate(book._replace(problem=problem), query, None))
 
-
-@stage
-def _pullback(estimator: ClosedFormMoments, book: SortedBook, query: Any) -> Pullback:
-    def value(problem: Problem) -> Array:
-        return query.value(estimator.evaluate(book._replace(problem=problem), query, None))
-
-    return Pullback(jax.grad(value)(book.problem))
+        return Pullback(jax.grad(value)(book.problem))

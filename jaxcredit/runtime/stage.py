@@ -8,7 +8,7 @@ are not. The results are the same either way.
 import functools
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any, Generic, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar, cast
 
 import jax
 
@@ -18,6 +18,7 @@ from jaxcredit.runtime.tracing import is_traced
 
 P = ParamSpec("P")
 R = TypeVar("R")
+F = TypeVar("F")
 
 # With an input this large, even bookkeeping runs for longer than it takes to optimise.
 _LARGE = 2**17
@@ -52,6 +53,9 @@ class Stage(Generic[P, R]):
             return _inlined(self._body, tuple(static.items()))(*arguments)
         return self._program(arguments, tuple(static.items())).result()(*arguments)
 
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        return self if instance is None else functools.partial(self, instance)
+
     def expect(self, *arguments: P.args, **static: P.kwargs) -> None:
         """Announce a call with arguments of these shapes, so that it can compile meanwhile."""
         if is_eager(arguments) and not _needs_jit():
@@ -74,6 +78,11 @@ def hot_stage(function: Callable[P, R]) -> Stage[P, R]:
 def stage(function: Callable[P, R]) -> Stage[P, R]:
     """Mark a function that takes longer to optimise than to run."""
     return Stage(function, hot=False)
+
+
+# The same two for a method of a pytree, which keeps its signature for the type checker.
+hot_method: Callable[[F], F] = cast(Any, hot_stage)
+staged_method: Callable[[F], F] = cast(Any, stage)
 
 
 def _needs_jit() -> bool:

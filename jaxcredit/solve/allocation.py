@@ -61,7 +61,7 @@ def _differentiate(
     exposures_only: bool,
 ) -> Gradient:
     query, estimate = solved
-    pulled = estimator.pullback(book, query, estimate, exposures_only)
+    pulled = estimator.pullback(book, query, estimate, exposures_only=exposures_only)
     known = estimate.point, estimate.status
     return _allocate(book, query, *known, pulled, approximate=estimator.approximate)
 

@@ -22,13 +22,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcredit.measures.estimate import Label, Status
-from jaxcredit.measures.queries import Point, Query
+from jaxcredit.measures.queries import Point
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import add, ratio, zeros_like
 from jaxcredit.numerics.errors import deviations_of, replicate_error
 from jaxcredit.runtime.machine import Footprint
-from jaxcredit.runtime.stage import hot_stage
+from jaxcredit.runtime.stage import hot_method
 from jaxcredit.solve.quantile import QuantileStep, newton_step
 
 # A quantile that is an atom is pinned to 1e-10 of itself. This far to either side is clear of it.
@@ -155,42 +155,38 @@ class Estimator(abc.ABC):
         """The next plan, aimed at `threshold`; and whether it is finer, and so worth evaluating."""
         return last.plan._replace(threshold=threshold), False
 
+    @hot_method
     def pullback(
-        self, book: SortedBook, query: Any, estimate: TailEstimate, exposures_only: bool
+        self, book: SortedBook, query: Any, estimate: TailEstimate, *, exposures_only: bool
     ) -> Pullback:
-        """The gradient of an estimate, or only its part `loans.loss`. By default, by autodiff."""
-        return _by_autodiff(self, book, query, estimate)
+        """The gradient of an estimate, or only its part `loans.loss`. By default, by autodiff.
+
+        Where a quantile x is an atom, E[Yᵢ | L = x] is the jump of ∂S/∂lossᵢ over that of T.
+        """
+        point, plan, x = estimate.point, estimate.state, estimate.point.threshold
+        by_tail, by_stop_loss = query.weights(point)
+        at_edge = jnp.where(query.splits_mean, 0.0, ratio(1.0, point.density))
+        weights = jnp.where(query.allocate, at_edge, by_tail), by_stop_loss
+        upper = jnp.where(query.at_level, x * (1 + _BESIDE_AN_ATOM), plan.threshold)
+
+        def replicates(problem: Problem) -> Array:
+            below, above = (
+                self.evaluate(book._replace(problem=problem), query, plan._replace(threshold=side))
+                for side in (x * (1 - _BESIDE_AN_ATOM), upper)
+            )
+            # The part of the measure that lies in the atom, over the atom's probability.
+            inside = jnp.where(query.splits_mean, 1 - above.tail.mean() / (1 - query.argument), 1.0)
+            by_jump = estimate.at_jump * ratio(inside, jnp.mean(below.tail - above.tail))
+            jump = lax.stop_gradient(by_jump) * (below.stop_loss - above.stop_loss)
+            return _combined(weights, above) + jump
+
+        values, pull = jax.vjp(replicates, book.problem)
+        count = len(values)
+        gradient = add(zeros_like(book.problem), pull(jnp.full(count, 1 / count))[0])
+        each = jax.vmap(lambda unit: pull(unit)[0].loans.loss)(jnp.eye(count))
+        totals = jnp.where(query.at_level | query.splits_mean, deviations_of(values), 0.0)
+        return Pullback(gradient, deviations_of(each), totals)
 
 
 def _combined(weights: tuple[Any, Any], replicates: Point) -> Array:
     return weights[0] * replicates.tail + weights[1] * replicates.stop_loss
-
-
-@hot_stage
-def _by_autodiff(
-    estimator: Estimator, book: SortedBook, query: Query, estimate: TailEstimate
-) -> Pullback:
-    """Where a quantile x is an atom, E[Yᵢ | L = x] is the jump of ∂S/∂lossᵢ over that of T."""
-    point, plan, x = estimate.point, estimate.state, estimate.point.threshold
-    by_tail, by_stop_loss = query.weights(point)
-    at_edge = jnp.where(query.splits_mean, 0.0, ratio(1.0, point.density))
-    weights = jnp.where(query.allocate, at_edge, by_tail), by_stop_loss
-    upper = jnp.where(query.at_level, x * (1 + _BESIDE_AN_ATOM), plan.threshold)
-
-    def replicates(problem: Problem) -> Array:
-        below, above = (
-            estimator.evaluate(book._replace(problem=problem), query, plan._replace(threshold=side))
-            for side in (x * (1 - _BESIDE_AN_ATOM), upper)
-        )
-        # The part of the measure that lies in the atom, over the atom's probability.
-        inside = jnp.where(query.splits_mean, 1 - above.tail.mean() / (1 - query.argument), 1.0)
-        by_jump = estimate.at_jump * ratio(inside, jnp.mean(below.tail - above.tail))
-        jump = lax.stop_gradient(by_jump) * (below.stop_loss - above.stop_loss)
-        return _combined(weights, above) + jump
-
-    values, pull = jax.vjp(replicates, book.problem)
-    count = len(values)
-    gradient = add(zeros_like(book.problem), pull(jnp.full(count, 1 / count))[0])
-    each = jax.vmap(lambda unit: pull(unit)[0].loans.loss)(jnp.eye(count))
-    totals = jnp.where(query.at_level | query.splits_mean, deviations_of(values), 0.0)
-    return Pullback(gradient, deviations_of(each), totals)

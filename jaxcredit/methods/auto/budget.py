@@ -77,5 +77,5 @@ def transform_cost(book: SortedBook, unit: Array, size: Array) -> Array:
     loans = book.problem.loans
     exact = Transform.exact_rows(loans.loss / unit, book.rows, size)
     pools = jnp.sum((loans.number != 1) & (jnp.arange(len(loans.loss)) < exact))
-    exact *= loans.marginal.transform_time(loans.counts is not None)
+    exact *= loans.marginal.relative_time * loans.marginal.rule_sizes[loans.counts is not None]
     return size * (_PER_FREQUENCY + exact + _PER_POOL * pools)

@@ -15,7 +15,7 @@ from jaxcredit.methods.auto.cumulants import BATCH
 from jaxcredit.methods.auto.measure import InversionSetup, invert
 from jaxcredit.methods.auto.pilot import first_plan
 from jaxcredit.methods.auto.plan import Plan, is_biased, more_frequencies
-from jaxcredit.methods.auto.pullback import Solved, pull_tail
+from jaxcredit.methods.auto.pullback import Solved, pull_tail, spectral_gradient
 from jaxcredit.methods.auto.report import AutoReport
 from jaxcredit.methods.auto.sweep import TransformSums, add_draws
 from jaxcredit.methods.auto.units import excess
@@ -110,6 +110,8 @@ class TransformInversion(SobolEstimator):
         return plan, finer | more
 
     def pullback(
-        self, book: SortedBook, query: Query, estimate: TailEstimate, exposures_only: bool
+        self, book: SortedBook, query: Query, estimate: TailEstimate, *, exposures_only: bool
     ) -> Pullback:
-        return pull_tail(book, query, estimate.state, exposures_only)
+        kernel, totals = spectral_gradient(query, estimate.state)
+        pulled = pull_tail(book, query, estimate.state, kernel, exposures_only=exposures_only)
+        return pulled._replace(total_deviations=totals)

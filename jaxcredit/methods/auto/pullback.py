@@ -36,15 +36,8 @@ class Solved(NamedTuple):
     rest: SmallRows
 
 
-def pull_tail(book: SortedBook, query: Query, state: Solved, exposures_only: bool) -> Pullback:
-    """Differentiate one solved query on the draws that solved it."""
-    kernel, totals = _kernel(query, state)
-    pulled = _pull(book, query, state, kernel, exposures_only=exposures_only)
-    return pulled._replace(total_deviations=totals)
-
-
 @stage
-def _kernel(query: Query, state: Solved) -> tuple[Spectrum, Array]:
+def spectral_gradient(query: Query, state: Solved) -> tuple[Spectrum, Array]:
     """The measure's derivative in the spectrum, and the deviations of the contributions' total."""
     query, found = query.in_units(state.sweep.unit), state.found
     by_tail, by_stop_loss = query.weights(found.point)
@@ -63,9 +56,10 @@ def _kernel(query: Query, state: Solved) -> tuple[Spectrum, Array]:
 
 
 @hot_stage
-def _pull(
+def pull_tail(
     book: SortedBook, query: Query, state: Solved, kernel: Spectrum, *, exposures_only: bool
 ) -> Pullback:
+    """Carry that derivative, the `kernel`, back through the draws that solved the query."""
     sweep, view = state.sweep, view_for(exposures_only)
     transform = Transform.of(in_units(book, sweep.unit), state.rest)
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcredit.losses.base import Economy
-from jaxcredit.measures.queries import Point, StandardDeviation
+from jaxcredit.measures.queries import Point
 from jaxcredit.methods.auto.adjoint import pull_draws
 from jaxcredit.methods.auto.base import SobolEstimator
 from jaxcredit.methods.auto.budget import REPLICATES, ROUND, draw_cost
@@ -19,7 +19,7 @@ from jaxcredit.numerics.errors import deviations_of
 from jaxcredit.numerics.sobol import scrambles
 from jaxcredit.proposals.guesses import square_deviation, variance_proposal
 from jaxcredit.proposals.mixture import Mixture
-from jaxcredit.runtime.stage import hot_stage, stage
+from jaxcredit.runtime.stage import hot_method, staged_method
 from jaxcredit.runtime.tracing import pytree
 from jaxcredit.solve.contract import Pullback, Round, TailEstimate
 
@@ -39,8 +39,13 @@ class VariancePlan(NamedTuple):
 class IntegratedVariance(SobolEstimator):
     """Averages the conditional second moment over factor draws, which double as needed."""
 
-    def adapt(self, book: SortedBook, query: StandardDeviation, key: Array) -> VariancePlan:
-        return _first_plan(book, query, key)
+    @staged_method
+    def adapt(self, book: SortedBook, query: Any, key: Array) -> VariancePlan:
+        words = scrambles(key, REPLICATES + 1, book.problem.factors.dimension)
+        mixture = variance_proposal(book.problem, words[-1])
+        sums = jnp.zeros(REPLICATES), SmallRows.empty(book.problem)
+        batches = jnp.array(0), query.active.astype(int)
+        return VariancePlan(query.argument, mixture, words, *batches, sums)
 
     def evaluate(self, book: SortedBook, query: Any, plan: VariancePlan) -> tuple[Array, SmallRows]:
         problem, (sums, rest) = book.problem, plan.sums
@@ -57,9 +62,7 @@ class IntegratedVariance(SobolEstimator):
         batches = plan.start * REPLICATES, plan.stop * REPLICATES
         return problem.loans.machine.share_out(*batches, add_batch, sums), rest
 
-    def read(
-        self, book: SortedBook, query: Any, plan: VariancePlan, evaluation: Any
-    ) -> TailEstimate:
+    def read(self, book: SortedBook, query: Any, plan: Any, evaluation: Any) -> TailEstimate:
         (sums, rest), none = evaluation, jnp.zeros(())
         variances = ratio(sums, 1.0 * plan.stop * BATCH)
         point = Point(plan.threshold, none, variances.mean(), none)
@@ -77,34 +80,25 @@ class IntegratedVariance(SobolEstimator):
         more = self.budget.wants_more(noise, plan.stop, cost, jnp.array(True))
         return plan._replace(start=plan.stop, stop=2 * plan.stop, sums=evaluation), more
 
+    @hot_method
     def pullback(
-        self, book: SortedBook, query: Any, estimate: TailEstimate, exposures_only: bool
+        self, book: SortedBook, query: Any, estimate: TailEstimate, *, exposures_only: bool
     ) -> Pullback:
-        return _pullback(book, query, estimate, exposures_only=exposures_only)
+        problem, (plan, rest, totals) = book.problem, estimate.state
+        slope = query.weights(estimate.point)[1]
 
+        # The variance is stationary in the mean about which it is taken, so that stays fixed.
+        def integrand(
+            _: Any, economy: Economy, weights: Array, cumulants: Array, totals: Any
+        ) -> Any:
+            by_moments = slope * jnp.stack([2 * (cumulants[0] - plan.threshold) * weights, weights])
+            by_cumulants = jnp.zeros_like(cumulants).at[:2].set(by_moments)
+            return (
+                totals,
+                by_cumulants,
+                slope * square_deviation(problem, cumulants[0], cumulants[1]),
+            )
 
-@stage
-def _first_plan(book: SortedBook, query: StandardDeviation, key: Array) -> VariancePlan:
-    words = scrambles(key, REPLICATES + 1, book.problem.factors.dimension)
-    mixture = variance_proposal(book.problem, words[-1])
-    sums = jnp.zeros(REPLICATES), SmallRows.empty(book.problem)
-    batches = jnp.array(0), query.active.astype(int)
-    return VariancePlan(query.argument, mixture, words, *batches, sums)
-
-
-@hot_stage
-def _pullback(
-    book: SortedBook, query: StandardDeviation, estimate: TailEstimate, *, exposures_only: bool
-) -> Pullback:
-    problem, (plan, rest, totals) = book.problem, estimate.state
-    slope = query.weights(estimate.point)[1]
-
-    # The variance is stationary in the mean about which it is taken, so that stays fixed.
-    def integrand(_: Any, economy: Economy, weights: Array, cumulants: Array, totals: Any) -> Any:
-        by_moments = slope * jnp.stack([2 * (cumulants[0] - plan.threshold) * weights, weights])
-        by_cumulants = jnp.zeros_like(cumulants).at[:2].set(by_moments)
-        return totals, by_cumulants, slope * square_deviation(problem, cumulants[0], cumulants[1])
-
-    draws = plan.mixture, plan.scrambles, plan.stop
-    pulled = pull_draws(problem, rest, *draws, integrand, exposures_only)
-    return Pullback(*pulled, jnp.append(totals, 0.0))
+        draws = plan.mixture, plan.scrambles, plan.stop
+        pulled = pull_draws(problem, rest, *draws, integrand, exposures_only)
+        return Pullback(*pulled, jnp.append(totals, 0.0))

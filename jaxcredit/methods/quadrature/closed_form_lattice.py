@@ -14,7 +14,7 @@ from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.special import normal_quantile
 from jaxcredit.runtime.machine import Footprint
-from jaxcredit.runtime.stage import hot_stage
+from jaxcredit.runtime.stage import hot_method
 from jaxcredit.runtime.tracing import pytree
 from jaxcredit.solve.contract import TailEstimate
 
@@ -41,8 +41,11 @@ class ClosedFormLattice(Quadrature):
         rows = len(problem.loans.loss) * (_ROW_BYTES + _ENTRY_BYTES * sectors)
         return Footprint(rows + _POINT_BYTES * (sectors + _SPARE_TRANSFORMS) * law.points)
 
-    def adapt(self, book: SortedBook, query: Query, key: Array) -> MeshPlan:
-        return _normal_guess(book, query)
+    @hot_method
+    def adapt(self, book: SortedBook, query: Any, key: Array) -> MeshPlan:
+        score = jnp.maximum(normal_quantile(jnp.where(query.at_level, query.argument, 0.5)), 0.0)
+        mean, variance = book.problem.loans.expected_losses.sum(), book.problem.closed_form.variance
+        return MeshPlan.first(book, query, OnePoint(), mean + score * jnp.sqrt(variance))
 
     def read(self, book: SortedBook, query: Query, plan: MeshPlan, evaluation: Any) -> TailEstimate:
         found = super().read(book, query, plan, evaluation)
@@ -51,10 +54,3 @@ class ClosedFormLattice(Quadrature):
         status = jnp.where(found.status == int(Status.LATTICE_TOO_COARSE), 0, found.status)
         tolerance = self.rtol * query.tolerance_scale(found.point) + 1e-300
         return found._replace(status=status, tolerance=tolerance)
-
-
-@hot_stage
-def _normal_guess(book: SortedBook, query: Query) -> MeshPlan:
-    score = jnp.maximum(normal_quantile(jnp.where(query.at_level, query.argument, 0.5)), 0.0)
-    mean, variance = book.problem.loans.expected_losses.sum(), book.problem.closed_form.variance
-    return MeshPlan.first(book, query, OnePoint(), mean + score * jnp.sqrt(variance))

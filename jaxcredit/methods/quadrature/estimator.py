@@ -23,7 +23,7 @@ from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook, sort_book
 from jaxcredit.numerics.blocks import ratio
 from jaxcredit.runtime.machine import Footprint
-from jaxcredit.runtime.stage import hot_stage
+from jaxcredit.runtime.stage import hot_method
 from jaxcredit.runtime.tracing import static_field
 from jaxcredit.solve.contract import Estimator, Pullback, Round, TailEstimate
 
@@ -127,8 +127,27 @@ class Quadrature(Estimator):
         length = padded_length(len(problem.loans.loss), least_step)
         return sort_book(problem, length=length, counted=True)
 
+    @hot_method
     def evaluate(self, book: SortedBook, query: Query, plan: MeshPlan) -> _MeshSums:
-        return _sum_over_mesh(book, query, plan, law=self.law)
+        problem, mesh, law = book.problem, plan.mesh, self.law
+        threshold = law.threshold(book, query, plan.threshold, plan.precise)
+        setup, bound = law.setup(threshold, book, query), law.bound(threshold, book, plan.floor)
+
+        def add(i: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            total, error_sums, pooled, evaluated = carry
+            nodes, loss = mesh.nodes(problem.factors, i), problem.loans.loss[:, None]
+            values, pooled, used = law.block(setup, bound, problem, loss, nodes, pooled)
+            total += jnp.stack([part.sum() for part in values])
+            return (
+                total,
+                mesh.record(error_sums, i, jnp.stack(values[:3])),
+                pooled,
+                evaluated + used,
+            )
+
+        empty = jnp.zeros(len(TailValues._fields)), mesh.empty_sums(3), law.empty(), jnp.zeros(())
+        total, *rest = problem.loans.machine.share_out(0, query.active * mesh.blocks, add, empty)
+        return _MeshSums(threshold, TailValues(*total), *rest)
 
     def read(
         self, book: SortedBook, query: Query, plan: MeshPlan, evaluation: _MeshSums
@@ -188,29 +207,11 @@ class Quadrature(Estimator):
         return MeshPlan(finer, threshold, tail, plan.precise | noisy), again
 
     def pullback(
-        self, book: SortedBook, query: Query, estimate: TailEstimate, exposures_only: bool
+        self, book: SortedBook, query: Query, estimate: TailEstimate, *, exposures_only: bool
     ) -> Pullback:
         return pull_mesh(
             book, query, estimate, law=self.law, formula=self.formula, exposures_only=exposures_only
         )
-
-
-@hot_stage
-def _sum_over_mesh(book: SortedBook, query: Query, plan: MeshPlan, *, law: Law) -> _MeshSums:
-    problem, mesh = book.problem, plan.mesh
-    threshold = law.threshold(book, query, plan.threshold, plan.precise)
-    setup, bound = law.setup(threshold, book, query), law.bound(threshold, book, plan.floor)
-
-    def add(i: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        total, error_sums, pooled, evaluated = carry
-        nodes, loss = mesh.nodes(problem.factors, i), problem.loans.loss[:, None]
-        values, pooled, used = law.block(setup, bound, problem, loss, nodes, pooled)
-        total += jnp.stack([part.sum() for part in values])
-        return total, mesh.record(error_sums, i, jnp.stack(values[:3])), pooled, evaluated + used
-
-    empty = jnp.zeros(len(TailValues._fields)), mesh.empty_sums(3), law.empty(), jnp.zeros(())
-    total, *rest = problem.loans.machine.share_out(0, query.active * mesh.blocks, add, empty)
-    return _MeshSums(threshold, TailValues(*total), *rest)
 
 
 def padded_length(rows: int, least_step: int) -> int:

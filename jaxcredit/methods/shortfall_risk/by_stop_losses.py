@@ -20,7 +20,7 @@ from jaxcredit.numerics.blocks import add, choose, ratio, scaled, take, zeros_li
 from jaxcredit.numerics.variates import key_from, words_of
 from jaxcredit.runtime.control import repeat
 from jaxcredit.runtime.machine import Footprint
-from jaxcredit.runtime.stage import hot_stage, stage
+from jaxcredit.runtime.stage import hot_stage, stage, staged_method
 from jaxcredit.runtime.tracing import pytree
 from jaxcredit.solve.autodiff import solve, solve_with_gradient
 from jaxcredit.solve.contract import Estimator, Pullback, Round, TailEstimate
@@ -77,8 +77,18 @@ class ByStopLosses(Estimator):
     def footprint(self, problem: Problem) -> Footprint:
         return self.inner.footprint(problem)
 
-    def adapt(self, book: SortedBook, query: Shortfall, key: Array) -> KnotPlan:
-        return _first_plan(book.problem, query, key)
+    @staged_method
+    def adapt(self, book: SortedBook, query: Any, key: Array) -> KnotPlan:
+        """The knot at 0, where the stop-loss is E[L]. The next is near E[L | L > 0]."""
+        loans, book = book.problem.loans, SortedBook.in_file_order(book.problem)
+        step, total = book.lattice_step * book.currency, loans.largest_loss
+        loss_range = LossRange(step, book.currency, jnp.where(loans.is_bounded, total, jnp.inf))
+        mean = loans.expected_losses.sum()
+        any_loss = jnp.minimum(loans.number @ (loans.pd * loans.at_risk), 1.0)
+        first = jnp.minimum(ratio(mean, any_loss), loss_range.total / 2)
+        first = jnp.where(step > 0, jnp.ceil(ratio(first, step)) * step, first)
+        knots = Knots.empty().with_one_more(0.0, mean, any_loss, 0.0, 0.0, 0)
+        return KnotPlan(knots, loss_range, _stop_loss_at(first, query.active), words_of(key))
 
     def evaluate(self, book: SortedBook, query: Shortfall, plan: KnotPlan) -> Any:
         """The knots with one more, the shortfall risk on them, and the new knot's report."""
@@ -113,7 +123,7 @@ class ByStopLosses(Estimator):
         return plan._replace(knots=knots, query=onward), more & (curve.root.no_root == 0)
 
     def pullback(
-        self, book: SortedBook, query: Any, estimate: TailEstimate, exposures_only: bool
+        self, book: SortedBook, query: Any, estimate: TailEstimate, *, exposures_only: bool
     ) -> Pullback:
         """A weighted sum of the gradients of one stop-loss inside each interval.
 
@@ -133,20 +143,6 @@ class ByStopLosses(Estimator):
 def _stop_loss_at(loss: Array, active: Array) -> Query:
     no = jnp.zeros(1, bool)
     return Query(jnp.full(1, int(Kind.STOP_LOSS)), loss[None], no, no, active[None])
-
-
-@stage
-def _first_plan(problem: Problem, query: Shortfall, key: Array) -> KnotPlan:
-    """The knot at 0, where the stop-loss is E[L]. The next is near E[L | L > 0]."""
-    loans, book = problem.loans, SortedBook.in_file_order(problem)
-    step, total = book.lattice_step * book.currency, loans.largest_loss
-    loss_range = LossRange(step, book.currency, jnp.where(loans.is_bounded, total, jnp.inf))
-    mean = loans.expected_losses.sum()
-    any_loss = jnp.minimum(loans.number @ (loans.pd * loans.at_risk), 1.0)
-    first = jnp.minimum(ratio(mean, any_loss), loss_range.total / 2)
-    first = jnp.where(step > 0, jnp.ceil(ratio(first, step)) * step, first)
-    knots = Knots.empty().with_one_more(0.0, mean, any_loss, 0.0, 0.0, 0)
-    return KnotPlan(knots, loss_range, _stop_loss_at(first, query.active), words_of(key))
 
 
 @hot_stage

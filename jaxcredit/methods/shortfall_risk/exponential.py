@@ -27,7 +27,7 @@ from jaxcredit.numerics.sobol import MAX_POINTS
 from jaxcredit.proposals.modes import exponential_mixture
 from jaxcredit.proposals.twisting import conditional_cgf
 from jaxcredit.runtime.machine import Footprint
-from jaxcredit.runtime.stage import hot_stage, stage
+from jaxcredit.runtime.stage import hot_method, staged_method
 from jaxcredit.runtime.tracing import pytree, static_field
 from jaxcredit.solve.contract import Estimator, Pullback, Round, TailEstimate
 
@@ -79,8 +79,17 @@ class ExponentialIntegral(Estimator):
     def footprint(self, problem: Problem) -> Footprint:
         return Footprint(WIDTH * _CELL_BYTES * len(problem.loans.loss) + _FIXED_BYTES)
 
-    def adapt(self, book: SortedBook, query: Shortfall, key: Array) -> _ModeMesh:
-        return _first_plan(self, book.problem, query, key)
+    @staged_method
+    def adapt(self, book: SortedBook, query: Any, key: Array) -> _ModeMesh:
+        pilot_key, key = jax.random.split(key)
+        mixture, height = exponential_mixture(book.problem, query.parameter, self.terms, pilot_key)
+        integrator: Any = self.integrator
+        if self.budget is not None:
+            allowed = jnp.floor(self.budget.most_draws(MAX_POINTS) / ROUND) * ROUND
+            samples = jnp.minimum(integrator.samples, allowed)
+            integrator = dataclasses.replace(integrator, samples=samples)
+        radius = jnp.max(jnp.where(mixture.least_share > 0, mixture.location, 0.0))
+        return _ModeMesh(integrator._mesh_from(mixture, key), height, radius)
 
     def evaluate(self, book: SortedBook, query: Shortfall, plan: _ModeMesh) -> tuple[Array, Array]:
         """The integral and its derivative in β; and the mesh's sums for its error."""
@@ -128,34 +137,16 @@ class ExponentialIntegral(Estimator):
         too_noisy = _GROWTH * estimate.noise > estimate.tolerance
         return plan._replace(mesh=mesh), affordable & too_noisy
 
+    @hot_method
     def pullback(
-        self, book: SortedBook, query: Any, estimate: TailEstimate, exposures_only: bool
+        self, book: SortedBook, query: Any, estimate: TailEstimate, *, exposures_only: bool
     ) -> Pullback:
-        return _pullback(book.problem, query, *estimate.state, terms=self.terms)
+        problem, (plan, total) = book.problem, estimate.state
 
+        def add_block(i: Array, gradient: Problem) -> Problem:
+            at = functools.partial(plan.values, beta=query.parameter, block=i, terms=self.terms)
+            pull = jax.vjp(lambda problem: at(problem).sum(), problem)[1]
+            return add(gradient, pull(1 / (total * query.parameter))[0])
 
-@stage
-def _first_plan(
-    estimator: ExponentialIntegral, problem: Problem, query: Any, key: Array
-) -> _ModeMesh:
-    pilot_key, key = jax.random.split(key)
-    mixture, height = exponential_mixture(problem, query.parameter, estimator.terms, pilot_key)
-    integrator: Any = estimator.integrator
-    if estimator.budget is not None:
-        allowed = jnp.floor(estimator.budget.most_draws(MAX_POINTS) / ROUND) * ROUND
-        samples = jnp.minimum(integrator.samples, allowed)
-        integrator = dataclasses.replace(integrator, samples=samples)
-    radius = jnp.max(jnp.where(mixture.least_share > 0, mixture.location, 0.0))
-    return _ModeMesh(integrator._mesh_from(mixture, key), height, radius)
-
-
-@hot_stage
-def _pullback(
-    problem: Problem, query: Shortfall, plan: _ModeMesh, total: Array, *, terms: int | None
-) -> Pullback:
-    def add_block(i: Array, gradient: Problem) -> Problem:
-        pull = jax.vjp(lambda p: plan.values(p, query.parameter, i, terms).sum(), problem)[1]
-        return add(gradient, pull(1 / (total * query.parameter))[0])
-
-    blocks = query.active * plan.mesh.blocks
-    return Pullback(problem.loans.machine.share_out(0, blocks, add_block, zeros_like(problem)))
+        blocks = query.active * plan.mesh.blocks
+        return Pullback(problem.loans.machine.share_out(0, blocks, add_block, zeros_like(problem)))

@@ -20,7 +20,7 @@ from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.variates import words_of
 from jaxcredit.runtime.control import repeat
 from jaxcredit.runtime.machine import Footprint
-from jaxcredit.runtime.stage import stage
+from jaxcredit.runtime.stage import stage, staged_method
 from jaxcredit.runtime.tracing import pytree, static_field
 from jaxcredit.solve.contract import Estimator, Pullback, TailEstimate
 from jaxcredit.solve.driver import solve_from
@@ -92,10 +92,11 @@ class Simulation(Estimator):
         return found._replace(state=(plan._replace(samples=draws), found.state))
 
     def pullback(
-        self, book: SortedBook, query: Any, estimate: TailEstimate, exposures_only: bool
+        self, book: SortedBook, query: Any, estimate: TailEstimate, *, exposures_only: bool
     ) -> Pullback:
-        settings = {"scheme": self.scheme, "exposures_only": exposures_only}
-        return pull_scenarios(book.problem, query, estimate, **settings)  # type: ignore[arg-type]
+        return pull_scenarios(
+            book.problem, query, estimate, scheme=self.scheme, exposures_only=exposures_only
+        )
 
 
 @pytree
@@ -104,21 +105,17 @@ class PlainSimulation(Simulation):
 
     serves_all = True
 
+    @staged_method
     def adapt(self, book: SortedBook, query: Any, key: Array) -> RunPlan:
-        return _plain_plan(query, self.samples, key)
+        cuts = query.cut if query.is_tail_measure else jnp.zeros(0)
+        samples = jnp.asarray(self.samples).astype(int) * query.active.any()
+        return RunPlan(None, words_of(key), samples, cuts, None)
 
 
 @stage
 def _side_key(key: Array, target: Target) -> Array:
     """The key for a search for shifts or a pilot, apart from the main run's, which count from 0."""
     return jax.random.fold_in(key, 2**32 - 1 - target.pilots)
-
-
-@stage
-def _plain_plan(queries: Any, samples: int, key: Array) -> RunPlan:
-    cuts = queries.cut if queries.is_tail_measure else jnp.zeros(0)
-    samples = jnp.asarray(samples).astype(int) * queries.active.any()
-    return RunPlan(None, words_of(key), samples, cuts, None)
 
 
 @stage
