@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import jaxcredit as jc
+from experiments.methods.auto.figure import filters
 from experiments.verdict import run
 
 FOLDER = Path(__file__).parents[1] / "docs" / "figures"
@@ -41,7 +42,7 @@ def example_book(verdict):
 
 
 # Each is stored as docs/figures/NAME.png.
-FIGURES = {"example_book": example_book}
+FIGURES = {"example_book": example_book, "auto": filters}
 
 
 def save(figure, name):

@@ -1,21 +1,17 @@
-"""The figure of docs/auto.md: python -m experiments.methods.auto.figure
+"""The figure of docs/auto.md: `Auto`'s two filters, and the tails that they give.
 
-It shows `Auto`'s two filters, and the tails that they give.
 The two books are independent pools, whose transforms and laws are known exactly.
 """
 
 import itertools
-from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 
-from experiments.verdict import run
 from jaxcredit.methods.auto.inversion import Filter, Spectrum
 
-FIGURE = Path(__file__).parents[3] / "docs/figures/auto.png"
 # Each pool's loss in units of the threshold, its number of obligors, and its PD.
 SMOOTH = [(0.01, 600, 0.05), (0.0173, 500, 0.05)]
 LUMPY = [(0.31, 2, 0.1), (0.47, 2, 0.06), (0.83, 1, 0.03)]
@@ -37,7 +33,7 @@ def filtered_tail(pools, filter_):
     return y[(y >= low) & (y <= high)], np.asarray(tail)[(y >= low) & (y <= high)]
 
 
-def main(verdict, path=str(FIGURE)):
+def filters(verdict):
     smooth, sharp = (
         Filter(jnp.array(k), jnp.array(x), jnp.zeros(())) for k, x in [(48.0, False), (192.0, True)]
     )
@@ -63,9 +59,4 @@ def main(verdict, path=str(FIGURE)):
         )
     for axes in figure.axes:
         axes.legend(frameon=False, fontsize=8)
-    Path(path).parent.mkdir(exist_ok=True)
-    figure.savefig(path, dpi=90, metadata={"Software": None})
-
-
-if __name__ == "__main__":
-    run(main)
+    return figure
