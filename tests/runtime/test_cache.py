@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 import jaxcredit as jc
-from jaxcredit.measures.loss_functions import Form
+from jaxcredit.measures.loss_functions import LossForm
 from jaxcredit.runtime import cache, programs
 from jaxcredit.runtime import stage as stages
 from jaxcredit.runtime.snapshot import Snapshot
@@ -93,7 +93,7 @@ def first(pair):
     [
         (jc.Auto(), 1),
         (Theirs(), 0),
-        (Form(Snapshot(abs, abs, 1.0)), 0),
+        (LossForm(Snapshot(abs, abs, 1.0)), 0),
         (jc.Portfolio(ead=1.0, pd=0.1, rho=0.1, ids=["a secret name"]), 0),
     ],
 )
