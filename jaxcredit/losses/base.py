@@ -152,6 +152,11 @@ class ConditionalLoss(abc.ABC):
     def tilted_severity(self, t: Array, order: int) -> Sequence[Array]:
         """log M(t), then M⁽ᵏ⁾(t) / M(t) for k up to `order`, where M(t) = E[exp(tY) | event]."""
 
+    def severity_peaks(self) -> tuple[list[tuple[Any, Any]], Any]:
+        """Where severities cluster, each place with its share, and their variance about them."""
+        mean, square = self.severity_moments(2)
+        return [(mean, 1.0)], jnp.maximum(square - mean**2, 0.0)
+
     def cumulants(self, order: int) -> list[Array]:
         """The cumulants of Y, from the first up to at most the sixth."""
         return cumulants_of([self.p * moment for moment in self.severity_moments(order)])

@@ -36,6 +36,9 @@ class Discrete(ConditionalLoss):
     def severity_moments(self, order: int) -> list[Any]:
         return [sum(share * y**k for y, share in self.outcomes()) for k in range(1, order + 1)]
 
+    def severity_peaks(self) -> tuple[list[tuple[Any, Any]], Any]:
+        return self.outcomes(), 0.0
+
     def tilted_severity(self, t: Array, order: int) -> Sequence[Array]:
         log, tilted = self._tilted_shares(t)
         return log, *OutcomeTable(self.p, tilted).severity_moments(order)

@@ -32,16 +32,19 @@ def by_frequency(sample: Problem, mixture: Mixture, unit: Array, step: Array) ->
     """At frequencies k = 1, 2, ..., the typical error in a quantile from ignoring a revival there.
 
     Near each main shift, defaults are roughly Poisson with a mean loss of one unit, so the
-    transform's modulus is exp(-decay), where decay = Σ intensity · (1 - cos(πk · loss)). Random
-    severities add (πk)² / 2 times their variance. Half the decay is used, to be safe.
+    transform's modulus is exp(-decay), where decay = Σ intensity · (1 - cos(πk · loss)). The sum
+    is over each row's peaks of severity, and their spread adds (πk)² / 2 times its variance. Half
+    the decay is used, to be safe.
     """
     share, main = lax.top_k(mixture.share[:-1], min(_MAIN_SHIFTS, len(mixture.share) - 1))
     z, loans = mixture.direction[main] * mixture.location[main][:, None], sample.loans
     given, largest = loans.given(from_normals(sample.factors, z)[0]), loans.loss[:, None] / unit
-    (mean, square), p = given.severity_moments(2), given.p.T
-    loss = (largest * mean)[:, 0]
-    p /= jnp.maximum(p @ (loans.number * jnp.minimum(loss, 1.0)), 1e-300)[:, None]
-    intensity = loans.number[None] * p / (1 + p)
+    (peaks, spread), p = given.severity_peaks(), given.p.T
+    mean_loss = jnp.minimum(largest * given.mean_severity, 1.0)[:, 0]
+    p /= jnp.maximum(p @ (loans.number * mean_loss), 1e-300)[:, None]
+    events = loans.number[:, None] * (p / (1 + p)).T
+    loss = jnp.concatenate([(largest * severity)[:, 0] for severity, _ in peaks])
+    intensity = jnp.concatenate([events * part for _, part in peaks]).T
 
     # cos((a + b) · loss) for all a and b is two matrix products.
     coarse = math.pi * _SIDE * np.arange(_SIDE)[:, None] * loss[None]
@@ -55,7 +58,7 @@ def by_frequency(sample: Problem, mixture: Mixture, unit: Array, step: Array) ->
     lower = np.arange(octave[-1] + 1)[:, None] > octave[None]
     peak_below = jnp.where(lower[None], decay[:, None], 0.0).max(axis=2)[:, octave]
     revived = (decay < _REVIVED * peak_below) & (k * step <= _KNOWN_LATTICE * unit)[None]
-    variance = jnp.sum(intensity * (jnp.maximum(square - mean**2, 0) * largest**2).T, axis=1)
+    variance = jnp.sum(events * spread * largest**2, axis=0)
     decay += jnp.outer(variance, (math.pi * k) ** 2 / 2)
     return share @ jnp.where(revived, jnp.exp(-decay / 2), 0.0) * _STAIRCASE / k
 

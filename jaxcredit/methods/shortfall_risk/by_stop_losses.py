@@ -30,6 +30,8 @@ from jaxcredit.solve.driver import Solution
 _MATERIAL_SHARE = 0.05
 # The gradient leaves out the intervals that carry less than this part of it.
 _NEGLIGIBLE_SHARE = 1e-7
+# The error from atoms between knots is a cautious one, so it may take this part of the tolerance.
+_ATOMS_SHARE = 0.5
 
 
 class KnotReport(NamedTuple):
@@ -115,7 +117,8 @@ class ByStopLosses(Estimator):
 
     def refine(self, book: SortedBook, query: Any, last: Round, threshold: Any) -> tuple[Any, Any]:
         plan, (knots, curve, _), estimate = last
-        errors = jnp.nan_to_num(curve.interpolation_error, nan=jnp.inf)
+        atoms = curve.atom_error * (self.goal / self.rtol / _ATOMS_SHARE)
+        errors = jnp.nan_to_num(jnp.hypot(curve.interpolation_error, atoms), nan=jnp.inf)
         errors = jnp.where(jnp.isnan(curve.split), 0.0, errors)
         allowed = self.goal / self.rtol * estimate.tolerance + estimate.noise
         more = (jnp.linalg.norm(errors) > allowed) & (knots.loss[-1] == jnp.inf)
