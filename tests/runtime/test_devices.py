@@ -11,6 +11,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from jaxcredit.cli.hardware import HEARTBEAT
@@ -71,11 +72,12 @@ def test_two_processes_match_one(risk, method, tmp_path):
         found, wanted = (x["levels"][0][name] for x in (json.loads(printed[0][0]), alone))
         assert found["value"] == pytest.approx(wanted["value"], rel=1e-8)
         assert found["error"] == pytest.approx(wanted["error"], rel=1e-6)
-    shares = [
-        [float(line.split(",")[-2]) for line in (tmp_path / name).read_text().splitlines()[1:]]
-        for name in ("one.csv", "two.csv")
-    ]
-    assert shares[1] == pytest.approx(shares[0], rel=1e-8)
+    one, two = (
+        np.genfromtxt(tmp_path / name, delimiter=",", names=True) for name in ("one.csv", "two.csv")
+    )
+    for name in ("var", "es"):
+        assert two[f"{name}_contribution"] == pytest.approx(one[f"{name}_contribution"], rel=1e-8)
+        assert two[f"{name}_error"] == pytest.approx(one[f"{name}_error"], rel=1e-6)
 
 
 ANNOUNCE = """
