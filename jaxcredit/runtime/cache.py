@@ -95,18 +95,23 @@ def can_store() -> bool:
     return not (config.jax_enable_compilation_cache and config.jax_compilation_cache_dir)
 
 
-def store(path: Path, lowered: Any, compiled: Any) -> None:
-    """Write a program so that no other process sees half of it, and delete the oldest ones."""
+def serialized(compiled: Any) -> Any:
+    """A program for `store`, or None. It must not have run yet: XLA refuses a sort that has."""
     # Whatever keeps a program from being stored, the run goes on without.
+    with contextlib.suppress(Exception):
+        devices = compiled.runtime_executable().local_devices()
+        if all(device in jax.devices() for device in devices):
+            return [x.id for x in devices], serialize_executable.serialize(compiled)
+    return None
+
+
+def store(path: Path, lowered: Any, program: Any) -> None:
+    """Write a program so that no other process sees half of it, and delete the oldest ones."""
     with contextlib.suppress(Exception):
         # LAPACK is linked in while lowering, so a program that needs it cannot skip that step.
         if "lapack_" in lowered.as_text():
             return
-        devices = compiled.runtime_executable().local_devices()
-        if any(device not in jax.devices() for device in devices):
-            return
-        content = path.name, [x.id for x in devices], serialize_executable.serialize(compiled)
-        data = zlib.compress(pickle.dumps(content), 1)
+        data = zlib.compress(pickle.dumps((path.name, *program)), 1)
         with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".stage", delete=False) as file:
             file.write(data)
         os.replace(file.name, path)

@@ -84,15 +84,17 @@ def _signature(leaf: Any) -> Any:
 
 def _compile(lowered: Any, found: Future[Any], path: Path | None, key: Any) -> None:
     try:
-        found.set_result(compiled := lowered.compile())
+        compiled = lowered.compile()
+        program = None if path is None else cache.serialized(compiled)
+        found.set_result(compiled)
     except BaseException as error:
         # The cause may pass, as a lack of memory does, so the next call tries again.
         found.set_exception(error)
         with _lock:
             _programs.pop(key, None)
         return
-    if path is not None:
-        cache.store(path, lowered, compiled)
+    if path is not None and program is not None:
+        cache.store(path, lowered, program)
 
 
 class _Stored:

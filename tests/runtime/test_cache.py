@@ -7,6 +7,7 @@ import pickle
 import shutil
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from unittest import mock
@@ -57,6 +58,21 @@ def test_a_stored_program_is_not_traced_again(tmp_path):
     run(tmp_path)
     with mock.patch.object(stages, "_jitted", side_effect=AssertionError):
         assert run(tmp_path, argument=np.float64(5)) == 10
+
+
+@stage
+def ranked(x):
+    return jax.numpy.lexsort((x, -x))
+
+
+def test_a_sort_is_stored_however_soon_it_runs(tmp_path):
+    def late(compiled, serialize=cache.serialize_executable.serialize):
+        time.sleep(0.3)
+        return serialize(compiled)
+
+    with mock.patch.object(cache.serialize_executable, "serialize", late):
+        assert run(tmp_path, ranked, np.arange(3.0)).tolist() == [2, 1, 0]
+    assert len(list(tmp_path.iterdir())) == 1
 
 
 def test_one_setting_turns_it_off(tmp_path, monkeypatch):
