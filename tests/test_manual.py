@@ -29,7 +29,7 @@ PAGES = sorted(
     for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb"))
 )
 RUNNABLE = [x for x in PAGES if x.endswith(".md") and "```python" in (ROOT / x).read_text("utf-8")]
-QUICK = "README.md", "docs/files.md"
+QUICK = ("docs/files.md",)
 
 
 @pytest.mark.parametrize(

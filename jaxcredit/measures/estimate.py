@@ -25,8 +25,7 @@ class AccuracyWarning(UserWarning):
     so read `Estimate.status` there.
 
     Example:
-        >>> with warnings.catch_warnings():
-        ...     warnings.simplefilter("error", AccuracyWarning)  # Such results raise in this block.
+        >>> warnings.simplefilter("error", AccuracyWarning)  # From now on, such results raise.
     """
 
 

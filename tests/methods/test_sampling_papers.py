@@ -23,6 +23,7 @@ def widened(book):
     return jc.Portfolio(ead=ead, pd=pd, loadings=loadings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SAK)
 def test_sak(name):
     book, df, measure, at = sak_case(name)
@@ -83,6 +84,7 @@ def test_the_search_and_its_rectangles():
     assert found.es_upper.value == pytest.approx(found.es_lower.value + 1, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_search_passes_the_sum_of_all_names_where_the_loss_does():
     book, model, *_ = li_case("li.t1.mpm.var0.95")
     found = jc.bisect_quantile(book, 1 - 1e-8, model=model, method=jc.Direct(5000))

@@ -132,6 +132,7 @@ def test_equal_loans_just_off_a_lattice_keep_their_steps():
         assert_covers(jc.value_at_risk(book, level), law.var(level), rtol=0.002, floor=1e-5)
 
 
+@pytest.mark.slow
 def test_a_narrow_law_from_many_independent_loans():
     book = jc.Portfolio(ead=1.0, pd=0.3, rho=0.0, count=100_000)
     law = stats.binom(100_000, 0.3)

@@ -54,6 +54,7 @@ def test_its_slopes_in_the_shapes():
         assert slope == pytest.approx(float(exact), rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "prefix"), [("glm", "t4.3.glm"), ("glmm", "t4.3.glmm"), ("homogeneous", "s4.5.3")]
 )

@@ -123,6 +123,7 @@ def test_a_tabulated_book_obeys_euler_and_its_own_finite_differences(
         assert_close(change, (high - low) / 2, rtol=0.02, err_msg=name)
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_level_and_the_loss():
     book = sector_book()
     for measure, at, step in [

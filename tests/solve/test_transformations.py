@@ -22,6 +22,7 @@ def stressed(pds, level):
     return jax.vmap(jax.grad(shortfall, has_aux=True), (None, 0))(book.ead, pds)
 
 
+@pytest.mark.slow
 def test_jit_of_vmap_of_grad_agrees_with_plain_calls():
     pds = np.outer([1.0, 2.0, 3.0], PD)
     slopes, estimates = stressed(pds, 0.95)
@@ -32,6 +33,7 @@ def test_jit_of_vmap_of_grad_agrees_with_plain_calls():
     assert estimates.ok and estimates.method.startswith("Auto")
 
 
+@pytest.mark.slow
 def test_bad_input_under_jit_is_a_status_and_a_nan_without_a_retrace():
     pds = np.outer([1.0, 20.0, np.nan], PD)
     slopes, estimates = stressed(pds, 0.95)
@@ -53,7 +55,7 @@ def test_a_traced_matrix_is_checked(matrix):
     assert jax.jit(status)(np.array(matrix)) == jc.Status.INVALID_INPUT
 
 
-def test_new_numbers_compile_nothing():
+def test_new_numbers_compile_nothing(monkeypatch):
     compiled = []
 
     def listen(event, *_, **__):
@@ -64,6 +66,8 @@ def test_new_numbers_compile_nothing():
     assert compiled
     jc.es_contributions(lumpy(), 0.95)
     compiled.clear()
+    # A program from the disk would be new too, but would not be heard.
+    monkeypatch.setenv("JAXCREDIT_CACHE", "off")
     other = lumpy(ead=np.arange(1.0, 9), pd=PD / 2, rho=0.7)
     jc.es_contributions(other, 0.9, method=jc.Auto(rtol=0.01), key=jax.random.key(5))
     jc.var_contributions(other, 0.99)
