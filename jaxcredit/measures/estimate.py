@@ -25,6 +25,7 @@ class AccuracyWarning(UserWarning):
     so read `Estimate.status` there.
 
     Example:
+        >>> import warnings
         >>> warnings.simplefilter("error", AccuracyWarning)  # From now on, such results raise.
     """
 
