@@ -4,6 +4,7 @@ Each job gets the least budget that it accepts, times one and times four, with t
 an accelerator. XLA's own plan for the buffers of the whole gradient must fit in it.
 """
 
+import os
 import re
 
 import jax
@@ -11,7 +12,6 @@ import jax
 import jaxcredit as jc
 from experiments.verdict import run
 from jaxcredit.io.examples.synthetic import dense_book, sector_book
-from jaxcredit.runtime import machine
 
 JOBS = {
     "Auto, sectors": (sector_book(200_000), jc.Gaussian(), jc.Auto),
@@ -44,7 +44,7 @@ def least_budget(book, model, method):
 
 
 def main(verdict, jobs=tuple(JOBS)):
-    machine.is_accelerator = lambda _: True
+    os.environ["JAXCREDIT_BLOCKS"] = "gpu"
     for name in jobs:
         book, model, method = JOBS[name]
         least = least_budget(book, model, method)

@@ -54,7 +54,7 @@ class Machine:
         chosen = find_devices(devices)
         first = next((d for d in chosen if d.process_index == jax.process_index()), None)
         device = first or jax.local_devices()[0]
-        wide = is_accelerator(device)
+        wide = wants_wide_blocks(device)
         budget = default_memory(device) if memory is None else as_bytes(memory)
         least = footprint.fixed + footprint.per_cell * footprint.least_cells
         if least > budget:
@@ -133,6 +133,18 @@ def exact_dot(a: Array, b: Array) -> Array:
 def is_accelerator(device: Any) -> bool:
     """Whether it wants few large kernels."""
     return device.platform != "cpu"
+
+
+def wants_wide_blocks(device: Any) -> bool:
+    """Whether to use a GPU's large blocks: as `JAXCREDIT_BLOCKS` says, or else by the device."""
+    setting = os.environ.get("JAXCREDIT_BLOCKS", "")
+    layout = setting.strip().lower()
+    if layout not in ("", "cpu", "gpu"):
+        raise ValueError(
+            f"the environment variable JAXCREDIT_BLOCKS is {setting!r}: set it to 'gpu' or 'cpu', "
+            "or unset it to let the device decide"
+        )
+    return layout == "gpu" if layout else is_accelerator(device)
 
 
 def find_devices(devices: Any) -> tuple[Any, ...]:

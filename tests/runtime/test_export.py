@@ -5,7 +5,6 @@ import re
 import jax
 import pytest
 
-from jaxcredit.runtime import machine
 from tests.kernels import CASES, value_and_gradient
 
 
@@ -17,7 +16,7 @@ def for_cuda(function, *arguments):
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "auto")) for name in CASES]
 )
 def test_no_method_needs_the_host(name, monkeypatch):
-    monkeypatch.setattr(machine, "is_accelerator", lambda _: True)
+    monkeypatch.setenv("JAXCREDIT_BLOCKS", "gpu")
     leaves, structure = jax.tree.flatten(CASES[name][1])
     function = value_and_gradient(name, precision="float32")
     program = for_cuda(

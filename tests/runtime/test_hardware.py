@@ -2,6 +2,7 @@
 
 import json
 import tracemalloc
+import types
 
 import jax
 import jax.extend
@@ -44,6 +45,24 @@ def test_bad_settings(settings, words):
 def test_a_job_past_its_budget_is_refused(method):
     with pytest.raises(ValueError, match=r"needs about [\d,]+ MB, and the budget is 2 MB"):
         jc.value_at_risk(lumpy(), 0.99, method=method(memory="2MB"))
+
+
+@pytest.mark.parametrize(
+    ("setting", "platform", "wide"),
+    [("", "cpu", False), ("", "gpu", True), ("gpu", "cpu", True), (" CPU", "gpu", False)],
+)
+def test_the_environment_overrides_the_layout(setting, platform, wide, monkeypatch):
+    device = types.SimpleNamespace(platform=platform)
+    monkeypatch.setattr(jax, "local_devices", lambda: [device])
+    monkeypatch.setenv("JAXCREDIT_BLOCKS", setting)
+    found = machine.Machine.of(None, "float64", "64GB", machine.Footprint(0.0, 8.0), "a job")
+    assert (found.wide, found.cells) == (wide, 2**26 if wide else 2**22)
+
+
+def test_an_unknown_layout_is_refused(monkeypatch):
+    monkeypatch.setenv("JAXCREDIT_BLOCKS", "wide")
+    with pytest.raises(ValueError, match="JAXCREDIT_BLOCKS is 'wide': set it to 'gpu' or 'cpu'"):
+        jc.value_at_risk(lumpy(), 0.99)
 
 
 def shape_only(*shape):
@@ -124,7 +143,7 @@ def test_the_table_of_a_large_book_is_the_direct_sum():
 @pytest.mark.parametrize("name", ["auto", "auto-t", "normal", "exact"])
 def test_blocks_for_a_gpu_and_single_precision_change_only_rounding(name, monkeypatch):
     wanted = numbers(name)
-    monkeypatch.setattr(machine, "is_accelerator", lambda _: True)
+    monkeypatch.setenv("JAXCREDIT_BLOCKS", "gpu")
     assert_same(numbers(name), wanted, 1e-8)
     assert_same(numbers(name, precision="float32"), wanted, 1e-3)
 
@@ -133,7 +152,7 @@ def test_blocks_for_a_gpu_and_single_precision_change_only_rounding(name, monkey
 @pytest.mark.parametrize("sampler", [jc.MonteCarlo, jc.TwoStep, jc.GeometricShortcut])
 def test_samplers_stay_right_with_blocks_for_a_gpu_in_single_precision(sampler, monkeypatch):
     """Their random numbers come block by block, so other blocks give another sample."""
-    monkeypatch.setattr(machine, "is_accelerator", lambda _: True)
+    monkeypatch.setenv("JAXCREDIT_BLOCKS", "gpu")
     found = jc.es_contributions(lumpy(), 0.98, method=sampler(precision="float32", memory="300MB"))
     assert_covers(found, enumerate_law(lumpy()).es_contributions(0.98), rtol=0.02)
 
