@@ -1,5 +1,7 @@
 """`jaxcredit factorize`: a few nonnegative factors for a correlation matrix."""
 
+from __future__ import annotations
+
 import argparse
 import json
 import sys

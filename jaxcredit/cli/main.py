@@ -1,6 +1,8 @@
 """The entry point: picks the subcommand, and turns bad input into one line."""
 
 import argparse
+import gc
+import importlib
 import os
 import sys
 from collections.abc import Sequence
@@ -9,9 +11,19 @@ from typing import NoReturn
 import jax
 
 from jaxcredit import __version__
-from jaxcredit.cli import benchmark, factorize, hardware, optimize, risk, stress
+from jaxcredit.cli import hardware
 from jaxcredit.cli.book import tell
 from jaxcredit.runtime import cache
+
+# Each subcommand's module in `jaxcredit.cli`.
+_COMMANDS = {
+    "risk": "risk",
+    "stress": "stress",
+    "optimize": "optimize",
+    "factorize": "factorize",
+    "devices": "hardware",
+    "benchmark": "benchmark",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -20,18 +32,24 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit code."""
+    """Run the command, and return its exit code. By default it takes the process's arguments."""
+    if arguments is None:
+        # The process is the command's own, and what it has imported stays to the end. The garbage
+        # collector need not search that, neither during the run nor at the exit.
+        gc.freeze()
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
     parser = _Parser(prog="jaxcredit", description="Portfolio credit risk.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"jaxcredit {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for command in (risk, stress, optimize, factorize, hardware, benchmark):
-        command.add_command(commands)
+    # Only the help and the errors that list the subcommands need them all.
+    for name in [x for x in arguments[:1] if x in _COMMANDS] or _COMMANDS:
+        importlib.import_module(f"jaxcredit.cli.{_COMMANDS[name]}").add_command(commands)
     joined = False
     # A console's code page may lack the letters of a label.
     getattr(sys.stdout, "reconfigure", dict)(errors="backslashreplace")
     try:
         options = parser.parse_args(arguments)
-        options.arguments = sys.argv[1:] if arguments is None else list(arguments)
+        options.arguments = arguments
         joined = hardware.join_cluster(options)
         # A benchmark must time the compiler too.
         with cache.for_the_command(getattr(options, "cached", True)):
