@@ -31,6 +31,9 @@ class Rule(NamedTuple):
         known = concrete(values)
         if known is None:
             return
+        # A scalar that was broadcast to every row need be tried only once.
+        if known.size > 1 and not any(known.strides) and self.holds(known.flat[:1]).all():
+            return
         broken = np.flatnonzero(~self.holds(known))
         if broken.size:
             where = f" in {locate(int(broken[0]) * len(known) // known.size)}" if locate else ""

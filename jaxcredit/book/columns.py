@@ -20,6 +20,27 @@ from jaxcredit.runtime.tracing import is_traced
 class Text(tuple[str, ...]):
     """A column that is known to be text, so that copies of a book need not read it again."""
 
+    # Where it is known: the values, perhaps with repeats, and each row's place among them.
+    _coded: tuple[Sequence[str], np.ndarray] | None = None
+
+    @classmethod
+    def from_codes(cls, values: Sequence[str], codes: np.ndarray) -> "Text":
+        """The column whose row i holds values[codes[i]]. Each value must be in some row."""
+        text = cls(np.array(values, object).take(codes).tolist())
+        text._coded = values, codes.astype(np.min_scalar_type(len(values)))
+        return text
+
+    def distinct(self) -> set[str]:
+        """The values that occur."""
+        return set(self if self._coded is None else self._coded[0])
+
+    def positions(self, names: Sequence[str]) -> np.ndarray:
+        """Each row's place among the names, or -1."""
+        values, codes = self._coded or (self, slice(None))
+        position = {name: i for i, name in enumerate(names)}
+        found = map(position.get, values, itertools.repeat(-1))
+        return np.fromiter(found, np.int32, len(values))[codes]
+
 
 def name_row(ids: tuple[str, ...] | None, index: int) -> str:
     """A row as error messages name it."""
@@ -225,9 +246,10 @@ def sector_positions(
             "matrix's order, or give sector as positions"
         )
     else:
-        position = {name: i for i, name in enumerate(names)}
-        texts = given if named else map(str, given.tolist())
-        positions = np.fromiter(map(position.get, texts, itertools.repeat(-1)), np.int32, rows)
+        texts = (
+            given if isinstance(given, Text) else Text(given if named else map(str, given.tolist()))
+        )
+        positions = texts.positions(names)
         if (positions < 0).any():
             row = int(np.argmax(positions < 0))
             raise ValueError(

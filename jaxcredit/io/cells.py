@@ -8,7 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcredit.book.columns import Text
 from jaxcredit.book.limits import check_size
+from jaxcredit.book.missing import is_gap
+from jaxcredit.io.packed import Column, Packed, Tidied
 from jaxcredit.io.text import Record, tidy
 
 # How many of the names that are looked for a row holds.
@@ -38,7 +41,7 @@ class Cells(NamedTuple):
     source: str
     form: str
     names: list[str]
-    columns: list[np.ndarray]
+    columns: Sequence[Any]
     lines: np.ndarray | None = None
     header_line: int = 0
     titles: tuple[str, ...] = ()
@@ -55,7 +58,7 @@ def from_records(
     records: Iterator[Record],
     recognise: Recognise | None,
     dtype: Any,
-    split: Callable[[int, int], list[np.ndarray] | None] | None = None,
+    split: Callable[[int, int], list[Packed] | None] | None = None,
 ) -> Cells:
     """The columns under the header, which may follow some title rows.
 
@@ -68,10 +71,10 @@ def from_records(
     header_line, names = head[top][0], [tidy(cell) for cell in head[top][1]]
     form += f", header in line {header_line}" * (header_line > 1)
     titles = tuple(filter(None, (tidy(cell) for _, cells in head[:top] for cell in cells)))
-    if split is not None and (columns := split(header_line, len(names))):
-        numbers = header_line + 1 + np.arange(len(columns[0]))
+    if split is not None and (packed := split(header_line, len(names))):
+        numbers = np.arange(header_line + 1, header_line + 1 + len(packed[0]))
         check_size(len(numbers), source=source)
-        return Cells(source, form, names, columns, numbers, header_line, titles)
+        return Cells(source, form, names, packed, numbers, header_line, titles)
     named = max(i + 1 for i, name in enumerate(names) if name)
     body, lines, chunks = itertools.chain(head[top + 1 :], records), [], []
     while chunk := list(itertools.islice(body, _CHUNK)):
@@ -110,13 +113,38 @@ def _header_row(rows: Sequence[list[str]], recognise: Recognise | None) -> int:
     return next((i for i in spanning if len(filled[i]) > 1), 0)
 
 
-def is_empty(cells: np.ndarray) -> np.ndarray:
+def is_empty(cells: Column) -> np.ndarray:
     """Which of a column's cells hold nothing."""
     if cells.dtype.kind == "T":
-        return np.strings.strip(cells) == ""
+        return np.strings.strip(np.asarray(cells)) == ""
     if cells.dtype.kind in "iuf":
         return np.isnan(cells)
     return np.array([not tidy(cell) for cell in cells], bool)
+
+
+def tidied(cells: Column) -> Tidied:
+    """A column of any kind as text."""
+    if isinstance(cells, Packed):
+        return cells.tidied()
+    raw = cells.tolist()
+    is_plain = cells.dtype.kind == "T" and (whole := "".join(raw)).isascii() and "=" not in whole
+    texts = list(map(str.strip if is_plain else tidy, raw))
+    # A label that repeats is kept once.
+    return Tidied(Text(map(dict[str, str]().setdefault, texts, texts)), "".join(texts))
+
+
+def gaps_among(cells: Column) -> np.ndarray:
+    """Which of a column's cells are empty, or hold a mark for a missing value."""
+    if cells.dtype.kind in "iuf":
+        return np.isnan(cells)
+    gaps, rows = np.zeros(len(cells), bool), np.arange(len(cells))
+    if isinstance(cells, Packed):
+        rows = np.flatnonzero(~np.isin(cells.codes[:, 0], list(b"0123456789")))
+    if len(rows):
+        texts = tidied(cells[rows]).cells
+        marks = [text for text in texts.distinct() if not text[:1].isdigit() and is_gap(text)]
+        gaps[rows] = texts.positions(marks) >= 0
+    return gaps
 
 
 def without_empty_rows(cells: Cells) -> Cells:

@@ -40,13 +40,13 @@ class Filler:
             values: NaN where missing.
             pd: The PDs, from which the Basel `rho` follows.
         """
-        values = np.full(len(table), np.nan) if values is None else values.copy()
+        values = np.full(len(table), np.nan) if values is None else values
         if not (empty := np.isnan(values)).any():
             return values
         if part not in self:
             remedy = f", or give {fill_example(part)}" if part in _EXAMPLES else ""
             raise table.missing(str(name), int(empty.argmax()), remedy)
-        value = self.values[part]
+        value, values = self.values[part], values.copy()
         values[empty] = _basel_rho(table, pd, empty) if value == BASEL else value
         self.filled[part] = Filled(value, int(empty.sum()))
         return values

@@ -66,7 +66,7 @@ def read_fractions(
 
 def _check_fraction(table: Table, parts: Parts, part: str, values: np.ndarray) -> None:
     """Refuse what may be in percent, or not, where the user has not said."""
-    name, above, known = parts.columns[part], values > 1, values[~np.isnan(values)]
+    name, above = parts.columns[part], values > 1
     remedy = f"give units={{{part!r}: 'percent'}}"
     if part == "pd":
         remedy += ", or 'fraction' if these are the mean counts of Poisson pools"
@@ -77,18 +77,23 @@ def _check_fraction(table: Table, parts: Parts, part: str, values: np.ndarray) -
             f"{name} is {values[row]:g} in {table.locate(row, name)}, above 1, as if in percent "
             f"with no sign: correct it, or {remedy}"
         )
-    if part != "pd" and unit_in(name) and 0 < known.max(initial=0) <= 0.01:
+    if part != "pd" and unit_in(name) and 0 < np.nanmax(values, initial=0) <= 0.01:
         raise table.error(
             f"{name} is nowhere above 1%, as if it held fractions despite its name: {remedy}, "
             "or 'fraction'"
         )
     if part == "pd" and not unit_in(name):
         _doubt_titles(table, name)
-    if part == "pd" and 2 * (known > _DOUBTFUL_PD).sum() > len(known) and not unit_in(name):
+    if part == "pd" and not unit_in(name) and _mostly_above(values, _DOUBTFUL_PD):
         table.reading.doubts.append(
             f"most PDs in {table.source} are above {_DOUBTFUL_PD:.0%}: if they are in percent, "
             "give units={'pd': 'percent'}, and otherwise 'fraction'"
         )
+
+
+def _mostly_above(values: np.ndarray, bound: float) -> bool:
+    """NaN counts for neither side."""
+    return bool(np.count_nonzero(values > bound) > np.count_nonzero(values <= bound))
 
 
 def _doubt_titles(table: Table, name: str) -> None:

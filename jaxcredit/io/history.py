@@ -70,7 +70,7 @@ def _numbers(table: Table, name: str, texts: list[str], unit: str | None) -> np.
             f"{name} is {texts[absent[0]]!r} in {table.locate(absent[0], name)}, which is read as "
             "NaN: if a lookup failed there, mend it"
         )
-        cells = table.columns[name].copy()
+        cells = np.array(table.columns[name])
         cells[absent] = ""
         table.replace(name, cells)
     if (row := table.first_merged(name)) is not None:

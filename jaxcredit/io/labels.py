@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 
+from jaxcredit.book.columns import Text
 from jaxcredit.book.missing import is_gap
 from jaxcredit.io.currency import is_converted
 from jaxcredit.io.fill import Filler, fill_example
@@ -59,7 +60,7 @@ def _doubt_filled(table: Table, filled: str, part: str, name: str) -> None:
 
 
 def doubt_labels(
-    table: Table, parts: Parts, labels: dict[str, list[str]], obligors: Sequence[str] | None
+    table: Table, parts: Parts, labels: dict[str, Text], obligors: Sequence[str] | None
 ) -> None:
     """Warn of each label that may be the borrower, the currency or a unit, and would matter."""
     amounts = parts.columns.get("ead") or parts.columns["drawn"]
@@ -76,7 +77,7 @@ def doubt_labels(
 
 
 def _doubt_borrower(
-    table: Table, name: str, texts: list[str], column: str | None, obligors: Sequence[str] | None
+    table: Table, name: str, texts: Text, column: str | None, obligors: Sequence[str] | None
 ) -> None:
     """It matters only if the label joins loans that now default separately."""
     own, used = borrower_header(name), borrower_header(column or "")
@@ -96,11 +97,11 @@ def _doubt_borrower(
             return
 
 
-def _doubt_currency(table: Table, name: str, texts: list[str]) -> None:
+def _doubt_currency(table: Table, name: str, texts: Text) -> None:
     is_named = mentions_currency(name) and not any(map(is_number, texts[:100]))
     if not is_named and not any(text.upper() in CURRENCY_CODES for text in texts[:100]):
         return
-    values = {text.upper() for text in set(texts) if not is_gap(text)}
+    values = {text.upper() for text in texts.distinct() if not is_gap(text)}
     codes = sorted(values if is_named else values & {*CURRENCY_CODES})
     if len(codes) > 1 and 2 * len(codes) > len(values):
         table.doubt(
@@ -110,8 +111,8 @@ def _doubt_currency(table: Table, name: str, texts: list[str]) -> None:
         )
 
 
-def _doubt_unit(table: Table, name: str, texts: list[str]) -> None:
-    values = sorted(set(texts))[:100]
+def _doubt_unit(table: Table, name: str, texts: Text) -> None:
+    values = sorted(texts.distinct())[:100]
     scales = {multiple_in(text) for text in values}
     # Amounts that are all in millions only give results in millions.
     if any(map(unit_in, values)) or (len(scales) > 1 and len(values) <= 2 * len(scales)):

@@ -87,11 +87,14 @@ def read_matrix(source: Any, repair: bool, reading: Reading) -> tuple[list[str],
 
 def respelled(names: Sequence[str], known: Sequence[str]) -> list[str]:
     """Each name as `known` spells it, if it differs from just one there by case or spaces."""
+    changes = spelling_changes(set(names), known)
+    return [changes.get(name, name) for name in names] if changes else list(names)
+
+
+def spelling_changes(names: set[str], known: Sequence[str]) -> dict[str, str]:
+    """The names that `respelled` changes, and what to."""
     spellings: dict[str, list[str]] = {}
     for name in known:
         spellings.setdefault(folded(name), []).append(name)
-    own = {name: spellings.get(folded(name), []) for name in set(names)}
-    changes = {
-        name: found[0] for name, found in own.items() if len(found) == 1 and name not in found
-    }
-    return [changes.get(name, name) for name in names] if changes else list(names)
+    own = {name: spellings.get(folded(name), []) for name in names}
+    return {name: found[0] for name, found in own.items() if len(found) == 1 and name not in found}

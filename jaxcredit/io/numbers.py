@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcredit.io.regular import plain_decimals
+from jaxcredit.io.decimals import LONGEST_DECIMAL, plain_decimals
+from jaxcredit.io.packed import Column, Packed
 from jaxcredit.io.text import tidy
 from jaxcredit.io.units import UNITS
 
@@ -76,20 +77,27 @@ def _is_currency(sign: str) -> bool:
     return bool(code or symbol or sign in _CURRENCIES)
 
 
-def _texts(cells: np.ndarray) -> Iterator[str]:
+def _texts(cells: Column) -> Iterator[str]:
     return iter(()) if cells.dtype.kind in "iuf" else (x for x in cells if isinstance(x, str))
 
 
-def shown_mark(cells: np.ndarray) -> str | None:
+def shown_mark(cells: Column) -> str | None:
     """The decimal mark of the first cell that allows only one."""
     if cells.dtype.kind == "T" and len(cells) > _SAMPLE:
         if mark := shown_mark(cells[:_SAMPLE]):
             return mark
-        cells = cells[(np.strings.find(cells, ".") >= 0) | (np.strings.find(cells, ",") >= 0)]
+        cells = cells[_holding(cells, ".,")]
     for text in _texts(cells):
         if ("." in text or "," in text) and (found := _written(text)) and len(found.values) == 1:
             return next(iter(found.values))
     return None
+
+
+def _holding(cells: Column, characters: str) -> np.ndarray:
+    """Which cells of text hold any of these characters."""
+    if isinstance(cells, Packed):
+        return cells.holding(characters)
+    return np.any([np.strings.find(cells, x) >= 0 for x in characters], axis=0)
 
 
 def is_number(cell: object) -> bool:
@@ -101,7 +109,7 @@ def _is_typed(cell: object) -> bool:
     return hasattr(cell, "__float__") and not isinstance(cell, bool | np.bool_) and cell == cell
 
 
-def parse(cells: np.ndarray, mark: str | None) -> tuple[np.ndarray, list[str]]:
+def parse(cells: Column, mark: str | None) -> tuple[np.ndarray, list[str]]:
     """A column's numbers as written, and the unit or currency on each; [] if none has any.
 
     Args:
@@ -110,6 +118,8 @@ def parse(cells: np.ndarray, mark: str | None) -> tuple[np.ndarray, list[str]]:
     """
     if (plain := bare_numbers(cells, mark)) is not None:
         return plain, []
+    if (plain := _percentages(cells, mark)) is not None:
+        return plain, [_SIGNS["%"]] * len(cells)
     values, signs = np.empty(len(cells)), [""] * len(cells)
     for row, cell in enumerate(cells):
         if _is_typed(cell):
@@ -123,6 +133,8 @@ def parse(cells: np.ndarray, mark: str | None) -> tuple[np.ndarray, list[str]]:
 
 def common_sign(values: np.ndarray, signs: list[str]) -> str:
     """The one unit or currency on the cells that are not 0, or "" if they have none."""
+    if signs and signs.count(signs[0]) == len(signs):
+        return signs[0] if values.any() else ""
     first_rows: dict[str, int] = {}
     for row in np.flatnonzero(values).tolist() if signs else ():
         first_rows.setdefault(signs[row], row)
@@ -151,23 +163,43 @@ def given_number(value: object) -> float:
     return values.pop() / UNITS.get(found.sign, 1.0) if len(values) == 1 else np.nan
 
 
-def bare_numbers(cells: np.ndarray, mark: str | None) -> np.ndarray | None:
+def bare_numbers(cells: Column, mark: str | None) -> np.ndarray | None:
     """The quick way to read a column, or None unless every cell is a finite number and no more."""
     if cells.dtype.kind in "iuf":
-        values = cells.astype(float)
+        values = np.array(cells, float)
     elif cells.dtype.kind != "T" or mark is None:
         return None
     else:
-        values = plain_decimals(cells, mark)
+        values = plain_decimals(_as_bytes(cells), mark)
         # What is left has a sign, an exponent or many digits, or else is no bare number.
         rest = cells[rows := np.flatnonzero(np.isnan(values))]
-        if any((np.strings.find(rest, x) >= 0).any() for x in ("_." if mark == "," else "_")):
+        if _holding(rest, "_." if mark == "," else "_").any():
             return None
+        rest = np.strings.replace(np.asarray(rest), ",", ".") if mark == "," else np.asarray(rest)
         with contextlib.suppress(ValueError):
-            values[rows] = (np.strings.replace(rest, ",", ".") if mark == "," else rest).astype(
-                float
-            )
+            values[rows] = rest.astype(float)
     return values if np.isfinite(values).all() else None
+
+
+def _as_bytes(cells: Column) -> np.ndarray:
+    """For `plain_decimals`. If any cell is not ASCII, all come empty and are left to `float`."""
+    if isinstance(cells, Packed):
+        return cells.padded
+    try:
+        # One character more than a plain decimal has shows that a cell is too long.
+        return cells.astype(f"S{LONGEST_DECIMAL + 1}")
+    except UnicodeError:
+        return np.zeros(len(cells), "S1")
+
+
+def _percentages(cells: Column, mark: str | None) -> np.ndarray | None:
+    """The quick way to read a column such as 1.5%, or None unless every cell is just like that."""
+    if not isinstance(cells, Packed) or mark is None:
+        return None
+    numbers = np.strings.rstrip(cells.padded, b"%")
+    values = plain_decimals(np.strings.rstrip(numbers, b" "), mark)
+    has_one_sign = np.strings.str_len(cells.padded) == np.strings.str_len(numbers) + 1
+    return values if has_one_sign.all() and not np.isnan(values).any() else None
 
 
 def _settled(row: int, found: _Written, mark: str | None) -> float:

@@ -26,7 +26,8 @@ def read_obligors(table: Table, column: str, pd: np.ndarray) -> Sequence[str]:
     """The names in this column, with "" for a loan that has none."""
     try:
         exact = _EXACT_IN_WORKBOOKS if table.cells.workbook else None
-        refuse_rounded_ids(column, table.columns[column], table.locate, exact)
+        if isinstance(cells := table.columns[column], np.ndarray):
+            refuse_rounded_ids(column, cells, table.locate, exact)
     except ValueError as error:
         raise table.error(str(error)) from None
     typed = table.keys(column)

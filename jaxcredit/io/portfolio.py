@@ -14,7 +14,7 @@ from jaxcredit.io.exposure import check_exposure, exposures
 from jaxcredit.io.fill import Filler, fill_example
 from jaxcredit.io.fractions import FRACTIONS, read_fractions, units_by_part
 from jaxcredit.io.labels import check_unknown_columns, doubt_labels
-from jaxcredit.io.matrix import read_matrix, respelled
+from jaxcredit.io.matrix import read_matrix, respelled, spelling_changes
 from jaxcredit.io.names import Parts, find_parts, recognised
 from jaxcredit.io.obligors import join_borrowers, read_obligors
 from jaxcredit.io.reading import Reading
@@ -112,13 +112,13 @@ def read_book(source: Any, layout: Layout, reading: Reading) -> Portfolio:
     arguments |= _dependence(table, parts, layout) | {"ids": _ids(table, parts)}
     named_by = columns.get("obligor")
     obligors = read_obligors(table, named_by, arguments["pd"]) if named_by else None
-    labels = {name: table.text(name) for name in parts.labels}
+    labels = {name: table.tidied(name).cells for name in parts.labels}
     doubt_labels(table, parts, labels, obligors)
     filler.doubt_unused(table, columns)
 
     # A column that the user set aside must not get its part back by its name.
     labels = {x + "_label" * (x in ("obligor", "sector", "rating")): labels[x] for x in labels}
-    labels |= {x: table.text(columns[x]) for x in ["rating"] if x in columns}
+    labels |= {x: table.tidied(columns[x]).cells for x in ["rating"] if x in columns}
     notes = [table.summary, _describe(parts, units, list(labels), filler)]
     if obligors is not None and "" in obligors:
         notes[1] += f"; no borrower is named in {obligors.count(''):,} of the rows"
@@ -193,7 +193,8 @@ def _dependence(table: Table, parts: Parts, layout: Layout) -> dict[str, Any]:
         found = {"loadings": loadings, "factors": names}
     if "sector" in parts.columns:
         is_label = layout.correlation is None or bool(names)
-        found["sector"] = (table.text if is_label else table.keys)(parts.columns["sector"])
+        column = parts.columns["sector"]
+        found["sector"] = table.tidied(column).cells if is_label else table.key_column(column)
     if layout.correlation is None:
         return found
     known, matrix = read_matrix(layout.correlation, layout.repair_correlation, table.reading)
@@ -204,8 +205,8 @@ def _dependence(table: Table, parts: Parts, layout: Layout) -> dict[str, Any]:
                 f"the factor of column {column!r} is not in the correlation matrix: add {name!r} "
                 "there, or rename the column"
             )
-    if not names:
-        found["sector"] = respelled(found["sector"], known)
+    if not names and spelling_changes(found["sector"].distinct(), known):
+        found["sector"] = Text(respelled(found["sector"], known))
     used = [known.index(name) for name in names or known]
     return found | {"factors": names or known, "correlation": matrix[np.ix_(used, used)]}
 
@@ -213,9 +214,9 @@ def _dependence(table: Table, parts: Parts, layout: Layout) -> dict[str, Any]:
 def _ids(table: Table, parts: Parts) -> Text | None:
     if (name := parts.columns.get("id")) is None:
         return None
-    ids = table.keys(name)
-    if len(distinct := set(ids)) == len(ids) and "" not in distinct:
-        return Text(ids)
+    ids = table.key_column(name)
+    if table.tidied(name).all_differ or len(ids.distinct() - {""}) == len(ids):
+        return ids
     first: dict[str, int] = {}
     row, text = next((i, x) for i, x in enumerate(ids) if not x or first.setdefault(x, i) != i)
     fault = f"repeats {table.locate(first[text])}" if text else "is empty"

@@ -1,102 +1,93 @@
-"""Regular text files, split and parsed with array operations and no loop over the cells.
+"""Regular text files, split into columns with array operations and no loop over the cells.
 
-This is only a faster way to the same result. Whatever is not regular is left to the `csv` module
-and to `float`, which also word the errors.
+This is only a faster way to the same result. Whatever is not regular is left to the `csv` module,
+which also words the errors.
 """
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+
+from jaxcredit.io.packed import WORD, Packed
 
 # Text is split this many bytes at a time, so that the work stays in the processor's cache.
 _BLOCK = 2**20
 # Each of a column's cells is padded to its longest, so that must be short.
-_LONGEST_CELL = 255
-# Up to 15 digits make a whole number below 2^53. Dividing it by a power of ten then rounds once,
-# to the same float as `float` gives (Clinger, 1990).
-_EXACT_DIGITS = 15
-_POWERS = np.array([10**k for k in range(_EXACT_DIGITS + 1)], float)
-_ROWS_AT_A_TIME = 2**15
-_NEWLINE, _SPACE, _QUOTE, _ZERO, _DELETE = b'\n "0\x7f'
+_LONGEST_CELL = 256
+# Row n keeps the first n bytes of a cell, and clears the rest.
+_MASKS = 255 * np.tri(_LONGEST_CELL + 1, _LONGEST_CELL, -1, np.uint8)
+_NEWLINE, _RETURN, _SPACE, _QUOTE, _DELETE = b'\n\r "\x7f'
 
 
-def split_columns(text: bytes, skip: int, separator: str, width: int) -> list[np.ndarray] | None:
+def split_columns(text: bytes, skip: int, separator: str, width: int) -> list[Packed] | None:
     """The columns of UTF-8 text after `skip` lines, or None unless the text is regular.
 
     It is regular if every line has `width` cells, none is blank, and quotes only wrap whole cells.
     """
-    if b"\r" in text and b"\r" in (text := text.replace(b"\r\n", b"\n")):
-        return None
     start, stop, blocks = 0, len(text), []
     for _ in range(skip):
-        start = text.index(b"\n", start) + 1
-    while text.endswith(b"\n", start, stop):
+        if not (start := text.find(b"\n", start) + 1):
+            return None
+    if text.count(b"\r", 0, start) != text.count(b"\r\n", 0, start):
+        return None
+    while text.endswith((b"\n", b"\r"), start, stop):
         stop -= 1
     while start < stop:
         end = text.find(b"\n", start + _BLOCK, stop)
         end = stop if end < 0 else end
-        if (block := _split_block(text[start:end], ord(separator), width)) is None:
+        # The padding lets the last cell be read at the width of the longest.
+        lines = b"".join([memoryview(text)[start:end], b"\n", bytes(_LONGEST_CELL)])
+        if (bounds := _cell_bounds(lines, ord(separator), width)) is None:
             return None
-        blocks.append(block)
+        blocks.append([_padded(lines, *column) for column in zip(*bounds, strict=True)])
         start = end + 1
-    return [np.concatenate(x).astype(np.dtypes.StringDType()) for x in zip(*blocks, strict=True)]
+    return [Packed(np.concatenate(column)) for column in zip(*blocks, strict=True)]
 
 
-def _split_block(lines: bytes, separator: int, width: int) -> list[np.ndarray] | None:
-    codes = np.frombuffer(lines + b"\n" + bytes(_LONGEST_CELL), np.uint8)
-    ends = np.flatnonzero((codes == separator) | (codes == _NEWLINE))
+def _cell_bounds(lines: bytes, separator: int, width: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """Where each cell starts and how long it is, as columns by rows; None if that is in doubt."""
+    codes = np.frombuffer(lines, np.uint8)
+    is_newline = codes == _NEWLINE
+    ends = np.flatnonzero((codes == separator) | is_newline)
     quotes = np.flatnonzero(codes == _QUOTE) if b'"' in lines else np.zeros(0, int)
     if len(quotes):
         ends = ends[np.searchsorted(quotes, ends) % 2 == 0]
-    rows = lines.count(b"\n") + 1
-    if len(ends) != rows * width or (codes[ends[width - 1 :: width]] != _NEWLINE).any():
+    line_ends = ends[width - 1 :: width]
+    if len(ends) != np.count_nonzero(is_newline) * width or not is_newline[line_ends].all():
         return None
-    starts = np.concatenate([[0], ends[:-1] + 1])
+    starts = np.zeros_like(ends)
+    np.add(ends[:-1], 1, out=starts[1:])
+    if b"\r" in lines:
+        returns = codes[line_ends - 1] == _RETURN
+        if np.count_nonzero(returns) != np.count_nonzero(codes == _RETURN):
+            return None
+        line_ends -= returns
     if len(quotes):
         quoted = codes[starts] == _QUOTE
         if not np.array_equal(quotes, np.column_stack([starts[quoted], ends[quoted] - 1]).ravel()):
             return None
         starts, ends = starts + quoted, ends - quoted
-    lengths, first = ends - starts, codes[starts]
-    is_visible = (lengths > 0) & (first > _SPACE) & (first < _DELETE)
-    if lengths.max() > _LONGEST_CELL or not is_visible.reshape(rows, width).any(axis=1).all():
+    if (sizes := ends - starts).max() > _LONGEST_CELL:
         return None
-    columns = []
-    for place in range(width):
-        sizes = lengths[place::width].astype(np.uint8)
-        longest = max(int(sizes.max()), 1)
-        cells = sliding_window_view(codes, longest)[starts[place::width]]
-        if sizes.min() < longest:
-            cells *= np.arange(longest, dtype=np.uint8) < sizes[:, None]
-        columns.append(cells.view(f"S{longest}")[:, 0])
-    return columns
+    bounds = starts.reshape(-1, width).T, sizes.astype(np.uint16).reshape(-1, width).T.copy()
+    return None if _may_have_blank_line(codes, *bounds) else bounds
 
 
-def plain_decimals(cells: np.ndarray, mark: str) -> np.ndarray:
-    """The value of each cell that is at most 15 digits and a decimal mark; NaN for any other."""
-    values = np.full(len(cells), np.nan)
-    for start in range(0, len(cells), _ROWS_AT_A_TIME):
-        rows = slice(start, start + _ROWS_AT_A_TIME)
-        try:
-            # Room for the mark, and for one more character that shows a cell to be too long.
-            padded = cells[rows].astype(f"S{_EXACT_DIGITS + 2}")
-        except UnicodeError:
-            continue
-        values[rows] = _decimals(padded.view(np.uint8).reshape(len(padded), -1).T.copy(), ord(mark))
-    return values
+def _may_have_blank_line(codes: np.ndarray, starts: np.ndarray, lengths: np.ndarray) -> bool:
+    """Whether in some line no cell starts with a visible ASCII character."""
+    is_blank = np.ones(starts.shape[1], bool)
+    for places, sizes in zip(starts, lengths, strict=True):
+        first = codes[places]
+        is_blank &= (sizes == 0) | (first <= _SPACE) | (first >= _DELETE)
+        if not is_blank.any():
+            return False
+    return True
 
 
-def _decimals(codes: np.ndarray, mark: int) -> np.ndarray:
-    """Horner's rule, over an array of positions by cells."""
-    whole = np.zeros(codes.shape[1])
-    digits, marks, places, others = np.zeros((4, codes.shape[1]), np.uint8)
-    for code in codes[codes.any(axis=1)]:
-        digit, is_mark = code - np.uint8(_ZERO), code == mark
-        is_digit = digit < 10
-        whole *= 1 + 9 * is_digit.view(np.uint8)
-        whole += digit * is_digit
-        digits += is_digit
-        marks += is_mark
-        places += is_digit & (marks > 0)
-        others += ~(is_digit | is_mark | (code == 0))
-    is_plain = (digits > 0) & (digits <= _EXACT_DIGITS) & (marks <= 1) & (others == 0)
-    return np.where(is_plain, whole / _POWERS[np.minimum(places, _EXACT_DIGITS)], np.nan)
+def _padded(lines: bytes, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """One column's cells, padded with NULs to a whole number of words."""
+    size = WORD * max(-(-int(lengths.max()) // WORD), 1)
+    # The `size` bytes from each place in the text, without a copy.
+    windows = np.ndarray(len(lines) - size + 1, f"V{size}", lines, strides=(1,))
+    words = windows[starts].view(np.uint64).reshape(len(starts), -1)
+    masks = np.ascontiguousarray(_MASKS[: size + 1, :size]).view(np.uint64)
+    words &= masks.take(lengths, axis=0, mode="clip")
+    return words.view(f"S{size}")[:, 0]

@@ -9,12 +9,15 @@ import numpy as np
 from jaxcredit.book.limits import check_size
 from jaxcredit.io.cells import Cells, Recognise, from_records
 from jaxcredit.io.frames import from_frame, from_parquet
+from jaxcredit.io.packed import Packed
 from jaxcredit.io.regular import split_columns
 from jaxcredit.io.text import LEGACY, SEPARATORS, find_encoding, read_records
 from jaxcredit.io.workbook import from_workbook
 
 # The first bytes of a zip archive (XLSX, XLSB, ODS) and of an XLS file.
 _WORKBOOKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+# Lines are counted this many bytes at a time, which stay in the processor's cache.
+_CHUNK = 2**18
 
 
 def split_sheet(name: str) -> tuple[str, str | None]:
@@ -44,7 +47,7 @@ def read_cells(source: Any, what: str, encoding: str | None, recognise: Recognis
     separator, records = read_records(path, content, found)
     form = f"{found} text with {SEPARATORS.get(separator, 'one column')}"
 
-    def split(skip: int, width: int) -> list[np.ndarray] | None:
+    def split(skip: int, width: int) -> list[Packed] | None:
         text = content if found == "UTF-8" else content.decode(found).encode()
         return split_columns(text, skip, separator, width) if separator else None
 
@@ -55,8 +58,8 @@ def read_cells(source: Any, what: str, encoding: str | None, recognise: Recognis
 def _check_lines(file: Any, path: str) -> None:
     """Refuse a file with too many lines, before it takes any memory."""
     loadings, ends = file.readline(2**20).lower().count(b"loading_"), np.zeros(2, int)
-    while chunk := file.read(2**22):
-        codes = np.frombuffer(chunk, np.uint8)
-        ends += [np.count_nonzero(codes == end) for end in b"\n\r"]
+    chunk = np.empty(_CHUNK, np.uint8)
+    while size := file.readinto(chunk):
+        ends += [np.count_nonzero(chunk[:size] == end) for end in b"\n\r"]
         check_size(int(ends.max()), max(loadings, 1), dense=True, source=path)
     file.seek(0)

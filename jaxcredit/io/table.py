@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxcredit.book.missing import is_error, is_gap
-from jaxcredit.io.cells import Recognise, is_empty, without_empty_rows
+from jaxcredit.book.columns import Text
+from jaxcredit.book.missing import is_error
+from jaxcredit.io.cells import Recognise, gaps_among, is_empty, tidied, without_empty_rows
 from jaxcredit.io.numbers import (
     CellError,
     bare_numbers,
@@ -18,6 +19,7 @@ from jaxcredit.io.numbers import (
     parse,
     shown_mark,
 )
+from jaxcredit.io.packed import Column, Tidied
 from jaxcredit.io.reading import Reading
 from jaxcredit.io.sources import read_cells
 from jaxcredit.io.text import LEGACY, folded, tidy
@@ -33,7 +35,7 @@ class Table:
     ) -> None:
         cells = without_empty_rows(read_cells(source, what, reading.encoding, recognise))
         self.source, self.reading, self.cells = cells.source, reading, cells
-        self.columns: dict[str, np.ndarray] = {}
+        self.columns: dict[str, Column] = {}
         # Each column's place in the source, and for one that was joined on, its own table and name.
         self._places: dict[str, int] = {}
         self._joined: dict[str, tuple[Table, str]] = {}
@@ -54,7 +56,7 @@ class Table:
         self._is_text = cells.separator is not None
         self._marks: set[str] = set()
         # What has been read already, by column.
-        self._texts: dict[str, list[str]] = {}
+        self._texts: dict[str, Tidied] = {}
         self._bare: dict[str, np.ndarray | None] = {}
 
     def __len__(self) -> int:
@@ -104,7 +106,7 @@ class Table:
             self.replace(name, picked.columns[own])
             self._joined[name] = picked, own
 
-    def replace(self, name: str, cells: np.ndarray) -> None:
+    def replace(self, name: str, cells: Column) -> None:
         """Put other cells under this name."""
         self.columns[name] = cells
         self._texts.pop(name, None)
@@ -112,11 +114,12 @@ class Table:
 
     def text(self, name: str) -> list[str]:
         """A column as it was typed."""
+        return list(self.tidied(name).cells)
+
+    def tidied(self, name: str) -> Tidied:
+        """The same without a copy, and with what is known of the column as a whole."""
         if name not in self._texts:
-            cells = self.columns[name].tolist()
-            is_text = self.columns[name].dtype.kind == "T"
-            plain = is_text and (whole := "".join(cells)).isascii() and "=" not in whole
-            self._texts[name] = list(map(str.strip if plain else tidy, cells))
+            self._texts[name] = tidied(self.columns[name])
         return self._texts[name]
 
     def bare_numbers(self, name: str) -> np.ndarray | None:
@@ -132,10 +135,13 @@ class Table:
 
     def keys(self, name: str, rows: np.ndarray | None = None) -> list[str]:
         """A column of text that bears on the loss, and so has no error in the marked rows."""
-        texts = self.text(name)
-        whole = "".join(texts)
-        if "#" in whole or "Err:" in whole:
-            errors = set(filter(is_error, set(texts)))
+        return list(self.key_column(name, rows))
+
+    def key_column(self, name: str, rows: np.ndarray | None = None) -> Text:
+        """The same without a copy."""
+        texts, content, _ = self.tidied(name)
+        if "#" in content or (":" in content and "Err:" in content):
+            errors = set(filter(is_error, texts.distinct()))
             for row, text in enumerate(texts if errors else ()):
                 if text in errors and (rows is None or rows[row]):
                     raise self._cell_error(name, row, "")
@@ -158,7 +164,7 @@ class Table:
         """
         values, signs = self._parse(name, blanks)
         with self._naming_cells(name):
-            sign = common_sign(np.nan_to_num(values), signs)
+            sign = common_sign(np.nan_to_num(values), signs) if signs else ""
         if sign in UNITS and unit not in (None, sign):
             raise self.error(f"the cells of {name} are in {sign}, not {unit}: drop that unit")
         unstated = named and sign not in UNITS and unit is None
@@ -208,11 +214,7 @@ class Table:
 
     def gaps(self, name: str) -> np.ndarray:
         """Which cells are empty, or hold a mark for a missing value."""
-        if (cells := self.columns[name]).dtype.kind in "iuf":
-            return np.isnan(cells)
-        texts = self.text(name)
-        marks = {text for text in set(texts) if not text[:1].isdigit() and is_gap(text)}
-        return np.fromiter(map(marks.__contains__, texts), bool, len(texts))
+        return gaps_among(self.columns[name])
 
     def missing(self, name: str, row: int, remedy: str = "") -> ValueError:
         """The error for a cell that should hold a number."""

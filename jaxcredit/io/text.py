@@ -39,6 +39,8 @@ def find_encoding(source: str, content: bytes, given: str | None) -> str:
         codecs.lookup(given or LEGACY)
     except LookupError:
         raise ValueError(f"encoding is {given!r}: give a code page such as cp1251") from None
+    if not marked and content.isascii() and b"\0" not in content:
+        return "UTF-8"
     for name in marked[:1] or ["UTF-8", given or LEGACY]:
         with contextlib.suppress(UnicodeError, LookupError):
             text = content.decode(name)

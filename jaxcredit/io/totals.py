@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from jaxcredit.io.packed import Tidied
 from jaxcredit.io.table import Table
 from jaxcredit.io.text import folded
 
@@ -17,7 +18,7 @@ def refuse_totals(table: Table, amounts: str | None) -> None:
     labelled = set()
     for name, cells in table.columns.items():
         if cells.dtype.kind not in "iuf" and table.bare_numbers(name) is None:
-            labelled |= set(_total_labels(table.text(name)))
+            labelled |= set(_total_labels(table.tidied(name)))
     sizes = None if amounts is None else table.amounts(amounts)[0]
     for row in sorted(labelled | {0, len(table) - 1}):
         if row in labelled if sizes is None else _sums_others(sizes, row, row in labelled):
@@ -27,16 +28,18 @@ def refuse_totals(table: Table, amounts: str | None) -> None:
             )
 
 
-def _total_labels(texts: list[str]) -> list[int]:
-    whole = "".join(texts).lower()
-    if not any(word in whole for word in ("tota", "sum", "gesamt")):
+def _total_labels(column: Tidied) -> list[int]:
+    texts, whole = column.cells, column.content.lower()
+    # The search for one letter is many times as fast, and often enough.
+    if not any(word[0] in whole and word in whole for word in ("tota", "sum", "gesamt")):
         return []
-    found = {text for text in set(texts) if _TOTAL.fullmatch(folded(text))}
+    found = {text for text in texts.distinct() if _TOTAL.fullmatch(folded(text))}
     return [row for row, text in enumerate(texts) if text in found][:_MOST_TOTALS]
 
 
 def _sums_others(sizes: np.ndarray, row: int, labelled: bool) -> bool:
-    size, others = sizes[row], np.nan_to_num(np.delete(sizes, row))
+    size, others = sizes[row], np.delete(sizes, row)
+    others = others if np.isfinite(others).all() else np.nan_to_num(others)
     if not labelled:
         # Among few or equal loans, one may well equal the rest by chance or by design.
         varied = len(np.unique(others[:1000])) > 4

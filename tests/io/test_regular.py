@@ -4,12 +4,13 @@ import csv
 import io
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxcredit.io import regular
-
-TEXT = np.dtypes.StringDType()
+from jaxcredit.io import packed, regular
+from jaxcredit.io.decimals import plain_decimals
+from jaxcredit.io.text import tidy
 
 
 def by_csv(text):
@@ -19,7 +20,7 @@ def by_csv(text):
 
 def by_arrays(text, width):
     columns = regular.split_columns(text.encode(), 1, ",", width)
-    return columns and np.strings.strip(np.column_stack(columns)).tolist()
+    return columns and np.strings.strip(np.column_stack(list(map(np.asarray, columns)))).tolist()
 
 
 def test_many_blocks_with_quotes_accents_and_empty_cells(monkeypatch):
@@ -44,10 +45,32 @@ def test_irregular_text_gives_the_same_cells_or_none():
 @given(st.lists(st.tuples(st.integers(0, 10**15 - 1), st.integers(0, 15)), min_size=1))
 def test_decimals_are_rounded_as_float_rounds_them(numbers):
     texts = [f"{str(x)[:point]}.{str(x)[point:]}" for x, point in numbers]
-    assert regular.plain_decimals(np.array(texts, TEXT), ".").tolist() == list(map(float, texts))
+    assert plain_decimals(np.array(texts, "S"), ".").tolist() == list(map(float, texts))
 
 
 def test_anything_else_is_left_to_float():
     others = ["", ".", "-1", "1e3", "1.2.3", "1,5", "1 2", "5%", "1" * 16, "0." + "1" * 14 + "0x"]
-    for texts in (others, ["1€"]):
-        assert np.isnan(regular.plain_decimals(np.array(texts, TEXT), ".")).all()
+    assert np.isnan(plain_decimals(np.array([x.encode() for x in [*others, "1€"]]), ".")).all()
+
+
+def test_decimals_of_every_length_with_the_mark_in_every_place():
+    rng, texts = np.random.default_rng(0), []
+    for length in range(1, 16):
+        numbers = [*rng.integers(10**length, size=300), 0, 1, 10**length - 1, 10 ** (length - 1)]
+        for digits in (f"{x:0{length}}" for x in numbers):
+            texts += [digits, *(f"{digits[:i]}.{digits[i:]}" for i in range(length + 1))]
+    assert plain_decimals(np.array(texts, "S"), ".").tolist() == list(map(float, texts))
+
+
+@pytest.mark.parametrize("golden", [packed._GOLDEN, np.uint64(0)], ids=["hashed", "all collide"])
+@pytest.mark.parametrize("values", [3, 200, 10**9])
+def test_text_is_right_whatever_the_hashes(monkeypatch, golden, values):
+    monkeypatch.setattr(packed, "_GOLDEN", golden)
+    monkeypatch.setattr(packed, "_ROWS_AT_A_TIME", 64)
+    texts = [f"a long name {x}" for x in np.random.default_rng(0).integers(values, size=500)]
+    for last in ("new", texts[0], texts[0] + " ", f'="{texts[0]}"', "e\u0301\u00a0", ""):
+        expected = list(map(tidy, [*texts, last]))
+        found = packed.Packed(np.array([x.encode() for x in [*texts, last]], "S32")).tidied()
+        assert list(found.cells) == expected and found.cells.distinct() == set(expected)
+        assert all(text in found.content for text in expected)
+        assert found.all_differ == (values == 10**9 and last == "new" and golden != 0)
