@@ -1,6 +1,7 @@
 """What people and spreadsheets write in place of a number or a name that they do not have."""
 
 import collections
+import itertools
 import re
 from collections.abc import Callable, Sequence
 
@@ -31,6 +32,9 @@ _ERROR = re.compile(
 _SCIENTIFIC = re.compile(r"\d([.,]\d+)?[eE]\+\d\d")
 # Numbers that databases use for "no customer". They may also be real ids.
 _SENTINEL = re.compile(r"-1|-?9{4,}|-9+|0+")
+# Most ids are quickly seen to be none of the above. Of those, only ND2 to ND5 and the scientific
+# form, with its "+", have a digit from 2 to 8.
+_ORDINARY_ID = re.compile(r"(?![\W_]*[nN][\W_]*[dD])[^+2-8]*[2-8][^+]*")
 _PUNCTUATION = re.compile(r"[\W_]+")
 
 
@@ -70,7 +74,8 @@ def borrower_names(
                 "name the borrower, or leave it empty"
             )
     marks, warnings = set(), []
-    for name in (name for name, count in counts.items() if count > 1 and name):
+    repeated = (name for name, count in counts.items() if count > 1 and name)
+    for name in itertools.filterfalse(_ORDINARY_ID.fullmatch, repeated):
         found = f"{column} is {name!r} in {counts[name]:,} rows"
         if _SCIENTIFIC.fullmatch(name):
             raise ValueError(

@@ -6,6 +6,11 @@ import numpy as np
 # to the same float as `float` gives (Clinger, 1990). The decimal mark is the 16th character.
 LONGEST_DECIMAL = 16
 _POWERS = np.array([10**k for k in reversed(range(LONGEST_DECIMAL))], float)
+# An int64 holds any 18 digits, and a float holds the powers of ten up to 10^22 exactly.
+_MOST_DIGITS = 18
+_EXACT_POWERS = np.array([10**k for k in range(23)], float)
+# Far more than the relative error, of about 2^-52, in the correction to a quotient.
+_MARGIN = 1e-9
 # So many rows stay in the processor's cache.
 _ROWS_AT_A_TIME = 2**15
 _ZERO = ord("0")
@@ -67,3 +72,56 @@ def _joined(digits: np.ndarray, base: int) -> np.ndarray:
     pairs *= 1 + (base << 8 * size)
     pairs >>= 8 * size
     return pairs
+
+
+def long_decimals(cells: np.ndarray, mark: str) -> np.ndarray:
+    """`plain_decimals` for up to 18 significant digits, since programs write floats with 17.
+
+    It is slower, and also gives NaN for a number too near the middle between two floats to round.
+    """
+    values = np.empty(len(cells))
+    for start in range(0, len(cells), _ROWS_AT_A_TIME):
+        rows = slice(start, start + _ROWS_AT_A_TIME)
+        values[rows] = _long_decimals(cells[rows, None].view(np.uint8).T.copy(), ord(mark))
+    return values
+
+
+def _long_decimals(codes: np.ndarray, mark: int) -> np.ndarray:
+    """Horner's rule, over an array of positions by cells."""
+    number, has_begun = np.zeros(codes.shape[1], np.int64), np.zeros(codes.shape[1], bool)
+    significant, marks, places, others = np.zeros((4, codes.shape[1]), np.uint16)
+    for code in codes[codes.any(axis=1)]:
+        digit, is_mark = code - np.uint8(_ZERO), code == mark
+        is_digit = digit < 10
+        number *= 1 + 9 * is_digit.view(np.uint8)
+        number += digit * is_digit
+        has_begun |= is_digit & (digit > 0)
+        significant += is_digit & has_begun
+        marks += is_mark
+        places += is_digit & (marks > 0)
+        others += ~(is_digit | is_mark | (code == 0))
+    is_plain = has_begun & (significant <= _MOST_DIGITS) & (marks <= 1) & (others == 0)
+    is_plain &= places < len(_EXACT_POWERS)
+    quotient = _rounded_quotient(number * is_plain, _EXACT_POWERS.take(places, mode="clip"))
+    return np.where(is_plain, quotient, np.nan)
+
+
+def _rounded_quotient(number: np.ndarray, divisor: np.ndarray) -> np.ndarray:
+    """The float nearest to an integer over a float, or NaN if that is in doubt.
+
+    With q a first quotient, it is q + (number - q · divisor) / divisor. The product is found
+    without rounding, as a float and its error (Dekker, 1971).
+    """
+    rounded = number.astype(float)
+    first = rounded / divisor
+    product, (a, b), (c, d) = first * divisor, _halves(first), _halves(divisor)
+    error = ((a * c - product) + a * d + b * c) + b * d
+    correction = ((rounded - product) - error + (number - rounded.astype(np.int64))) / divisor
+    low, high = (first + correction * (1 + side * _MARGIN) for side in (-1, 1))
+    return np.where(low == high, low, np.nan)
+
+
+def _halves(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Two floats of 26 bits that add up to x, so that their products are exact."""
+    high = (scaled := x * (2**27 + 1)) - (scaled - x)
+    return high, x - high

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcredit.io.decimals import LONGEST_DECIMAL, plain_decimals
+from jaxcredit.io.decimals import LONGEST_DECIMAL, long_decimals, plain_decimals
 from jaxcredit.io.packed import Column, Packed
 from jaxcredit.io.text import tidy
 from jaxcredit.io.units import UNITS
@@ -23,6 +23,8 @@ _CELL = re.compile(
 )
 # East Asian keyboards type digits and signs at these code points.
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+# An exponent, or a digit of another script: the ASCII digits alone do not give such a number.
+_NOT_POSITIONAL = re.compile(r"[eE\uff45\uff25]\W?\d|[^\D0-9]")
 _CURRENCIES = {"Fr", "Fr.", "kr", "kr.", "zł", "Kč", "Ft"}
 _DIGITS = {
     mark: re.compile(
@@ -118,10 +120,12 @@ def parse(cells: Column, mark: str | None) -> tuple[np.ndarray, list[str]]:
     """
     if (plain := bare_numbers(cells, mark)) is not None:
         return plain, []
-    if (plain := _percentages(cells, mark)) is not None:
-        return plain, [_SIGNS["%"]] * len(cells)
-    values, signs = np.empty(len(cells)), [""] * len(cells)
-    for row, cell in enumerate(cells):
+    if isinstance(cells, Packed) and mark is not None:
+        values, signs = _by_pattern(cells, mark)
+    else:
+        values, signs = np.full(len(cells), np.nan), [""] * len(cells)
+    left = np.flatnonzero(np.isnan(values))
+    for row, cell in zip(left.tolist(), cells[left], strict=True):
         if _is_typed(cell):
             values[row] = float(cell)
         elif not isinstance(cell, str) or (found := _written(cell)) is None:
@@ -170,8 +174,8 @@ def bare_numbers(cells: Column, mark: str | None) -> np.ndarray | None:
     elif cells.dtype.kind != "T" or mark is None:
         return None
     else:
-        values = plain_decimals(_as_bytes(cells), mark)
-        # What is left has a sign, an exponent or many digits, or else is no bare number.
+        values = _decimals(cells, mark)
+        # What is left has a plus sign, an exponent or very many digits, or else is no bare number.
         rest = cells[rows := np.flatnonzero(np.isnan(values))]
         if _holding(rest, "_." if mark == "," else "_").any():
             return None
@@ -181,25 +185,42 @@ def bare_numbers(cells: Column, mark: str | None) -> np.ndarray | None:
     return values if np.isfinite(values).all() else None
 
 
-def _as_bytes(cells: Column) -> np.ndarray:
-    """For `plain_decimals`. If any cell is not ASCII, all come empty and are left to `float`."""
-    if isinstance(cells, Packed):
-        return cells.padded
-    try:
-        # One character more than a plain decimal has shows that a cell is too long.
-        return cells.astype(f"S{LONGEST_DECIMAL + 1}")
-    except UnicodeError:
-        return np.zeros(len(cells), "S1")
+def _decimals(cells: Column, mark: str) -> np.ndarray:
+    """The values of the cells of text that array operations can parse, and NaN for the others."""
+    if not isinstance(cells, Packed):
+        try:
+            # One character more than a plain decimal has shows that a cell is too long.
+            return plain_decimals(cells.astype(f"S{LONGEST_DECIMAL + 1}"), mark)
+        except UnicodeError:
+            return np.full(len(cells), np.nan)
+    values = plain_decimals(cells.padded, mark)
+    if not len(rows := np.flatnonzero(np.isnan(values))):
+        return values
+    rest = cells[rows]
+    is_negative = rest.codes[:, 0] == ord("-")
+    rest.codes[is_negative] = np.pad(rest.codes[is_negative, 1:], ((0, 0), (0, 1)))
+    values[rows] = np.where(is_negative, -1, 1) * long_decimals(rest.padded, mark)
+    return values
 
 
-def _percentages(cells: Column, mark: str | None) -> np.ndarray | None:
-    """The quick way to read a column such as 1.5%, or None unless every cell is just like that."""
-    if not isinstance(cells, Packed) or mark is None:
-        return None
-    numbers = np.strings.rstrip(cells.padded, b"%")
-    values = plain_decimals(np.strings.rstrip(numbers, b" "), mark)
-    has_one_sign = np.strings.str_len(cells.padded) == np.strings.str_len(numbers) + 1
-    return values if has_one_sign.all() and not np.isnan(values).any() else None
+def _by_pattern(cells: Packed, mark: str) -> tuple[np.ndarray, list[str]]:
+    """The quick way to read cells such as 1.5% or $1,250.00. NaN marks those that it leaves.
+
+    Cells that differ only in their digits are read alike, so the rules are applied once for each
+    pattern, such as $1,111.11. That shows where the digits are, and what unit is on them.
+    """
+    values, signs = np.full(len(cells), np.nan), np.full(len(cells), "", object)
+    for pattern, rows in cells.patterns():
+        if (found := _written(pattern)) is None or _NOT_POSITIONAL.search(pattern):
+            continue
+        places = np.flatnonzero([x in b"01" + mark.encode() for x in pattern.encode()])
+        own = np.frombuffer(pattern.encode(), np.uint8)[places]
+        digits = np.vstack([own, cells[rows].codes[:, places]])
+        plain = plain_decimals(np.ascontiguousarray(digits).view(f"S{len(places)}")[:, 0], mark)
+        # The first is the pattern itself, which must come out as it does by the rules.
+        if plain[0] == abs(found.values.get(mark, np.nan)):
+            values[rows], signs[rows] = np.copysign(plain[1:], found.values[mark]), found.sign
+    return values, signs.tolist()
 
 
 def _settled(row: int, found: _Written, mark: str | None) -> float:

@@ -25,7 +25,9 @@ _SAMPLE, _MOSTLY_DISTINCT = 2000, 0.9
 _TABLE_BITS = 18
 # Strings are made this many at a time, for the same reason.
 _ROWS_AT_A_TIME = 2**12
-_NEWLINE, _SPACE = b"\n "
+# Reading a pattern's rows together costs as much as reading about so many singly.
+_LEAST_ROWS = 20
+_NEWLINE, _SPACE, _ZERO, _ONE = b"\n 01"
 
 
 class Tidied(NamedTuple):
@@ -73,6 +75,22 @@ class Packed:
         """Which cells hold any of these ASCII characters."""
         found = functools.reduce(np.logical_or, (self.codes == ord(x) for x in characters))
         return functools.reduce(np.bitwise_or, found.view(np.uint64).T) != 0
+
+    def patterns(self) -> Iterator[tuple[str, np.ndarray]]:
+        """The cells with 1 for each digit but a leading 0, and the rows that have each pattern.
+
+        Patterns with few rows are left out: those are quicker to read one by one.
+        """
+        is_digit = self.codes - np.uint8(_ZERO) < 10
+        is_replaced = is_digit & (self.codes != _ZERO)
+        is_replaced[:, 1:] |= is_digit[:, 1:] & is_digit[:, :-1]
+        codes = np.where(is_replaced, np.uint8(_ONE), self.codes)
+        patterns = Packed(codes.view(self.padded.dtype)[:, 0])
+        examples, groups = patterns._representatives()
+        order, sizes = np.argsort(groups), np.bincount(groups)
+        ends = np.cumsum(sizes)
+        for group in np.flatnonzero(sizes >= _LEAST_ROWS):
+            yield patterns[examples[group]], order[ends[group] - sizes[group] : ends[group]]
 
     def tidied(self) -> Tidied:
         """The text of the cells. Rows with one value share one string, where there are many."""

@@ -4,7 +4,8 @@ import re
 
 import numpy as np
 
-from jaxcredit.io.packed import Tidied
+from jaxcredit.io.numbers import is_number
+from jaxcredit.io.packed import Column, Packed, Tidied
 from jaxcredit.io.table import Table
 from jaxcredit.io.text import folded
 
@@ -17,7 +18,7 @@ def refuse_totals(table: Table, amounts: str | None) -> None:
     """Raise on a row that sums up others. `amounts` is the column that would show it."""
     labelled = set()
     for name, cells in table.columns.items():
-        if cells.dtype.kind not in "iuf" and table.bare_numbers(name) is None:
+        if cells.dtype.kind not in "iuf" and table.bare_numbers(name) is None and _has_words(cells):
             labelled |= set(_total_labels(table.tidied(name)))
     sizes = None if amounts is None else table.amounts(amounts)[0]
     for row in sorted(labelled | {0, len(table) - 1}):
@@ -26,6 +27,13 @@ def refuse_totals(table: Table, amounts: str | None) -> None:
                 f"{table.locate(row)} looks like a totals row: remove it; or if it is a real "
                 "one, rename it or move it among the others"
             )
+
+
+def _has_words(cells: Column) -> bool:
+    """False spares a column such as 1.5% its strings. Each word for a total has an s or a t."""
+    if isinstance(cells, Packed) and is_number(cells[0]):
+        return bool(cells.holding("sStT").any())
+    return True
 
 
 def _total_labels(column: Tidied) -> list[int]:

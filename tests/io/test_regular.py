@@ -2,6 +2,7 @@
 
 import csv
 import io
+from decimal import Context, Decimal
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxcredit.io import packed, regular
-from jaxcredit.io.decimals import plain_decimals
+from jaxcredit.io.decimals import long_decimals, plain_decimals
 from jaxcredit.io.text import tidy
 
 
@@ -60,6 +61,22 @@ def test_decimals_of_every_length_with_the_mark_in_every_place():
         for digits in (f"{x:0{length}}" for x in numbers):
             texts += [digits, *(f"{digits[:i]}.{digits[i:]}" for i in range(length + 1))]
     assert plain_decimals(np.array(texts, "S"), ".").tolist() == list(map(float, texts))
+
+
+def test_long_decimals_are_rounded_as_float_rounds_them():
+    floats = np.exp(np.random.default_rng(0).uniform(-9, 41, 20_000)).tolist()
+    floats += [2.0**k for k in range(-13, 59)] + [np.nextafter(2.0**k, 0) for k in range(-13, 59)]
+    # The middles between neighbouring floats are the hardest to round.
+    middles = [(Decimal(x) + Decimal(np.nextafter(x, np.inf))) / 2 for x in floats]
+    for digits in (16, 17, 18):
+        texts = [f"{Context(digits).plus(Decimal(x)):f}" for x in floats + middles]
+        found, truth = long_decimals(np.array(texts, "S"), "."), np.array(list(map(float, texts)))
+        assert (found == truth)[~np.isnan(found)].all() and np.isnan(found).mean() < 0.1
+
+
+def test_long_decimals_leave_what_they_cannot_round_or_read():
+    others = ["9007199254740993", "1" * 19, "0." + "0" * 22 + "1", "", ".", "1.2.3", "1e3", "-1"]
+    assert np.isnan(long_decimals(np.array(others, "S"), ".")).all()
 
 
 @pytest.mark.parametrize("golden", [packed._GOLDEN, np.uint64(0)], ids=["hashed", "all collide"])

@@ -1,0 +1,1 @@
+"""The time that reading a large file takes."""
