@@ -62,6 +62,8 @@ if TYPE_CHECKING:
     from jaxcredit.api.shortfall_risk import shortfall_risk
     from jaxcredit.api.tranches import tranche_loss, tranche_spread
     from jaxcredit.book.basel import irb_capital, irb_correlation
+    from jaxcredit.book.bonds import bond_values
+    from jaxcredit.book.transitions import Transitions
     from jaxcredit.calibration.factorization import (
         Factorization,
         factorize_correlation,
@@ -69,6 +71,8 @@ if TYPE_CHECKING:
     )
     from jaxcredit.calibration.lgd import fit_lgd
     from jaxcredit.calibration.lgd_fit import LGDFit
+    from jaxcredit.calibration.transitions import fit_transitions
+    from jaxcredit.calibration.transitions_fit import TransitionsFit
     from jaxcredit.calibration.vasicek import fit_vasicek
     from jaxcredit.calibration.vasicek_fit import VasicekFit
     from jaxcredit.decisions.comparison import Comparison
@@ -83,6 +87,7 @@ if TYPE_CHECKING:
     from jaxcredit.io.history import read_table
     from jaxcredit.io.matrix import read_correlation
     from jaxcredit.io.portfolio import read_portfolio
+    from jaxcredit.io.transitions import read_transitions
     from jaxcredit.methods.quadrature.methods import Exact, LargePool, Normal, Saddlepoint
     from jaxcredit.methods.simulation.methods import Direct, GeometricShortcut, MonteCarlo, TwoStep
     from jaxcredit.models.creditrisk_plus import CreditRiskPlus
@@ -103,9 +108,13 @@ _ON_FIRST_USE = {
     "api.shortfall_risk": ["shortfall_risk"],
     "api.tranches": ["tranche_loss", "tranche_spread"],
     "book.basel": ["irb_capital", "irb_correlation"],
+    "book.bonds": ["bond_values"],
+    "book.transitions": ["Transitions"],
     "calibration.factorization": ["Factorization", "factorize_correlation", "reduce_factors"],
     "calibration.lgd": ["fit_lgd"],
     "calibration.lgd_fit": ["LGDFit"],
+    "calibration.transitions": ["fit_transitions"],
+    "calibration.transitions_fit": ["TransitionsFit"],
     "calibration.vasicek": ["fit_vasicek"],
     "calibration.vasicek_fit": ["VasicekFit"],
     "decisions.comparison": ["Comparison"],
@@ -120,6 +129,7 @@ _ON_FIRST_USE = {
     "io.history": ["read_table"],
     "io.matrix": ["read_correlation"],
     "io.portfolio": ["read_portfolio"],
+    "io.transitions": ["read_transitions"],
     "methods.quadrature.methods": ["Exact", "LargePool", "Normal", "Saddlepoint"],
     "methods.simulation.methods": ["Direct", "GeometricShortcut", "MonteCarlo", "TwoStep"],
     "models.creditrisk_plus": ["CreditRiskPlus"],
@@ -176,10 +186,13 @@ __all__ = [
     "Status",
     "Stress",
     "StudentT",
+    "Transitions",
+    "TransitionsFit",
     "TwoStep",
     "VasicekFit",
     "adapted_mesh",
     "bisect_quantile",
+    "bond_values",
     "concentration_ladder",
     "economic_capital",
     "es_contributions",
@@ -187,6 +200,7 @@ __all__ = [
     "expected_shortfall",
     "factorize_correlation",
     "fit_lgd",
+    "fit_transitions",
     "fit_vasicek",
     "granularity_adjustment",
     "herfindahl_index",
@@ -202,6 +216,7 @@ __all__ = [
     "read_example",
     "read_portfolio",
     "read_table",
+    "read_transitions",
     "reduce_factors",
     "repair_correlation",
     "sample_scenarios",
