@@ -80,10 +80,10 @@ class Verdict:
         words = f"{what} is {measured:,.6g}, and should be {goal}"
         return self._check(Finding.MISSED_TARGET, words, at_least <= measured <= at_most)
 
-    def has(self, *modules):
-        """Whether these libraries of the extra `benchmark` are there. If not, that is reported."""
+    def has(self, *modules, extra="benchmark"):
+        """Whether these libraries of an extra are there. If not, that is reported."""
         missing = [name for name in modules if importlib.util.find_spec(name) is None]
-        words = f"what needs {', '.join(missing)}: install the extra 'benchmark'"
+        words = f"what needs {', '.join(missing)}: install the extra '{extra}'"
         return self._check(Finding.NOT_RUN, words, not missing)
 
     def _check(self, finding, what, holds):
