@@ -10,10 +10,12 @@ from typing import Any
 import jax
 
 import jaxcredit as jc
-from jaxcredit.runtime.machine import PRECISIONS, default_memory, find_devices
+from jaxcredit.runtime.machine import PRECISIONS, find_devices
+from jaxcredit.runtime.memory import default_memory
 
 # A process that has been silent for so many seconds is taken to have died.
 HEARTBEAT = 20
+# The processes have so many seconds to find each other.
 _JOINING = 120
 
 
@@ -31,12 +33,20 @@ def add_cluster(group: Any) -> None:
     group.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
     group.add_argument("--processes", type=int, metavar="N", help="how many processes take part")
     group.add_argument("--process-id", type=int, metavar="K", help="which this is, from 0")
+    group.add_argument(
+        "--local-device-ids", metavar="IDS", help="this process's GPUs, as in 0,1 (default: all)"
+    )
 
 
 def join_cluster(options: argparse.Namespace) -> bool:
     """Connect to the other processes, if any are named. This must come before any array."""
     given = [getattr(options, name, None) for name in ("coordinator", "processes", "process_id")]
+    cards = _card_numbers(getattr(options, "local_device_ids", None))
     if given.count(None) == len(given):
+        if cards is not None:
+            raise ValueError(
+                "--local-device-ids goes with --coordinator: in a single process, use --devices"
+            )
         return False
     address, count, own = given
     if address is None or count is None or own is None:
@@ -49,17 +59,33 @@ def join_cluster(options: argparse.Namespace) -> bool:
     if not 0 <= own < count:
         raise ValueError(f"--process-id is {own}: give a number from 0 to --processes less 1")
     _keep_standard_output()
-    # By default the coordinator would listen on every interface.
+    # This service catches SIGTERM, for programs that save their state first. We would just run on.
+    jax.config.update("jax_enable_preemption_service", False)
     jax.distributed.initialize(
         address,
         count,
         own,
+        local_device_ids=cards,
+        # Under Slurm or Open MPI, detection would leave each process one GPU.
         cluster_detection_method="deactivate",
+        # By default the coordinator would listen on every interface.
         coordinator_bind_address=address,
         initialization_timeout=_JOINING,
         heartbeat_timeout_seconds=HEARTBEAT,
     )
     return True
+
+
+def _card_numbers(text: str | None) -> list[int] | None:
+    """The value of --local-device-ids, as a list."""
+    if text is None:
+        return None
+    parts = [part.strip() for part in text.split(",")]
+    if not all(map(str.isdecimal, parts)) or len(set(map(int, parts))) < len(parts):
+        raise ValueError(
+            f"--local-device-ids is {text!r}: give different numbers of this host's GPUs, as in 0,1"
+        )
+    return list(map(int, parts))
 
 
 def _keep_standard_output() -> None:
@@ -122,7 +148,7 @@ def print_hardware(found: dict[str, Any]) -> None:
         budget = f", default budget {memory / 2**30:.1f} GB" if memory else ""
         print("device {id}: {platform} ({kind}) in process {process}".format(**device) + budget)
     if found["backend"] == "cpu":
-        print("JAX sees no GPU. For an NVIDIA one, install the extra 'cuda'.")
+        print("JAX sees no GPU. For an NVIDIA one, install the extra 'cuda13' or 'cuda12'.")
 
 
 def _processor() -> str:

@@ -16,7 +16,8 @@ from jaxcredit.methods.auto.variance import IntegratedVariance
 from jaxcredit.methods.closed_form import ClosedFormMoments
 from jaxcredit.methods.shortfall_risk.by_stop_losses import ByStopLosses
 from jaxcredit.models.base import Problem
-from jaxcredit.runtime.machine import PRECISIONS, as_bytes, find_devices
+from jaxcredit.runtime.machine import PRECISIONS, find_devices
+from jaxcredit.runtime.memory import as_bytes
 from jaxcredit.solve.contract import Estimator
 
 # Under a method with no `rtol` of its own, a shortfall risk is interpolated between stop-losses to

@@ -1,9 +1,10 @@
 """Where the work runs: on which devices, in which precision, and in blocks of what size."""
 
+import contextlib
 import dataclasses
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -12,11 +13,12 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxcredit.runtime.memory import as_bytes, default_memory
+
 T = TypeVar("T")
 
 PRECISIONS = "float64", "float32"
 _AXIS = "jaxcredit"
-_UNITS = {"": 1, "k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}
 # The most rows times draws in a block: on a CPU, and on an accelerator.
 _MOST_CELLS = 2**22, 2**26
 
@@ -32,7 +34,7 @@ class Footprint(NamedTuple):
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Machine:
-    """It is part of a problem, so that each stage is compiled for it.
+    """The devices, precision and block size of a job. Each stage is compiled for one machine.
 
     Attributes:
         devices: Those that share the work; none for JAX's default device.
@@ -50,12 +52,12 @@ class Machine:
     def of(
         cls, devices: Any, precision: str, memory: Any, footprint: Footprint, job: str
     ) -> "Machine":
-        """Raises if even the smallest blocks do not fit the budget."""
+        """The machine for a method's settings, with the largest blocks that fit its budget.
+
+        Raises if even the smallest blocks do not fit. `job` names the work in that error.
+        """
         chosen = find_devices(devices)
-        first = next((d for d in chosen if d.process_index == jax.process_index()), None)
-        device = first or jax.local_devices()[0]
-        wide = wants_wide_blocks(device)
-        budget = default_memory(device) if memory is None else as_bytes(memory)
+        wide, budget = _common_layout(chosen, memory)
         least = footprint.fixed + footprint.per_cell * footprint.least_cells
         if least > budget:
             raise ValueError(
@@ -113,6 +115,55 @@ class Machine:
         return jax.tree.map(merge, part, flags)
 
 
+def _common_layout(chosen: tuple[Any, ...], memory: Any) -> tuple[bool, float]:
+    """Whether blocks are wide, and the budget in bytes: the least that any of the devices allows.
+
+    Devices that share a job must run one program. With blocks of different sizes, they would leave
+    out some draws and count others twice. So the processes exchange what they have, at every call.
+    """
+    if chosen and jax.sharding.get_abstract_mesh().manual_axes:
+        raise ValueError(
+            "devices cannot be given inside jax.shard_map, which has shared out the devices "
+            "already: leave devices out, or call this outside shard_map"
+        )
+    own = [x for x in chosen if x.process_index == jax.process_index()] or [_default_device()]
+    wide = all(map(wants_wide_blocks, own))
+    budget = min(map(default_memory, own)) if memory is None else as_bytes(memory)
+    if len({device.process_index for device in chosen}) > 1:
+        from jax.experimental.multihost_utils import process_allgather
+
+        # The answer sets shapes, so it is needed now, even if a caller's `jit` is tracing.
+        with jax.core.eval_context():
+            wide, budget = process_allgather(np.array([wide, budget], float)).min(axis=0)
+    return bool(wide), float(budget)
+
+
+def _default_device() -> Any:
+    """`jax.default_device` takes a device, or the name of a platform."""
+    config: Any = jax.config
+    setting = config.jax_default_device
+    return setting if isinstance(setting, jax.Device) else jax.local_devices(backend=setting)[0]
+
+
+@contextlib.contextmanager
+def explaining_shard_map() -> Iterator[None]:
+    """Name the remedy if a caller's `jax.shard_map` rejects one of our loops.
+
+    By default it requires a loop's state to vary across devices either from the start or never. A
+    sum that starts at 0 does neither, and JAX has no way to relax that for part of a function.
+    """
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        inside = jax.sharding.get_abstract_mesh().manual_axes
+        if not inside or not re.search("manual ax|varying", str(error)):
+            raise
+        raise ValueError(
+            "jax.shard_map's check of types rejects the loops of this calculation: "
+            "pass check_vma=False to shard_map"
+        ) from error
+
+
 def on_each_device(function: Callable[..., T], *arguments: Any) -> T:
     """Run a copy of the function on each device of the arguments' machine, if it names any."""
     nodes = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Machine))
@@ -131,7 +182,7 @@ def exact_dot(a: Array, b: Array) -> Array:
 
 
 def is_accelerator(device: Any) -> bool:
-    """Whether it wants few large kernels."""
+    """Whether the device is a GPU or a TPU, which needs few and large kernels to be busy."""
     return device.platform != "cpu"
 
 
@@ -169,25 +220,3 @@ def find_devices(devices: Any) -> tuple[Any, ...]:
     ):
         raise ValueError("devices leaves out a process: give 'all', or only this process's own")
     return chosen
-
-
-def as_bytes(memory: Any) -> float:
-    """From a number of bytes, or text such as "2GB". A kilobyte is 1,024 bytes."""
-    match = re.fullmatch(r"([\d.]+(?:e\+?\d+)?) *([kmgt]?)(?:i?b)?", str(memory).strip().lower())
-    try:
-        size = float(match[1]) * _UNITS[match[2]] if match else 0.0
-    except ValueError:
-        size = 0.0
-    if not 2**20 <= size < np.inf:
-        raise ValueError(f"memory is {memory!r}: give bytes, or a size such as '2GB'; 1 MB or more")
-    return size
-
-
-def default_memory(device: Any) -> float:
-    """Half of what the device has."""
-    if limit := (device.memory_stats() or {}).get("bytes_limit"):
-        return limit / 2
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2
-    except (AttributeError, ValueError, OSError):
-        return 4.0 * 2**30

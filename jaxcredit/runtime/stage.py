@@ -13,7 +13,7 @@ from typing import Any, Generic, ParamSpec, TypeVar, cast
 import jax
 
 from jaxcredit.runtime import programs
-from jaxcredit.runtime.machine import on_each_device
+from jaxcredit.runtime.machine import explaining_shard_map, on_each_device
 from jaxcredit.runtime.tracing import is_traced
 
 P = ParamSpec("P")
@@ -50,7 +50,8 @@ class Stage(Generic[P, R]):
 
     def __call__(self, *arguments: P.args, **static: P.kwargs) -> R:
         if not is_eager(arguments) or _needs_jit():
-            return _inlined(self._body, tuple(static.items()))(*arguments)
+            with explaining_shard_map():
+                return _inlined(self._body, tuple(static.items()))(*arguments)
         return self._program(arguments, tuple(static.items())).result()(*arguments)
 
     def __get__(self, instance: Any, owner: Any = None) -> Any:

@@ -38,10 +38,10 @@ def test_four_devices_match_one_in_value_and_gradient(name):
 
 
 @contextlib.contextmanager
-def pair(arguments, prelude="pass"):
+def pair(arguments, prelude="pass", ending="sys.exit(m.main())"):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         flags = f"--coordinator 127.0.0.1:{probe.getsockname()[1]} --processes 2 --process-id"
-    code = f"import sys, jaxcredit.cli.main as m\n{prelude}\nsys.exit(m.main())"
+    code = f"import sys, jaxcredit.cli.main as m\n{prelude}\n{ending}"
     command = [sys.executable, "-c", code, *arguments, *flags.split()]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     processes = [subprocess.Popen([*command, own], **pipes) for own in "01"]
@@ -64,7 +64,9 @@ def test_two_processes_match_one(risk, method, tmp_path):
     risk += ["--method", method, "--contributions"]
     command = [sys.executable, "-m", "jaxcredit", *risk, str(tmp_path / "one.csv")]
     alone = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
-    with pair([*risk, str(tmp_path / "two.csv")]) as processes:
+    # One process would choose other blocks than the other, if it chose alone.
+    unequal = "import os; os.environ['JAXCREDIT_BLOCKS'] = ['cpu', 'gpu'][int(sys.argv[-1])]"
+    with pair([*risk, str(tmp_path / "two.csv")], unequal) as processes:
         printed = [process.communicate(timeout=600) for process in processes]
         assert [process.returncode for process in processes] == [0, 0], printed
     assert not printed[1][0]
@@ -97,3 +99,64 @@ def test_a_process_that_dies_ends_the_other(risk, victim, end):
         assert (
             survivor.returncode and not printed and re.search("died|crashed|unhealthy", complaint)
         )
+
+
+JOIN = """
+import argparse, json, os, time, jax
+from jaxcredit.cli import hardware
+parser = argparse.ArgumentParser()
+hardware.add_cluster(parser)
+options = parser.parse_args()
+"""
+
+
+def test_sigterm_ends_a_process_of_a_cluster():
+    wait = "hardware.join_cluster(options); print('joined', flush=True); time.sleep(120)"
+    with pair([], JOIN, wait) as processes:
+        assert [process.stdout.readline() for process in processes] == ["joined\n"] * 2
+        processes[1].terminate()
+        assert processes[1].wait(timeout=10) == -signal.SIGTERM
+
+
+UNDER_SLURM = """
+own = str(options.process_id)
+os.environ.update(SLURM_JOB_ID="1", SLURM_STEP_NODELIST="127.0.0.1", SLURM_NTASKS="2")
+os.environ.update(SLURM_PROCID=own, SLURM_LOCALID=own)
+options.local_device_ids = [None, "2, 3"][options.process_id]
+hardware.join_cluster(options)
+print(jax.config.read("jax_cuda_visible_devices"), flush=True)
+"""
+
+
+def test_under_slurm_a_process_keeps_all_its_cards_unless_some_are_named():
+    with pair([], JOIN, UNDER_SLURM) as processes:
+        assert [process.communicate(timeout=120)[0] for process in processes] == ["all\n", "2,3\n"]
+
+
+UNEQUAL = """
+from jaxcredit.runtime import machine
+hardware.join_cluster(options)
+machine.default_memory = lambda _: [2**30, 2**24][options.process_id]
+os.environ["JAXCREDIT_BLOCKS"] = ["cpu", "gpu"][options.process_id]
+
+def layout(devices="all", fixed=0.0):
+    found = machine.Machine.of(devices, "float64", None, machine.Footprint(fixed, 16.0), "A job")
+    return found.cells, found.wide
+
+traced = [x.item() for x in jax.jit(layout)()]
+print(json.dumps([layout(), traced, layout(None)]), flush=True)
+try:
+    layout(fixed=2**25)
+except ValueError as error:
+    print(error, flush=True)
+"""
+
+
+def test_unequal_processes_agree_on_their_blocks_and_refuse_together():
+    with pair([], JOIN, UNEQUAL) as processes:
+        printed = [process.communicate(timeout=120) for process in processes]
+    for (output, complaint), alone in zip(printed, [[2**22, False], [2**20, True]], strict=True):
+        assert output.count("\n") == 2, complaint
+        layouts, refusal = output.splitlines()
+        assert json.loads(layouts) == [[2**20, False], [2**20, False], alone]
+        assert "needs about 32 MB, and the budget is 16 MB" in refusal

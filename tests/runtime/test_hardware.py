@@ -53,7 +53,7 @@ def test_a_job_past_its_budget_is_refused(method):
 )
 def test_the_environment_overrides_the_layout(setting, platform, wide, monkeypatch):
     device = types.SimpleNamespace(platform=platform)
-    monkeypatch.setattr(jax, "local_devices", lambda: [device])
+    monkeypatch.setattr(jax, "local_devices", lambda backend: [device])
     monkeypatch.setenv("JAXCREDIT_BLOCKS", setting)
     found = machine.Machine.of(None, "float64", "64GB", machine.Footprint(0.0, 8.0), "a job")
     assert (found.wide, found.cells) == (wide, 2**26 if wide else 2**22)
@@ -192,6 +192,9 @@ def test_benchmark_command(capsys):
         ("--processes 2", "give all three"),
         ("--coordinator 127.0.0.1 --processes 2 --process-id 0", "HOST:PORT"),
         ("--coordinator 127.0.0.1:1 --processes 2 --process-id 2", "--processes less 1"),
+        ("--local-device-ids 0,1", "goes with --coordinator"),
+        ("--local-device-ids 0,x", "different numbers"),
+        ("--local-device-ids 1,01", "different numbers"),
     ],
 )
 def test_bad_flags(flags, words, capsys):
