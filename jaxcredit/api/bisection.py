@@ -94,7 +94,7 @@ def bisect_quantile(
     require_eager("a search", book, level, grid, model, method, key)
     wanted, steps = 1 - as_scalar(LEVEL, level), int(as_scalar(whole_number("steps", 1), steps))
     LOSS.enforce(grid := as_floats("grid", grid).ravel())
-    problem, valid = bind(book, model)
+    problem, valid = bind(book, model, method)
     step, high = map(float, _step_and_total(problem))
     tried: dict[float, Any] = {}
 

@@ -4,18 +4,22 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
+import numpy as np
 from jax import Array
 
 from jaxcredit.api.contributions import es_contributions, var_contributions
 from jaxcredit.api.differences import difference_status
-from jaxcredit.api.evaluation import bind
-from jaxcredit.api.risk import AUTO, GAUSSIAN, expected_loss, expected_shortfall, value_at_risk
+from jaxcredit.api.evaluation import AUTO, bind, padded_loans
+from jaxcredit.api.risk import GAUSSIAN, expected_loss, expected_shortfall, value_at_risk
 from jaxcredit.book.borrowers import Borrowers
+from jaxcredit.book.padding import trimmed
 from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.measures.estimate import Contributions, Estimate, deferred_warnings, warn_of
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.runtime.stage import stage
+from jaxcredit.runtime.tracing import is_traced
 
 E = TypeVar("E", bound=Estimate)
 
@@ -81,7 +85,9 @@ def less_expected_loss(found: E, book: Portfolio, model: Model) -> E:
 
 def expected_losses(book: Portfolio, model: Model) -> Array:
     """Each row's E[Lᵢ]. A borrower's is split between its loans as its contributions are."""
-    return _expected_losses(bind(book, model)[0], book._structure.borrowers, book.ead, book.lgd)
+    problem = bind(book, model)[0]
+    means = _expected_losses(problem, *padded_loans(book, len(problem.loans.loss)))
+    return trimmed(means, len(book))
 
 
 @stage
@@ -92,8 +98,10 @@ def _expected_losses(
     return means if borrowers is None else means[borrowers.index] * borrowers.shares(ead * lgd)
 
 
-@stage
-def _less(value: Array, mean: Array) -> Array:
+def _less(value: Any, mean: Any) -> Array:
+    """Known numbers are subtracted by NumPy, so that the book's size reaches no program."""
+    if not is_traced((value, mean)):
+        return jax.device_put(np.asarray(value) - np.asarray(mean))
     return value - mean.reshape((1,) * (value.ndim - mean.ndim) + mean.shape)
 
 

@@ -9,7 +9,7 @@ from jax import Array
 from jaxcredit.api.evaluation import LEVEL, bind, poison
 from jaxcredit.api.risk import GAUSSIAN
 from jaxcredit.book.checks import as_floats, require_float64
-from jaxcredit.book.portfolio import Portfolio, check_book
+from jaxcredit.book.portfolio import Portfolio, check_book, factor_count
 from jaxcredit.measures.estimate import Estimate, Label, Status, unless, warn_of
 from jaxcredit.models.base import Problem
 from jaxcredit.numerics.blocks import ratio
@@ -71,7 +71,7 @@ def granularity_adjustment(book: Portfolio, level: Any) -> Estimate:
     require_float64()
     problem, valid = bind(book, GAUSSIAN)
     LEVEL.enforce(level := as_floats("level", level))
-    if (factors := problem.factors.dimension) > 1:
+    if (factors := factor_count(book)) > 1:
         raise ValueError(
             f"the granularity adjustment takes one factor, and the book has {factors}: "
             "subtract the LargePool VaR from the VaR instead"

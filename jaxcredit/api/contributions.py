@@ -8,8 +8,8 @@ from typing import Any
 
 from jax import Array
 
-from jaxcredit.api.evaluation import Request, deviation_request, evaluate, request
-from jaxcredit.api.risk import AUTO, GAUSSIAN
+from jaxcredit.api.evaluation import AUTO, Request, deviation_request, evaluate, request
+from jaxcredit.api.risk import GAUSSIAN
 from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.measures.estimate import Contributions
 from jaxcredit.measures.queries import Kind

@@ -10,10 +10,12 @@ from jax import Array
 
 from jaxcredit.book.borrowers import Borrowers
 from jaxcredit.book.checks import Rule, as_floats, require_float64, typed_key
+from jaxcredit.book.padding import extended, padded_borrowers, trimmed
 from jaxcredit.book.portfolio import RULES, Arrays, Portfolio, arrays_of, check_book
 from jaxcredit.measures.closed_forms import closed_contributions, closed_form
 from jaxcredit.measures.estimate import Contributions, Estimate, Status, unless, warn_of
 from jaxcredit.measures.queries import Kind, Query, StandardDeviation
+from jaxcredit.methods.auto.method import Auto
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.numerics.blocks import choose, moved, zeros_like
@@ -24,6 +26,7 @@ from jaxcredit.solve.autodiff import solve, solve_with_gradient
 from jaxcredit.solve.contract import Estimator
 from jaxcredit.solve.driver import Solution
 
+AUTO = Auto()
 LEVEL = Rule(
     "level", lambda x: (x > 0) & (x < 1), "give a fraction between 0 and 1 (99.9% is 0.999)"
 )
@@ -60,13 +63,19 @@ def deviation_request() -> Request:
     return Request(StandardDeviation(*request(Kind.STOP_LOSS, 0.0).queries), ())
 
 
-def bind(book: Portfolio, model: Model) -> tuple[Problem, Array]:
-    """The book under the model, and whether its traced numbers are valid. Known ones must be."""
+def bind(book: Portfolio, model: Model, method: Method = AUTO) -> tuple[Problem, Array]:
+    """The book, padded for the method, under the model; and whether its traced numbers are valid.
+
+    Known numbers must be valid.
+    """
     check_book(book)
     if not isinstance(model, Model):
         raise ValueError(f"model is {model!r}: give one such as Gaussian() or StudentT(df=6)")
+    if not isinstance(method, Method):
+        raise ValueError(f"method is {method!r}: give one such as Auto() or MonteCarlo()")
     binder = _hot_bind if model._binds_slowly else _bind
-    problem, valid = binder(arrays_of(book), model._suited_to(book))
+    model = model._suited_to(book)
+    problem, valid = binder(method._padding(model).apply(arrays_of(book)), model)
     if (known := concrete(valid)) is not None and not known:
         # The book came from a pytree operation, past its constructor. Let that name the fault.
         book.replace()
@@ -93,17 +102,30 @@ def evaluate(
 ) -> Any:
     """The requested measure, or with `by_row` its contributions. It warns if it is unsound."""
     require_float64()
-    problem, valid = bind(book, model)
+    problem, valid = bind(book, model, method)
     estimate: Any = solution_of(problem, valid, asked, method, check_method(method, key), by_row)[0]
     if by_row:
-        if (borrowers := book._structure.borrowers) is not None:
-            estimate = _split(estimate, borrowers, book.ead * book.lgd)
-        estimate = dataclasses.replace(estimate, _rows=book._structure)
+        estimate = by_loan(estimate, book)
     warn_of(estimate)
     if asked.argument is None:
         return estimate
     at = asked.queries.argument.reshape(asked.shape)
     return dataclasses.replace(estimate, _at={asked.argument: at})
+
+
+def by_loan(shares: Contributions, book: Portfolio) -> Contributions:
+    """From the contributions of the padded book's borrowers, those of the book's own rows."""
+    if book._structure.borrowers is not None:
+        shares = _split(shares, *padded_loans(book, shares.value.shape[-1]))
+    value, error = (trimmed(x, len(book)) for x in (shares.value, shares.error))
+    return dataclasses.replace(shares, value=value, error=error, _rows=book._structure)
+
+
+def padded_loans(book: Portfolio, length: int) -> tuple[Any, Array, Array]:
+    """The borrowers, if the book has any, and each loan's `ead` and `lgd`, at this length."""
+    borrowers, more = book._structure.borrowers, length - len(book)
+    borrowers = borrowers and padded_borrowers(borrowers, length)
+    return borrowers, extended(book.ead, more), extended(book.lgd, more)
 
 
 def solution_of(
@@ -127,7 +149,7 @@ def on_machine(problem: Problem, method: Method, estimator: Estimator) -> Proble
     """The problem on the method's devices, with blocks that keep the work within its budget."""
     book = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(problem))
     own = estimator.footprint(problem)
-    job = f"{type(method).__name__} on {len(problem.loans.loss):,} rows"
+    job = f"{type(method).__name__} on up to {len(problem.loans.loss):,} rows"
     footprint = own._replace(fixed=own.fixed + _COPIES * book)
     machine = Machine.of(method.devices, method.precision, method.memory, footprint, job)
     return machine.place(problem.with_loans(machine=machine))
@@ -150,9 +172,9 @@ _bind, _hot_bind = stage(_bound), hot_stage(_bound)
 
 
 @stage
-def _split(shares: Contributions, borrowers: Borrowers, loss: Array) -> Contributions:
+def _split(shares: Contributions, borrowers: Borrowers, ead: Array, lgd: Array) -> Contributions:
     """From borrowers to their loans, in proportion to what each loses on default."""
-    weights, parts = borrowers.shares(loss), {}
+    weights, parts = borrowers.shares(ead * lgd), {}
     for name in ("value", "error", "_deviations", "_own_error"):
         each = getattr(shares, name)[..., borrowers.index]
         parts[name] = each * jnp.broadcast_to(weights, each.shape)

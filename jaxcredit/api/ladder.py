@@ -5,8 +5,8 @@ from typing import Any, cast
 import numpy as np
 from jax import Array
 
-from jaxcredit.api.evaluation import LEVEL, bind, require_eager
-from jaxcredit.api.risk import AUTO, GAUSSIAN, value_at_risk
+from jaxcredit.api.evaluation import AUTO, LEVEL, bind, require_eager
+from jaxcredit.api.risk import GAUSSIAN, value_at_risk
 from jaxcredit.book.basel import irb_correlation
 from jaxcredit.book.checks import as_scalar
 from jaxcredit.book.portfolio import Portfolio, loan_sizes

@@ -134,7 +134,7 @@ def adapted_mesh(
     require_eager("a mesh", book, loss, model, method, key)
     if as_floats("loss", loss).ndim:
         raise ValueError("each loss has its own mesh: give a single number")
-    problem, valid = bind(book, model)
+    problem, valid = bind(book, model, method)
     if method._law.lines:
         raise ValueError("LargePool's boxes hold lines, and have no bounds: use Normal or Exact")
     asked = request(Kind.TAIL_PROBABILITY, loss, inclusive=inclusive)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcredit.api.evaluation import (
+    AUTO,
     bind,
     check_method,
     deviation_request,
@@ -19,14 +20,12 @@ from jaxcredit.book.checks import as_floats
 from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.measures.estimate import Estimate, Label, LossDistribution, Status, unless
 from jaxcredit.measures.queries import Kind
-from jaxcredit.methods.auto.method import Auto
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.models.gaussian import Gaussian
 from jaxcredit.runtime.stage import stage
 
 GAUSSIAN = Gaussian()
-AUTO = Auto()
 # The default tail curve has 32 equal steps, and ends past the levels that capital is set at.
 _CURVE_POINTS, _CURVE_LEVEL = 33, 0.9999
 # With more rows, P(L > 0) is near 1, and dearer to compute than all the rest of the curve.
@@ -231,7 +230,7 @@ def expected_loss(
         1.0
     """
     check_method(method, key)
-    return _expected_loss(*bind(book, model))
+    return _expected_loss(*bind(book, model, method))
 
 
 def loss_distribution(

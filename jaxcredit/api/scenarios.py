@@ -92,7 +92,7 @@ def sample_scenarios(
     if not isinstance(method, Sampler):
         raise ValueError(f"{method!r} draws no losses: give a sampler, such as TwoStep()")
     require_eager("scenarios", book, level, loss, model, method, key)
-    problem = bind(book, model)[0]
+    problem = bind(book, model, method)[0]
     simulation: Any = method._for_tail(problem)
     problem, tilt, scheme = on_machine(problem, method, simulation), None, simulation.scheme
     if (level is None) == (loss is None) and not (level is None and isinstance(method, MonteCarlo)):

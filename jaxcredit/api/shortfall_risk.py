@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.api.evaluation import Request, bind, check_method, solution_of
-from jaxcredit.api.risk import AUTO, GAUSSIAN
+from jaxcredit.api.evaluation import AUTO, Request, bind, check_method, solution_of
+from jaxcredit.api.risk import GAUSSIAN
 from jaxcredit.book.checks import Rule, as_floats, require_float64
 from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.measures.estimate import Estimate, warn_of
@@ -68,7 +68,7 @@ def shortfall_risk(
         raise ValueError("limit is empty: give at least one")
     (_FINITE if form.rule is None else _POSITIVE).enforce(limits)
 
-    problem, valid = bind(book, model)
+    problem, valid = bind(book, model, method)
     queries, sound = _queries(problem, limits, parameter, form)
     if form.rule is None and (known := concrete(sound)) is not None and not known:
         raise ValueError(

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcredit.api.differences import difference_status
-from jaxcredit.api.evaluation import poison
-from jaxcredit.api.risk import AUTO, GAUSSIAN
+from jaxcredit.api.evaluation import AUTO, poison
+from jaxcredit.api.risk import GAUSSIAN
 from jaxcredit.api.tranche_estimators import expected_tranche_loss
 from jaxcredit.book.checks import Rule, as_floats, as_scalar
 from jaxcredit.book.portfolio import Portfolio, check_book

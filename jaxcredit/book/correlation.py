@@ -15,6 +15,8 @@ from jaxcredit.runtime.tracing import concrete, is_traced
 _SLACK = 1e-8
 # A correlation computed in float32 takes a sum, two roots and a division, and each one rounds.
 _FLOAT32_SLACK = 8 * float(np.finfo(np.float32).eps)
+# A program that calls LAPACK cannot be kept on disk, so up to this size a loop factorises.
+_MOST_BY_LOOP = 64
 
 
 def without_rounding(matrix: Any, given: Any) -> Any:
@@ -135,10 +137,21 @@ def correlation_root(matrix: Array) -> tuple[Array, Array]:
     lets it take singular matrices.
     """
     ridge = 2 * _SLACK
-    root = jnp.linalg.cholesky((matrix + ridge * jnp.eye(len(matrix))) / (1 + ridge))
+    cholesky = _cholesky if len(matrix) <= _MOST_BY_LOOP else jnp.linalg.cholesky
+    root = cholesky((matrix + ridge * jnp.eye(len(matrix))) / (1 + ridge))
     valid = (
         jnp.isfinite(root).all()
         & (jnp.abs(matrix - matrix.T) <= _SLACK).all()
         & (jnp.abs(jnp.diag(matrix) - 1) <= _SLACK).all()
     )
     return root, valid
+
+
+def _cholesky(matrix: Array) -> Array:
+    """The lower factor of the symmetric part, column by column; NaN unless that is definite."""
+
+    def column(left: Array, j: Array) -> tuple[Array, Array]:
+        found = jnp.where(np.arange(len(left)) >= j, left[j] / jnp.sqrt(left[j, j]), 0.0)
+        return left - jnp.outer(found, found), found
+
+    return jax.lax.scan(column, (matrix + matrix.T) / 2, np.arange(len(matrix)))[1].T

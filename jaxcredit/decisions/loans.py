@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxcredit.api.evaluation import require_eager
-from jaxcredit.api.risk import AUTO, GAUSSIAN, expected_shortfall
+from jaxcredit.api.evaluation import AUTO, require_eager
+from jaxcredit.api.risk import GAUSSIAN, expected_shortfall
 from jaxcredit.book.portfolio import Portfolio, check_book, factor_count
 from jaxcredit.decisions.comparison import Comparison, Measure, compare
 from jaxcredit.methods.base import Method

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcredit.api.evaluation import LEVEL, require_eager
-from jaxcredit.api.risk import AUTO, GAUSSIAN, expected_shortfall
+from jaxcredit.api.evaluation import AUTO, LEVEL, require_eager
+from jaxcredit.api.risk import GAUSSIAN, expected_shortfall
 from jaxcredit.book.checks import as_scalar, typed_key, whole_number
 from jaxcredit.book.portfolio import Portfolio, check_book, loan_sizes
 from jaxcredit.decisions.comparison import Comparison, compare

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxcredit.api.evaluation import bind, require_eager
-from jaxcredit.api.risk import AUTO, GAUSSIAN, expected_shortfall
+from jaxcredit.api.evaluation import AUTO, bind, require_eager
+from jaxcredit.api.risk import GAUSSIAN, expected_shortfall
 from jaxcredit.book.checks import Rule, as_floats, as_scalar
 from jaxcredit.book.columns import label_of
 from jaxcredit.book.portfolio import Portfolio, factor_count

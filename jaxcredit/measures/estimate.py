@@ -227,6 +227,7 @@ class Contributions(Estimate):
 
     # A row's squared error is the sum of its squared deviations, one for each source of error that
     # all rows share, and the square of an error that is independent of the other rows'.
+    # Both are padded past the last row.
     _deviations: Array
     _own_error: Array
     _rows: Any = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
@@ -282,8 +283,11 @@ class Contributions(Estimate):
         return list(places), group
 
     def _sums(self, group: np.ndarray, groups: int) -> tuple[Any, Any]:
-        value, deviations = (sum_by(x, group, groups) for x in (self.value, self._deviations))
-        own = self._own_error if is_traced(self) else np.asarray(self._own_error)
+        deviations, own = (
+            (x if is_traced(x) else np.asarray(x))[..., : len(group)]
+            for x in (self._deviations, self._own_error)
+        )
+        value, deviations = (sum_by(x, group, groups) for x in (self.value, deviations))
         if (borrowers := self._rows.borrowers) is not None:
             # The errors of one borrower's loans are one error.
             pairs, pair = np.unique(borrowers.index * groups + group, return_inverse=True)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcredit.book.checks import choice
+from jaxcredit.book.padding import Padding
 from jaxcredit.measures.estimate import Estimate
 from jaxcredit.measures.loss_functions import Shortfall
 from jaxcredit.measures.queries import StandardDeviation
@@ -15,7 +16,7 @@ from jaxcredit.methods.auto.budget import Budget
 from jaxcredit.methods.auto.variance import IntegratedVariance
 from jaxcredit.methods.closed_form import ClosedFormMoments
 from jaxcredit.methods.shortfall_risk.by_stop_losses import ByStopLosses
-from jaxcredit.models.base import Problem
+from jaxcredit.models.base import Model, Problem
 from jaxcredit.runtime.machine import PRECISIONS, find_devices
 from jaxcredit.runtime.memory import as_bytes
 from jaxcredit.solve.contract import Estimator
@@ -51,6 +52,10 @@ class Method(abc.ABC):
         find_devices(self.devices)
         if self.memory is not None:
             object.__setattr__(self, "memory", as_bytes(self.memory))
+
+    def _padding(self, model: Model) -> Padding:
+        """How far a book is padded for it, before the model binds it."""
+        return Padding()
 
     def _estimator(self, problem: Problem, queries: Any) -> Estimator:
         """The estimator for these queries. Raises if the method cannot take the model's losses."""

@@ -215,6 +215,16 @@ class Model(abc.ABC):
         """Whether `_bind` does enough work to be worth compiling with XLA's optimisations."""
         return False
 
+    @property
+    def _has_closed_form(self) -> bool:
+        """Whether its `Factors` will have a `closed_form`."""
+        return False
+
+    @property
+    def _takes_idle_factors(self) -> bool:
+        """Whether a book may be padded with factors, as it may if they have no parameters."""
+        return False
+
     def _problem(self, book: Arrays) -> tuple[Problem, Array]:
         """`_bind`, with one row for each borrower."""
         if book.borrowers is None:

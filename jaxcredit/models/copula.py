@@ -163,6 +163,10 @@ class Copula(Model):
     def _binds_slowly(self) -> bool:
         return self.lgd is not None
 
+    @property
+    def _takes_idle_factors(self) -> bool:
+        return True
+
     def _suited_to(self, book: Portfolio) -> Model:
         locate = functools.partial(row_name, book)
         if self.lgd is not None:

@@ -101,6 +101,10 @@ class CreditRiskPlus(Model):
     def _binds_slowly(self) -> bool:
         return self.defaults != "poisson"
 
+    @property
+    def _has_closed_form(self) -> bool:
+        return self.defaults == "poisson"
+
     def _suited_to(self, book: Portfolio) -> Model:
         if book.loadings is None or book.correlation is not None:
             raise ValueError(

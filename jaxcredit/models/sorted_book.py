@@ -22,7 +22,7 @@ class SortedBook(NamedTuple):
     """The rows by falling loss, in units of the largest, then padding that loses nothing.
 
     Attributes:
-        rows: The number of real rows.
+        rows: The number of rows that have a loss or a PD. The others have no derivative either.
         currency: The largest loss, in currency.
     """
 
@@ -71,7 +71,7 @@ class SortedBook(NamedTuple):
 
 @hot_stage
 def sort_book(problem: Problem, *, length: int, counted: bool = False) -> tuple[SortedBook, Array]:
-    """The sorted book, padded to `length`, and the file position of each of its real rows.
+    """The sorted book, padded to `length`, and the file position of each of the problem's rows.
 
     With `counted`, it has counts even if all are 1.
     """
@@ -79,7 +79,9 @@ def sort_book(problem: Problem, *, length: int, counted: bool = False) -> tuple[
     rows = len(loans.loss)
     largest = loans.loss.max()
     currency = jnp.where(largest > 0, largest, 1.0)
-    order = _order(loans.loss / currency, loans.response.sector if rows > GROUPED_FROM else None)
+    real = (loans.loss != 0) | (loans.pd != 0)
+    sector = loans.response.sector if rows > GROUPED_FROM else None
+    order = _order(loans.loss / currency, sector, real)
     padding = length - rows
 
     def pad(x: Array, value: int = 0) -> Array:
@@ -89,11 +91,11 @@ def sort_book(problem: Problem, *, length: int, counted: bool = False) -> tuple[
     padded = jax.tree.map(pad, ordered)
     if ordered.counts is not None:
         padded = padded._replace(counts=pad(ordered.counts, 1))
-    return SortedBook(problem._replace(loans=padded), jnp.array(rows), currency), order
+    return SortedBook(problem._replace(loans=padded), real.sum(), currency), order
 
 
-def _order(loss: Array, sector: Array | None) -> Array:
-    """The rows by falling loss, to seven digits.
+def _order(loss: Array, sector: Array | None, real: Array) -> Array:
+    """The `real` rows by falling loss, to seven digits, and then the others.
 
     The key packs the loss's float32 bits and the row's position into one integer, which sorts three
     times as fast as a pair. With `sector`, that replaces all but two bits of the mantissa.
@@ -101,5 +103,6 @@ def _order(loss: Array, sector: Array | None) -> Array:
     rank = 2**31 - 1 - lax.bitcast_convert_type(jnp.abs(loss).astype(jnp.float32), jnp.int32)
     if sector is not None:
         rank = rank >> 21 << 21 | sector
-    keys = lax.sort(rank.astype(jnp.int64) << 32 | jnp.arange(len(loss)), is_stable=False)
-    return keys & (2**32 - 1)
+    rank = jnp.where(real, rank.astype(jnp.int64), 2**31)
+    keys = lax.sort(rank << 31 | jnp.arange(len(loss)), is_stable=False)
+    return keys & (2**31 - 1)

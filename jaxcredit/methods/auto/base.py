@@ -4,6 +4,7 @@ import dataclasses
 
 from jax import Array
 
+from jaxcredit.book.padding import rounded_up
 from jaxcredit.methods.auto.budget import Budget
 from jaxcredit.methods.auto.cumulants import BATCH, BLOCK
 from jaxcredit.models.base import Problem
@@ -11,9 +12,8 @@ from jaxcredit.models.sorted_book import SortedBook, sort_book
 from jaxcredit.runtime.machine import Footprint
 from jaxcredit.solve.contract import Estimator
 
-# Rows are padded to a power of two up to this many, and beyond it to a multiple of it. Loops stop
-# at the last real row, so padding is cheap, and books of similar size compile once.
-_LARGEST_PADDING = 16384
+# A sorted book's length is a multiple of this, which every block size divides.
+LEAST_LENGTH = 8 * BLOCK
 # Bytes for each row (the gradient's replicates), for the spectra, for each factor (its table), for
 # each pair of factors (the search for shifts), and for each row and draw of a block.
 _ROW_BYTES, _FIXED_BYTES, _FACTOR_BYTES, _PAIR_BYTES, _CELL_BYTES = 700, 2e7, 2e5, 300, 300
@@ -32,6 +32,4 @@ class SobolEstimator(Estimator):
         return Footprint(_FIXED_BYTES + fixed, per_cell, BLOCK * BATCH)
 
     def arrange(self, problem: Problem) -> tuple[SortedBook, Array]:
-        rows = len(problem.loans.loss)
-        step = max(8 * BLOCK, min(2 ** (rows - 1).bit_length(), _LARGEST_PADDING))
-        return sort_book(problem, length=-(-rows // step) * step)
+        return sort_book(problem, length=rounded_up(len(problem.loans.loss), LEAST_LENGTH))

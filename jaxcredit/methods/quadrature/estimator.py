@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcredit.book.padding import rounded_up
 from jaxcredit.integrators.base import WIDTH
 from jaxcredit.laws.base import Law, TailValues
 from jaxcredit.laws.generating import GROUP
@@ -124,7 +125,7 @@ class Quadrature(Estimator):
         return Footprint(len(problem.loans.loss) * (per_row + _ROW_BYTES) + _MESH_BYTES)
 
     def arrange(self, problem: Problem, least_step: int = GROUP) -> tuple[SortedBook, Array]:
-        length = padded_length(len(problem.loans.loss), least_step)
+        length = rounded_up(len(problem.loans.loss), least_step)
         return sort_book(problem, length=length, counted=True)
 
     @hot_method
@@ -212,12 +213,6 @@ class Quadrature(Estimator):
         return pull_mesh(
             book, query, estimate, law=self.law, formula=self.formula, exposures_only=exposures_only
         )
-
-
-def padded_length(rows: int, least_step: int) -> int:
-    """`rows` rounded up by an eighth or `least_step` at most, so similar books compile once."""
-    step = max(least_step, 2 ** max(rows.bit_length() - 4, 0))
-    return -(-rows // step) * step
 
 
 def _inverse_tolerances(law: Law, query: Query, rtol: Any, total: TailValues, x: Array) -> Array:
