@@ -41,9 +41,9 @@ class Padding(NamedTuple):
 
     def length(self, rows: int) -> int:
         """The padded number of rows."""
-        return max(
-            self.least_rows, rounded_up(rows, 4 * self.least_rows * (rows > self.least_rows))
-        )
+        if rows <= self.least_rows:
+            return self.least_rows
+        return rounded_up(rows, _GROWTH * self.least_rows)
 
     def width(self, factors: int) -> int:
         """The padded number of factors."""

@@ -68,7 +68,7 @@ class Noise(NamedTuple):
     """What a kind needs if it estimates a row's transform from random severities.
 
     Attributes:
-        seed: Of the uniforms for one batch of draws.
+        seed: Of the uniforms for each draw.
         row: The row's position, which picks its uniforms.
         pooled: Whether the transform may be raised to a count other than 1.
     """

@@ -101,7 +101,7 @@ class RandomSeverity(ConditionalLoss):
         Written out, the derivative in `loss` is three times as fast as autodiff through the powers.
         """
         size, width = _LONG_RULE if noise.pooled else _SHORT_RULE
-        u = (np.arange(size)[:, None] + uniforms(noise.seed, self.p.shape, noise.row)) / size
+        u = (np.arange(size)[:, None] + uniforms(noise.seed[None], (1, 1), noise.row)) / size
         score = math.sqrt(2) * lax.erf_inv(jnp.clip(2 * u - 1, -1 + 1e-15, 1 - 1e-15))
         severity, weights = self.family.from_normal(self.eta, self.shape, width * score)
         weights *= self.p * (width / size) * jnp.exp((1 - width**2) / 2 * score**2)

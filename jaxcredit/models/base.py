@@ -154,6 +154,11 @@ class Loans(NamedTuple):
         return (self.loss > 0) & (self.pd > 0) & (self.number > 0)
 
     @property
+    def is_padding(self) -> Array:
+        """Whether a row has neither a loss nor a PD, and so no derivative in either."""
+        return (self.loss == 0) & (self.pd == 0)
+
+    @property
     def least_severity(self) -> Array:
         """Each row's least severity above 0; 0 where severities are continuous."""
         return jnp.broadcast_to(self.marginal.least, self.marginal.p.shape)[:, 0]

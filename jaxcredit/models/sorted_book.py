@@ -1,5 +1,6 @@
 """A book in the form that the solvers work on: sorted, padded to a shared size, and rescaled."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -22,13 +23,15 @@ class SortedBook(NamedTuple):
     """The rows by falling loss, in units of the largest, then padding that loses nothing.
 
     Attributes:
-        rows: The number of rows that have a loss or a PD. The others have no derivative either.
+        rows: The number of rows before the padding.
         currency: The largest loss, in currency.
+        leading: The number of rows that were put first whatever their loss, if any were asked to be.
     """
 
     problem: Problem
     rows: Array
     currency: Array
+    leading: Array | None = None
 
     @classmethod
     def in_file_order(cls, problem: Problem) -> "SortedBook":
@@ -70,18 +73,25 @@ class SortedBook(NamedTuple):
 
 
 @hot_stage
-def sort_book(problem: Problem, *, length: int, counted: bool = False) -> tuple[SortedBook, Array]:
+def sort_book(
+    problem: Problem,
+    *,
+    length: int,
+    counted: bool = False,
+    first: Callable[[Problem], Array] | None = None,
+) -> tuple[SortedBook, Array]:
     """The sorted book, padded to `length`, and the file position of each of the problem's rows.
 
-    With `counted`, it has counts even if all are 1.
+    With `counted`, it has counts even if all are 1. The rows that `first` marks come first.
     """
     loans = problem.loans._replace(counts=problem.loans.number) if counted else problem.loans
     rows = len(loans.loss)
     largest = loans.loss.max()
     currency = jnp.where(largest > 0, largest, 1.0)
-    real = (loans.loss != 0) | (loans.pd != 0)
+    real = ~loans.is_padding
     sector = loans.response.sector if rows > GROUPED_FROM else None
-    order = _order(loans.loss / currency, sector, real)
+    leads = jnp.zeros(rows, bool) if first is None else first(problem) & real
+    order = _order(loans.loss / currency, sector, real, leads)
     padding = length - rows
 
     def pad(x: Array, value: int = 0) -> Array:
@@ -91,11 +101,11 @@ def sort_book(problem: Problem, *, length: int, counted: bool = False) -> tuple[
     padded = jax.tree.map(pad, ordered)
     if ordered.counts is not None:
         padded = padded._replace(counts=pad(ordered.counts, 1))
-    return SortedBook(problem._replace(loans=padded), real.sum(), currency), order
+    return SortedBook(problem._replace(loans=padded), real.sum(), currency, leads.sum()), order
 
 
-def _order(loss: Array, sector: Array | None, real: Array) -> Array:
-    """The `real` rows by falling loss, to seven digits, and then the others.
+def _order(loss: Array, sector: Array | None, real: Array, leads: Array) -> Array:
+    """Those that `leads` marks, the other `real` rows by falling loss to seven digits, and the rest.
 
     The key packs the loss's float32 bits and the row's position into one integer, which sorts three
     times as fast as a pair. With `sector`, that replaces all but two bits of the mantissa.
@@ -103,6 +113,6 @@ def _order(loss: Array, sector: Array | None, real: Array) -> Array:
     rank = 2**31 - 1 - lax.bitcast_convert_type(jnp.abs(loss).astype(jnp.float32), jnp.int32)
     if sector is not None:
         rank = rank >> 21 << 21 | sector
-    rank = jnp.where(real, rank.astype(jnp.int64), 2**31)
+    rank = jnp.where(real, jnp.where(leads, 0, rank).astype(jnp.int64), 2**31)
     keys = lax.sort(rank << 31 | jnp.arange(len(loss)), is_stable=False)
     return keys & (2**31 - 1)

@@ -13,6 +13,8 @@ from jaxcredit.numerics.special import quick_log
 _LARGE_SHAPE = 1e3
 # A candidate is accepted 19 times in 20. This limit only ends the loop if a shape is NaN.
 _MOST_TRIES = 64
+# SplitMix64's step: 2⁶⁴ over the golden ratio.
+_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 
 
 def words_of(key: Array) -> Array:
@@ -31,6 +33,11 @@ def seed_of(key: Array) -> Array:
     return jax.random.bits(key, (), jnp.uint64)
 
 
+def substreams(seed: Array, index: Array) -> Array:
+    """The seeds of separate stretches of a stream, each of 2³² uniforms."""
+    return seed + (index.astype(jnp.uint64) << np.uint64(32)) * _INCREMENT
+
+
 def uniforms(seed: Array, shape: tuple[int, ...], turn: Array | int = 0) -> Array:
     """The stream's block with this number: 52 bits each, strictly between 0 and 1.
 
@@ -39,7 +46,7 @@ def uniforms(seed: Array, shape: tuple[int, ...], turn: Array | int = 0) -> Arra
     """
     size = int(np.prod(shape))
     index = lax.iota(jnp.uint64, size).reshape(shape) + jnp.uint64(turn) * np.uint64(size)
-    z = seed + index * np.uint64(0x9E3779B97F4A7C15)
+    z = seed + index * _INCREMENT
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         z = (z ^ (z >> np.uint64(shift))) * np.uint64(factor)
     bits = (z ^ (z >> np.uint64(31))) >> np.uint64(12)

@@ -17,6 +17,8 @@ from jaxcredit.proposals.poisson_approximation import poisson_score
 
 # The proposal is refitted so many times, each time on a pilot sample from the last fit.
 _REFITS = 2
+# A first threshold is the stressed loss with all losses capped at the last one, after so many turns.
+_CAPPINGS = 3
 # Bisections of the log threshold. They narrow a range of 10⁹ to a relative 2e-5.
 _BISECTIONS = 20
 
@@ -60,10 +62,24 @@ def first_guess(
     radii, heights = mean_shift.best_radii(sample, starts, _poisson_tail(loss))
     level = jnp.where(query.at_level, query.argument, 0.5)
     radius = jnp.where(query.at_level, normal_quantile(level), radii[jnp.argmax(heights)])
-    shifts = mean_shift.find_shifts(book.problem, sample, starts, jnp.maximum(radius, 1.0))
+    # Beyond the threshold a name's size adds nothing to the tail, and must not steer the search.
+    cap = lax.fori_loop(
+        0, _CAPPINGS, lambda _, cap: _stressed(sample, cap, radius * starts), jnp.inf
+    )
+    cap = jnp.where(query.at_level, cap, loss)
+    capped = (_capped(problem, cap) for problem in (book.problem, sample))
+    shifts = mean_shift.find_shifts(*capped, starts, jnp.maximum(radius, 1.0))
     stressed = mean_shift.stressed_loss(sample, radius * shifts.direction).max()
     unit = jnp.where(query.at_level, jnp.maximum(stressed, book.smallest_loss), loss)
     return mean_shift.first_mixture(book.problem, sample, shifts, _poisson_tail(unit)), unit
+
+
+def _capped(problem: Problem, cap: Array) -> Problem:
+    return problem.with_loans(loss=jnp.minimum(problem.loans.loss, cap))
+
+
+def _stressed(problem: Problem, cap: Array, z: Array) -> Array:
+    return mean_shift.stressed_loss(_capped(problem, cap), z).max()
 
 
 def tail_proposal(book: SortedBook, query: Query, scramble: Array) -> tuple[Mixture, Array]:

@@ -35,10 +35,17 @@ def repeat(more: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
     return state
 
 
+def branch(test: Array, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """The result of one function or the other."""
+    if not is_eager(test):
+        return lax.cond(test, then, otherwise)
+    return then() if test else otherwise()
+
+
 def iterate(step: Callable[[T], tuple[T, Any, Array]], state: T) -> Any:
     """The last result of `step`, which gives the next state, a result, and whether to go on."""
     if not is_eager(state):
-        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(step, state)[1])
+        blank = _zeros(jax.eval_shape(step, state)[1])
         return lax.while_loop(
             lambda c: c[2], lambda c: step(c[0]), (state, blank, jnp.array(True))
         )[1]
@@ -57,7 +64,61 @@ def for_each(function: Callable[..., T], items: Any, *shared: Any, **static: Any
     for row in zip(*columns, strict=True):
         results.append(function(jax.tree.unflatten(structure, row), *shared, **static))
         report_progress(len(results) / len(columns[0]))
+    return _stacked(results)
+
+
+def for_each_prepared(
+    prepare: Callable[..., Any], function: Callable[..., T], aims: Any, items: Any, *shared: Any
+) -> T:
+    """Stack `function(item, prepare(aim, *shared), *shared)`, preparing each distinct aim once."""
+    if not is_eager((aims, items, shared)):
+        return _mapped_prepared(prepare, function)(aims, items, shared)
+    aims, items = jax.device_get((aims, items))
+    groups: dict[bytes, list[int]] = {}
+    for i, row in enumerate(zip(*jax.tree.leaves(aims), strict=True)):
+        groups.setdefault(b"".join(x.tobytes() for x in row), []).append(i)
+    results, count = {}, sum(map(len, groups.values()))
+    for members in groups.values():
+        prepared = prepare(_row(aims, members[0]), *shared)
+        for i in members:
+            results[i] = function(_row(items, i), prepared, *shared)
+            report_progress(len(results) / count)
+    return _stacked([results[i] for i in range(count)])
+
+
+def _row(tree: T, index: Any) -> T:
+    return jax.tree.map(lambda x: x[index], tree)
+
+
+def _stacked(results: list[T]) -> T:
     return jax.tree.map(lambda *x: np.stack(x) if x[1:] else np.asarray(x[0])[None], *results)
+
+
+@functools.cache
+def _mapped_prepared(prepare: Callable[..., Any], function: Callable[..., Any]) -> Any:
+    @sequential_vmap
+    def mapped(aims: Any, items: Any, shared: tuple[Any, ...]) -> Any:
+        columns = jax.tree.leaves(aims)
+        if len(columns[0]) == 1:
+            found = function(_row(items, 0), prepare(_row(aims, 0), *shared), *shared)
+            return jax.tree.map(lambda x: jnp.asarray(x)[None], found)
+        order = jnp.lexsort(columns)
+        changes = jnp.stack([x[order[1:]] != x[order[:-1]] for x in columns]).any(axis=0)
+
+        def step(prepared: Any, turn: tuple[Array, Array]) -> tuple[Any, Any]:
+            i, is_new = turn
+            prepared = lax.cond(is_new, lambda: prepare(_row(aims, i), *shared), lambda: prepared)
+            return prepared, function(_row(items, i), prepared, *shared)
+
+        blank = _zeros(jax.eval_shape(prepare, _row(aims, 0), *shared))
+        results = lax.scan(step, blank, (order, jnp.append(True, changes)))[1]
+        return _row(results, jnp.argsort(order))
+
+    return jax.jit(mapped)
+
+
+def _zeros(shapes: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
 
 
 @functools.cache
@@ -71,7 +132,7 @@ def _mapped(function: Callable[..., Any], static: tuple[Any, ...]) -> Callable[.
     return jax.jit(mapped)
 
 
-programs.on_forgetting.append(_mapped.cache_clear)
+programs.on_forgetting += [_mapped.cache_clear, _mapped_prepared.cache_clear]
 
 
 @contextlib.contextmanager

@@ -134,6 +134,10 @@ class Estimator(abc.ABC):
         """The book in the form that it works on, and each row's file position if they moved."""
         return SortedBook(problem, np.array(len(problem.loans.loss)), np.ones(())), None  # type: ignore[arg-type]
 
+    def aims(self, queries: Any) -> Any:
+        """For each query, the one that its first plan is adapted to. Equal aims share that work."""
+        return queries
+
     @abc.abstractmethod
     def adapt(self, book: SortedBook, query: Any, key: Array) -> Any:
         """A first plan: a `NamedTuple` whose `threshold` is the query's loss, or a guess of it."""

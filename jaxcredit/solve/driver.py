@@ -11,7 +11,7 @@ from jaxcredit.measures.queries import Query
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import choose
-from jaxcredit.runtime.control import for_each, iterate
+from jaxcredit.runtime.control import for_each_prepared, iterate
 from jaxcredit.runtime.stage import hot_stage, stage
 from jaxcredit.solve.contract import Estimator, Round, TailEstimate
 from jaxcredit.solve.quantile import Bracket
@@ -60,13 +60,18 @@ class _Search(NamedTuple):
 def solve_all(estimator: Estimator, arranged: Arranged, key: Array) -> Solution:
     """Answer a vector of queries."""
     book, _, queries = arranged
-    if not estimator.serves_all:
-        return for_each(_solve_one, queries, book, estimator, key)
-    return _solve_one(queries, book, estimator, key)
+    if estimator.serves_all:
+        return _solve_one(queries, _adapt(queries, book, estimator, key), book, estimator, key)
+    aims = estimator.aims(queries)
+    return for_each_prepared(_adapt, _solve_one, aims, queries, book, estimator, key)
 
 
-def _solve_one(query: Any, book: SortedBook, estimator: Estimator, key: Array) -> Solution:
-    return solve_from(estimator, book, query, estimator.adapt(book, query, key))
+def _adapt(aim: Any, book: SortedBook, estimator: Estimator, key: Array) -> Any:
+    return estimator.adapt(book, aim, key)
+
+
+def _solve_one(query: Any, plan: Any, book: SortedBook, estimator: Estimator, _: Array) -> Solution:
+    return solve_from(estimator, book, query, plan)
 
 
 def solve_from(estimator: Estimator, book: SortedBook, query: Any, plan: Any) -> Solution:

@@ -10,7 +10,8 @@ import jaxcredit as jc
 from jaxcredit.losses.base import Noise
 from jaxcredit.losses.bernoulli import Bernoulli
 from jaxcredit.losses.discrete import Discrete, OutcomeTable
-from jaxcredit.methods.auto.transform import BAND, frequencies
+from jaxcredit.methods.auto.layout import BAND
+from jaxcredit.methods.auto.transform import frequencies
 from jaxcredit.runtime.tracing import pytree
 from tests.books import assert_covers
 from tests.truth import Law, conditional_pds

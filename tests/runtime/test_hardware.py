@@ -132,7 +132,7 @@ def test_the_table_of_a_large_book_is_the_direct_sum():
         rest = SmallRows.of(problem, 70, book.rows, reuse=(jax.numpy.array(False), first))
         p, loss = problem.loans.given(economy).p[70:], problem.loans.loss[70:, None]
         direct = [loss * p, loss**2 * p * (1 - p), loss**3 * p * (1 - p) * (1 - 2 * p)]
-        return rest.at(problem, economy, len(z))[:3], [x.sum(0) for x in direct], first.table.unit
+        return rest.at(problem, economy)[:3], [x.sum(0) for x in direct], first.table.unit
 
     found, truth, unit = cumulants(book.problem, np.random.default_rng(0).normal(size=(4, 7)))
     assert unit > 0

@@ -1,7 +1,7 @@
 """The gradient of a sum over draws, by a second pass that keeps nothing from the first."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,19 +9,33 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcredit.losses.base import Economy
-from jaxcredit.methods.auto.budget import REPLICATES
-from jaxcredit.methods.auto.cumulants import BATCH, Cotangents, SmallRows
+from jaxcredit.methods.auto.cumulants import Cotangents, SmallRows
+from jaxcredit.methods.auto.draws import SobolDraws
+from jaxcredit.methods.auto.layout import BATCH, REPLICATES
 from jaxcredit.methods.auto.sector_table import pull_table
 from jaxcredit.models.base import Loans, Problem
 from jaxcredit.numerics.blocks import add, scaled, zeros_like
 from jaxcredit.numerics.errors import deviation_scale
-from jaxcredit.proposals.mixture import Mixture
 
-# (replicate and batch, economy, weights, cumulants, totals) -> the totals with the integrand's own
-# use of the rows added, its derivative in the cumulants, and its value at each draw
-Integrand = Callable[
-    [tuple[Array, Array], Economy, Array, Array, Cotangents], tuple[Cotangents, Array, Array]
-]
+
+class Batch(NamedTuple):
+    """Draws of one replicate: their numbers, `Noise` seeds, states, weights and cumulants."""
+
+    replicate: Array
+    index: Array
+    seeds: Array
+    economy: Economy
+    weights: Array
+    cumulants: Array
+
+    def shares(self, draws: Array) -> Array:
+        """Each draw's part in a mean over the replicate's first `draws`."""
+        return jnp.where(self.index < draws, 1 / jnp.maximum(draws, 1), 0.0)
+
+
+# (batch, totals) -> the totals with the integrand's own use of the rows added, and the derivatives
+# of the batch's weighted sum in the cumulants and in the weights
+Integrand = Callable[[Batch, Cotangents], tuple[Cotangents, Array, Array]]
 
 
 def view_for(exposures_only: bool) -> Callable[[Loans, Economy], tuple[Loans, Economy]]:
@@ -34,30 +48,30 @@ def view_for(exposures_only: bool) -> Callable[[Loans, Economy], tuple[Loans, Ec
 def pull_draws(
     problem: Problem,
     rest: SmallRows,
-    mixture: Mixture,
-    scrambles: Array,
-    batches: Array,
+    draws: SobolDraws,
+    count: Array,
     integrand: Integrand,
     exposures_only: bool,
 ) -> tuple[Problem, Array]:
-    """The gradient of the integrand's weighted mean, and the deviations of its part in the losses.
+    """The gradient of a mean over `count` draws a replicate, and the deviations of its `loss`.
 
     The deviations have a spare row of zeros, for a source of error that only moves their total.
     """
     view = view_for(exposures_only)
-    draws = jnp.maximum(batches, 1).astype(float) * BATCH
+    batches = -(-count // BATCH)
 
     def replicate(r: Array, sums: tuple[Problem, Any]) -> tuple[Problem, Any]:
         def batch(i: Array, carry: tuple[Problem, Any]) -> tuple[Problem, Any]:
             (by_loans, by_factors), by_table = carry
-            nodes = mixture.nodes(problem.factors, scrambles[r], i * BATCH + jnp.arange(BATCH))
+            index = i * BATCH + jnp.arange(BATCH)
+            nodes, seeds = draws.at(problem.factors, r[None], index)
             (economy, weights), pull_states = jax.vjp(nodes.states, problem.factors)
-            cumulants, weights = rest.at(problem, economy, BATCH), weights / draws
+            found = Batch(r, index, seeds, economy, weights, rest.at(problem, economy))
             totals = Cotangents(by_loans, zeros_like(economy), by_table)
-            totals, by_cumulants, values = integrand((r, i), economy, weights, cumulants, totals)
+            totals, by_cumulants, by_weights = integrand(found, totals)
             totals = rest.pull(problem, economy, by_cumulants, totals, view)
             if not exposures_only:
-                by_factors = add(by_factors, pull_states((totals.economy, values / draws))[0])
+                by_factors = add(by_factors, pull_states((totals.economy, by_weights))[0])
             return Problem(totals.loans, by_factors), totals.table
 
         # The total goes on, so that only the exposures' part is ever held twice.

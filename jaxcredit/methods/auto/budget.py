@@ -10,18 +10,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.methods.auto.cumulants import BATCH, BLOCK, SmallRows
-from jaxcredit.methods.auto.transform import BAND, Transform
+from jaxcredit.methods.auto import decisive_rows
+from jaxcredit.methods.auto.cumulants import SmallRows
+from jaxcredit.methods.auto.layout import BAND, BATCH, BLOCK, REPLICATES
 from jaxcredit.models.base import Problem
-from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.sobol import MAX_POINTS
 from jaxcredit.proposals.mixture import Mixture
 
 DEFAULT_RTOL = 0.002
-# Independent scrambles of the Sobol points. Their scatter gives the noise, to about a fifth.
-REPLICATES = 16
-# A round is one batch of draws for each replicate, and a pilot run is half as many draws.
-ROUND, PILOT_BATCHES = REPLICATES * BATCH, 8
+# The draws of a first round over all replicates, and those of a pilot run.
+ROUND, PILOT_DRAWS = REPLICATES * BATCH, 1024
 # Under the sharp filter, so many frequencies resolve 0.04% of the threshold.
 MOST_FREQUENCIES = 128 * BAND
 
@@ -29,10 +27,14 @@ MOST_FREQUENCIES = 128 * BAND
 _MOST_WORK = 4e10
 # Stopping as soon as the error dips under `rtol` would favour errors that are too small by chance.
 # So it aims at this part of `rtol`, and accepts `rtol` itself after so much work.
-_USUAL_GOAL, _USUAL_WORK = 0.5, 3e9
+_USUAL_GOAL, _USUAL_WORK = 0.5, 8e8
 # It aims at this part while the work is too little to notice. A quantile among atoms is exact once
 # the noise is too small to move it, and is given the last amount to get there.
-_CHEAP_GOAL, _CHEAP_WORK, _WORK_AMONG_ATOMS = 0.05, 1e8, 1e9
+_CHEAP_GOAL, CHEAP_WORK, WORK_AMONG_ATOMS = 0.05, 1e8, 5e8
+# Further work is not noticed either if it is below this part of what has been done.
+_SMALL_PART = 0.5
+# With noise this many times its goal, doubling the draws would not do, and they are quadrupled.
+_FAR_FROM_GOAL = 2.5
 
 # The work for each factor, shift and sector of a draw; for a Bernoulli row's cumulants, and for
 # each of its loadings; for each frequency; and for a pool's power at each frequency.
@@ -49,33 +51,51 @@ class Budget(NamedTuple):
         """The user's cap, or `usual` if they gave none."""
         return jnp.where(jnp.isfinite(self.max_evaluations), self.max_evaluations, usual)
 
-    def affords(self, rounds: Array | int, cost: Array) -> Array:
-        """Whether so many rounds are allowed, at this cost for each draw."""
-        allowed = rounds * ROUND <= self.most_draws(_MOST_WORK / cost)
-        return allowed & (rounds * BATCH <= MAX_POINTS)
+    def affords(self, draws: Any, work: Any) -> Array:
+        """Whether so many draws for each replicate are allowed, if they take this work in all."""
+        total = REPLICATES * draws
+        return (total <= self.most_draws(total * _MOST_WORK / work)) & (draws <= MAX_POINTS)
 
-    def wants_more(self, noise: Array, rounds: Array, cost: Array, among_atoms: Any) -> Array:
-        """Whether to double the draws: if the relative noise is above its goal, budget allowing."""
-        work = rounds * ROUND * cost
-        goal = jnp.where(work < _USUAL_WORK, _USUAL_GOAL, 1.0)
-        is_cheap = work < jnp.where(among_atoms, _WORK_AMONG_ATOMS, _CHEAP_WORK)
-        wanted = noise > jnp.where(is_cheap, _CHEAP_GOAL, goal) * self.rtol
-        return wanted & self.affords(2 * rounds, cost)
+    def growth(self, noise: Array, draws: Array, part: Array, work: Array, cheap: Any) -> Array:
+        """What to multiply a sum's draws by: 1, 2 or 4.
+
+        Args:
+            noise: The estimate's, as a fraction of it.
+            draws: The sum's, for each replicate.
+            part: The work that they took, of all the `work` so far.
+            cheap: The work that is too little to notice.
+        """
+
+        def wanted(factor: int, margin: float) -> Array:
+            done = work + (factor // 2 - 1) * part
+            goal = jnp.where(done < _USUAL_WORK, _USUAL_GOAL, 1.0)
+            unnoticed = (done < cheap) | (cheap > 0) & (factor // 2 * part < _SMALL_PART * done)
+            above = noise > margin * jnp.where(unnoticed, _CHEAP_GOAL, goal) * self.rtol
+            return above & self.affords(factor * draws, work + (factor - 1) * part)
+
+        return jnp.where(wanted(2, 1.0), jnp.where(wanted(4, _FAR_FROM_GOAL), 4, 2), 1)
 
 
-def draw_cost(problem: Problem, rest: SmallRows, mixture: Mixture) -> Array:
-    """The work to make one draw and find the small rows' cumulants there."""
+def draw_cost(
+    problem: Problem, rest: SmallRows, mixture: Mixture, most_rows: Any = math.inf
+) -> Array:
+    """The work to make one draw and find the cumulants there of the small rows, or of so many."""
     shifts, factors = mixture.direction.shape
     sectors = 0 if rest.values is None else rest.values.shape[1]
-    rows = jnp.where(rest.tabulated, 0, rest.stop - rest.start + BLOCK)
+    rows = jnp.where(rest.tabulated, 0, jnp.minimum(rest.stop - rest.start + BLOCK, most_rows))
     per_row = _PER_ROW * problem.loans.marginal.relative_time + _PER_LOADING * factors
     return _PER_FACTOR * (factors + shifts + sectors) + rows * per_row
 
 
-def transform_cost(book: SortedBook, unit: Array, size: Array) -> Array:
-    """The work to find `size` frequencies of the transform at one draw."""
-    loans = book.problem.loans
-    exact = Transform.exact_rows(loans.loss / unit, book.rows, size)
-    pools = jnp.sum((loans.number != 1) & (jnp.arange(len(loans.loss)) < exact))
-    exact *= loans.marginal.relative_time * loans.marginal.rule_sizes[loans.counts is not None]
-    return size * (_PER_FREQUENCY + exact + _PER_POOL * pools)
+def frequency_cost(problem: Problem, exact: Array) -> Array:
+    """The work for one frequency of one draw, with so many exact rows. Losses are in thresholds."""
+    loans, first = problem.loans, decisive_rows.count(problem.loans, exact)
+    first = 0 if first is None else first
+    place, kind = jnp.arange(len(loans.loss)), loans.marginal
+    pools = (
+        0
+        if loans.counts is None
+        else jnp.sum((loans.counts != 1) & (place >= first) & (place < exact))
+    )
+    per_row = kind.relative_time * kind.rule_sizes[loans.counts is not None]
+    return _PER_FREQUENCY + per_row * (exact - first) + _PER_POOL * pools + _PER_ROW * first / BAND

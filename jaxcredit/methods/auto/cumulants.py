@@ -1,30 +1,29 @@
 """The small rows of a book, which enter its transform by their first six conditional cumulants.
 
-Those are summed row by row, or are read from a table for each sector.
+Those are summed row by row, or over a sample of the rows, or are read from a table for each sector.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcredit.losses.base import Economy
+from jaxcredit.methods.auto.layout import Layout
+from jaxcredit.methods.auto.row_sample import SAMPLE_ROWS, RowSample
 from jaxcredit.methods.auto.sector_table import (
     ORDER,
-    STEEPEST,
     SectorTable,
+    has_table,
     interpolate,
     powers,
+    too_steep,
 )
 from jaxcredit.models.base import Loans, Problem
-from jaxcredit.models.sorted_book import GROUPED_FROM
-from jaxcredit.numerics.blocks import Span, add, pull_blocks, sum_blocks
+from jaxcredit.numerics.blocks import Span, add, block_of, choose, pull_blocks
 
-# The fewest rows in a block, and the draws in a batch. Their product fits a processor's cache.
-BLOCK, BATCH = 64, 128
-# A book that is grouped by sector takes blocks this many times as long, to shorten the loop.
-_LONGER = 4
 # A table pays for itself from this many rows for each sector.
 _ROWS_TO_TABULATE = 8
 
@@ -45,9 +44,7 @@ class SmallRows(NamedTuple):
     @classmethod
     def empty(cls, problem: Problem) -> "SmallRows":
         """No rows."""
-        sectors, table = problem.factors.sector_count, None
-        if sectors is not None and problem.loans.response.sector is not None:
-            table = SectorTable.empty(sectors)
+        table = SectorTable.empty(problem.factors.sector_count) if has_table(problem) else None
         return cls(jnp.array(0), jnp.array(0), jnp.array(False), table)
 
     @classmethod
@@ -67,8 +64,7 @@ class SmallRows(NamedTuple):
         if table is None:
             return plan
         index = jnp.arange(len(loans.loss))
-        steep = (index >= start) & (index < stop) & (loans.response.steepness > STEEPEST)
-        steep |= loans.marginal.steepness > STEEPEST
+        steep = (index >= start) & (index < stop) & too_steep(loans)
         pays = stop - start > _ROWS_TO_TABULATE * table.values.shape[1]
         plan = plan._replace(tabulated=pays & ~steep.any())
         return plan._replace(table=table.refilled(loans, plan.span(loans, plan.tabulated), holds))
@@ -78,12 +74,30 @@ class SmallRows(NamedTuple):
         """The table's."""
         return None if self.table is None else self.table.values
 
-    def at(self, problem: Problem, economy: Economy, draws: int) -> Array:
+    def at(
+        self,
+        problem: Problem,
+        economy: Economy,
+        sample: RowSample | None = None,
+        sampled: Any = False,
+    ) -> Array:
         """The cumulants of the rows' total loss in these states, orders by draws."""
-        values = self.values
+        loans, values, draws = problem.loans, self.values, economy.factors.shape[1]
         total = jnp.zeros((ORDER, draws)) if values is None else interpolate(values, economy)
-        span = self.span(problem.loans, ~self.tabulated)
-        return sum_blocks(self._term, span, problem.loans, economy, total)
+        span = self.span(loans, ~self.tabulated)
+        if sample is not None:
+            span = span._replace(size=min(span.size, SAMPLE_ROWS))
+            ends = choose(sampled & ~self.tabulated, (0, SAMPLE_ROWS), span[:2])
+            span = Span(*ends, span.size)
+
+        def add_block(offset: Array, total: Array) -> Array:
+            block = block_of(loans, offset, span.size)
+            rows = block, offset + np.arange(span.size), block.number
+            if sample is not None:
+                rows = choose(sampled, tuple(block_of(sample, offset, span.size)), rows)
+            return total + self._term(*rows, economy)
+
+        return span.fold(add_block, total)
 
     def pull(
         self, problem: Problem, economy: Economy, cotangent: Array, totals: "Cotangents", view: Any
@@ -91,7 +105,8 @@ class SmallRows(NamedTuple):
         """Add the pullback of `at` to `totals`. `view` cuts off derivatives that nobody wants."""
 
         def term(index: Array, block: Loans, economy: Economy) -> Array:
-            return self._term(index, *view(block, economy))
+            block, economy = view(block, economy)
+            return self._term(block, index, block.number, economy)
 
         loans, span = problem.loans, self.span(problem.loans, ~self.tabulated)
         by_loans, by_economy = pull_blocks(term, span, loans, economy, cotangent, totals[:2])
@@ -105,16 +120,11 @@ class SmallRows(NamedTuple):
         return Cotangents(by_loans, add(by_economy, through_table), totals.table + by_table)
 
     def span(self, loans: Loans, used: Array) -> Span:
-        length, machine = len(loans.loss), loans.machine
-        cached = BLOCK * (_LONGER if length > GROUPED_FROM else 1)
-        size = machine.cells // BATCH if machine.wide else cached
-        # The largest power of two that divides the length leaves two blocks at least.
-        size = max(min(size, machine.cells // BATCH, (length & -length) // 2), BLOCK)
-        return Span(self.start, jnp.where(used, self.stop, 0), size)
+        return Span(self.start, jnp.where(used, self.stop, 0), Layout.of(loans).rows)
 
-    def _term(self, index: Array, block: Loans, economy: Economy) -> Array:
+    def _term(self, block: Loans, index: Array, number: Array, economy: Economy) -> Array:
         orders = block.given(economy, narrow=True).cumulants(ORDER)
-        number = jnp.where((index >= self.start) & (index < self.stop), block.number, 0.0)
+        number = jnp.where((index >= self.start) & (index < self.stop), number, 0.0)
         terms = zip(powers(number, block), orders, strict=True)
         return jnp.stack([block.machine.dot(w, k) for w, k in terms])
 

@@ -3,24 +3,26 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcredit.measures.queries import Kind, Query
 from jaxcredit.methods.auto import lattice_bias
+from jaxcredit.methods.auto.aims import shared_aims
 from jaxcredit.methods.auto.base import SobolEstimator
-from jaxcredit.methods.auto.budget import REPLICATES, draw_cost, transform_cost
-from jaxcredit.methods.auto.cumulants import BATCH
+from jaxcredit.methods.auto.budget import CHEAP_WORK, WORK_AMONG_ATOMS
+from jaxcredit.methods.auto.layout import REPLICATES
 from jaxcredit.methods.auto.measure import InversionSetup, invert
 from jaxcredit.methods.auto.pilot import first_plan
 from jaxcredit.methods.auto.plan import Plan, is_biased, more_frequencies
 from jaxcredit.methods.auto.pullback import Solved, pull_tail, spectral_gradient
 from jaxcredit.methods.auto.report import AutoReport
-from jaxcredit.methods.auto.sweep import TransformSums, add_draws
+from jaxcredit.methods.auto.sweep import FINE, TransformSums, add_draws
 from jaxcredit.methods.auto.units import excess
 from jaxcredit.models.sorted_book import SortedBook
-from jaxcredit.numerics.blocks import choose, ratio
+from jaxcredit.numerics.blocks import choose
+from jaxcredit.runtime.stage import is_eager
 from jaxcredit.runtime.tracing import pytree
 from jaxcredit.solve.contract import Pullback, Round, TailEstimate
 from jaxcredit.solve.driver import expect_search
@@ -41,32 +43,37 @@ class TransformInversion(SobolEstimator):
     fused = False
     most_moves = 16
 
+    def aims(self, queries: Query) -> Query:
+        return shared_aims(queries)
+
     def adapt(self, book: SortedBook, query: Query, key: Array) -> Plan:
         expect = functools.partial(expect_search, self, book, query)
-        return first_plan(book, query, self.budget, key, expect)
+        return first_plan(book, query, key, expect)
 
     def evaluate(self, book: SortedBook, query: Query, plan: Plan) -> TransformSums:
-        return add_draws(book, plan.sweep, plan.sums)
+        if is_eager(plan) and np.array_equal(plan.sweep.start, plan.sweep.stop):
+            return plan.sums
+        return add_draws(book, plan.sample, plan.sweep, plan.sums)
 
     def read(self, book: SortedBook, query: Query, plan: Plan, evaluation: Any) -> TailEstimate:
-        (step, smallest, edge), unit, rest = plan.support, plan.threshold, evaluation.rest
-        draws = plan.sweep.stop // REPLICATES * BATCH
-        spectra = jax.tree.map(lambda x: x * ratio(1.0, draws).astype(x.dtype), evaluation.spectra)
+        support, unit, rest = plan.support, plan.threshold, evaluation.rest
         cut_off = excess(book.problem.loans, unit)
         unseen = lattice_bias.unresolved(plan.lattice_bias, plan.filter.size)
-        setup = InversionSetup(plan.filter, edge / unit, smallest / unit / 2, cut_off, unseen)
-        found = invert(query.in_units(unit), spectra, setup)
+        edge, least = support.edge(query) / unit, support.least(query) / unit / 2
+        setup = InversionSetup(plan.filter, edge, least, cut_off, unseen)
+        found = invert(query.in_units(unit), evaluation.spectra, evaluation.coarse, setup)
 
         point, scale = found.point.times(unit), query.value_unit(unit)
         report = AutoReport(
-            draws=draws * REPLICATES,
-            shifts=plan.sweep.mixture.shifts,
+            draws=plan.sweep.stop.max() * REPLICATES,
+            shifts=plan.sweep.draws.mixture.shifts,
             frequencies=plan.filter.size.astype(int),
             sharp=plan.filter.sharp,
             exact_rows=rest.start,
             other_rows=book.rows - rest.start,
             tabulated=rest.tabulated,
-            lattice_step=step * book.currency,
+            fine_draws=plan.sweep.stop[FINE] * REPLICATES,
+            lattice_step=support.step * book.currency,
             bias=found.bias * query.value_unit(unit * book.currency),
         )
         reached = ~query.at_level | plan.reaches(found.place)
@@ -82,32 +89,34 @@ class TransformInversion(SobolEstimator):
         )
 
     def refine(self, book: SortedBook, query: Any, last: Round, threshold: Any) -> tuple[Any, Any]:
-        """Double the draws; or begin anew at another threshold, or with more frequencies."""
+        """Add draws; or begin anew at another threshold, or with more frequencies."""
         (plan, evaluation, estimate), budget = last, self.budget
-        sweep, filter_, found = plan.sweep, plan.filter, estimate.state.found
+        plan, filter_, found = plan._replace(sums=evaluation), plan.filter, estimate.state.found
         lost = query.at_level & ~plan.reaches(found.place)
-        unit = jnp.maximum(threshold, plan.support.smallest)
+        unit = jnp.where(lost, jnp.maximum(threshold, plan.support.smallest), plan.threshold)
         # Ripples, or a gap in the law, can lead the smooth filter's root astray again and again.
         astray = (plan.restarts > 0) & ~filter_.sharp
         size = more_frequencies(filter_.size)
-        finer = jnp.where(lost, astray, is_biased(query, found, budget.rtol))
-        finer &= (size > filter_.size) & budget.affords(1, transform_cost(book, unit, size))
-        new_filter = plan.filter_for(book, budget, unit, jnp.where(finer, size, filter_.size))
+        finer = jnp.where(lost, astray, is_biased(query, found, budget.rtol)) & (
+            size > filter_.size
+        )
+        anew = plan.anew(book, unit, jnp.where(finer, size, filter_.size))
+        finer &= lost | budget.affords(anew.sweep.stop.max(), anew.work.sum())
 
-        cost = transform_cost(book, sweep.unit, filter_.size)
-        cost += draw_cost(book.problem, evaluation.rest, sweep.mixture)
         has_atoms = filter_.sharp | (filter_.step > _VISIBLE_STEP)
-        among_atoms = query.asks(Kind.VALUE_AT_RISK) & has_atoms
+        cheap = jnp.where(query.asks(Kind.VALUE_AT_RISK) & has_atoms, WORK_AMONG_ATOMS, CHEAP_WORK)
+        # A curve has many points, and what is unnoticed in one would be noticed in all.
+        cheap = jnp.where(query.asks(Kind.TAIL_CURVE), 0.0, cheap)
         noise = found.noise / jnp.maximum(query.tolerance_scale(found.point), 1e-300)
-        more = budget.wants_more(noise, sweep.stop // REPLICATES, cost, among_atoms)
-        more &= (_BIAS_DOMINATES * found.noise > found.bias) & ~lost
+        grows, work = plan.to_grow(found), plan.work
+        draws = jnp.max(grows * plan.sweep.stop)
+        factor = budget.growth(noise, draws, grows @ work, work.sum(), cheap)
+        more = (factor > 1) & (_BIAS_DOMINATES * found.noise > found.bias) & ~lost
 
-        anew = sweep._replace(unit=unit, size=new_filter.size, start=0, stop=REPLICATES)
-        further = sweep._replace(start=sweep.stop, stop=2 * sweep.stop)
-        sweep, filter_ = choose(lost | finer, (anew, new_filter), (further, filter_))
-        restarts = plan.restarts + (lost | finer)
-        plan = plan._replace(sweep=sweep, sums=evaluation, filter=filter_, restarts=restarts)
-        return plan, finer | more
+        further = plan.further(jnp.where(grows, factor, 1))
+        names = "sweep", "filter", "costs"
+        changes = {x: choose(lost | finer, getattr(anew, x), getattr(further, x)) for x in names}
+        return plan._replace(**changes, restarts=plan.restarts + (lost | finer)), finer | more
 
     def pullback(
         self, book: SortedBook, query: Query, estimate: TailEstimate, *, exposures_only: bool

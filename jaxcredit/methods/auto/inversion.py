@@ -15,9 +15,11 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxcredit.methods.auto.transform import BAND, DAMPING, frequencies
+from jaxcredit.methods.auto.layout import BAND
+from jaxcredit.methods.auto.transform import DAMPING, frequencies
 from jaxcredit.numerics.blocks import choose, ratio
 from jaxcredit.numerics.special import normal_cdf
 
@@ -42,6 +44,10 @@ _SMOOTH_WINDOW, _SHARP_WINDOW = (0.75, 1.25), (7.0, 1.6)
 _FINEST_LATTICE = 1e-5
 # Points of the grid for each frequency. Between them the law is close to linear.
 _GRID_PER_FREQUENCY = 4
+# The smooth filter on one band.
+TAPER = np.array(
+    [math.erfc(((k - BAND) / _LEAST_WIDTH + _MARGIN[0]) / math.sqrt(2)) / 2 for k in range(BAND)]
+)
 
 
 class Spectrum(NamedTuple):
@@ -144,11 +150,15 @@ class Series(NamedTuple):
         return Spectrum(tail, jnp.zeros((), complex)), stop_loss
 
     def at(self, spectrum: Spectrum, y: Array) -> FilteredLaw:
-        """The law at `y`, for each leading index of the spectrum."""
+        """The law at `y`, for each leading index of the spectrum, which may end early."""
         (tail, _), stop_loss = self.kernels(y)
-        slopes = (spectrum.transform @ (-tail * self.s**order) for order in (1, 2, 3))
-        beyond = spectrum.transform @ stop_loss.transform + _complex(spectrum.mean) * stop_loss.mean
-        return FilteredLaw(spectrum.transform @ tail, beyond, *slopes)
+        density = -tail * self.s
+        kernels = jnp.stack(
+            [tail, stop_loss.transform, density, density * self.s, density * self.s**2]
+        )
+        found = spectrum.transform @ kernels[:, : spectrum.transform.shape[-1]].T
+        tail, beyond, *slopes = (found[..., i] for i in range(len(kernels)))
+        return FilteredLaw(tail, beyond + _complex(spectrum.mean) * stop_loss.mean, *slopes)
 
     def curve(self, spectrum: Spectrum) -> "GridLaw":
         """The law on a fine grid over the whole period."""

@@ -76,6 +76,7 @@ class Inversion(NamedTuple):
         place: Where the filtered law was read; close to the threshold, but not always at it.
         deviations: Each replicate's value less the pooled one, to first order.
         moves: Each replicate's `place` less the pooled one, to first order.
+        by_level: The noise of the fine and of the coarse draws, on any common scale.
         tail_bias: The part of the tail that the filter may have put on the wrong side.
         density_bias: The part of the density that the filter may have taken from other losses.
     """
@@ -86,12 +87,16 @@ class Inversion(NamedTuple):
     bias: Array
     deviations: Array
     moves: Array
+    by_level: Array
     tail_bias: Array
     density_bias: Array
 
 
-def invert(query: Query, spectra: Spectrum, setup: InversionSetup) -> Inversion:
-    """The measure, with `query.argument` in the spectra's units if it is a loss."""
+def invert(query: Query, spectra: Spectrum, part: Spectrum, setup: InversionSetup) -> Inversion:
+    """The measure, with `query.argument` in the spectra's units if it is a loss.
+
+    `part` is the share of the spectra's first band that comes from coarse draws.
+    """
     filter_, length, wanted = setup.filter, spectra.transform.shape[-1], 1 - query.argument
     fine, coarse = filter_.series(length), filter_.series(length, coarse=True)
     pooled = jax.tree.map(lambda x: x.mean(0), spectra)
@@ -114,6 +119,11 @@ def invert(query: Query, spectra: Spectrum, setup: InversionSetup) -> Inversion:
     by_tail += jnp.where(is_root, 0.0, by_stop_loss * lever)
     is_var, tails = query.asks(Kind.VALUE_AT_RISK), each.tail.real
     deviations = by_tail * (tails - law.tail) + by_stop_loss * (stop_losses - stop_losses.mean())
+    own = fine.at(part, place)
+    own = jnp.where(
+        is_var, own.tail, by_tail * own.tail.real + by_stop_loss * own.stop_loss.real + 0j
+    ).real
+    by_level = replicate_error(jnp.stack([jnp.where(is_var, tails, deviations) - own, own], axis=1))
     deviations = jnp.where(is_var & ~is_root, 0.0, deviations)
     tail_noise = replicate_error(tails)
     var_noise = quantile_error(lambda p: setup.loss_at(*curve.roots(p, window)), wanted, tail_noise)
@@ -134,7 +144,9 @@ def invert(query: Query, spectra: Spectrum, setup: InversionSetup) -> Inversion:
     rippled = query.at_level & ~filter_.sharp & ((tail_bias > _RIPPLED) | (law.density <= 0))
     bias = jnp.where(rippled, jnp.maximum(bias, _RIPPLE_WIDTH / filter_.size), bias)
     density_bias = jnp.minimum(ratio(cut.density, law.density), 1.0)
-    return Inversion(point, place, noise, bias, deviations, moves, tail_bias, density_bias)
+    return Inversion(
+        point, place, noise, bias, deviations, moves, by_level, tail_bias, density_bias
+    )
 
 
 def _place_to_read(

@@ -12,6 +12,7 @@ from jaxcredit.integrators.sampled import Sobol
 from jaxcredit.methods.auto.base import LEAST_LENGTH
 from jaxcredit.methods.auto.budget import DEFAULT_RTOL, ROUND, Budget
 from jaxcredit.methods.auto.estimator import TransformInversion
+from jaxcredit.methods.auto.layout import SHORT_BOOK
 from jaxcredit.methods.auto.variance import IntegratedVariance
 from jaxcredit.methods.base import EXACT_RTOL, Method
 from jaxcredit.methods.quadrature.closed_form_lattice import DEFAULT_POINTS, ClosedFormLattice
@@ -19,9 +20,6 @@ from jaxcredit.methods.shortfall_risk.exponential import ExponentialIntegral
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.runtime.tracing import settings_pytree
 from jaxcredit.solve.contract import Estimator
-
-# All books of up to so many rows share their programs, unless the model is slow to bind a row.
-_LEAST_ROWS = 4096
 
 
 @settings_pytree
@@ -67,9 +65,8 @@ class Auto(Method):
     def _padding(self, model: Model) -> Padding:
         if model._has_closed_form:
             return Padding()
-        return Padding(
-            LEAST_LENGTH if model._binds_slowly else _LEAST_ROWS, model._takes_idle_factors
-        )
+        least = LEAST_LENGTH if model._binds_slowly else SHORT_BOOK
+        return Padding(least, model._takes_idle_factors)
 
     def _for_tail(self, problem: Problem) -> Estimator:
         if problem.factors.closed_form:

@@ -1,16 +1,20 @@
-"""`Auto`'s plan, and the rules by which it picks the number of frequencies and the filter."""
+"""`Auto`'s plan, and the rules by which it picks the frequencies, the filter and the draws."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcredit.measures.queries import ON_LATTICE, Query, last_point_outside_tail
-from jaxcredit.methods.auto.budget import MOST_FREQUENCIES, Budget, transform_cost
+from jaxcredit.methods.auto.budget import MOST_FREQUENCIES, draw_cost, frequency_cost
 from jaxcredit.methods.auto.inversion import Filter
+from jaxcredit.methods.auto.layout import BAND, BATCH, REPLICATES
 from jaxcredit.methods.auto.measure import Inversion
-from jaxcredit.methods.auto.sweep import Sweep, TransformSums
-from jaxcredit.methods.auto.transform import BAND
+from jaxcredit.methods.auto.row_sample import SAMPLE_ROWS, RowSample
+from jaxcredit.methods.auto.sweep import COARSE, CONTROL, FINE, Sweep, TransformSums
+from jaxcredit.methods.auto.transform import Transform
+from jaxcredit.methods.auto.units import in_units
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import choose, ratio
 
@@ -19,6 +23,8 @@ _SHARP_FROM = 32 * BAND
 # A lattice is resolved point by point once there are this many frequencies for each of its steps
 # up to the threshold. That takes the second number: a bandwidth of a seventh of a step.
 _COARSE_LATTICE, _PER_LATTICE_STEP = 1.5, 17
+# With so many steps or more, the unit is rounded up to an even number of them. See `Sweep.steps`.
+_FEWEST_STEPS = 6
 # The frequencies double up to this many. A law that they do not resolve is rough, and needs far
 # more, so they are then quadrupled.
 _DOUBLED_UP_TO = 8 * BAND
@@ -28,6 +34,11 @@ _TRUSTED_RANGE = (0.5, 1.5), (0.8, 1.2)
 _BIAS_TO_NOISE, _BIAS_TO_TOLERANCE = 0.7, (1 / 15, 1 / 3)
 # Contributions to a tail mean allow this many times `rtol` of the tail to be on the wrong side.
 _MISPLACED = 2.0
+# High frequencies get fewer draws than the first band if there are so many of them, and if each takes
+# this much work. With fewer rows, the exact place of an isolated atom is worth more.
+_MANY_FREQUENCIES, _DEAR_FREQUENCY = 4 * BAND, 100
+# Each replicate's first fine draws are then so many.
+_FEW_DRAWS = BATCH // 4
 
 
 class Support(NamedTuple):
@@ -36,23 +47,28 @@ class Support(NamedTuple):
     Attributes:
         step: The step of their lattice, or 0.
         smallest: The smallest loss above zero.
-        edge: For a given loss, a point with the same tail, halfway between two of any lattice.
+        has_least: False for a continuous severity, where `smallest` is only a convention.
     """
 
     step: Array
     smallest: Array
-    edge: Array
+    has_least: Array
 
     @classmethod
-    def of(cls, book: SortedBook, query: Query) -> "Support":
-        loss, step, smallest = query.argument, book.lattice_step, book.smallest_loss
-        # A continuous severity has no least value, so even the smallest loss is taken as it is.
-        has_least = query.at_level | book.problem.loans.least_severity.any()
-        smallest = jnp.where(has_least, smallest, jnp.clip(loss, 1e-30, smallest))
-        below = last_point_outside_tail(ratio(loss, step), query.inclusive)
-        edge = jnp.where(step > 0, (below + 0.5) * step, loss)
-        is_flat = edge < smallest * (1 - ON_LATTICE)
-        return cls(step, smallest, jnp.where(is_flat, smallest / 2, edge))
+    def of(cls, book: SortedBook) -> "Support":
+        return cls(book.lattice_step, book.smallest_loss, book.problem.loans.least_severity.any())
+
+    def least(self, query: Query) -> Array:
+        """`smallest`; but a continuous severity takes even a smaller given loss as it is."""
+        given = jnp.clip(query.argument, 1e-30, self.smallest)
+        return jnp.where(query.at_level | self.has_least, self.smallest, given)
+
+    def edge(self, query: Query) -> Array:
+        """For a given loss, a point with the same tail, halfway between two of any lattice."""
+        below = last_point_outside_tail(ratio(query.argument, self.step), query.inclusive)
+        edge = jnp.where(self.step > 0, (below + 0.5) * self.step, query.argument)
+        least = self.least(query)
+        return jnp.where(edge < least * (1 - ON_LATTICE), least / 2, edge)
 
 
 class Plan(NamedTuple):
@@ -60,31 +76,81 @@ class Plan(NamedTuple):
 
     Attributes:
         sums: Over the draws before `sweep.start`, which need not be made again.
+        sample: The rows of the coarse transform, in a book that may need them.
         lattice_bias: See `lattice_bias.by_frequency`.
         restarts: How often the sums began anew: in the pilots, and then again after them.
+        costs: The work of one draw for each of the sweep's three sums.
     """
 
     sweep: Sweep
     sums: TransformSums
+    sample: RowSample | None
     filter: Filter
     support: Support
     lattice_bias: Array
     restarts: Array
+    costs: Array
 
     @property
     def threshold(self) -> Array:
         return self.sweep.unit
 
-    def filter_for(self, book: SortedBook, budget: Budget, unit: Array, size: Array) -> Filter:
-        """The filter with at least `size` frequencies that suits the atoms known to be near."""
-        step, smallest, _ = self.support
-        steps = ratio(unit, step)
+    @property
+    def work(self) -> Array:
+        """That of each sum, once the sweep is done."""
+        return REPLICATES * self.sweep.stop * self.costs
+
+    def anew(self, book: SortedBook, unit: Array, size: Array) -> "Plan":
+        """A first round near this threshold, with at least `size` frequencies."""
+        filter_, unit, steps = self._filter_for(book, unit, size)
+        found = jnp.where(steps > 0, jnp.ceil((steps + 1) / BAND) * BAND, MOST_FREQUENCIES)
+        size, problem = jnp.minimum(filter_.size, found), in_units(book.problem, unit)
+        exact = Transform.exact_rows(book._replace(problem=problem), size)
+        rest, sampled = self.sums.rest._replace(start=exact, stop=book.rows), self.sweep.sampled
+        rows = jnp.where(sampled & (np.arange(3) != FINE), SAMPLE_ROWS, jnp.inf)
+        each = frequency_cost(problem, exact)
+        costs = draw_cost(problem, rest, self.sweep.draws.mixture, rows)
+        costs += each * jnp.where(np.arange(3) == FINE, size, BAND)
+
+        is_dear = (size >= _MANY_FREQUENCIES) & (each > _DEAR_FREQUENCY)
+        fine = jnp.where(is_dear, _FEW_DRAWS, BATCH)
+        # Coarse draws at the same threshold still hold.
+        kept = jnp.where(
+            (unit == self.sweep.unit) & ~self.sweep.is_pilot, self.sweep.stop[COARSE], 0
+        )
+        coarse = jnp.where(is_dear | sampled, jnp.maximum(kept, BATCH), 0)
+        start = jnp.array([0, 0, jnp.minimum(kept, coarse)])
+        stop = jnp.array([fine, fine * sampled, coarse])
+        sweep = Sweep(self.sweep.draws, unit, size, steps, start, stop, sampled, jnp.array(False))
+        return self._replace(sweep=sweep, filter=filter_, costs=costs)
+
+    def _filter_for(
+        self, book: SortedBook, unit: Array, size: Array
+    ) -> tuple[Filter, Array, Array]:
+        """The filter that suits the atoms known to be near, the unit, and `Sweep.steps`."""
+        step, steps = self.support.step, ratio(unit, self.support.step)
         coarse = (step > 0) & (size > _COARSE_LATTICE * steps)
-        sharp = coarse | (size >= _SHARP_FROM) | (unit <= 2 * smallest)
+        # A capped loss must lie on the lattice too, as it does if there is one severity.
+        folds = coarse & (steps >= _FEWEST_STEPS) & book.problem.loans.marginal.all_or_nothing
+        steps = jnp.where(folds, 2 * jnp.ceil(steps / 2 * (1 - ON_LATTICE)), steps)
+        unit = jnp.where(folds, steps * step, unit)
+        sharp = coarse | (size >= _SHARP_FROM) | (unit <= 2 * self.support.smallest)
         needed = jnp.minimum(jnp.ceil(_PER_LATTICE_STEP * steps / BAND) * BAND, MOST_FREQUENCIES)
-        needed *= coarse & budget.affords(1, transform_cost(book, unit, needed))
-        size = jnp.where(sharp, jnp.maximum(jnp.maximum(size, needed), 2 * BAND), size)
-        return Filter(size, sharp, step / unit)
+        size = jnp.where(sharp, jnp.maximum(jnp.maximum(size, coarse * needed), 2 * BAND), size)
+        return Filter(size, sharp, step / unit), unit, jnp.where(folds, steps, 0).astype(int)
+
+    def to_grow(self, found: Inversion) -> Array:
+        """The sums whose further draws would cut the variance most for their work."""
+        work, is_coarse = self.work, np.arange(3) == COARSE
+        fine, coarse = found.by_level**2
+        pays = coarse * (work[FINE] + work[CONTROL]) > fine * work[COARSE]
+        pays |= self.sweep.stop[COARSE] <= self.sweep.stop[FINE]
+        return is_coarse == (pays & self.sweep.has_two_levels)
+
+    def further(self, factors: Array) -> "Plan":
+        """With the draws of each sum multiplied by its factor."""
+        stop = self.sweep.stop * factors
+        return self._replace(sweep=self.sweep._replace(start=self.sweep.stop, stop=stop))
 
     def reaches(self, place: Array) -> Array:
         """Whether the series can be trusted at a quantile of `place` times the threshold."""

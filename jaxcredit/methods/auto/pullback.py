@@ -6,15 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.losses.base import Economy
 from jaxcredit.measures.queries import Query
-from jaxcredit.methods.auto.adjoint import pull_draws, view_for
-from jaxcredit.methods.auto.budget import MOST_FREQUENCIES, REPLICATES
+from jaxcredit.methods.auto.adjoint import Batch, pull_draws, view_for
+from jaxcredit.methods.auto.budget import MOST_FREQUENCIES
 from jaxcredit.methods.auto.cumulants import Cotangents, SmallRows
-from jaxcredit.methods.auto.inversion import Filter, Spectrum
+from jaxcredit.methods.auto.inversion import TAPER, Filter, Spectrum
+from jaxcredit.methods.auto.layout import BAND, BATCH
 from jaxcredit.methods.auto.measure import Inversion
-from jaxcredit.methods.auto.sweep import Sweep
-from jaxcredit.methods.auto.transform import BAND, Transform, batch_seed, frequencies
+from jaxcredit.methods.auto.sweep import COARSE, FINE, Sweep
+from jaxcredit.methods.auto.transform import Transform, frequencies
 from jaxcredit.methods.auto.units import in_units, pull_units
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
@@ -38,7 +38,10 @@ class Solved(NamedTuple):
 
 @stage
 def spectral_gradient(query: Query, state: Solved) -> tuple[Spectrum, Array]:
-    """The measure's derivative in the spectrum, and the deviations of the contributions' total."""
+    """The measure's derivative in the spectrum, and the deviations of the contributions' total.
+
+    The derivative in the transform has a second row, for its slope in the place of reading.
+    """
     query, found = query.in_units(state.sweep.unit), state.found
     by_tail, by_stop_loss = query.weights(found.point)
     by_tail += jnp.where(query.at_level, 0.0, by_stop_loss * (found.place - query.argument))
@@ -49,6 +52,12 @@ def spectral_gradient(query: Query, state: Solved) -> tuple[Spectrum, Array]:
     by_tail = jnp.where(is_zero, by_stop_loss * found.place, by_tail)
     tail, stop_loss = state.filter.series(MOST_FREQUENCIES).kernels(found.place)
     kernel = add(scaled(tail, by_tail + 0j), scaled(stop_loss, by_stop_loss + 0j))
+    both = jnp.stack(
+        [kernel.transform, kernel.transform * frequencies(np.arange(MOST_FREQUENCIES))]
+    )
+    source, mirrored = state.sweep.folded()
+    both = jnp.zeros_like(both).at[:, source].add(jnp.where(mirrored[None], both.conj(), both))
+    kernel = kernel._replace(transform=both)
     # A quantile's linear replicates overstate its noise inside an atom and understate it between.
     noise = deviations_of(found.deviations)
     deviations = jnp.append(noise * ratio(found.noise, jnp.linalg.norm(noise)), found.bias)
@@ -61,30 +70,38 @@ def pull_tail(
 ) -> Pullback:
     """Carry that derivative, the `kernel`, back through the draws that solved the query."""
     sweep, view = state.sweep, view_for(exposures_only)
-    transform = Transform.of(in_units(book, sweep.unit), state.rest)
+    transform = Transform.of(in_units(book.problem, sweep.unit), state.rest)
+    # A sample's derivative would burden the few rows in it with the noise of all, so it is left out.
+    fine = jnp.where(sweep.stop[FINE] > 0, jnp.maximum(sweep.stop[FINE], BATCH), 0)
+    coarse = jnp.where(sweep.sampled, fine, jnp.maximum(sweep.stop[COARSE], fine))
 
-    def integrand(at: Any, economy: Economy, weights: Array, cumulants: Array, totals: Any) -> Any:
-        replicate, seed = at[0], batch_seed(sweep.scrambles[at[0]], at[1])
+    def integrand(batch: Batch, totals: Cotangents) -> Any:
+        economy, seeds, cumulants = batch.economy, batch.seeds, batch.cumulants
         # Each replicate is read at its own quantile, so that the scatter covers the quantile's.
-        move = state.found.moves[replicate].astype(complex)
+        move = state.found.moves[batch.replicate].astype(complex)
+        of_fine, of_coarse = batch.shares(fine), batch.shares(coarse)
 
         def band(k: Array, carry: tuple[Cotangents, Array, Array]) -> tuple[Any, ...]:
-            totals, by_cumulants, values = carry
+            totals, by_cumulants, by_weights = carry
             s = frequencies(k + np.arange(BAND))
-            conditional, mean = transform.band(economy, cumulants, s, seed)
-            terms = (lax.dynamic_slice_in_dim(kernel.transform, k, BAND) * (1 + move * s))[:, None]
-            by_mean = jnp.where(k == 0, kernel.mean.real, 0.0)
-            by_log = -terms * conditional * weights.astype(complex)[None]
-            cotangents = by_log, by_mean * weights
-            totals, more = transform.pull_band(economy, s, seed, cotangents, totals, view)
-            values += jnp.sum((terms * (1 - conditional)).real, axis=0) + by_mean * mean
-            return totals, by_cumulants + more, values
+            conditional, mean = transform.band(economy, cumulants, s, seeds)
+            terms, slopes = lax.dynamic_slice_in_dim(kernel.transform, k, BAND, 1)
+            shares = of_fine[None] + jnp.outer(jnp.where(k == 0, TAPER, 0.0), of_coarse - of_fine)
+            terms = (terms + move * slopes)[:, None] * shares.astype(complex)
+            by_mean = jnp.where(k == 0, kernel.mean.real, 0.0) * of_coarse
+            by_log = -terms * conditional * batch.weights.astype(complex)[None]
+            cotangents = by_log, by_mean * batch.weights
+            totals, more = transform.pull_band(economy, s, seeds, cotangents, totals, view)
+            by_weights += jnp.sum((terms * (1 - conditional)).real, axis=0) + by_mean * mean
+            return totals, by_cumulants + more, by_weights
 
-        start = totals, jnp.zeros_like(cumulants), jnp.zeros_like(weights)
-        return Span(0, sweep.size.astype(int), BAND).fold(band, start)
+        start = totals, jnp.zeros_like(cumulants), jnp.zeros_like(batch.weights)
+        size = jnp.where(batch.index[0] < fine, sweep.size.astype(int), BAND)
+        return Span(0, size, BAND).fold(band, start)
 
-    nodes = sweep.mixture, sweep.scrambles, sweep.stop // REPLICATES
-    pulled = pull_draws(transform.problem, state.rest, *nodes, integrand, exposures_only)
+    pulled = pull_draws(
+        transform.problem, state.rest, sweep.draws, coarse, integrand, exposures_only
+    )
     return _in_book_units(book, query, state, *pulled)
 
 

@@ -13,6 +13,8 @@ class AutoReport(NamedTuple):
     exact_rows: Any
     other_rows: Any
     tabulated: Any
+    # The draws that took every row and frequency.
+    fine_draws: Any
     lattice_step: Any
     # The part of the error that another key would not change.
     bias: Any
@@ -33,4 +35,5 @@ class AutoReport(NamedTuple):
                 parts.append(f"{self.other_rows:,} rows by cumulants {route}")
             law = ", ".join(parts)
         shifts = f"{self.shifts} mean shift{'s' * (self.shifts != 1)}"
-        return f"Auto: {law}; {self.draws:,} Sobol factor draws around {shifts}"
+        fine = f", {self.fine_draws:,} of them in full detail" * (self.fine_draws < self.draws)
+        return f"Auto: {law}; {self.draws:,} Sobol factor draws around {shifts}{fine}"

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcredit.losses.base import ConditionalLoss, Economy
-from jaxcredit.models.base import Loans
+from jaxcredit.models.base import Loans, Problem
 from jaxcredit.models.sorted_book import GROUPED_FROM
 from jaxcredit.numerics.blocks import Span, add_to_block, block_of, choose
 from jaxcredit.numerics.errors import deviations_of
@@ -29,7 +29,7 @@ _STEP = _GRID[1] - _GRID[0]
 _STENCIL = 6
 # Up to this steepness (rho of 0.6) interpolation errs by less than 1e-4 of a conditional PD
 # above 0.1%.
-STEEPEST = 1.25
+_STEEPEST = 1.25
 # A bound on what that does to a sum over the factors, relative to it.
 TABLE_ERROR = 1e-5
 # The largest of so many parts of the rows is tabulated anew when the threshold moves. The others'
@@ -51,7 +51,7 @@ class SectorTable(NamedTuple):
     unit: Array
 
     @classmethod
-    def empty(cls, sectors: int) -> "SectorTable":
+    def empty(cls, sectors: Any) -> "SectorTable":
         zeros = jnp.zeros((ORDER, sectors, len(_GRID)))
         return cls(zeros, zeros, jnp.zeros(()))
 
@@ -77,6 +77,16 @@ class SectorTable(NamedTuple):
         far = jnp.where(reused, self.far * scale[:, None, None], far)
         fresh = SectorTable(near + far, far, jnp.where(separate, unit, 0.0))
         return choose(kept, self, fresh)
+
+
+def has_table(problem: Problem) -> bool:
+    """Whether each row's conditional loss depends on the factor of its sector alone."""
+    return problem.factors.sector_count is not None and problem.loans.response.sector is not None
+
+
+def too_steep(loans: Loans) -> Array:
+    """The rows that the grid is too coarse for."""
+    return (loans.response.steepness > _STEEPEST) | (loans.marginal.steepness > _STEEPEST)
 
 
 def pull_table(

@@ -4,27 +4,27 @@ Rows come sorted by loss, largest first, and losses are in units of the threshol
 large rows enter by their exact factors, and the small ones by the cumulants κ of their sum:
 
     φ(s) = Π_large E[exp(-s · loss · Y)]^count · exp(Σ_j κ_j (-s)^j / j!).
+
+The very largest may enter together: see `decisive_rows.py`.
 """
 
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxcredit.losses.base import Economy, Noise, Pair
+from jaxcredit.methods.auto import decisive_rows
 from jaxcredit.methods.auto.cumulants import Cotangents, SmallRows
 from jaxcredit.methods.auto.sector_table import ORDER
 from jaxcredit.models.base import Loans, Problem
+from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import Span, block_of, pull_blocks
-from jaxcredit.numerics.variates import key_from, seed_of
 
 # Inversion wraps the tail beyond three units back onto the threshold, damped by exp(-2 DAMPING).
 DAMPING = 6.0
-# Frequencies are taken this many at a time. One band resolves a smooth law.
-BAND = 48
 # The number of exact rows is a multiple of this, and so of every kind's `rows_at_once`.
 _ROWS = 16
 # A row is large if |s| · loss is above this at the highest frequency. Below it, the series of six
@@ -43,26 +43,39 @@ class Transform(NamedTuple):
     Attributes:
         pools: In a book with counts, the positions of the rows that are taken one at a time and
             raised to their count. They are in order, and padded past the end.
+        decisive: The number of first rows that enter together; None in a short book.
     """
 
     problem: Problem
     rest: SmallRows
     pools: Array | None
+    decisive: Array | None
 
     @staticmethod
-    def exact_rows(loss: Array, rows: Array, size: Array) -> Array:
+    def exact_rows(book: SortedBook, size: Array) -> Array:
         """How many of the sorted rows are too large for cumulants, up to frequency `size`."""
+        loss, leading = book.problem.loans.loss, 0 if book.leading is None else book.leading
         place = jnp.arange(1, len(loss) + 1)
-        large = jnp.max(jnp.where(loss * (math.pi * size) > _SERIES_BOUND, place, 0))
-        return jnp.minimum(-(-large // _ROWS) * _ROWS, rows)
+        large = jnp.max(jnp.where(loss * (math.pi * size) > _SERIES_BOUND, place, leading))
+        return jnp.minimum(-(-large // _ROWS) * _ROWS, book.rows)
 
     @classmethod
     def of(cls, problem: Problem, rest: SmallRows) -> "Transform":
         """The transform in which every row before `rest` is exact."""
-        if (count := problem.loans.counts) is None:
-            return cls(problem, rest, None)
-        alone = (count != 1) | (problem.loans.marginal.rows_at_once == 1)
-        return cls(problem, rest, jnp.nonzero(alone, size=len(count), fill_value=len(count))[0])
+        loans, decisive = problem.loans, decisive_rows.count(problem.loans, rest.start)
+        if (count := loans.counts) is None:
+            return cls(problem, rest, None, decisive)
+        alone = (count != 1) | (loans.marginal.rows_at_once == 1)
+        if decisive is not None:
+            alone &= np.arange(len(count)) >= decisive
+        pools = jnp.nonzero(alone, size=len(count), fill_value=len(count))[0]
+        return cls(problem, rest, pools, decisive)
+
+    @property
+    def _singles(self) -> Span:
+        """The rows that have a factor of their own."""
+        first = 0 if self.decisive is None else self.decisive
+        return Span(first, self.exact, self.problem.loans.marginal.rows_at_once)
 
     @property
     def exact(self) -> Array:
@@ -105,8 +118,10 @@ class Transform(NamedTuple):
             return product, carry[1] + (pool.number * pool.loss) @ means
 
         carry = transform, cumulants[0]
+        if self.decisive is not None:
+            carry = decisive_rows.multiply(loans, self.decisive, economy, s, *carry)
         if pools is None or at_once > 1:
-            carry = Span(0, self.exact, at_once).fold(times_block, carry)
+            carry = self._singles.fold(times_block, carry)
         if pools is None:
             return carry
         return lax.fori_loop(0, jnp.sum(pools < self.exact), times_pool, carry)
@@ -127,11 +142,12 @@ class Transform(NamedTuple):
             terms = block.given(economy).transform_terms(block.loss, s, noise, by_log, by_mean)
             return block.number @ terms
 
-        span = Span(0, self.exact, loans.marginal.rows_at_once)
-        by_loans, by_economy = pull_blocks(term, span, loans, economy, 1.0, totals[:2])
+        sums = pull_blocks(term, self._singles, loans, economy, 1.0, totals[:2])
+        if self.decisive is not None:
+            sums = decisive_rows.pull(loans, self.decisive, economy, s, by, sums, view)
         series = _series(s)
         by_cumulants = series.real.T @ by_log.real - series.imag.T @ by_log.imag
-        return Cotangents(by_loans, by_economy, totals.table), by_cumulants.at[0].add(by_mean)
+        return Cotangents(*sums, totals.table), by_cumulants.at[0].add(by_mean)
 
 
 def _times_power(product: Array, base: Array, exponent: Array) -> Array:
@@ -147,9 +163,3 @@ def _times_power(product: Array, base: Array, exponent: Array) -> Array:
 def _series(s: Array) -> Array:
     """(-s)^j / j!, frequencies by orders."""
     return jnp.stack([(-s) ** j / math.factorial(j) for j in range(1, ORDER + 1)], axis=1)
-
-
-def batch_seed(scramble: Array, batch: Array) -> Array:
-    """The seed of `Noise` for one batch of draws, from the random words of their scramble."""
-    key = key_from(scramble[:2, 0, 0])
-    return seed_of(jax.random.fold_in(key, batch))

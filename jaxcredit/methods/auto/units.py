@@ -19,10 +19,10 @@ def _cap(loans: Loans) -> Array:
     return LOSS_CAP / lax.stop_gradient(loans.least_severity)
 
 
-def in_units(book: SortedBook, unit: Array) -> Problem:
+def in_units(problem: Problem, unit: Array) -> Problem:
     """The problem with losses divided by `unit`, and capped."""
-    loans = book.problem.loans
-    return book.problem.with_loans(loss=jnp.minimum(loans.loss / unit, _cap(loans)))
+    loans = problem.loans
+    return problem.with_loans(loss=jnp.minimum(loans.loss / unit, _cap(loans)))
 
 
 def excess(loans: Loans, unit: Array) -> Array:

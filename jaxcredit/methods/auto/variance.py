@@ -3,14 +3,16 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcredit.losses.base import Economy
 from jaxcredit.measures.queries import Point
-from jaxcredit.methods.auto.adjoint import pull_draws
+from jaxcredit.methods.auto.adjoint import Batch, pull_draws
 from jaxcredit.methods.auto.base import SobolEstimator
-from jaxcredit.methods.auto.budget import REPLICATES, ROUND, draw_cost
-from jaxcredit.methods.auto.cumulants import BATCH, SmallRows
+from jaxcredit.methods.auto.budget import draw_cost
+from jaxcredit.methods.auto.cumulants import SmallRows
+from jaxcredit.methods.auto.draws import SobolDraws
+from jaxcredit.methods.auto.layout import BATCH, REPLICATES, Layout
 from jaxcredit.methods.auto.report import AutoReport
 from jaxcredit.methods.auto.sector_table import TABLE_ERROR
 from jaxcredit.models.sorted_book import SortedBook
@@ -18,18 +20,19 @@ from jaxcredit.numerics.blocks import ratio
 from jaxcredit.numerics.errors import deviations_of
 from jaxcredit.numerics.sobol import scrambles
 from jaxcredit.proposals.guesses import square_deviation, variance_proposal
-from jaxcredit.proposals.mixture import Mixture
 from jaxcredit.runtime.stage import hot_method, staged_method
 from jaxcredit.runtime.tracing import pytree
 from jaxcredit.solve.contract import Pullback, Round, TailEstimate
 
+# One figure is asked for, and this much work on it goes unnoticed.
+_CHEAP_WORK = 1e9
+
 
 class VariancePlan(NamedTuple):
-    """Batches `start` to `stop` of each replicate, and the sums over those before."""
+    """Draws `start` to `stop` of each replicate, and the sums over those before."""
 
     threshold: Array
-    mixture: Mixture
-    scrambles: Array
+    draws: SobolDraws
     start: Array
     stop: Array
     sums: tuple[Array, SmallRows]
@@ -44,41 +47,46 @@ class IntegratedVariance(SobolEstimator):
         words = scrambles(key, REPLICATES + 1, book.problem.factors.dimension)
         mixture = variance_proposal(book.problem, words[-1])
         sums = jnp.zeros(REPLICATES), SmallRows.empty(book.problem)
-        batches = jnp.array(0), query.active.astype(int)
-        return VariancePlan(query.argument, mixture, words, *batches, sums)
+        ends = jnp.array(0), query.active * BATCH
+        return VariancePlan(query.argument, SobolDraws(mixture, words), *ends, sums)
 
     def evaluate(self, book: SortedBook, query: Any, plan: VariancePlan) -> tuple[Array, SmallRows]:
         problem, (sums, rest) = book.problem, plan.sums
         rest = SmallRows.of(problem, jnp.array(0), book.rows, reuse=(plan.start > 0, rest))
 
-        def add_batch(i: Array, sums: Array) -> Array:
-            batch, r = jnp.divmod(i, REPLICATES)
-            index = batch * BATCH + jnp.arange(BATCH)
-            nodes = plan.mixture.nodes(problem.factors, plan.scrambles[r], index)
-            economy, weights = nodes.states(problem.factors)
-            squares = square_deviation(problem, *rest.at(problem, economy, BATCH)[:2])
-            return sums.at[r].add(weights @ squares)
+        width = Layout.of(problem.loans).draws
+        each, (row, replicate) = width // REPLICATES, np.divmod(np.arange(width), REPLICATES)
 
-        batches = plan.start * REPLICATES, plan.stop * REPLICATES
-        return problem.loans.machine.share_out(*batches, add_batch, sums), rest
+        def add_batch(i: Array, sums: Array) -> Array:
+            index = plan.start + i * each + row
+            nodes = plan.draws.at(problem.factors, jnp.asarray(replicate), index)[0]
+            economy, weights = nodes.states(problem.factors)
+            squares = square_deviation(problem, *rest.at(problem, economy)[:2])
+            return sums + jnp.where(index < plan.stop, weights * squares, 0).reshape(each, -1).sum(
+                0
+            )
+
+        batches = -((plan.start - plan.stop) // each)
+        return problem.loans.machine.share_out(0, batches, add_batch, sums), rest
 
     def read(self, book: SortedBook, query: Any, plan: Any, evaluation: Any) -> TailEstimate:
         (sums, rest), none = evaluation, jnp.zeros(())
-        variances = ratio(sums, 1.0 * plan.stop * BATCH)
+        variances = ratio(sums, 1.0 * plan.stop)
         point = Point(plan.threshold, none, variances.mean(), none)
         value, deviations = query.value(point), query.weights(point)[1] * deviations_of(variances)
         bias = jnp.where(rest.tabulated, TABLE_ERROR * value, 0.0)
-        choices = 0, 0, 0, book.rows, rest.tabulated, 0, bias * book.currency
-        report = AutoReport(plan.stop * ROUND, plan.mixture.shifts, *choices)
+        draws = plan.stop * REPLICATES
+        choices = 0, 0, 0, book.rows, rest.tabulated, draws, 0, bias * book.currency
+        report = AutoReport(draws, plan.draws.mixture.shifts, *choices)
         state, tolerance = (plan, rest, deviations), self.budget.rtol * value
         return TailEstimate(point, jnp.linalg.norm(deviations), state, report, bias, tolerance)
 
     def refine(self, book: SortedBook, query: Any, last: Round, threshold: Any) -> tuple[Any, Any]:
         plan, evaluation, estimate = last
         noise = ratio(estimate.noise, query.value(estimate.point))
-        cost = draw_cost(book.problem, evaluation[1], plan.mixture)
-        more = self.budget.wants_more(noise, plan.stop, cost, jnp.array(True))
-        return plan._replace(start=plan.stop, stop=2 * plan.stop, sums=evaluation), more
+        work = REPLICATES * plan.stop * draw_cost(book.problem, evaluation[1], plan.draws.mixture)
+        factor = self.budget.growth(noise, plan.stop, work, work, _CHEAP_WORK)
+        return plan._replace(start=plan.stop, stop=factor * plan.stop, sums=evaluation), factor > 1
 
     @hot_method
     def pullback(
@@ -88,17 +96,12 @@ class IntegratedVariance(SobolEstimator):
         slope = query.weights(estimate.point)[1]
 
         # The variance is stationary in the mean about which it is taken, so that stays fixed.
-        def integrand(
-            _: Any, economy: Economy, weights: Array, cumulants: Array, totals: Any
-        ) -> Any:
-            by_moments = slope * jnp.stack([2 * (cumulants[0] - plan.threshold) * weights, weights])
-            by_cumulants = jnp.zeros_like(cumulants).at[:2].set(by_moments)
-            return (
-                totals,
-                by_cumulants,
-                slope * square_deviation(problem, cumulants[0], cumulants[1]),
-            )
+        def integrand(batch: Batch, totals: Any) -> Any:
+            (mean, variance, *_), shares = batch.cumulants, slope * batch.shares(plan.stop)
+            weights = shares * batch.weights
+            by_moments = jnp.stack([2 * (mean - plan.threshold) * weights, weights])
+            by_cumulants = jnp.zeros_like(batch.cumulants).at[:2].set(by_moments)
+            return totals, by_cumulants, shares * square_deviation(problem, mean, variance)
 
-        draws = plan.mixture, plan.scrambles, plan.stop
-        pulled = pull_draws(problem, rest, *draws, integrand, exposures_only)
+        pulled = pull_draws(problem, rest, plan.draws, plan.stop, integrand, exposures_only)
         return Pullback(*pulled, jnp.append(totals, 0.0))
