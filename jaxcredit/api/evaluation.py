@@ -75,7 +75,8 @@ def bind(book: Portfolio, model: Model, method: Method = AUTO) -> tuple[Problem,
         raise ValueError(f"method is {method!r}: give one such as Auto() or MonteCarlo()")
     binder = _hot_bind if model._binds_slowly else _bind
     model = model._suited_to(book)
-    problem, valid = binder(method._padding(model).apply(arrays_of(book)), model)
+    arrays = arrays_of(book)
+    problem, valid = binder(method._padding(arrays, model).apply(arrays), model)
     if (known := concrete(valid)) is not None and not known:
         # The book came from a pytree operation, past its constructor. Let that name the fault.
         book.replace()

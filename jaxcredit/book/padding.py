@@ -16,10 +16,9 @@ from jaxcredit.runtime.tracing import is_traced
 
 # Sizes are rounded up to this many binary digits, which adds an eighth at most.
 _DIGITS = 4
-# Each factor costs time in every draw, so factors are only padded to 4, or to a multiple of 8.
-_FEW_FACTORS, _FACTOR_STEP = 4, 8
-# Beyond a method's least length, lengths are multiples of so many times that.
-_GROWTH = 4
+# Each factor costs time in every draw, so the widths lie close together. In a book of few rows the
+# wait is for the compiler, and fewer widths are better.
+FEW_ROWS, _WIDTHS, _FEW_WIDTHS = 64, (4, 8), (8, 32)
 
 
 def rounded_up(size: int, least_step: int = 1) -> int:
@@ -32,24 +31,24 @@ class Padding(NamedTuple):
     """How far a method can pad a book at little cost.
 
     Attributes:
-        least_rows: Every book gets this many, if the method's loops stop at the last real row.
+        lengths: Those to which short books are padded, if the method's loops stop at the last real
+            row. Longer books are padded to a multiple of the last.
         factors: Whether the factors are padded too.
     """
 
-    least_rows: int = 0
+    lengths: tuple[int, ...] = (1,)
     factors: bool = False
 
     def length(self, rows: int) -> int:
         """The padded number of rows."""
-        if rows <= self.least_rows:
-            return self.least_rows
-        return rounded_up(rows, _GROWTH * self.least_rows)
+        return next((x for x in self.lengths if x >= rows), rounded_up(rows, self.lengths[-1]))
 
-    def width(self, factors: int) -> int:
+    def width(self, factors: int, rows: int) -> int:
         """The padded number of factors."""
         if not self.factors or factors == 1:
             return factors
-        return _FEW_FACTORS if factors <= _FEW_FACTORS else rounded_up(factors, _FACTOR_STEP)
+        widths = _FEW_WIDTHS if rows <= FEW_ROWS else _WIDTHS
+        return next((x for x in widths if x >= factors), rounded_up(factors, _WIDTHS[1]))
 
     def apply(self, book: Arrays) -> Arrays:
         """The padded book. Its first rows and factors are the real ones."""
@@ -65,9 +64,9 @@ class Padding(NamedTuple):
             changes["borrowers"] = padded_borrowers(book.borrowers, rows + more)
         if (loadings := changes["loadings"]) is not None:
             factors = loadings.shape[1]
-            changes["loadings"] = extended(loadings, 0, self.width(factors) - factors)
+            changes["loadings"] = extended(loadings, 0, self.width(factors, rows) - factors)
         if (matrix := book.correlation) is not None:
-            factors, width = len(matrix), self.width(len(matrix))
+            factors, width = len(matrix), self.width(len(matrix), rows)
             matrix = extended(matrix, width - factors, width - factors)
             changes["correlation"] = matrix + np.diag(1.0 * (np.arange(width) >= factors))
         return book._replace(**changes)

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxcredit.book.checks import choice
 from jaxcredit.book.padding import Padding
+from jaxcredit.book.portfolio import Arrays
 from jaxcredit.measures.estimate import Estimate
 from jaxcredit.measures.loss_functions import Shortfall
 from jaxcredit.measures.queries import StandardDeviation
@@ -53,7 +54,7 @@ class Method(abc.ABC):
         if self.memory is not None:
             object.__setattr__(self, "memory", as_bytes(self.memory))
 
-    def _padding(self, model: Model) -> Padding:
+    def _padding(self, book: Arrays, model: Model) -> Padding:
         """How far a book is padded for it, before the model binds it."""
         return Padding()
 

@@ -71,7 +71,11 @@ def first_guess(
     shifts = mean_shift.find_shifts(*capped, starts, jnp.maximum(radius, 1.0))
     stressed = mean_shift.stressed_loss(sample, radius * shifts.direction).max()
     unit = jnp.where(query.at_level, jnp.maximum(stressed, book.smallest_loss), loss)
-    return mean_shift.first_mixture(book.problem, sample, shifts, _poisson_tail(unit)), unit
+
+    def excess(mean: Array, variance: Array) -> Array:
+        return jnp.log(jnp.maximum(mean - unit, 0.0) + variance / mean)
+
+    return mean_shift.first_mixture(book.problem, sample, shifts, _poisson_tail(unit), excess), unit
 
 
 def _capped(problem: Problem, cap: Array) -> Problem:

@@ -104,8 +104,18 @@ def starting_directions(sample: Problem) -> Array:
 
 def best_radii(sample: Problem, direction: Array, score: Score) -> tuple[Array, Array]:
     """Along each direction, where the integrand times the normal density peaks, and its log."""
+    return _peaks(score(*_along(sample, direction)))
+
+
+def _along(sample: Problem, direction: Array) -> tuple[Array, Array]:
+    """The conditional moments, directions by `_RADII`."""
     z = (direction[:, None] * _RADII[None, :, None]).reshape(-1, direction.shape[1])
-    height = score(*conditional_moments(sample, z)).reshape(-1, len(_RADII)) - _RADII[None] ** 2 / 2
+    mean, variance = conditional_moments(sample, z)
+    return mean.reshape(-1, len(_RADII)), variance.reshape(-1, len(_RADII))
+
+
+def _peaks(scores: Array) -> tuple[Array, Array]:
+    height = scores - _RADII[None] ** 2 / 2
     return jnp.asarray(_RADII)[jnp.argmax(height, axis=1)], height.max(axis=1)
 
 
@@ -122,9 +132,20 @@ def find_shifts(problem: Problem, sample: Problem, starts: Array, radius: Array)
     return Directions(jnp.where(is_maximum[:, None], found, starts), is_maximum, is_backup)
 
 
-def first_mixture(problem: Problem, sample: Problem, shifts: Directions, score: Score) -> Mixture:
-    """A broad proposal on these directions, for a pilot sample to refit."""
-    location, height = best_radii(sample, shifts.direction, score)
+def first_mixture(
+    problem: Problem, sample: Problem, shifts: Directions, score: Score, payoff: Score | None = None
+) -> Mixture:
+    """A broad proposal on these directions, for a pilot sample to refit.
+
+    With `payoff`, the log of a further factor in the integrand, each backup goes where the squared
+    integrand peaks. That is where the other components would leave most variance.
+    """
+    moments = _along(sample, shifts.direction)
+    location, height = _peaks(scores := score(*moments))
+    if payoff is not None:
+        location = jnp.where(
+            shifts.is_maximum, location, _peaks(2 * (scores + payoff(*moments)))[0]
+        )
     height = jnp.where(shifts.is_maximum | shifts.is_backup, height, -jnp.inf)
     height = height - height.max()
     likely = (height > -_NEGLIGIBLE) | (jnp.arange(len(height)) == 0)

@@ -5,6 +5,7 @@ small. So a solver is cut into a few hot stages, which are optimised, and bookke
 are not. The results are the same either way.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -22,6 +23,8 @@ F = TypeVar("F")
 
 # With an input this large, even bookkeeping runs for longer than it takes to optimise.
 _LARGE = 2**17
+# An array of at most this size is copied as quickly as it is passed on.
+_SMALL = 64
 # Kernels last tens of microseconds: splitting them over threads burns CPU time and gains nothing.
 _SERIAL = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
 # XLA stops at 256 bits even where the processor has more.
@@ -33,6 +36,14 @@ _echo = jax.jit(lambda x: x)
 def is_eager(tree: Any = None) -> bool:
     """Whether no transformation is tracing `tree`, and no `jit` is tracing the caller."""
     return not is_traced(tree) and not is_traced(_echo(0.0))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Unchanged:
+    """Stands for a result that is one of the arguments, which a program would otherwise copy."""
+
+    position: int
 
 
 class Stage(Generic[P, R]):
@@ -52,7 +63,13 @@ class Stage(Generic[P, R]):
         if not is_eager(arguments) or _needs_jit():
             with explaining_shard_map():
                 return _inlined(self._body, tuple(static.items()))(*arguments)
-        return self._program(arguments, tuple(static.items())).result()(*arguments)
+        result = self._program(arguments, tuple(static.items())).result()(*arguments)
+        given = jax.tree.leaves(arguments)
+
+        def restored(x: Any) -> Any:
+            return given[x.position] if isinstance(x, _Unchanged) else x
+
+        return jax.tree.map(restored, result, is_leaf=lambda x: isinstance(x, _Unchanged))
 
     def __get__(self, instance: Any, owner: Any = None) -> Any:
         return self if instance is None else functools.partial(self, instance)
@@ -104,8 +121,15 @@ programs.on_forgetting.append(_inlined.cache_clear)
 
 def _jitted(function: Callable[..., Any], static: tuple[Any, ...], hot: bool | None) -> Any:
     def run(*arguments: Any) -> Any:
-        # A weakly typed result would make the stage that takes it compile a second time.
-        return jax.tree.map(_strongly_typed, function(*arguments, **dict(static)))
+        given = {} if hot is None else {id(x): i for i, x in enumerate(jax.tree.leaves(arguments))}
+
+        def result(x: Any) -> Any:
+            # A weakly typed result would make the stage that takes it compile a second time.
+            typed = _strongly_typed(x)
+            is_kept = typed is x and id(x) in given and x.size > _SMALL
+            return _Unchanged(given[id(x)]) if is_kept else typed
+
+        return jax.tree.map(result, function(*arguments, **dict(static)))
 
     run.__name__ = function.__name__
     if hot is None or jax.default_backend() != "cpu":

@@ -18,7 +18,7 @@ from jaxcredit.models.base import Problem
 from jaxcredit.numerics.blocks import is_float
 from jaxcredit.runtime.stage import stage
 from jaxcredit.solve.allocation import Gradient, differentiate_all
-from jaxcredit.solve.contract import Estimator
+from jaxcredit.solve.contract import Estimator, before_a_pullback
 from jaxcredit.solve.driver import Arranged, Solution, solve_all
 
 
@@ -59,7 +59,8 @@ def solve_with_gradient(
     The gradient is the pullback of `puller`: the estimator itself, or one that differs in no more.
     """
     arranged = Arranged.of(estimator, problem, queries)
-    solution = solve_all(estimator, arranged, key)
+    with before_a_pullback(exposures_only):
+        solution = solve_all(estimator, arranged, key)
     return solution, differentiate_all(puller, arranged, solution, exposures_only)
 
 

@@ -14,6 +14,9 @@ status and converts units, and `solve/allocation.py` makes contributions of the 
 """
 
 import abc
+import contextlib
+import contextvars
+from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -35,6 +38,8 @@ from jaxcredit.solve.quantile import QuantileStep, newton_step
 _BESIDE_AN_ATOM = 1e-9
 # A Newton step lands on a quantile if it starts this close, in log odds and in relative size.
 CLOSE_ENOUGH = 3e-5
+
+_pullback = contextvars.ContextVar[bool | None]("pullback", default=None)
 
 
 class TailEstimate(NamedTuple):
@@ -190,6 +195,21 @@ class Estimator(abc.ABC):
         each = jax.vmap(lambda unit: pull(unit)[0].loans.loss)(jnp.eye(count))
         totals = jnp.where(query.at_level | query.splits_mean, deviations_of(values), 0.0)
         return Pullback(gradient, deviations_of(each), totals)
+
+
+@contextlib.contextmanager
+def before_a_pullback(exposures_only: bool) -> Iterator[None]:
+    """Tell `expected_pullback` that the solves within will be differentiated."""
+    token = _pullback.set(exposures_only)
+    try:
+        yield
+    finally:
+        _pullback.reset(token)
+
+
+def expected_pullback() -> bool | None:
+    """The `exposures_only` of the pullback that will follow, if any, so that it can be compiled."""
+    return _pullback.get()
 
 
 def _combined(weights: tuple[Any, Any], replicates: Point) -> Array:

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcredit.losses.base import Economy
-from jaxcredit.methods.auto.cumulants import Cotangents, SmallRows
+from jaxcredit.methods.auto.cumulants import Cotangents
 from jaxcredit.methods.auto.draws import SobolDraws
 from jaxcredit.methods.auto.layout import BATCH, REPLICATES
 from jaxcredit.methods.auto.sector_table import pull_table
+from jaxcredit.methods.auto.transform import Transform
 from jaxcredit.models.base import Loans, Problem
 from jaxcredit.numerics.blocks import add, scaled, zeros_like
 from jaxcredit.numerics.errors import deviation_scale
@@ -46,8 +47,7 @@ def view_for(exposures_only: bool) -> Callable[[Loans, Economy], tuple[Loans, Ec
 
 
 def pull_draws(
-    problem: Problem,
-    rest: SmallRows,
+    rows: Transform,
     draws: SobolDraws,
     count: Array,
     integrand: Integrand,
@@ -57,7 +57,7 @@ def pull_draws(
 
     The deviations have a spare row of zeros, for a source of error that only moves their total.
     """
-    view = view_for(exposures_only)
+    view, problem, rest = view_for(exposures_only), rows.problem, rows.rest
     batches = -(-count // BATCH)
 
     def replicate(r: Array, sums: tuple[Problem, Any]) -> tuple[Problem, Any]:
@@ -66,10 +66,10 @@ def pull_draws(
             index = i * BATCH + jnp.arange(BATCH)
             nodes, seeds = draws.at(problem.factors, r[None], index)
             (economy, weights), pull_states = jax.vjp(nodes.states, problem.factors)
-            found = Batch(r, index, seeds, economy, weights, rest.at(problem, economy))
+            found = Batch(r, index, seeds, economy, weights, rows.cumulants(economy))
             totals = Cotangents(by_loans, zeros_like(economy), by_table)
             totals, by_cumulants, by_weights = integrand(found, totals)
-            totals = rest.pull(problem, economy, by_cumulants, totals, view)
+            totals = rows.pull_cumulants(economy, by_cumulants, totals, view)
             if not exposures_only:
                 by_factors = add(by_factors, pull_states((totals.economy, by_weights))[0])
             return Problem(totals.loans, by_factors), totals.table

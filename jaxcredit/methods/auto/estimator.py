@@ -1,6 +1,5 @@
 """`Auto` for the tail measures: more frequencies against bias, and more draws against noise."""
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,21 +9,23 @@ from jax import Array
 from jaxcredit.measures.queries import Kind, Query
 from jaxcredit.methods.auto import lattice_bias
 from jaxcredit.methods.auto.aims import shared_aims
+from jaxcredit.methods.auto.arrangement import arranged
 from jaxcredit.methods.auto.base import SobolEstimator
 from jaxcredit.methods.auto.budget import CHEAP_WORK, WORK_AMONG_ATOMS
 from jaxcredit.methods.auto.layout import REPLICATES
 from jaxcredit.methods.auto.measure import InversionSetup, invert
 from jaxcredit.methods.auto.pilot import first_plan
 from jaxcredit.methods.auto.plan import Plan, is_biased, more_frequencies
-from jaxcredit.methods.auto.pullback import Solved, pull_tail, spectral_gradient
+from jaxcredit.methods.auto.pullback import Solved, expect_pullback, pull_tail, spectral_gradient
 from jaxcredit.methods.auto.report import AutoReport
 from jaxcredit.methods.auto.sweep import FINE, TransformSums, add_draws
 from jaxcredit.methods.auto.units import excess
+from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import choose
 from jaxcredit.runtime.stage import is_eager
 from jaxcredit.runtime.tracing import pytree
-from jaxcredit.solve.contract import Pullback, Round, TailEstimate
+from jaxcredit.solve.contract import Pullback, Round, TailEstimate, expected_pullback
 from jaxcredit.solve.driver import expect_search
 from jaxcredit.solve.quantile import QuantileStep
 
@@ -43,11 +44,18 @@ class TransformInversion(SobolEstimator):
     fused = False
     most_moves = 16
 
+    def arrange(self, problem: Problem) -> tuple[SortedBook, Array]:
+        return arranged(problem)
+
     def aims(self, queries: Query) -> Query:
         return shared_aims(queries)
 
     def adapt(self, book: SortedBook, query: Query, key: Array) -> Plan:
-        expect = functools.partial(expect_search, self, book, query)
+        def expect(plan: Plan) -> None:
+            if (exposures_only := expected_pullback()) is not None:
+                expect_pullback(book, query, plan, exposures_only)
+            expect_search(self, book, query, plan, plan.sums)
+
         return first_plan(book, query, key, expect)
 
     def evaluate(self, book: SortedBook, query: Query, plan: Plan) -> TransformSums:

@@ -6,6 +6,7 @@ that loops take few steps. Results are the same in both layouts, up to rounding.
 
 from typing import NamedTuple
 
+from jaxcredit.book.padding import FEW_ROWS
 from jaxcredit.models.base import Loans
 from jaxcredit.models.sorted_book import GROUPED_FROM
 
@@ -21,6 +22,11 @@ SHORT_BOOK = 4096
 _LONGER = 4
 # On a GPU, the most draws in a batch: four rounds, as most estimates need one or two such batches.
 _WIDEST_BATCH = 8192
+
+
+def is_tiny(loans: Loans) -> bool:
+    """Whether all rows enter the transform exactly, which leaves far less to compile."""
+    return len(loans.loss) == FEW_ROWS and loans.counts is None
 
 
 class Layout(NamedTuple):

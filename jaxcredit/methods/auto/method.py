@@ -7,7 +7,8 @@ from typing import Any
 from jax import Array
 
 from jaxcredit.book.checks import RTOL, as_scalar, whole_number
-from jaxcredit.book.padding import Padding
+from jaxcredit.book.padding import FEW_ROWS, Padding
+from jaxcredit.book.portfolio import Arrays
 from jaxcredit.integrators.sampled import Sobol
 from jaxcredit.methods.auto.base import LEAST_LENGTH
 from jaxcredit.methods.auto.budget import DEFAULT_RTOL, ROUND, Budget
@@ -20,6 +21,10 @@ from jaxcredit.methods.shortfall_risk.exponential import ExponentialIntegral
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.runtime.tracing import settings_pytree
 from jaxcredit.solve.contract import Estimator
+
+# The padded lengths of books. Pools skip the first, at which every row is exact: a large pool's
+# power would lose digits. A model that is slow to bind a row gets less padding.
+_LENGTHS, _SLOW_LENGTHS = (FEW_ROWS, SHORT_BOOK, 4 * SHORT_BOOK), (LEAST_LENGTH, 4 * LEAST_LENGTH)
 
 
 @settings_pytree
@@ -62,11 +67,11 @@ class Auto(Method):
         most = self.max_evaluations
         return Budget(self.rtol, math.inf if most is None else 1.0 * most)
 
-    def _padding(self, model: Model) -> Padding:
+    def _padding(self, book: Arrays, model: Model) -> Padding:
         if model._has_closed_form:
             return Padding()
-        least = LEAST_LENGTH if model._binds_slowly else SHORT_BOOK
-        return Padding(least, model._takes_idle_factors)
+        lengths = _SLOW_LENGTHS if model._binds_slowly else _LENGTHS[book.count is not None :]
+        return Padding(lengths, model._takes_idle_factors)
 
     def _for_tail(self, problem: Problem) -> Estimator:
         if problem.factors.closed_form:

@@ -45,13 +45,13 @@ _RIPPLE = 1e-10
 
 
 def first_plan(book: SortedBook, query: Query, key: Array, expect: Any) -> Plan:
-    """The plan with its first round of draws made. `expect` is shown its shapes before the pilots."""
+    """The plan with its first round of draws made. `expect` is shown its shapes first."""
     # For a kind of loss that takes long, optimising the search for shifts pays.
     begin = _begin if book.problem.loans.marginal.relative_time == 1 else _hot_begin
     plan, sample = begin(book, query, key)
     add_draws.expect(book, plan.sample, plan.sweep, plan.sums)
+    expect(plan)
     _after_pilot.expect(book, query, sample, plan)
-    expect(plan, plan.sums)
 
     def run(state: tuple[Plan, Any]) -> tuple[Plan, Array]:
         plan = state[0]

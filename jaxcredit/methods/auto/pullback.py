@@ -6,13 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.measures.queries import Query
+from jaxcredit.measures.queries import Point, Query
 from jaxcredit.methods.auto.adjoint import Batch, pull_draws, view_for
 from jaxcredit.methods.auto.budget import MOST_FREQUENCIES
 from jaxcredit.methods.auto.cumulants import Cotangents, SmallRows
 from jaxcredit.methods.auto.inversion import TAPER, Filter, Spectrum
-from jaxcredit.methods.auto.layout import BAND, BATCH
+from jaxcredit.methods.auto.layout import BAND, BATCH, REPLICATES
 from jaxcredit.methods.auto.measure import Inversion
+from jaxcredit.methods.auto.plan import Plan
 from jaxcredit.methods.auto.sweep import COARSE, FINE, Sweep
 from jaxcredit.methods.auto.transform import Transform, frequencies
 from jaxcredit.methods.auto.units import in_units, pull_units
@@ -34,6 +35,17 @@ class Solved(NamedTuple):
     filter: Filter
     found: Inversion
     rest: SmallRows
+
+
+def expect_pullback(book: SortedBook, query: Query, plan: Plan, exposures_only: bool) -> None:
+    """Let `pull_tail` compile meanwhile, for a solution that will come from this plan."""
+    x: Any
+    each: Any
+    x, each = np.zeros(()), np.zeros(REPLICATES)
+    found = Inversion(Point(x, x, x, x), x, x, x, each, each, np.zeros(2), x, x)
+    state = Solved(plan.sweep, plan.filter, found, plan.sums.rest)
+    kernel = Spectrum(np.zeros((2, MOST_FREQUENCIES), complex), np.zeros((), complex))
+    pull_tail.expect(book, query, state, kernel, exposures_only=exposures_only)
 
 
 @stage
@@ -99,9 +111,7 @@ def pull_tail(
         size = jnp.where(batch.index[0] < fine, sweep.size.astype(int), BAND)
         return Span(0, size, BAND).fold(band, start)
 
-    pulled = pull_draws(
-        transform.problem, state.rest, sweep.draws, coarse, integrand, exposures_only
-    )
+    pulled = pull_draws(transform, sweep.draws, coarse, integrand, exposures_only)
     return _in_book_units(book, query, state, *pulled)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcredit.losses.base import ConditionalLoss, Economy
+from jaxcredit.methods.auto.layout import is_tiny
 from jaxcredit.models.base import Loans, Problem
 from jaxcredit.models.sorted_book import GROUPED_FROM
 from jaxcredit.numerics.blocks import Span, add_to_block, block_of, choose
@@ -80,8 +81,9 @@ class SectorTable(NamedTuple):
 
 
 def has_table(problem: Problem) -> bool:
-    """Whether each row's conditional loss depends on the factor of its sector alone."""
-    return problem.factors.sector_count is not None and problem.loans.response.sector is not None
+    """Whether each row's loss depends on its sector's factor alone, in a book that is not tiny."""
+    loans, sectors = problem.loans, problem.factors.sector_count
+    return sectors is not None and loans.response.sector is not None and not is_tiny(loans)
 
 
 def too_steep(loans: Loans) -> Array:

@@ -141,7 +141,7 @@ def add_draws(
         )
         economy, weights = nodes.states(problem.factors)
         weights = jnp.where(index < sweep.stop[level], weights, 0.0)
-        cumulants = rest.at(problem, economy, sample, sweep.sampled & (level != FINE))
+        cumulants = transform.cumulants(economy, sample, sweep.sampled & (level != FINE))
 
         def add_band(k: Array, carry: tuple[Array, Spectrum]) -> tuple[Array, Spectrum]:
             values, mean = transform.band(

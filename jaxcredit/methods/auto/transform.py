@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxcredit.losses.base import Economy, Noise, Pair
 from jaxcredit.methods.auto import decisive_rows
 from jaxcredit.methods.auto.cumulants import Cotangents, SmallRows
+from jaxcredit.methods.auto.layout import is_tiny
 from jaxcredit.methods.auto.sector_table import ORDER
 from jaxcredit.models.base import Loans, Problem
 from jaxcredit.models.sorted_book import SortedBook
@@ -54,6 +55,8 @@ class Transform(NamedTuple):
     @staticmethod
     def exact_rows(book: SortedBook, size: Array) -> Array:
         """How many of the sorted rows are too large for cumulants, up to frequency `size`."""
+        if is_tiny(book.problem.loans):
+            return book.rows
         loss, leading = book.problem.loans.loss, 0 if book.leading is None else book.leading
         place = jnp.arange(1, len(loss) + 1)
         large = jnp.max(jnp.where(loss * (math.pi * size) > _SERIES_BOUND, place, leading))
@@ -70,6 +73,20 @@ class Transform(NamedTuple):
             alone &= np.arange(len(count)) >= decisive
         pools = jnp.nonzero(alone, size=len(count), fill_value=len(count))[0]
         return cls(problem, rest, pools, decisive)
+
+    def cumulants(self, economy: Economy, *sample: Any) -> Array:
+        """Those of the small rows: see `SmallRows.at`."""
+        if is_tiny(self.problem.loans):
+            return jnp.zeros((ORDER, economy.factors.shape[1]))
+        return self.rest.at(self.problem, economy, *sample)
+
+    def pull_cumulants(
+        self, economy: Economy, by: Array, totals: Cotangents, view: Any
+    ) -> Cotangents:
+        """See `SmallRows.pull`."""
+        if is_tiny(self.problem.loans):
+            return totals
+        return self.rest.pull(self.problem, economy, by, totals, view)
 
     @property
     def _singles(self) -> Span:
@@ -90,13 +107,16 @@ class Transform(NamedTuple):
         `seed` is for kinds of loss that estimate their transform: see `Noise`.
         """
         loans = self.problem.loans
-        series = _series(s)
-        transform = lax.cond(
-            self.rest.stop > self.rest.start,
-            lambda: jnp.exp(lax.complex(series.real @ cumulants, series.imag @ cumulants)),
-            lambda: jnp.ones((len(s), cumulants.shape[1]), complex),
-        )
 
+        def of_rest() -> Array:
+            series = _series(s)
+            return jnp.exp(lax.complex(series.real @ cumulants, series.imag @ cumulants))
+
+        def ones() -> Array:
+            return jnp.ones((len(s), cumulants.shape[1]), complex)
+
+        has_rest = self.rest.stop > self.rest.start
+        transform = ones() if is_tiny(loans) else lax.cond(has_rest, of_rest, ones)
         at_once, pools = loans.marginal.rows_at_once, self.pools
 
         def factors(rows: Loans, loss: Array, first: Array) -> tuple[list[Array], Array]:

@@ -6,16 +6,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcredit.book.padding import rounded_up
 from jaxcredit.measures.queries import Point
 from jaxcredit.methods.auto.adjoint import Batch, pull_draws
-from jaxcredit.methods.auto.base import SobolEstimator
+from jaxcredit.methods.auto.base import LEAST_LENGTH, SobolEstimator
 from jaxcredit.methods.auto.budget import draw_cost
 from jaxcredit.methods.auto.cumulants import SmallRows
 from jaxcredit.methods.auto.draws import SobolDraws
 from jaxcredit.methods.auto.layout import BATCH, REPLICATES, Layout
 from jaxcredit.methods.auto.report import AutoReport
 from jaxcredit.methods.auto.sector_table import TABLE_ERROR
-from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.methods.auto.transform import Transform
+from jaxcredit.models.base import Problem
+from jaxcredit.models.sorted_book import SortedBook, sort_book
 from jaxcredit.numerics.blocks import ratio
 from jaxcredit.numerics.errors import deviations_of
 from jaxcredit.numerics.sobol import scrambles
@@ -41,6 +44,10 @@ class VariancePlan(NamedTuple):
 @pytree
 class IntegratedVariance(SobolEstimator):
     """Averages the conditional second moment over factor draws, which double as needed."""
+
+    def arrange(self, problem: Problem) -> tuple[SortedBook, Array]:
+        """All rows go by their moments, so no book is tiny and no row is put first."""
+        return sort_book(problem, length=rounded_up(len(problem.loans.loss), LEAST_LENGTH))
 
     @staged_method
     def adapt(self, book: SortedBook, query: Any, key: Array) -> VariancePlan:
@@ -103,5 +110,7 @@ class IntegratedVariance(SobolEstimator):
             by_cumulants = jnp.zeros_like(batch.cumulants).at[:2].set(by_moments)
             return totals, by_cumulants, shares * square_deviation(problem, mean, variance)
 
-        pulled = pull_draws(problem, rest, plan.draws, plan.stop, integrand, exposures_only)
+        pulled = pull_draws(
+            Transform(problem, rest, None, None), plan.draws, plan.stop, integrand, exposures_only
+        )
         return Pullback(*pulled, jnp.append(totals, 0.0))
