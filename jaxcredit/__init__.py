@@ -31,6 +31,7 @@ try:
         tail_probability,
         value_at_risk,
     )
+    from jaxcredit.api.risk_measures import RiskMeasures, risk_measures
     from jaxcredit.book.correlation import repair_correlation
     from jaxcredit.book.portfolio import Portfolio
     from jaxcredit.measures.estimate import (
@@ -178,6 +179,7 @@ __all__ = [
     "ProbitLGD",
     "PykhtinLGD",
     "Random",
+    "RiskMeasures",
     "Saddlepoint",
     "SaddlepointLaw",
     "Scenarios",
@@ -219,6 +221,7 @@ __all__ = [
     "read_transitions",
     "reduce_factors",
     "repair_correlation",
+    "risk_measures",
     "sample_scenarios",
     "shortfall_risk",
     "standard_deviation",

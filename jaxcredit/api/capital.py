@@ -8,9 +8,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcredit.api.assembly import padded_loans
 from jaxcredit.api.contributions import es_contributions, var_contributions
 from jaxcredit.api.differences import difference_status
-from jaxcredit.api.evaluation import AUTO, bind, padded_loans
+from jaxcredit.api.evaluation import AUTO, bind
 from jaxcredit.api.risk import GAUSSIAN, expected_loss, expected_shortfall, value_at_risk
 from jaxcredit.book.borrowers import Borrowers
 from jaxcredit.book.padding import trimmed

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.api.evaluation import LEVEL, bind, poison
+from jaxcredit.api.assembly import poison
+from jaxcredit.api.evaluation import LEVEL, bind
 from jaxcredit.api.risk import GAUSSIAN
 from jaxcredit.book.checks import as_floats, require_float64
 from jaxcredit.book.portfolio import Portfolio, check_book, factor_count

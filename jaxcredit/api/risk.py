@@ -7,15 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.api.evaluation import (
-    AUTO,
-    bind,
-    check_method,
-    deviation_request,
-    evaluate,
-    poison,
-    request,
-)
+from jaxcredit.api.assembly import poison
+from jaxcredit.api.evaluation import AUTO, bind, check_method, deviation_request, evaluate, request
 from jaxcredit.book.checks import as_floats
 from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.measures.estimate import Estimate, Label, LossDistribution, Status, unless

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.api.evaluation import poison
+from jaxcredit.api.assembly import poison
 from jaxcredit.api.risk import stop_loss, tail_probability
 from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.measures.estimate import Estimate, Status, deferred_warnings

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcredit.api.assembly import poison
 from jaxcredit.api.differences import difference_status
-from jaxcredit.api.evaluation import AUTO, poison
+from jaxcredit.api.evaluation import AUTO
 from jaxcredit.api.risk import GAUSSIAN
 from jaxcredit.api.tranche_estimators import expected_tranche_loss
 from jaxcredit.book.checks import Rule, as_floats, as_scalar

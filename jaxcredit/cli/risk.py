@@ -29,10 +29,7 @@ from jaxcredit.measures.display import optional
 from jaxcredit.measures.estimate import deferred_warnings
 from jaxcredit.report.page import page
 
-_MEASURES = {
-    "var": ("VaR", jc.value_at_risk, jc.var_contributions),
-    "es": ("ES", jc.expected_shortfall, jc.es_contributions),
-}
+_MEASURES = {"var": "VaR", "es": "ES"}
 _COLUMNS = (
     *("id", "level", "var_contribution", "var_error", "es_contribution", "es_error"),
     *("capital_contribution", "capital_error", "expected_loss"),
@@ -64,7 +61,7 @@ def run(options: argparse.Namespace) -> None:
     inputs.announce()
 
     by_row = bool(options.by or options.contributions or options.report)
-    steps = len(levels) * len(_MEASURES) * (1 + by_row) + 2 * bool(options.report)
+    steps = len(levels) + 2 * bool(options.report)
     totals, shares = {}, {}
     with progress_bar(steps) as begin, deferred_warnings():
         for level in levels:
@@ -95,17 +92,18 @@ def _compute(
     book, settings = inputs.book, inputs.settings
     totals: _Figures = {}
     shares: _Figures = {}
-    for name, (title, measure, contributions) in _MEASURES.items():
-        begin(words := f"{title} at {level:g}")
-        totals[name] = jax.device_get(measure(book, level, **settings))
-        inputs.warn_of(words, totals[name])
+    begin(f"VaR and ES at {level:g}")
+    found = jax.device_get(jc.risk_measures(book, level, contributions=by_row, **settings))
+    for name, title in _MEASURES.items():
+        totals[name] = getattr(found, name)
+        inputs.warn_of(f"{title} at {level:g}", totals[name])
         if by_row:
-            begin(words := f"{title} contributions at {level:g}")
-            shares[name] = jax.device_get(contributions(book, level, **settings))
+            shares[name] = getattr(found, f"{name}_contributions")
+            words = f"{title} contributions at {level:g}"
             inputs.warn_of(words, shares[name], known=totals[name].status)
     for figures in filter(None, (totals, shares)):
-        found = less_expected_loss(figures[capital], book, settings["model"])
-        figures["economic_capital"] = jax.device_get(found)
+        less = less_expected_loss(figures[capital], book, settings["model"])
+        figures["economic_capital"] = jax.device_get(less)
     words = f"economic capital at {level:g}"
     inputs.warn_of(words, totals["economic_capital"], known=totals[capital].status)
     return totals, shares

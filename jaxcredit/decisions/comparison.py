@@ -1,7 +1,7 @@
 """One measure on two books, on common random numbers."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -17,8 +17,9 @@ from jaxcredit.measures.estimate import Estimate, deferred_warnings, warn_of
 from jaxcredit.numerics.errors import deviation_scale
 
 Measure = Callable[..., Estimate]
-# The scatter of the change over so many keys gives its noise, to about a quarter.
-_REPEATS = 8
+# Keys are added, up to this many, while the change's noise is above the second part of it. Where a
+# method has no replicates of its own, the scatter over all of them gives that noise, to a quarter.
+_MOST_KEYS, _ENOUGH = 8, 0.02
 # A change whose error is below this part of the measure is exact but for rounding.
 _ROUNDING = 1e-12
 
@@ -75,17 +76,18 @@ def compare(
     require_eager("a comparison", books, level, key, settings)
     if not callable(measure):
         raise ValueError(f"measure is {measure!r}: give value_at_risk or expected_shortfall")
-    runs = []
+    runs: list[Any] = []
     with deferred_warnings():
-        for own in jax.random.split(typed_key(key), _REPEATS):
+        for own in _keys(typed_key(key)):
             runs.append(jax.device_get([measure(x, level, key=own, **settings) for x in books]))
             if type(runs[0][0]) is not Estimate:
                 raise ValueError("measure must give one number a level, as expected_shortfall does")
+            if _is_enough(runs):
+                break
     (before, low, low_bias), (after, high, high_bias) = map(_pooled, zip(*runs, strict=True))
     changes = high - low
-    noise = np.linalg.norm(changes - changes.mean(0), axis=0) * deviation_scale(_REPEATS)
     # The two biases may cancel too, but nothing here shows that they do.
-    error = np.sqrt(noise**2 + low_bias**2 + high_bias**2)
+    error = np.sqrt(_noise(runs) ** 2 + low_bias**2 + high_bias**2)
     if _same(*books):
         error = 0 * error
     elif after.effective_samples is not None:
@@ -96,11 +98,50 @@ def compare(
     return Comparison(before, after, change, books[1])
 
 
+def _keys(key: Array) -> Iterator[Array]:
+    yield key
+    yield from jax.random.split(key, _MOST_KEYS - 1)
+
+
+def _changes(runs: list[Any]) -> np.ndarray:
+    return np.array([after.value - before.value for before, after in runs])
+
+
+def _is_enough(runs: list[Any]) -> bool:
+    """Whether the change is known well enough, or the method does not use its key."""
+    first = runs[0][0]
+    if first._replicates is not None:
+        bias = np.hypot(*(_bias([x]) for x in runs[0]))
+        return not np.any(_noise(runs) > np.maximum(_ENOUGH * np.abs(_changes(runs).mean(0)), bias))
+    values = np.array([[x.value for x in pair] for pair in runs])
+    return len(runs) > 1 and first.effective_samples is None and not np.ptp(values, axis=0).any()
+
+
+def _noise(runs: list[Any]) -> Any:
+    """That of the mean change: from the replicates within each run, or else from their scatter."""
+    if runs[0][0]._replicates is None:
+        changes = _changes(runs)
+        scatter = np.linalg.norm(changes - changes.mean(0), axis=0)
+        return scatter * (deviation_scale(len(runs)) if len(runs) == _MOST_KEYS else 0.0)
+    variance = 0.0
+    for before, after in runs:
+        variance += np.sum((after._replicates - before._replicates) ** 2, axis=-1)
+        for x in (before, after):
+            # Noise that the replicates do not explain is not taken to cancel.
+            variance += np.maximum(x.error**2 - _bias([x]) ** 2 - np.sum(x._replicates**2, -1), 0)
+    return np.sqrt(variance) / len(runs)
+
+
+def _bias(runs: Sequence[Estimate]) -> Any:
+    """The part of the error that the method says no other key would change."""
+    return np.sqrt(np.mean([x._report.bias**2 for x in runs], axis=0))
+
+
 def change_between(before: Estimate, after: Estimate, value: Any, error: Any) -> Estimate:
     """A change, with the worse of the two statuses, or `CANCELLATION` if its error hides it."""
     beyond_rounding = error * (error > _ROUNDING * np.abs(before.value))
     status = difference_status(value, beyond_rounding, np.maximum(before.status, after.status))
-    return dataclasses.replace(after, value=value, error=error, status=status)
+    return dataclasses.replace(after, value=value, error=error, status=status, _replicates=None)
 
 
 def _same(first: Portfolio, second: Portfolio) -> bool:
@@ -113,10 +154,12 @@ def _pooled(runs: tuple[Estimate, ...]) -> tuple[Estimate, Any, Any]:
     values, errors = np.array([x.value for x in runs]), np.array([x.error for x in runs])
     error = np.sqrt(np.mean(errors**2, axis=0))
     if hasattr(runs[0]._report, "bias"):
-        bias = np.sqrt(np.mean([x._report.bias**2 for x in runs], axis=0))
+        bias = _bias(runs)
     else:
         bias = error * ((np.ptp(values, axis=0) == 0) & (runs[0].effective_samples is None))
     error = np.sqrt(np.maximum(error**2 - bias**2, 0) / len(runs) + bias**2)
     status: Any = np.max([x.status for x in runs], axis=0)
-    mean = dataclasses.replace(runs[0], value=values.mean(0), error=error, status=status)
+    mean = dataclasses.replace(
+        runs[0], value=values.mean(0), error=error, status=status, _replicates=None
+    )
     return mean, values, bias

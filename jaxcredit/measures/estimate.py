@@ -6,7 +6,7 @@ import dataclasses
 import enum
 import statistics
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -146,6 +146,8 @@ class Estimate:
     status: Array
     _report: Any
     _at: dict[str, Any] | None = dataclasses.field(default=None, kw_only=True)
+    # The parts of the error that each of the key's replicates makes, along a further axis.
+    _replicates: Array | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def ok(self) -> Array:
@@ -208,6 +210,27 @@ class Estimate:
         return f"{name}(value={value}, error={error}, status={worst.name})"
 
 
+class ErrorSources(NamedTuple):
+    """What the errors of contributions are made of. The last axes run on past the book's rows.
+
+    Row i has the squared error Σₖ (scaleᵢ · deviations[k, columnᵢ])² + ownᵢ². Each source k moves
+    many rows at once, and the `own` errors are independent.
+    """
+
+    deviations: Any
+    column: Array
+    scale: Array
+    own: Array
+
+    def sums(self, group: np.ndarray, groups: int) -> tuple[Any, Any]:
+        """How far each source moves each group of rows; and each row's own error."""
+        xp: Any = jax.numpy if is_traced(self) else np
+        column, scale, own = (xp.asarray(x)[..., : len(group)] for x in self[1:])
+        each = xp.moveaxis(xp.asarray(self.deviations), -2, 0)
+        found = [sum_by(xp.take_along_axis(x, column, -1) * scale, group, groups) for x in each]
+        return xp.stack(found, axis=-2), own
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Contributions(Estimate):
@@ -225,11 +248,7 @@ class Contributions(Estimate):
         16
     """
 
-    # A row's squared error is the sum of its squared deviations, one for each source of error that
-    # all rows share, and the square of an error that is independent of the other rows'.
-    # Both are padded past the last row.
-    _deviations: Array
-    _own_error: Array
+    _sources: ErrorSources
     _rows: Any = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
 
     @property
@@ -283,11 +302,10 @@ class Contributions(Estimate):
         return list(places), group
 
     def _sums(self, group: np.ndarray, groups: int) -> tuple[Any, Any]:
-        deviations, own = (
-            (x if is_traced(x) else np.asarray(x))[..., : len(group)]
-            for x in (self._deviations, self._own_error)
+        value, (deviations, own) = (
+            sum_by(self.value, group, groups),
+            self._sources.sums(group, groups),
         )
-        value, deviations = (sum_by(x, group, groups) for x in (self.value, deviations))
         if (borrowers := self._rows.borrowers) is not None:
             # The errors of one borrower's loans are one error.
             pairs, pair = np.unique(borrowers.index * groups + group, return_inverse=True)

@@ -25,7 +25,7 @@ class SortedBook(NamedTuple):
     Attributes:
         rows: The number of rows before the padding.
         currency: The largest loss, in currency.
-        leading: The number of rows that were put first whatever their loss, if any were asked to be.
+        leading: The number of rows that were put first, whatever their loss.
     """
 
     problem: Problem
@@ -105,7 +105,7 @@ def sort_book(
 
 
 def _order(loss: Array, sector: Array | None, real: Array, leads: Array) -> Array:
-    """Those that `leads` marks, the other `real` rows by falling loss to seven digits, and the rest.
+    """The rows that `leads` marks, other `real` ones by falling loss to seven digits, the rest.
 
     The key packs the loss's float32 bits and the row's position into one integer, which sorts three
     times as fast as a pair. With `sector`, that replaces all but two bits of the mantissa.

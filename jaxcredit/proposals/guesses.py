@@ -17,7 +17,7 @@ from jaxcredit.proposals.poisson_approximation import poisson_score
 
 # The proposal is refitted so many times, each time on a pilot sample from the last fit.
 _REFITS = 2
-# A first threshold is the stressed loss with all losses capped at the last one, after so many turns.
+# The cap is the stressed loss of the book under the last cap, after so many turns.
 _CAPPINGS = 3
 # Bisections of the log threshold. They narrow a range of 10⁹ to a relative 2e-5.
 _BISECTIONS = 20

@@ -47,7 +47,7 @@ def _source_digest() -> str | None:
 
 
 # Read on import: an upgrade during a long session must not file old code's programs as new.
-_SOURCE = _source_digest()
+_SOURCE = _IMPORTED = _source_digest()
 
 
 def path_for(key: Any) -> Path | None:
@@ -109,7 +109,8 @@ def store(path: Path, lowered: Any, program: Any) -> None:
     """Write a program so that no other process sees half of it, and delete the oldest ones."""
     with contextlib.suppress(Exception):
         # LAPACK is linked in while lowering, so a program that needs it cannot skip that step.
-        if "lapack_" in lowered.as_text():
+        # A module that was imported late may have come from newer source than the key says.
+        if "lapack_" in lowered.as_text() or _source_digest() != _IMPORTED:
             return
         data = zlib.compress(pickle.dumps((path.name, *program)), 1)
         with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".stage", delete=False) as file:

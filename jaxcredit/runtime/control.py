@@ -42,17 +42,15 @@ def branch(test: Array, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
     return then() if test else otherwise()
 
 
-def iterate(step: Callable[[T], tuple[T, Any, Array]], state: T) -> Any:
-    """The last result of `step`, which gives the next state, a result, and whether to go on."""
+def iterate(step: Callable[[T], tuple[T, Any, Array]], state: T) -> tuple[T, Any]:
+    """The last state and result of `step`, which gives those two and whether to go on."""
     if not is_eager(state):
-        blank = _zeros(jax.eval_shape(step, state)[1])
-        return lax.while_loop(
-            lambda c: c[2], lambda c: step(c[0]), (state, blank, jnp.array(True))
-        )[1]
+        start = state, _zeros(jax.eval_shape(step, state)[1]), jnp.array(True)
+        return lax.while_loop(lambda c: c[2], lambda c: step(c[0]), start)[:2]
     while True:
         state, result, again = step(state)
         if not again:
-            return result
+            return state, result
 
 
 def for_each(function: Callable[..., T], items: Any, *shared: Any, **static: Any) -> T:
@@ -68,9 +66,17 @@ def for_each(function: Callable[..., T], items: Any, *shared: Any, **static: Any
 
 
 def for_each_prepared(
-    prepare: Callable[..., Any], function: Callable[..., T], aims: Any, items: Any, *shared: Any
+    prepare: Callable[..., Any],
+    function: Callable[..., tuple[T, Any]],
+    aims: Any,
+    items: Any,
+    *shared: Any,
 ) -> T:
-    """Stack `function(item, prepare(aim, *shared), *shared)`, preparing each distinct aim once."""
+    """Stack the results of `function(item, prepare(aim, *shared), *shared)`.
+
+    Each distinct aim is prepared once. With its result, `function` returns what the next item of
+    the same aim gets in place of that.
+    """
     if not is_eager((aims, items, shared)):
         return _mapped_prepared(prepare, function)(aims, items, shared)
     aims, items = jax.device_get((aims, items))
@@ -81,7 +87,7 @@ def for_each_prepared(
     for members in groups.values():
         prepared = prepare(_row(aims, members[0]), *shared)
         for i in members:
-            results[i] = function(_row(items, i), prepared, *shared)
+            results[i], prepared = function(_row(items, i), prepared, *shared)
             report_progress(len(results) / count)
     return _stacked([results[i] for i in range(count)])
 
@@ -100,7 +106,7 @@ def _mapped_prepared(prepare: Callable[..., Any], function: Callable[..., Any]) 
     def mapped(aims: Any, items: Any, shared: tuple[Any, ...]) -> Any:
         columns = jax.tree.leaves(aims)
         if len(columns[0]) == 1:
-            found = function(_row(items, 0), prepare(_row(aims, 0), *shared), *shared)
+            found = function(_row(items, 0), prepare(_row(aims, 0), *shared), *shared)[0]
             return jax.tree.map(lambda x: jnp.asarray(x)[None], found)
         order = jnp.lexsort(columns)
         changes = jnp.stack([x[order[1:]] != x[order[:-1]] for x in columns]).any(axis=0)
@@ -108,7 +114,7 @@ def _mapped_prepared(prepare: Callable[..., Any], function: Callable[..., Any]) 
         def step(prepared: Any, turn: tuple[Array, Array]) -> tuple[Any, Any]:
             i, is_new = turn
             prepared = lax.cond(is_new, lambda: prepare(_row(aims, i), *shared), lambda: prepared)
-            return prepared, function(_row(items, i), prepared, *shared)
+            return function(_row(items, i), prepared, *shared)[::-1]
 
         blank = _zeros(jax.eval_shape(prepare, _row(aims, 0), *shared))
         results = lax.scan(step, blank, (order, jnp.append(True, changes)))[1]

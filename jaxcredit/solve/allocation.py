@@ -31,15 +31,19 @@ class Gradient(NamedTuple):
 
     Attributes:
         shares: The contributions for each unit of `loans.loss`.
-        deviations: Independent sources of error that move several shares at once, by rows.
-        own_error: The error of each share that is independent of the other rows'.
+        error: That of each share.
+        own_error: The part of it that is independent of the other rows'.
+        deviations: Independent sources of error that move several shares at once, by sorted rows.
+        column: Each row's place among those.
         status: That of the contributions.
     """
 
     problem: Problem
     shares: Array
-    deviations: Array
+    error: Array
     own_error: Array
+    deviations: Array
+    column: Array
     status: Array
 
 
@@ -50,7 +54,10 @@ def differentiate_all(
     book, order, queries = arranged
     solved = queries, solution.estimate
     gradient = for_each(_differentiate, solved, book, estimator, exposures_only=exposures_only)
-    return gradient if order is None else _in_file_order(gradient, order)
+    if order is None:
+        return gradient
+    ordered = _in_file_order(gradient._replace(deviations=None), order)
+    return ordered._replace(deviations=gradient.deviations)
 
 
 def _differentiate(
@@ -80,15 +87,17 @@ def _allocate(
     deviations = jnp.zeros_like(raw)[None] if pulled.deviations is None else pulled.deviations
     own_error, status = pulled.own_error + jnp.zeros_like(raw), jnp.maximum(status, pulled.status)
     if not query.has_contributions:
-        return Gradient(pulled.gradient, raw, deviations, own_error, status)
+        return _with_errors(pulled.gradient, raw, own_error, deviations, status)
 
     total, shares = query.total(query.value(point)), jnp.where(loans.pd > 0, raw, 0.0)
     slack = jnp.where(loans.pd > 0, jnp.abs(raw) if pulled.slack is None else pulled.slack, 0.0)
     parts = ratio(slack, slack @ loans.loss)
     shares += (total - shares @ loans.loss) * parts
     if pulled.total_deviations is not None:
-        missing = pulled.total_deviations - deviations @ jnp.where(loans.pd > 0, loans.loss, 0.0)
-        deviations = jnp.where(loans.pd[None] > 0, deviations, 0.0) + jnp.outer(missing, parts)
+        exposed = jnp.where(loans.pd > 0, loans.loss, 0.0)
+        missing = pulled.total_deviations - lax.map(lambda x: x @ exposed, deviations)
+        changed = jnp.where(loans.pd[None] > 0, deviations, 0.0) + jnp.outer(missing, parts)
+        deviations = changed.astype(deviations.dtype)
 
     bounded = jnp.clip(shares, 0.0, loans.number) if query.is_tail_measure else shares
     if approximate:
@@ -103,7 +112,20 @@ def _allocate(
     unit = query.value_unit(book.currency)
     by_loss = jnp.where(query.is_allocated, shares, raw * (unit / book.currency))
     gradient = scaled(pulled.gradient, unit).with_loans(loss=by_loss)
-    return Gradient(gradient, bounded, deviations, own_error, status)
+    return _with_errors(
+        gradient, bounded, own_error, jnp.where(query.active, deviations, 0), status
+    )
+
+
+def _with_errors(
+    gradient: Problem, shares: Array, own_error: Array, deviations: Array, status: Array
+) -> Gradient:
+    # A plain sum of squares would hold another copy of a large array.
+    variance = lax.scan(
+        lambda x, each: (x + each.astype(float) ** 2, None), own_error**2, deviations
+    )
+    error, column = jnp.sqrt(variance[0]), jnp.arange(len(shares), dtype=jnp.int32)
+    return Gradient(gradient, shares, error, own_error, deviations, column, status)
 
 
 def _made_up(clipped: Array, total: Array, loans: Loans) -> Array:
@@ -121,10 +143,6 @@ def _in_file_order(gradients: Gradient, order: Array) -> Gradient:
         return jnp.take(x, place, 1, mode="clip")
 
     place = jnp.zeros_like(order).at[order].set(jnp.arange(len(order)), unique_indices=True)
-    problem, shares, deviations, own_error, status = gradients
-    problem = problem._replace(loans=jax.tree.map(restore, problem.loans))
-    # Taken all at once, the deviations would be transposed twice.
-    *outer, length = deviations.shape
-    deviations = lax.map(lambda x: restore(x[None]), deviations.reshape(-1, length))
-    deviations = deviations.reshape(*outer, -1)
-    return Gradient(problem, restore(shares), deviations, restore(own_error), status)
+    problem = gradients.problem._replace(loans=jax.tree.map(restore, gradients.problem.loans))
+    names = "shares", "error", "own_error", "column"
+    return gradients._replace(problem=problem, **{x: restore(getattr(gradients, x)) for x in names})

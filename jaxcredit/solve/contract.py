@@ -59,6 +59,8 @@ class TailEstimate(NamedTuple):
         step: Where the quantile is, seen from the plan's threshold. None if every evaluation
             holds every quantile.
         at_jump: Set by the driver if it has pinned the quantile at a jump of the tail.
+        deviations: Independent parts of the noise, one for each replicate of the key. On a similar
+            book the same key gives similar ones, and their differences are the noise of a change.
     """
 
     point: Point
@@ -72,6 +74,7 @@ class TailEstimate(NamedTuple):
     seen: tuple[Any, Any] | None = None
     step: QuantileStep | None = None
     at_jump: Any = False
+    deviations: Any = None
 
 
 class Round(NamedTuple):
@@ -116,6 +119,8 @@ class Estimator(abc.ABC):
             `evaluate` then get the whole vector of them, and it cannot iterate.
         fused: Whether the driver's loop is compiled as one program, which suits quick evaluations.
             Otherwise `evaluate` must do its array work in stages.
+        hands_on_plans: Whether a query at a loss goes on from the last plan of the one before it,
+            if they have the same aim.
         most_moves: How often the threshold may move before the search gives up.
         levels_tails: Whether a vector of its tail probabilities is levelled where it rises.
     """
@@ -123,6 +128,7 @@ class Estimator(abc.ABC):
     iterates: ClassVar[bool] = True
     serves_all: ClassVar[bool] = False
     fused: ClassVar[bool] = True
+    hands_on_plans: ClassVar[bool] = False
     most_moves: ClassVar[int] = 250
     levels_tails: ClassVar[bool] = False
 

@@ -10,8 +10,8 @@ from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.queries import Query
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
-from jaxcredit.numerics.blocks import choose
-from jaxcredit.runtime.control import for_each_prepared, iterate
+from jaxcredit.numerics.blocks import choose, scaled
+from jaxcredit.runtime.control import branch, for_each_prepared, iterate
 from jaxcredit.runtime.stage import hot_stage, stage
 from jaxcredit.solve.contract import Estimator, Round, TailEstimate
 from jaxcredit.solve.quantile import Bracket
@@ -23,6 +23,7 @@ class Solution(NamedTuple):
     Attributes:
         slope: The derivative in the level or loss; for a `Shortfall`, as in its `Root`.
         estimate: The last one, with the final status. The gradient starts from it.
+        deviations: See `TailEstimate`.
     """
 
     value: Array
@@ -31,6 +32,7 @@ class Solution(NamedTuple):
     slope: Array
     report: Any
     estimate: Any
+    deviations: Array | None
 
 
 class Arranged(NamedTuple):
@@ -61,7 +63,7 @@ def solve_all(estimator: Estimator, arranged: Arranged, key: Array) -> Solution:
     """Answer a vector of queries."""
     book, _, queries = arranged
     if estimator.serves_all:
-        return _solve_one(queries, _adapt(queries, book, estimator, key), book, estimator, key)
+        return _solve_one(queries, _adapt(queries, book, estimator, key), book, estimator, key)[0]
     aims = estimator.aims(queries)
     return for_each_prepared(_adapt, _solve_one, aims, queries, book, estimator, key)
 
@@ -70,8 +72,15 @@ def _adapt(aim: Any, book: SortedBook, estimator: Estimator, key: Array) -> Any:
     return estimator.adapt(book, aim, key)
 
 
-def _solve_one(query: Any, plan: Any, book: SortedBook, estimator: Estimator, _: Array) -> Solution:
-    return solve_from(estimator, book, query, plan)
+def _solve_one(
+    query: Any, plan: Any, book: SortedBook, estimator: Estimator, _: Array
+) -> tuple[Solution, Any]:
+    """Also returns the plan from which the next query of the same aim begins."""
+    if not estimator.hands_on_plans:
+        return solve_from(estimator, book, query, plan), plan
+    solution, last = _iterated(estimator, book, query, plan)
+    # Each level begins from the first plan, so that its figures are those of a call of its own.
+    return solution, branch(query.at_level, lambda: plan, lambda: last)
 
 
 def solve_from(estimator: Estimator, book: SortedBook, query: Any, plan: Any) -> Solution:
@@ -82,11 +91,17 @@ def solve_from(estimator: Estimator, book: SortedBook, query: Any, plan: Any) ->
 def _search(estimator: Estimator, book: SortedBook, query: Any, plan: Any) -> Solution:
     if not estimator.iterates:
         return _read(estimator, book, query, plan, estimator.evaluate(book, query, plan))
+    return _iterated(estimator, book, query, plan)[0]
 
+
+def _iterated(
+    estimator: Estimator, book: SortedBook, query: Any, plan: Any
+) -> tuple[Solution, Any]:
     def turn(search: _Search) -> tuple[_Search, Solution, Array]:
         return _decide(estimator, book, query, search, estimator.evaluate(book, query, search.plan))
 
-    return iterate(turn, _Search(plan, Bracket(), np.array(0)))
+    search, solution = iterate(turn, _Search(plan, Bracket(), np.array(0)))
+    return solution, search.plan
 
 
 _fused_search = hot_stage(_search)
@@ -142,11 +157,12 @@ def _concluded(book: SortedBook, query: Any, estimate: TailEstimate) -> Solution
     status = jnp.maximum(estimate.status, unless(Status.TOLERANCE_NOT_REACHED, reached))
     status = jnp.maximum(status, unless(Status.APPROXIMATION_FAILED, ~jnp.isnan(value)))
     slope = query.slope(point) if estimate.slope is None else estimate.slope
+    deviations = estimate.deviations
     if query.has_contributions:
         defined = query.is_defined(*(estimate.seen or (point.density > 0, point.tail > 0)))
         status = jnp.maximum(status, unless(Status.UNDEFINED, defined))
         unit = query.value_unit(book.currency)
-        value, error = value * unit, error * unit
+        value, error, deviations = scaled((value, error, deviations), unit)
         slope *= unit / jnp.where(query.at_level, 1.0, book.currency)
-    kept = estimate._replace(status=status, report=None)
-    return Solution(value, error, status, slope, estimate.report, kept)
+    kept = estimate._replace(status=status, report=None, deviations=None)
+    return Solution(value, error, status, slope, estimate.report, kept, deviations)

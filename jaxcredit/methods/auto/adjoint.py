@@ -15,6 +15,7 @@ from jaxcredit.methods.auto.layout import BATCH, REPLICATES
 from jaxcredit.methods.auto.sector_table import pull_table
 from jaxcredit.methods.auto.transform import Transform
 from jaxcredit.models.base import Loans, Problem
+from jaxcredit.models.sorted_book import GROUPED_FROM
 from jaxcredit.numerics.blocks import add, scaled, zeros_like
 from jaxcredit.numerics.errors import deviation_scale
 
@@ -78,16 +79,18 @@ def pull_draws(
         total = sums[0].with_loans(loss=jnp.zeros_like(loss))
         total, by_table = lax.fori_loop(0, batches, batch, (total, zeros_like(rest.values)))
         own = total.loans.loss, by_table
-        return total, jax.tree.map(lambda x, part: x.at[r].set(part), sums[1], own)
+        total = total.with_loans(loss=sums[0].loans.loss + total.loans.loss)
+        return total, jax.tree.map(lambda x, part: x.at[r].set(part.astype(x.dtype)), sums[1], own)
 
     loss = problem.loans.loss
+    # Deviations only size an error bar, and in a long book they take most of the memory.
+    dtype = jnp.float32 if len(loss) > GROUPED_FROM else float
     by_table = jax.tree.map(lambda x: jnp.zeros((REPLICATES, *x.shape)), rest.values)
-    empty = zeros_like(problem), (jnp.zeros((REPLICATES + 1, len(loss))), by_table)
+    empty = zeros_like(problem), (jnp.zeros((REPLICATES + 1, len(loss)), dtype), by_table)
     total, (by_loss, by_table) = problem.loans.machine.share_out(0, REPLICATES, replicate, empty)
     total, real = scaled(total, 1 / REPLICATES), np.arange(REPLICATES + 1) < REPLICATES
-    mean = jnp.dot(real / REPLICATES, by_loss)
-    deviations = (by_loss - mean[None]) * real[:, None] * deviation_scale(REPLICATES)
-    by_loans = total.loans._replace(loss=mean)
+    deviations = (by_loss - total.loans.loss[None]) * real[:, None] * deviation_scale(REPLICATES)
+    by_loans, deviations = total.loans, deviations.astype(dtype)
     if by_table is not None:
         span, totals = rest.span(problem.loans, rest.tabulated), (by_loans, deviations)
         by_loans, deviations = pull_table(problem.loans, span, by_table, view, totals)

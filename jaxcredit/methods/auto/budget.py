@@ -63,12 +63,12 @@ class Budget(NamedTuple):
             noise: The estimate's, as a fraction of it.
             draws: The sum's, for each replicate.
             part: The work that they took, of all the `work` so far.
-            cheap: The work that is too little to notice.
+            cheap: The work that is too little to notice. With 0, the goal is `rtol` itself.
         """
 
         def wanted(factor: int, margin: float) -> Array:
             done = work + (factor // 2 - 1) * part
-            goal = jnp.where(done < _USUAL_WORK, _USUAL_GOAL, 1.0)
+            goal = jnp.where((done < _USUAL_WORK) & (cheap > 0), _USUAL_GOAL, 1.0)
             unnoticed = (done < cheap) | (cheap > 0) & (factor // 2 * part < _SMALL_PART * done)
             above = noise > margin * jnp.where(unnoticed, _CHEAP_GOAL, goal) * self.rtol
             return above & self.affords(factor * draws, work + (factor - 1) * part)

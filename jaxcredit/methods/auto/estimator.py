@@ -41,7 +41,7 @@ _BIAS_DOMINATES = 3.0
 class TransformInversion(SobolEstimator):
     """Averages the conditional Laplace transform over factor draws, and inverts the average."""
 
-    fused = False
+    fused, hands_on_plans = False, True
     most_moves = 16
 
     def arrange(self, problem: Problem) -> tuple[SortedBook, Array]:
@@ -85,6 +85,8 @@ class TransformInversion(SobolEstimator):
             bias=found.bias * query.value_unit(unit * book.currency),
         )
         reached = ~query.at_level | plan.reaches(found.place)
+        # Among atoms a quantile jumps, and another book's need not jump with it.
+        jumps = query.asks(Kind.VALUE_AT_RISK) & (plan.filter.sharp | (support.step > 0))
         return TailEstimate(
             point,
             noise=found.noise * scale,
@@ -94,6 +96,7 @@ class TransformInversion(SobolEstimator):
             tolerance=self.budget.rtol * query.tolerance_scale(point),
             seen=(found.point.density >= _UNSEEN_DENSITY, point.tail >= _UNSEEN_TAIL),
             step=QuantileStep(reached, unit * (found.place - 1), found.place > 1),
+            deviations=jnp.where(jumps, 0.0, found.scaled_deviations * scale),
         )
 
     def refine(self, book: SortedBook, query: Any, last: Round, threshold: Any) -> tuple[Any, Any]:
@@ -113,7 +116,7 @@ class TransformInversion(SobolEstimator):
 
         has_atoms = filter_.sharp | (filter_.step > _VISIBLE_STEP)
         cheap = jnp.where(query.asks(Kind.VALUE_AT_RISK) & has_atoms, WORK_AMONG_ATOMS, CHEAP_WORK)
-        # A curve has many points, and what is unnoticed in one would be noticed in all.
+        # A curve has many points, and aims at no more than its tolerance in each.
         cheap = jnp.where(query.asks(Kind.TAIL_CURVE), 0.0, cheap)
         noise = found.noise / jnp.maximum(query.tolerance_scale(found.point), 1e-300)
         grows, work = plan.to_grow(found), plan.work

@@ -16,7 +16,7 @@ from jaxcredit.measures.queries import Kind, Point, Query
 from jaxcredit.methods.auto.inversion import Filter, FilteredLaw, Series, Spectrum
 from jaxcredit.methods.auto.truncation_bias import ISOLATED, filter_bias
 from jaxcredit.numerics.blocks import ratio
-from jaxcredit.numerics.errors import quantile_error, replicate_error
+from jaxcredit.numerics.errors import deviations_of, quantile_error, replicate_error
 
 # Rounding, and the filters' cut-off, leave about this much in a probability.
 _FLOOR = 2e-13
@@ -91,6 +91,12 @@ class Inversion(NamedTuple):
     tail_bias: Array
     density_bias: Array
 
+    @property
+    def scaled_deviations(self) -> Array:
+        """Their root sum of squares is the noise, which for a quantile is not linear in them."""
+        linear = deviations_of(self.deviations)
+        return linear * ratio(self.noise, jnp.linalg.norm(linear))
+
 
 def invert(query: Query, spectra: Spectrum, part: Spectrum, setup: InversionSetup) -> Inversion:
     """The measure, with `query.argument` in the spectra's units if it is a loss.
@@ -99,7 +105,7 @@ def invert(query: Query, spectra: Spectrum, part: Spectrum, setup: InversionSetu
     """
     filter_, length, wanted = setup.filter, spectra.transform.shape[-1], 1 - query.argument
     fine, coarse = filter_.series(length), filter_.series(length, coarse=True)
-    pooled = jax.tree.map(lambda x: x.mean(0), spectra)
+    pooled = jax.tree.map(lambda x: jnp.full(len(x), 1 / len(x), x.dtype) @ x, spectra)
     curve, window = fine.curve(pooled), filter_.window(setup.least)
 
     # The value. A quantile of 0 is no root, and is read like a given loss.

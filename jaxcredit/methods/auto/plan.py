@@ -34,8 +34,8 @@ _TRUSTED_RANGE = (0.5, 1.5), (0.8, 1.2)
 _BIAS_TO_NOISE, _BIAS_TO_TOLERANCE = 0.7, (1 / 15, 1 / 3)
 # Contributions to a tail mean allow this many times `rtol` of the tail to be on the wrong side.
 _MISPLACED = 2.0
-# High frequencies get fewer draws than the first band if there are so many of them, and if each takes
-# this much work. With fewer rows, the exact place of an isolated atom is worth more.
+# High frequencies get fewer draws than the first band if there are so many, and if each takes this
+# much work. With fewer rows, the exact place of an isolated atom is worth more.
 _MANY_FREQUENCIES, _DEAR_FREQUENCY = 4 * BAND, 100
 # Each replicate's first fine draws are then so many.
 _FEW_DRAWS = BATCH // 4

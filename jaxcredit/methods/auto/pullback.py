@@ -20,7 +20,6 @@ from jaxcredit.methods.auto.units import in_units, pull_units
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import Span, add, ratio, scaled
-from jaxcredit.numerics.errors import deviations_of
 from jaxcredit.runtime.stage import hot_stage, stage
 from jaxcredit.solve.contract import Pullback
 
@@ -70,9 +69,7 @@ def spectral_gradient(query: Query, state: Solved) -> tuple[Spectrum, Array]:
     source, mirrored = state.sweep.folded()
     both = jnp.zeros_like(both).at[:, source].add(jnp.where(mirrored[None], both.conj(), both))
     kernel = kernel._replace(transform=both)
-    # A quantile's linear replicates overstate its noise inside an atom and understate it between.
-    noise = deviations_of(found.deviations)
-    deviations = jnp.append(noise * ratio(found.noise, jnp.linalg.norm(noise)), found.bias)
+    deviations = jnp.append(found.scaled_deviations, found.bias)
     return kernel, jnp.where(query.at_level | query.splits_mean, deviations * state.sweep.unit, 0.0)
 
 
@@ -83,7 +80,7 @@ def pull_tail(
     """Carry that derivative, the `kernel`, back through the draws that solved the query."""
     sweep, view = state.sweep, view_for(exposures_only)
     transform = Transform.of(in_units(book.problem, sweep.unit), state.rest)
-    # A sample's derivative would burden the few rows in it with the noise of all, so it is left out.
+    # A sample's derivative is left out. It would burden its few rows with the noise of all.
     fine = jnp.where(sweep.stop[FINE] > 0, jnp.maximum(sweep.stop[FINE], BATCH), 0)
     coarse = jnp.where(sweep.sampled, fine, jnp.maximum(sweep.stop[COARSE], fine))
 
@@ -131,4 +128,6 @@ def _in_book_units(
     wrong = jnp.where(query.splits_mean, found.tail_bias, found.density_bias)
     wrong *= loans.loss * loans.least_severity < _AT_THE_EDGE * unit
     bias = wrong * jnp.sqrt(loans.number * defaults * (1 - defaults / 2))
-    return Pullback(gradient, deviations * (gain * back)[None], own_error=bias)
+    return Pullback(
+        gradient, deviations * (gain * back).astype(deviations.dtype)[None], own_error=bias
+    )

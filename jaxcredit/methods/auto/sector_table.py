@@ -67,7 +67,7 @@ class SectorTable(NamedTuple):
         def fill(offset: Array, first: Array, weights: Array, tables: Array) -> Array:
             block = block_of(loans, offset, span.size)
             orders = zip(powers(weights, block), _on_grid(block).cumulants(ORDER), strict=True)
-            term = jnp.stack([block.machine.dot(w.T, k) for w, k in orders])[None]
+            term = jnp.stack([_by_sector(block.machine.dot, w.T, k) for w, k in orders])[None]
             corner = jnp.array([offset >= split, 0, first, 0], dtype=int)
             term += lax.dynamic_slice(tables, corner, term.shape)
             return lax.dynamic_update_slice(tables, term, corner)
@@ -110,7 +110,10 @@ def pull_table(
             block = view(block, None)[0]
             orders = _on_grid(block).cumulants(ORDER)
             parts = zip(powers(weights, block), orders, own, strict=True)
-            return sum((jnp.sum(w * dot(k, m.T)) for w, k, m in parts), jnp.zeros(())), orders[0]
+            terms = (
+                jnp.sum(w.T * _by_sector(lambda x, k: dot(k, x.T).T, m, k)) for w, k, m in parts
+            )
+            return sum(terms, jnp.zeros(())), orders[0]
 
         _, back, p = jax.vjp(term, block, has_aux=True)
         # Gathering each row's sector is quicker than a product for each of many sectors.
@@ -121,11 +124,20 @@ def pull_table(
         else:
             terms = [weights[:, k, None] * dot(p, moves[k].T) for k in range(width)]
             moves = sum(terms[1:], terms[0])
-        moves = moves.T + lax.dynamic_slice(totals[1], (0, offset), moves.T.shape)
+        moves = moves.T.astype(totals[1].dtype) + lax.dynamic_slice(
+            totals[1], (0, offset), moves.T.shape
+        )
         by_loans = add_to_block(totals[0], offset, back(jnp.ones(()))[0])
         return by_loans, lax.dynamic_update_slice(totals[1], moves, (0, offset))
 
     return _fold(loans, span, sectors, pull, totals)
+
+
+def _by_sector(product: Callable[[Array, Array], Array], rows: Array, matrix: Array) -> Array:
+    """The product of each row with the matrix. For few rows, XLA is far faster one at a time."""
+    if len(rows) > _WINDOW:
+        return product(rows, matrix)
+    return jnp.stack([product(x, matrix) for x in rows])
 
 
 def _fold(

@@ -1,0 +1,103 @@
+"""From the driver's solutions to the estimates that a user gets."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcredit.book.borrowers import Borrowers
+from jaxcredit.book.padding import extended, padded_borrowers, trimmed
+from jaxcredit.book.portfolio import Portfolio
+from jaxcredit.measures.closed_forms import closed_contributions, closed_form
+from jaxcredit.measures.estimate import Contributions, ErrorSources, Estimate, Status, unless
+from jaxcredit.measures.queries import Kind, Query
+from jaxcredit.models.base import Problem
+from jaxcredit.numerics.blocks import choose, moved, zeros_like
+from jaxcredit.runtime.stage import stage
+from jaxcredit.solve.driver import Solution
+
+# A rise in a tail curve of more than this many errors shows that something has failed.
+_PLAUSIBLE = 5.0
+
+
+def by_loan(shares: Contributions, book: Portfolio) -> Contributions:
+    """From the contributions of the padded book's borrowers, those of the book's own rows."""
+    if book._structure.borrowers is not None:
+        shares = _split(shares, *padded_loans(book, shares.value.shape[-1]))
+    value, error = (trimmed(x, len(book)) for x in (shares.value, shares.error))
+    return dataclasses.replace(shares, value=value, error=error, _rows=book._structure)
+
+
+def padded_loans(book: Portfolio, length: int) -> tuple[Any, Array, Array]:
+    """The borrowers, if the book has any, and each loan's `ead` and `lgd`, at this length."""
+    borrowers, more = book._structure.borrowers, length - len(book)
+    borrowers = borrowers and padded_borrowers(borrowers, length)
+    return borrowers, extended(book.ead, more), extended(book.lgd, more)
+
+
+def poison(valid: Array) -> Array:
+    """The factor that makes a value and its derivatives NaN where the input was not valid."""
+    return jnp.where(valid, 1.0, jnp.nan)
+
+
+@stage
+def _split(shares: Contributions, borrowers: Borrowers, ead: Array, lgd: Array) -> Contributions:
+    """From borrowers to their loans, in proportion to what each loses on default."""
+    weights, sources = borrowers.shares(ead * lgd), shares._sources
+
+    def split(x: Array) -> Array:
+        return x[..., borrowers.index] * jnp.broadcast_to(weights, x.shape)
+
+    column = sources.column[..., borrowers.index]
+    sources = ErrorSources(sources.deviations, column, split(sources.scale), split(sources.own))
+    return dataclasses.replace(
+        shares, value=split(shares.value), error=split(shares.error), _sources=sources
+    )
+
+
+@stage
+def assemble(
+    problem: Problem, screened: Any, solution: Solution, parts: Any, *, shape: Any, levelled: bool
+) -> Estimate:
+    """The estimate, with closed forms put in. `parts` is a `Gradient`, or None."""
+    (queries, valid), loans = screened, problem.loans
+    known, active = closed_form(problem, queries), queries.active
+    if len(active) > 1 and queries.is_tail_measure and parts is None:
+        solution = _never_rising(queries, solution, levelled)
+    status = jnp.where(active, solution.status, known.status)
+    status = jnp.where(valid, status, int(Status.INVALID_INPUT))
+    factor = poison(status < int(Status.UNDEFINED))
+    common = status.astype(jnp.int32), jax.lax.stop_gradient(solution.report)
+    if parts is None:
+        value = jnp.where(active, solution.value, known.value) * factor
+        error = jax.lax.stop_gradient(jnp.where(active, solution.error, 0.0) * factor)
+        estimate = Estimate(value, error, *common)
+        if solution.deviations is not None:
+            deviations = jnp.where(active[:, None], jax.lax.stop_gradient(solution.deviations), 0.0)
+            estimate = dataclasses.replace(estimate, _replicates=deviations)
+    else:
+        exact = closed_contributions(loans, queries, known.value)
+        by_row = parts.shares, parts.error, parts.own_error
+        slope, error, own = jax.vmap(choose)(active, by_row, zeros_like(by_row))
+        scale = factor[:, None] * loans.loss[None]
+        value = scale * slope + jnp.where(active[:, None], 0.0, exact)
+        sources = ErrorSources(None, parts.column, scale, scale * own)
+        estimate = Contributions(value, jnp.abs(scale) * error, *common, sources)
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), estimate)
+
+
+def _never_rising(queries: Query, solution: Solution, levelled: bool) -> Solution:
+    """Level a tail curve where it rises. Sound values bound the failed ones, and not back."""
+    order, value = jnp.argsort(queries.argument), jax.lax.stop_gradient(solution.value)
+    tail, active, is_ok = value[order], queries.active[order], solution.status == int(Status.OK)
+    sound = active & is_ok[order]
+    raised = jnp.maximum(tail, jax.lax.cummax(jnp.where(sound, tail, 0.0), reverse=True))
+    level = jax.lax.cummin(jnp.where(active, jnp.where(sound, tail, raised), 1.0))
+    is_curve = queries.asks(Kind.TAIL_CURVE) | queries.asks(Kind.TAIL_PROBABILITY) & levelled
+    level = jnp.where(is_curve, value.at[order].set(level), value)
+    explained = ~is_ok | (jnp.abs(level - value) <= _PLAUSIBLE * solution.error + 1e-8 * value)
+    status = jnp.maximum(solution.status, unless(Status.APPROXIMATION_FAILED, explained))
+    value = jnp.where(is_curve, moved(solution.value, level), solution.value)
+    return solution._replace(value=value, status=status)
