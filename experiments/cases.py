@@ -27,6 +27,7 @@ class Case(NamedTuple):
 
 _REFERENCES = json.loads((DATA / "references.json").read_text())
 NAMES = tuple(_REFERENCES)
+OUTCOMES = json.loads((DATA / "outcomes.json").read_text())
 
 
 @functools.cache
@@ -41,3 +42,8 @@ def load(name):
     levels = {float(level): values for level, values in known["levels"].items()}
     tails = {float(loss): pair for loss, pair in known.get("tails", {}).items()}
     return Case(book, known["df"], known["step"], levels, tails)
+
+
+def outcome_book(name):
+    """One of the 240-row books whose exact figures are in `OUTCOMES`."""
+    return jc.read_portfolio(DATA / f"{name}.csv", correlation=DATA / f"{name}_sectors.csv")

@@ -3,6 +3,9 @@
 import time
 
 import jax
+from threadpoolctl import threadpool_limits
+
+from experiments import baseline
 
 
 def cpu_time(function, *arguments, **settings):
@@ -10,3 +13,12 @@ def cpu_time(function, *arguments, **settings):
     start = time.process_time()
     result = jax.block_until_ready(function(*arguments, **settings))
     return result, time.process_time() - start
+
+
+def scenario_time(book, scenarios):
+    """The CPU time of one scenario of the baseline, on one thread and without its set-up."""
+    with threadpool_limits(1):
+        blocks = baseline.blocks(book, None, scenarios, 0)
+        next(blocks)
+        done, seconds = cpu_time(lambda: sum(len(losses) for losses, _ in blocks))
+    return seconds / done

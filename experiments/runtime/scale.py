@@ -14,11 +14,9 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import jaxcredit as jc
-from experiments import baseline
-from experiments.timing import cpu_time
+from experiments.timing import cpu_time, scenario_time
 from experiments.verdict import run
 from jaxcredit.io.examples.synthetic import dense_book, sector_book
 
@@ -53,9 +51,8 @@ def job(source, rows, rtol):
 
     def both(seed):
         settings = {"method": jc.Auto(rtol), "key": jax.random.key(seed)}
-        totals = [
-            f(book, LEVEL, **settings).total for f in (jc.var_contributions, jc.es_contributions)
-        ]
+        found = jc.risk_measures(book, LEVEL, contributions=True, **settings)
+        totals = found.var_contributions.total, found.es_contributions.total
         return [[float(x.value), float(x.error)] for x in totals]
 
     results, times = zip(*(cpu_time(both, seed) for seed in range(KEYS + 1)), strict=True)
@@ -78,14 +75,6 @@ def measure(verdict, name, source, rows, rtol):
     verdict.right(f"{name}: an error of {found['relative']:.3%}", 0 <= found["relative"] <= rtol)
     verdict.target(f"{name}: the peak in MB", found["peak"], at_most=2000)
     return found
-
-
-def scenario_time(book, scenarios):
-    with threadpool_limits(1):
-        blocks = baseline.blocks(book, None, scenarios, 0)
-        next(blocks)
-        done, seconds = cpu_time(lambda: sum(len(losses) for losses, _ in blocks))
-    return seconds / done
 
 
 def scenario_variances(book):
@@ -112,7 +101,7 @@ def sectors(verdict, fewer_rows):
     print(
         f"That is {scenarios:.0f} baseline scenarios; time grew {growth:.1f}x, memory {swell:.1f}x"
     )
-    verdict.target("the time in baseline scenarios", scenarios, at_most=400)
+    verdict.target("the time in baseline scenarios", scenarios, at_most=80)
     verdict.target("the growth in time for ten times the rows", growth, at_most=12)
     verdict.target("the growth in memory for ten times the rows", swell, at_most=12)
 

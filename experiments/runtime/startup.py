@@ -1,7 +1,7 @@
-"""The example command's wall time beside importing JAX: python -m experiments.runtime.startup
+"""The whole wait, in bare starts of JAX: python -m experiments.runtime.startup
 
-Each round times the import, then the command with an empty cache, then the command again.
-Further flags for the command go in one word, as in --flags="--method normal".
+Each round begins with an empty cache, and runs every process below in turn. The figures are
+medians of wall time. Further flags for the command go in one word, as in --flags="--method normal".
 """
 
 import os
@@ -10,33 +10,59 @@ import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 
 from experiments.verdict import run
 
-TARGETS = (8, 3)
+BARE = "import jax.numpy as j; j.zeros(1)"
+SCRIPT = """
+import jaxcredit as jc
+print(jc.es_contributions(jc.Portfolio(ead={}, pd={}, lgd=0.45, rho=0.2), 0.999).value)
+"""
 EXAMPLE = ["-m", "jaxcredit", "risk", "--example", "bank"]
+# The most bare starts for each process, and the most that --report may multiply the command by.
+TARGETS = {"a small book, first run": 5, "another small book": 2, "the command, second run": 1.8}
+REPORT_TARGET = 2
 
 
-def wall_time(arguments, cache):
+def processes(flags, folder):
+    example = EXAMPLE + shlex.split(flags)
+    report = [*example, "--report", str(Path(folder, "report.html"))]
+    return {
+        "a bare start": ["-c", BARE],
+        "a small book, first run": ["-c", SCRIPT.format([100, 250, 70], [0.01, 0.02, 0.03])],
+        "another small book": ["-c", SCRIPT.format([80, 30, 55, 120], [0.02, 0.05, 0.01, 0.004])],
+        "the command, first run": example,
+        "the command, second run": example,
+        "with --report, first run": report,
+        "with --report, second run": report,
+    }
+
+
+def wall_time(arguments, folder):
     start = time.perf_counter()
-    environment = os.environ | {"JAXCREDIT_CACHE_DIR": cache}
+    environment = os.environ | {"JAXCREDIT_CACHE_DIR": folder}
     subprocess.run([sys.executable, *arguments], env=environment, check=True, capture_output=True)
     return time.perf_counter() - start
 
 
 def main(verdict, rounds=5, flags=""):
-    times, example = [], EXAMPLE + shlex.split(flags)
+    times = {}
     for _ in range(rounds):
-        with tempfile.TemporaryDirectory() as cache:
-            commands = ["-c", "import jax"], example, example
-            times.append([wall_time(command, cache) for command in commands])
-    imported, *runs = np.median(times, axis=0)
-    print(f"import jax  {imported:5.1f} s")
-    for name, seconds, target in zip(("first run", "second run"), runs, TARGETS, strict=True):
-        print(f"{name:12}{seconds:5.1f} s  {seconds / imported:.1f} times (target {target})")
-        verdict.target(f"the {name} over the import", seconds / imported, at_most=target)
+        with tempfile.TemporaryDirectory() as folder:
+            for name, arguments in processes(flags, folder).items():
+                times.setdefault(name, []).append(wall_time(arguments, folder))
+    seconds = {name: np.median(x) for name, x in times.items()}
+    for name, own in seconds.items():
+        starts = own / seconds["a bare start"]
+        print(f"{name:28}{own:5.1f} s{starts:6.1f} bare starts")
+        if name in TARGETS:
+            verdict.target(f"{name}, in bare starts", starts, at_most=TARGETS[name])
+    ratio = seconds["with --report, second run"] / seconds["the command, second run"]
+    print(f"--report takes {ratio:.1f} times the plain command")
+    verdict.target("--report over the plain command", ratio, at_most=REPORT_TARGET)
 
 
 if __name__ == "__main__":

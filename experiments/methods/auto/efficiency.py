@@ -24,7 +24,7 @@ MEASURES = {
     "es": (jc.expected_shortfall, LEVEL, jc.es_contributions),
 }
 TARGETS = [
-    ("sak21", "tail", 2000),
+    ("sak21", "tail", 20_000),
     ("sak21-t10", "tail", 2000),
     ("bank", "var", 50_000),
     *((name, "es", 20) for name in ("concentrated", "islands", "opposed", "sovereign")),

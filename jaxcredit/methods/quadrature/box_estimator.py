@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcredit.book.padding import rounded_up
 from jaxcredit.integrators.boxes import Subdividing
 from jaxcredit.laws.base import Law
 from jaxcredit.laws.generating import GROUP
 from jaxcredit.measures.queries import Kind, Point, Query
 from jaxcredit.methods.quadrature.box_integrand import evaluations
-from jaxcredit.methods.quadrature.estimator import MeshPlan, Quadrature, padded_length
+from jaxcredit.methods.quadrature.estimator import MeshPlan, Quadrature
 from jaxcredit.methods.quadrature.subdivision import COSTLY_BLOCK, Goal, Loop, loop_for, subdivide
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
@@ -56,7 +57,7 @@ class BoxQuadrature(Quadrature):
 
     @classmethod
     def of(cls, law: Law, integrator: Subdividing, problem: Problem, **more: Any) -> Self:
-        rows = padded_length(len(problem.loans.loss), GROUP if law.costly else 1)
+        rows = rounded_up(len(problem.loans.loss), GROUP if law.costly else 1)
         return cls(law, *loop_for(integrator, problem.factors.dimension, rows, law), **more)
 
     def footprint(self, problem: Problem, nodes: int = COSTLY_BLOCK) -> Footprint:
