@@ -56,10 +56,12 @@ finally:
 if TYPE_CHECKING:
     from jaxcredit.api.bisection import Bisection, bisect_quantile
     from jaxcredit.api.concentration import granularity_adjustment, herfindahl_index
+    from jaxcredit.api.freezing import freeze
     from jaxcredit.api.ladder import concentration_ladder
     from jaxcredit.api.mesh import AdaptedMesh, adapted_mesh
     from jaxcredit.api.saddlepoint_law import SaddlepointLaw
     from jaxcredit.api.scenarios import Scenarios, sample_scenarios
+    from jaxcredit.api.sensitivities import Sensitivities, sensitivities
     from jaxcredit.api.shortfall_risk import shortfall_risk
     from jaxcredit.api.tranches import tranche_loss, tranche_spread
     from jaxcredit.book.basel import irb_capital, irb_correlation
@@ -102,10 +104,12 @@ if TYPE_CHECKING:
 _ON_FIRST_USE = {
     "api.bisection": ["Bisection", "bisect_quantile"],
     "api.concentration": ["granularity_adjustment", "herfindahl_index"],
+    "api.freezing": ["freeze"],
     "api.ladder": ["concentration_ladder"],
     "api.mesh": ["AdaptedMesh", "adapted_mesh"],
     "api.saddlepoint_law": ["SaddlepointLaw"],
     "api.scenarios": ["Scenarios", "sample_scenarios"],
+    "api.sensitivities": ["Sensitivities", "sensitivities"],
     "api.shortfall_risk": ["shortfall_risk"],
     "api.tranches": ["tranche_loss", "tranche_spread"],
     "book.basel": ["irb_capital", "irb_correlation"],
@@ -183,6 +187,7 @@ __all__ = [
     "Saddlepoint",
     "SaddlepointLaw",
     "Scenarios",
+    "Sensitivities",
     "ShiftedGamma",
     "Sobol",
     "Status",
@@ -204,6 +209,7 @@ __all__ = [
     "fit_lgd",
     "fit_transitions",
     "fit_vasicek",
+    "freeze",
     "granularity_adjustment",
     "herfindahl_index",
     "irb_capital",
@@ -223,6 +229,7 @@ __all__ = [
     "repair_correlation",
     "risk_measures",
     "sample_scenarios",
+    "sensitivities",
     "shortfall_risk",
     "standard_deviation",
     "std_contributions",

@@ -68,7 +68,7 @@ def assemble(
         solution = _never_rising(queries, solution, levelled)
     status = jnp.where(active, solution.status, known.status)
     status = jnp.where(valid, status, int(Status.INVALID_INPUT))
-    factor = poison(status < int(Status.UNDEFINED))
+    factor = poison((status != int(Status.UNDEFINED)) & (status != int(Status.INVALID_INPUT)))
     common = status.astype(jnp.int32), jax.lax.stop_gradient(solution.report)
     if parts is None:
         value = jnp.where(active, solution.value, known.value) * factor
@@ -83,6 +83,7 @@ def assemble(
         slope, error, own = jax.vmap(choose)(active, by_row, zeros_like(by_row))
         scale = factor[:, None] * loans.loss[None]
         value = scale * slope + jnp.where(active[:, None], 0.0, exact)
+        scale = jax.lax.stop_gradient(scale)
         sources = ErrorSources(None, parts.column, scale, scale * own)
         estimate = Contributions(value, jnp.abs(scale) * error, *common, sources)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), estimate)

@@ -34,6 +34,7 @@ _COLUMNS = (
     *("id", "level", "var_contribution", "var_error", "es_contribution", "es_error"),
     *("capital_contribution", "capital_error", "expected_loss"),
 )
+_SENSITIVITY_COLUMNS = "level", "input", "id", "factor", "es_derivative", "error"
 # At one level, the estimates by their keys in the JSON object.
 _Figures = dict[str, Any]
 
@@ -47,6 +48,12 @@ def add_command(commands: Any) -> None:
     group.add_argument(
         "--contributions", type=Path, metavar="FILE", help="write each row's contributions as CSV"
     )
+    group.add_argument(
+        "--sensitivities",
+        type=Path,
+        metavar="FILE",
+        help="write the ES's derivative in each input as CSV",
+    )
     group.add_argument("--report", type=Path, metavar="FILE", help="write one HTML page")
     parser.set_defaults(run=run)
 
@@ -54,18 +61,22 @@ def add_command(commands: Any) -> None:
 def run(options: argparse.Namespace) -> None:
     """Check everything that can be checked, compute, and then print and write."""
     levels = chosen_levels(options)
-    check_outputs([options.contributions, options.report], input_files(options))
+    check_outputs(
+        [options.contributions, options.sensitivities, options.report], input_files(options)
+    )
     if options.report:
         optional("matplotlib", "plot")
     inputs = read_inputs(options)
     inputs.announce()
 
     by_row = bool(options.by or options.contributions or options.report)
-    steps = len(levels) + 2 * bool(options.report)
-    totals, shares = {}, {}
+    steps = len(levels) * (1 + bool(options.sensitivities)) + 2 * bool(options.report)
+    totals, shares, slopes = {}, {}, {}
     with progress_bar(steps) as begin, deferred_warnings():
         for level in levels:
             totals[level], shares[level] = _compute(inputs, level, options.capital, by_row, begin)
+            if options.sensitivities:
+                slopes[level] = _sensitivities(inputs, level, totals[level]["es"], begin)
         if options.report:
             begin("the report")
             report = findings(options, inputs, totals, shares)
@@ -78,6 +89,12 @@ def run(options: argparse.Namespace) -> None:
         if options.contributions:
             with whole_file(options.contributions) as file:
                 write_csv(file, _COLUMNS, _contribution_rows(inputs, shares))
+        if options.sensitivities:
+            with whole_file(options.sensitivities) as file:
+                rows = (
+                    (level, *row) for level, x in slopes.items() for row in zip(*x, strict=True)
+                )
+                write_csv(file, _SENSITIVITY_COLUMNS, rows)
         if options.report:
             with whole_file(options.report) as file:
                 file.write(page(report))
@@ -107,6 +124,16 @@ def _compute(
     words = f"economic capital at {level:g}"
     inputs.warn_of(words, totals["economic_capital"], known=totals[capital].status)
     return totals, shares
+
+
+def _sensitivities(
+    inputs: Inputs, level: float, es: jc.Estimate, begin: Callable[[str], None]
+) -> list[list[Any]]:
+    """The columns of the ES's derivatives."""
+    begin(words := f"sensitivities at {level:g}")
+    found = jc.sensitivities(inputs.book, level, **inputs.settings)
+    inputs.warn_of(words, found.pd, known=es.status)
+    return [column.tolist() for column in found._columns().values()]
 
 
 def _describe(

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxcredit.api.differences import difference_status
 from jaxcredit.api.evaluation import require_eager
+from jaxcredit.api.freezing import can_freeze, frozen_method
 from jaxcredit.book.checks import typed_key
 from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.measures.display import data_frame, html_table
@@ -76,14 +77,8 @@ def compare(
     require_eager("a comparison", books, level, key, settings)
     if not callable(measure):
         raise ValueError(f"measure is {measure!r}: give value_at_risk or expected_shortfall")
-    runs: list[Any] = []
     with deferred_warnings():
-        for own in _keys(typed_key(key)):
-            runs.append(jax.device_get([measure(x, level, key=own, **settings) for x in books]))
-            if type(runs[0][0]) is not Estimate:
-                raise ValueError("measure must give one number a level, as expected_shortfall does")
-            if _is_enough(runs):
-                break
+        runs = _runs(books, level, measure, typed_key(key), settings)
     (before, low, low_bias), (after, high, high_bias) = map(_pooled, zip(*runs, strict=True))
     changes = high - low
     # The two biases may cancel too, but nothing here shows that they do.
@@ -96,6 +91,43 @@ def compare(
     change = change_between(before, after, changes.mean(0), error)
     warn_of(change)
     return Comparison(before, after, change, books[1])
+
+
+def _runs(
+    books: Any, level: Any, measure: Measure, key: Array, settings: dict[str, Any]
+) -> list[Any]:
+    """Both books' estimates under each key that it takes.
+
+    If one key is not enough, the change is small. One frozen method then serves both books, which
+    makes their noise cancel better.
+    """
+
+    def both(own: Array, **changes: Any) -> Any:
+        return jax.device_get([measure(x, level, key=own, **settings | changes) for x in books])
+
+    first, *others = _keys(key)
+    runs, changes = [both(first)], {}
+    if type(runs[0][0]) is not Estimate:
+        raise ValueError("measure must give one number a level, as expected_shortfall does")
+    if not _is_enough(runs) and (frozen := _frozen(books[0], level, runs[0][0], key, **settings)):
+        pair = both(first, method=frozen)
+        if all(x.ok for x in pair) and _whole_error(pair) < _whole_error(runs[0]):
+            runs, changes = [pair], {"method": frozen}
+    while others and not _is_enough(runs):
+        runs.append(both(others.pop(0), **changes))
+    return runs
+
+
+def _frozen(book: Portfolio, level: Any, found: Any, key: Array, model: Any, method: Any) -> Any:
+    """A frozen method for a measure at one level that has replicates, or None."""
+    at_level = list(found._at or ()) == ["level"] and not np.ndim(level)
+    if at_level and can_freeze(model, method) and np.any(found._replicates):
+        return frozen_method(book, level, None, model, method, key)
+    return None
+
+
+def _whole_error(pair: Any) -> Any:
+    return np.hypot(_noise([pair]), np.hypot(*(_bias([x]) for x in pair)))
 
 
 def _keys(key: Array) -> Iterator[Array]:

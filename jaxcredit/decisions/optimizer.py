@@ -14,6 +14,7 @@ from jaxcredit.book.checks import as_scalar, typed_key, whole_number
 from jaxcredit.book.portfolio import Portfolio, check_book, loan_sizes
 from jaxcredit.decisions.comparison import Comparison, compare
 from jaxcredit.decisions.constraints import Constraints
+from jaxcredit.decisions.refreezing import MovingShortfall
 from jaxcredit.measures.estimate import deferred_warnings, warn_of_accuracy
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model
@@ -105,13 +106,11 @@ def minimize_es(
     search_key, check_key = jax.random.split(typed_key(key))
     each = allowed.budget / np.maximum(book.count, 1)
 
-    def shortfall(ead: Array) -> Array:
-        own = book.replace(ead=ead)
-        return expected_shortfall(own, level, model=model, method=method, key=search_key).value
+    shortfall = MovingShortfall(book, level, model, method, search_key)
 
     def evaluate(shares: np.ndarray) -> tuple[float, np.ndarray]:
-        value, slope = jax.value_and_grad(shortfall)(shares * each)
-        return float(value), np.asarray(slope) * each
+        value, slope = shortfall(shares * each)
+        return value, slope * each
 
     with deferred_warnings():
         shares, bound, history = _descend(evaluate, loan_sizes(book), allowed, steps)

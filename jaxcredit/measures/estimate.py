@@ -44,6 +44,7 @@ class Status(enum.IntEnum):
         UNDEFINED: The measure conditions on losses that were never reached.
         INVALID_INPUT: A traced input is out of range.
         CANCELLATION: The value is a small difference of larger estimates, and lost in their errors.
+        FREEZE_AGAIN: A frozen method does not reach `rtol` on this book.
 
     Example:
         >>> Status(2).name
@@ -60,6 +61,7 @@ class Status(enum.IntEnum):
     UNDEFINED = 7
     INVALID_INPUT = 8
     CANCELLATION = 9
+    FREEZE_AGAIN = 10
 
     @property
     def message(self) -> str:
@@ -100,6 +102,10 @@ _MESSAGES = {
     Status.CANCELLATION: (
         "the value is a small difference of larger estimates, and its error is more than half of "
         "it: tighten rtol, raise samples, or use Exact"
+    ),
+    Status.FREEZE_AGAIN: (
+        "the frozen method's error is above rtol, as when the book, the model or the level has "
+        "moved too far from those that were frozen: freeze again on these, or use Auto"
     ),
 }
 

@@ -48,6 +48,11 @@ class Factors(abc.ABC):
         """The function from `Loans` to their `MixedPoisson`, if the factors integrate out."""
         return None
 
+    @property
+    def has_second_derivatives(self) -> bool:
+        """Whether the model's `_bind` and the PDs are twice differentiable, under a fixed LGD."""
+        return False
+
     @abc.abstractmethod
     def state(self, log_gammas: Array, normals: Array) -> Economy:
         """The states of the economy. Both arguments are draws by dimensions.

@@ -94,6 +94,10 @@ class CopulaFactors(Factors):
     def gamma_shapes(self) -> Array:
         return jnp.zeros(0) if self.df is None else self.df[None] / 2
 
+    @property
+    def has_second_derivatives(self) -> bool:
+        return True
+
     def state(self, log_gammas: Array, normals: Array) -> Economy:
         scale = None if self.df is None else jnp.exp(log_gammas[:, 0] / 2)
         intercept = normals[:, -1] if self._has_random_intercept else None

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxcredit.models.base import Problem
 from jaxcredit.numerics.blocks import take
-from jaxcredit.runtime.stage import hot_stage
+from jaxcredit.runtime.stage import hot_stage, stage
 
 # A loss is a multiple of a step if it misses by less than the first fraction of itself, which
 # allows for rounding. A step below the second fraction of the largest loss counts as no lattice.
@@ -84,24 +84,37 @@ def sort_book(
 
     With `counted`, it has counts even if all are 1. The rows that `first` marks come first.
     """
-    loans = problem.loans._replace(counts=problem.loans.number) if counted else problem.loans
-    rows = len(loans.loss)
-    largest = loans.loss.max()
-    currency = jnp.where(largest > 0, largest, 1.0)
-    real = ~loans.is_padding
-    sector = loans.response.sector if rows > GROUPED_FROM else None
+    if counted:
+        problem = problem.with_loans(counts=problem.loans.number)
+    loans, rows = problem.loans, len(problem.loans.loss)
+    real, sector = ~loans.is_padding, loans.response.sector if rows > GROUPED_FROM else None
     leads = jnp.zeros(rows, bool) if first is None else first(problem) & real
-    order = _order(loans.loss / currency, sector, real, leads)
-    padding = length - rows
+    order = _order(loans.loss / _currency(loans.loss), sector, real, leads)
+    return _in_order(problem, order, length=length)._replace(leading=leads.sum()), order
+
+
+def _currency(loss: Array) -> Array:
+    return jnp.where(loss.max() > 0, loss.max(), 1.0)
+
+
+def _in_order(problem: Problem, order: Array, *, length: int) -> SortedBook:
+    """The book with its rows in this order, padded to `length`."""
+    loans, currency = problem.loans, _currency(problem.loans.loss)
 
     def pad(x: Array, value: int = 0) -> Array:
-        return jnp.pad(x, [(0, padding)] + [(0, 0)] * (x.ndim - 1), constant_values=value)
+        widths = [(0, length - len(x))] + [(0, 0)] * (x.ndim - 1)
+        return jnp.pad(x, widths, constant_values=value)
 
     ordered = take(loans._replace(loss=loans.loss / currency), order)
     padded = jax.tree.map(pad, ordered)
     if ordered.counts is not None:
         padded = padded._replace(counts=pad(ordered.counts, 1))
-    return SortedBook(problem._replace(loans=padded), real.sum(), currency, leads.sum()), order
+    return SortedBook(
+        problem._replace(loans=padded), jnp.sum(~loans.is_padding), currency, jnp.array(0)
+    )
+
+
+in_order = stage(_in_order)
 
 
 def _order(loss: Array, sector: Array | None, real: Array, leads: Array) -> Array:

@@ -25,7 +25,9 @@ class Span(NamedTuple):
     def fold(self, step: Callable[[Array, T], T], initial: T, loop: Any = lax.fori_loop) -> T:
         """Apply `step(first row, carry)` to each block in turn."""
         first = self.start // self.size
-        last = jnp.where(self.stop > self.start, -(-self.stop // self.size), first)
+        last = select(self.stop > self.start, -(-self.stop // self.size), first)
+        if isinstance(last, int) and isinstance(first, int) and last == first:
+            return initial
         return loop(first, last, lambda i, carry: step(i * self.size, carry), initial)
 
 
@@ -48,6 +50,15 @@ def take(rows: T, index: Any) -> T:
 def gather(values: Array, index: Any) -> Array:
     """`values[index]` for indices that are known to be in range, which saves checking them."""
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def select(test: Any, then: Any, otherwise: Any) -> Any:
+    """`jnp.where`, but that a test which is a Python bool leaves Python numbers as they are."""
+    return (
+        (then if test else otherwise)
+        if isinstance(test, bool)
+        else jnp.where(test, then, otherwise)
+    )
 
 
 def choose(test: Array, then: Any, otherwise: T) -> T:

@@ -1,5 +1,6 @@
 """Distribution functions that JAX lacks, or has in a slow or undifferentiable form."""
 
+import functools
 import math
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import ndtri
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 
@@ -189,12 +191,20 @@ def _t_root(p: Array, df: Array) -> Array:
     return jnp.sinh(lax.while_loop(lambda s: (s[0] < 40) & (s[2] > 1e-8), improve, start)[1])
 
 
-@_t_root.defjvp
-def _t_root_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    p, df = primals
-    t = _t_root(p, df)
-    drift = p * _t_log_tail_by_df(t, df)
-    return t, (drift * tangents[1] - tangents[0]) * jnp.exp(-_t_log_density(t, df))
+def _t_root_by_df(move: Array, t: Array, p: Array, df: Array) -> Array:
+    return move * (p * _t_log_tail_by_df(t, df) * jnp.exp(-_t_log_density(t, df)))
+
+
+@functools.partial(_t_root.defjvp, symbolic_zeros=True)
+def _t_root_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    """The loops for the degrees of freedom are traced only if those move."""
+    (p, df), t = primals, _t_root(*primals)
+    change = jnp.zeros_like(t)
+    if not isinstance(tangents[0], SymbolicZero):
+        change -= tangents[0] * jnp.exp(-_t_log_density(t, df))
+    if not isinstance(tangents[1], SymbolicZero):
+        change += _t_root_by_df(tangents[1], t, p, df)
+    return t, change
 
 
 def t_quantile(p: Array, df: Array) -> Array:
@@ -222,7 +232,7 @@ def gamma_from_normal(z: Array, shape: Array) -> tuple[Array, Array]:
     guess = lax.stop_gradient(jnp.where(safe > 0, jnp.log1p(jnp.abs(safe) + half), safe - half))
     fixed = lax.stop_gradient(half)
     # The last step, from the converged root, carries the derivative.
-    u = newton(lax.fori_loop(0, 6, lambda _, u: newton(u, fixed), guess), half)
+    u = newton(lax.fori_loop(0, 6, lambda _, u: newton(u, fixed), guess, unroll=True), half)
     log_ratio = jnp.where(small, eta * (1 - eta / 6 + eta * eta / 36), u)
     log_jacobian = jnp.where(small, eta * (eta / 36 - 1 / 3), jnp.log(safe / jnp.expm1(u)))
     return log_ratio, log_jacobian - log_stirling_ratio(shape)

@@ -53,7 +53,7 @@ def iterate(step: Callable[[T], tuple[T, Any, Array]], state: T) -> tuple[T, Any
             return state, result
 
 
-def for_each(function: Callable[..., T], items: Any, *shared: Any, **static: Any) -> T:
+def for_each(function: Callable[..., T], items: Any, /, *shared: Any, **static: Any) -> T:
     """Stack `function(item, *shared, **static)` over the first axis of `items`."""
     if not is_eager((items, shared)):
         return _mapped(function, tuple(static.items()))(items, shared)
@@ -63,6 +63,13 @@ def for_each(function: Callable[..., T], items: Any, *shared: Any, **static: Any
         results.append(function(jax.tree.unflatten(structure, row), *shared, **static))
         report_progress(len(results) / len(columns[0]))
     return _stacked(results)
+
+
+def for_each_alike(function: Callable[..., T], items: Any, *shared: Any, **static: Any) -> T:
+    """`for_each`, for a function whose work is always the same. A caller's `vmap` batches it."""
+    if is_eager((items, shared)):
+        return for_each(function, items, *shared, **static)
+    return _batchable(function, tuple(static.items()))(items, shared)
 
 
 def for_each_prepared(
@@ -128,17 +135,21 @@ def _zeros(shapes: Any) -> Any:
 
 
 @functools.cache
-def _mapped(function: Callable[..., Any], static: tuple[Any, ...]) -> Callable[..., Any]:
-    # A caller's `vmap` becomes a loop too. Batched, every adaptive loop would run for as long as
-    # its slowest member, and memory would grow with the batch.
-    @sequential_vmap
+def _batchable(function: Callable[..., Any], static: tuple[Any, ...]) -> Callable[..., Any]:
     def mapped(items: Any, shared: tuple[Any, ...]) -> Any:
         return lax.map(lambda item: function(item, *shared, **dict(static)), items)
 
     return jax.jit(mapped)
 
 
-programs.on_forgetting += [_mapped.cache_clear, _mapped_prepared.cache_clear]
+@functools.cache
+def _mapped(function: Callable[..., Any], static: tuple[Any, ...]) -> Callable[..., Any]:
+    # A caller's `vmap` becomes a loop too. Batched, every adaptive loop would run for as long as
+    # its slowest member, and memory would grow with the batch.
+    return jax.jit(sequential_vmap(_batchable(function, static).__wrapped__))  # type: ignore[attr-defined]
+
+
+programs.on_forgetting += [x.cache_clear for x in (_batchable, _mapped, _mapped_prepared)]
 
 
 @contextlib.contextmanager

@@ -16,7 +16,7 @@ from jaxcredit.measures.queries import Point
 from jaxcredit.models.base import Loans, Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import ratio, scaled
-from jaxcredit.runtime.control import for_each
+from jaxcredit.runtime.control import for_each, for_each_alike
 from jaxcredit.runtime.stage import hot_stage, stage
 from jaxcredit.solve.contract import Estimator, Pullback, TailEstimate
 from jaxcredit.solve.driver import Arranged, Solution
@@ -53,7 +53,8 @@ def differentiate_all(
     """Differentiate a vector of solutions, in `loans.loss` alone if `exposures_only`."""
     book, order, queries = arranged
     solved = queries, solution.estimate
-    gradient = for_each(_differentiate, solved, book, estimator, exposures_only=exposures_only)
+    each = for_each_alike if estimator.is_fixed else for_each
+    gradient = each(_differentiate, solved, book, estimator, exposures_only=exposures_only)
     if order is None:
         return gradient
     ordered = _in_file_order(gradient._replace(deviations=None), order)

@@ -1,8 +1,8 @@
 """Connects the driver's gradient to JAX.
 
 Estimators adapt in loops and may sample defaults, so autodiff through them would be refused or
-silently wrong. The gradient of the last evaluation takes its place. Derivatives of that gradient
-are refused.
+silently wrong. The gradient of the last evaluation takes its place, and `curvature.py` gives the
+derivative of that gradient. Third derivatives are refused.
 """
 
 import functools
@@ -16,10 +16,32 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxcredit.models.base import Problem
 from jaxcredit.numerics.blocks import is_float
+from jaxcredit.runtime.control import for_each
 from jaxcredit.runtime.stage import stage
+from jaxcredit.runtime.symmetric import symmetric_map
+from jaxcredit.runtime.tracing import concrete
 from jaxcredit.solve.allocation import Gradient, differentiate_all
 from jaxcredit.solve.contract import Estimator, before_a_pullback
+from jaxcredit.solve.curvature import Expansion, coordinates, hessian_products, with_coordinates
 from jaxcredit.solve.driver import Arranged, Solution, solve_all
+
+_NOT_SMOOTH = (
+    "second derivatives, and derivatives of contributions, would not be right here, because this "
+    "method's gradient moves in steps or is only approximate: use Auto or a frozen method, for a "
+    "tail measure or the standard deviation, under any model but CreditRisk+ with Poisson defaults"
+)
+_ONLY_EXPOSURES = (
+    "second derivatives in two inputs other than ead need the Gaussian or the t copula with a "
+    "fixed LGD, since other models have only a first one there: take one of the two in ead"
+)
+_AT_A_LOSS = (
+    "contributions at a given loss are not a gradient, and have no derivative here: give a level"
+)
+_LUMPY = (
+    "second derivatives, and derivatives of contributions, do not exist here, because the loss has "
+    "visible atoms near the threshold, between which the measure is linear in the exposures: "
+    "compare books that differ by a finite step, as stress_test does"
+)
 
 
 @jax.custom_jvp
@@ -30,11 +52,21 @@ def solve(problem: Problem, queries: Any, estimator: Estimator, key: Array) -> S
 
 @functools.partial(solve.defjvp, symbolic_zeros=True)
 def _solve_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Solution]:
-    moves, query_moves = tangents[0].with_loans(counts=None), tangents[1]
-    exposures_only = not any(map(_moves, jax.tree.leaves(moves.with_loans(loss=None))))
+    exposures_only = _only_losses_move(tangents[0])
     solution, gradient = solve_with_gradient(*primals[:3], *primals[2:], exposures_only)
+    change = _change(solution, gradient, primals[1].active, *tangents[:2])
+    return solution, jax.tree.map(_no_change, solution)._replace(value=change)
 
-    active, slopes = primals[1].active, gradient.problem.with_loans(counts=None)
+
+def _only_losses_move(moves: Problem) -> bool:
+    return not any(map(_moves, jax.tree.leaves(moves.with_loans(loss=None, counts=None))))
+
+
+def _change(
+    solution: Solution, gradient: Gradient, active: Array, moves: Problem, query_moves: Any
+) -> Array:
+    """The first-order change in each value."""
+    slopes, moves = (x.with_loans(counts=None) for x in (gradient.problem, moves))
     change = jnp.zeros_like(solution.value)
     for slope, move in zip(jax.tree.leaves(slopes), jax.tree.leaves(moves), strict=True):
         if _moves(move):
@@ -42,7 +74,7 @@ def _solve_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Sol
     for i, move in enumerate(query_moves.arguments):
         if _moves(move):
             change += jnp.where(active, solution.slope.reshape(len(active), -1)[:, i], 0.0) * move
-    return solution, jax.tree.map(_no_change, solution)._replace(value=change)
+    return change
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(5,))
@@ -54,21 +86,71 @@ def solve_with_gradient(
     key: Array,
     exposures_only: bool,
 ) -> tuple[Solution, Gradient]:
-    """The answers and their gradient, neither of which has a derivative.
+    """The answers and their gradient.
 
     The gradient is the pullback of `puller`: the estimator itself, or one that differs in no more.
     """
+    return _solved(problem, queries, estimator, puller, key, exposures_only)[1:]
+
+
+def _solved(
+    problem: Problem, queries: Any, estimator: Estimator, puller: Any, key: Array, only: bool
+) -> tuple[Arranged, Solution, Gradient]:
     arranged = Arranged.of(estimator, problem, queries)
-    with before_a_pullback(exposures_only):
+    with before_a_pullback(only):
         solution = solve_all(estimator, arranged, key)
-    return solution, differentiate_all(puller, arranged, solution, exposures_only)
+    return arranged, solution, differentiate_all(puller, arranged, solution, only)
 
 
-@solve_with_gradient.defjvp
+@functools.partial(solve_with_gradient.defjvp, symbolic_zeros=True)
+def _gradient_jvp(exposures_only: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    (problem, queries), (estimator, puller, key) = _no_further(primals[:2]), primals[2:]
+    moves, query_moves = tangents[:2]
+    if not estimator.can_freeze:
+        raise NotImplementedError(_NOT_SMOOTH)
+    is_smooth = problem.factors.has_second_derivatives and problem.loans.marginal.all_or_nothing
+    if not (exposures_only or _only_losses_move(moves) or is_smooth):
+        raise NotImplementedError(_ONLY_EXPOSURES)
+    only = exposures_only and _only_losses_move(moves)
+    arranged, solution, gradient = _solved(problem, queries, estimator, puller, key, only)
+    solved = arranged.queries, solution.estimate
+    frozen, exists = for_each(_frozen, solved, estimator, arranged.book, arranged.order)
+    if (known := concrete(queries.allocate)) is not None and known.any():
+        raise NotImplementedError(_AT_A_LOSS)
+    if (known := concrete(queries.active & ~exists)) is not None and known.any():
+        raise NotImplementedError(_LUMPY)
+
+    count = len(queries.active)
+    vectors = [_dense(x) for x in coordinates(moves, only)]
+    vectors = [jnp.broadcast_to(x, (count, *x.shape)) for x in vectors] + [
+        _dense(query_moves.argument)
+    ]
+    at = Expansion(problem, key, (queries, frozen, exists & ~queries.allocate))
+    *by_problem, by_argument = symmetric_map(hessian_products, at, vectors, exposures_only=only)
+    change = _change(solution, gradient, queries.active, moves, query_moves)
+    still, flat = jax.tree.map(_no_change, (solution, gradient))
+    flat = flat._replace(problem=with_coordinates(flat.problem, by_problem), shares=by_problem[0])
+    return (solution, gradient), (still._replace(value=change, slope=by_argument), flat)
+
+
+def _frozen(solved: Any, estimator: Estimator, book: Any, order: Any) -> Any:
+    return estimator.frozen(book, order, *solved)
+
+
+def _dense(tangent: Any) -> Array:
+    return tangent if _moves(tangent) else jnp.zeros(tangent.shape)
+
+
+@jax.custom_jvp
+def _no_further(inputs: Any) -> Any:
+    return inputs
+
+
+@_no_further.defjvp
 def _refuse(*_: Any) -> NoReturn:
     raise NotImplementedError(
-        "second derivatives of a risk measure, and so derivatives of contributions, are not "
-        "available: take finite differences of the gradient with one key, or use stop_gradient"
+        "third derivatives of a risk measure, and second ones of contributions, are not available: "
+        "take finite differences of the second derivative under a frozen method"
     )
 
 

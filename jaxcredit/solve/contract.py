@@ -121,6 +121,9 @@ class Estimator(abc.ABC):
             Otherwise `evaluate` must do its array work in stages.
         hands_on_plans: Whether a query at a loss goes on from the last plan of the one before it,
             if they have the same aim.
+        can_freeze: Whether it has a `frozen`.
+        is_fixed: Whether its work does not depend on the book, so that `vmap` may batch it.
+        when_imprecise: The status that stands for `TOLERANCE_NOT_REACHED`.
         most_moves: How often the threshold may move before the search gives up.
         levels_tails: Whether a vector of its tail probabilities is levelled where it rises.
     """
@@ -129,6 +132,9 @@ class Estimator(abc.ABC):
     serves_all: ClassVar[bool] = False
     fused: ClassVar[bool] = True
     hands_on_plans: ClassVar[bool] = False
+    can_freeze: ClassVar[bool] = False
+    is_fixed: ClassVar[bool] = False
+    when_imprecise: ClassVar[Status] = Status.TOLERANCE_NOT_REACHED
     most_moves: ClassVar[int] = 250
     levels_tails: ClassVar[bool] = False
 
@@ -169,6 +175,13 @@ class Estimator(abc.ABC):
     def refine(self, book: SortedBook, query: Any, last: Round, threshold: Any) -> tuple[Any, Any]:
         """The next plan, aimed at `threshold`; and whether it is finer, and so worth evaluating."""
         return last.plan._replace(threshold=threshold), False
+
+    def frozen(self, book: SortedBook, order: Any, query: Any, estimate: TailEstimate) -> Any:
+        """An estimator that repeats this estimate's evaluation, smoothly, on books close by.
+
+        It gives the second derivatives. Also returns whether the measure has one here.
+        """
+        raise NotImplementedError
 
     @hot_method
     def pullback(

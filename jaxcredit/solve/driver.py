@@ -11,7 +11,7 @@ from jaxcredit.measures.queries import Query
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import choose, scaled
-from jaxcredit.runtime.control import branch, for_each_prepared, iterate
+from jaxcredit.runtime.control import branch, for_each_alike, for_each_prepared, iterate
 from jaxcredit.runtime.stage import hot_stage, stage
 from jaxcredit.solve.contract import Estimator, Round, TailEstimate
 from jaxcredit.solve.quantile import Bracket
@@ -63,9 +63,15 @@ def solve_all(estimator: Estimator, arranged: Arranged, key: Array) -> Solution:
     """Answer a vector of queries."""
     book, _, queries = arranged
     if estimator.serves_all:
-        return _solve_one(queries, _adapt(queries, book, estimator, key), book, estimator, key)[0]
+        return _solve_alone(queries, book, estimator, key)
+    if estimator.is_fixed:
+        return for_each_alike(_solve_alone, queries, book, estimator, key)
     aims = estimator.aims(queries)
     return for_each_prepared(_adapt, _solve_one, aims, queries, book, estimator, key)
+
+
+def _solve_alone(query: Any, book: SortedBook, estimator: Estimator, key: Array) -> Solution:
+    return solve_from(estimator, book, query, estimator.adapt(book, query, key))
 
 
 def _adapt(aim: Any, book: SortedBook, estimator: Estimator, key: Array) -> Any:
@@ -132,7 +138,7 @@ def _decide(
     # What a coarser plan said about the quantile's place no longer holds.
     search = _Search(plan, choose(finer, Bracket(), bracket), moves)
     again = query.active & (searching | finer) & (moves <= estimator.most_moves)
-    return search, _concluded(book, query, estimate), again
+    return search, _concluded(estimator, book, query, estimate), again
 
 
 @hot_stage
@@ -140,12 +146,14 @@ def _read(estimator: Estimator, book: SortedBook, query: Any, plan: Any, sums: A
     """The solution from a single evaluation, for one query or for a vector of them."""
 
     def one(query: Any) -> Solution:
-        return _concluded(book, query, estimator.read(book, query, plan, sums))
+        return _concluded(estimator, book, query, estimator.read(book, query, plan, sums))
 
     return lax.map(one, query) if estimator.serves_all else one(query)
 
 
-def _concluded(book: SortedBook, query: Any, estimate: TailEstimate) -> Solution:
+def _concluded(
+    estimator: Estimator, book: SortedBook, query: Any, estimate: TailEstimate
+) -> Solution:
     """The measure in currency, with its error and its status."""
     point, error = estimate.point, jnp.hypot(estimate.noise, estimate.bias)
     value = query.value(point)
@@ -164,5 +172,7 @@ def _concluded(book: SortedBook, query: Any, estimate: TailEstimate) -> Solution
         unit = query.value_unit(book.currency)
         value, error, deviations = scaled((value, error, deviations), unit)
         slope *= unit / jnp.where(query.at_level, 1.0, book.currency)
+    imprecise = status == int(Status.TOLERANCE_NOT_REACHED)
+    status = jnp.where(imprecise, int(estimator.when_imprecise), status)
     kept = estimate._replace(status=status, report=None, deviations=None)
     return Solution(value, error, status, slope, estimate.report, kept, deviations)

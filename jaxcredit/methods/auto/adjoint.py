@@ -11,12 +11,12 @@ from jax import Array, lax
 from jaxcredit.losses.base import Economy
 from jaxcredit.methods.auto.cumulants import Cotangents
 from jaxcredit.methods.auto.draws import SobolDraws
-from jaxcredit.methods.auto.layout import BATCH, REPLICATES
+from jaxcredit.methods.auto.layout import REPLICATES, Layout
 from jaxcredit.methods.auto.sector_table import pull_table
 from jaxcredit.methods.auto.transform import Transform
 from jaxcredit.models.base import Loans, Problem
 from jaxcredit.models.sorted_book import GROUPED_FROM
-from jaxcredit.numerics.blocks import add, scaled, zeros_like
+from jaxcredit.numerics.blocks import Span, add, scaled, zeros_like
 from jaxcredit.numerics.errors import deviation_scale
 
 
@@ -24,6 +24,7 @@ class Batch(NamedTuple):
     """Draws of one replicate: their numbers, `Noise` seeds, states, weights and cumulants."""
 
     replicate: Array
+    first: Array
     index: Array
     seeds: Array
     economy: Economy
@@ -50,7 +51,7 @@ def view_for(exposures_only: bool) -> Callable[[Loans, Economy], tuple[Loans, Ec
 def pull_draws(
     rows: Transform,
     draws: SobolDraws,
-    count: Array,
+    count: Any,
     integrand: Integrand,
     exposures_only: bool,
 ) -> tuple[Problem, Array]:
@@ -59,15 +60,19 @@ def pull_draws(
     The deviations have a spare row of zeros, for a source of error that only moves their total.
     """
     view, problem, rest = view_for(exposures_only), rows.problem, rows.rest
-    batches = -(-count // BATCH)
+    layout = Layout.of(problem.loans)
+    together, width = layout.replicates, layout.draws // layout.replicates
+    width = min(width, count) if isinstance(count, int) else width
 
-    def replicate(r: Array, sums: tuple[Problem, Any]) -> tuple[Problem, Any]:
-        def batch(i: Array, carry: tuple[Problem, Any]) -> tuple[Problem, Any]:
+    def replicate(r: Array, total: Problem) -> tuple[Problem, Any]:
+        """`total` plus one replicate's gradient, and its derivative in the table."""
+
+        def batch(first: Array, carry: tuple[Problem, Any]) -> tuple[Problem, Any]:
             (by_loans, by_factors), by_table = carry
-            index = i * BATCH + jnp.arange(BATCH)
+            index = first + jnp.arange(width)
             nodes, seeds = draws.at(problem.factors, r[None], index)
             (economy, weights), pull_states = jax.vjp(nodes.states, problem.factors)
-            found = Batch(r, index, seeds, economy, weights, rows.cumulants(economy))
+            found = Batch(r, first, index, seeds, economy, weights, rows.cumulants(economy))
             totals = Cotangents(by_loans, zeros_like(economy), by_table)
             totals, by_cumulants, by_weights = integrand(found, totals)
             totals = rows.pull_cumulants(economy, by_cumulants, totals, view)
@@ -75,19 +80,33 @@ def pull_draws(
                 by_factors = add(by_factors, pull_states((totals.economy, by_weights))[0])
             return Problem(totals.loans, by_factors), totals.table
 
-        # The total goes on, so that only the exposures' part is ever held twice.
-        total = sums[0].with_loans(loss=jnp.zeros_like(loss))
-        total, by_table = lax.fori_loop(0, batches, batch, (total, zeros_like(rest.values)))
-        own = total.loans.loss, by_table
-        total = total.with_loans(loss=sums[0].loans.loss + total.loans.loss)
-        return total, jax.tree.map(lambda x, part: x.at[r].set(part.astype(x.dtype)), sums[1], own)
+        return Span(0, count, width).fold(batch, (total, zeros_like(rest.values)))
+
+    def group(i: Array, sums: tuple[Problem, Any]) -> tuple[Problem, Any]:
+        if together == 1:
+            # The total goes on, so that only the exposures' part is ever held twice.
+            total, by_table = replicate(i, sums[0].with_loans(loss=jnp.zeros_like(loss)))
+            own = jax.tree.map(lambda x: x[None], (total.loans.loss, by_table))
+            total = total.with_loans(loss=sums[0].loans.loss + total.loans.loss)
+        else:
+            members = i * together + jnp.arange(together)
+            each, by_table = jax.vmap(replicate, (0, None))(members, zeros_like(problem))
+            total = add(sums[0], jax.tree.map(lambda x: x.sum(0), each))
+            own = each.loans.loss, by_table
+
+        def put(x: Array, part: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(x, part.astype(x.dtype), i * together, 0)
+
+        return total, jax.tree.map(put, sums[1], own)
 
     loss = problem.loans.loss
     # Deviations only size an error bar, and in a long book they take most of the memory.
     dtype = jnp.float32 if len(loss) > GROUPED_FROM else float
     by_table = jax.tree.map(lambda x: jnp.zeros((REPLICATES, *x.shape)), rest.values)
     empty = zeros_like(problem), (jnp.zeros((REPLICATES + 1, len(loss)), dtype), by_table)
-    total, (by_loss, by_table) = problem.loans.machine.share_out(0, REPLICATES, replicate, empty)
+    total, (by_loss, by_table) = problem.loans.machine.share_out(
+        0, REPLICATES // together, group, empty
+    )
     total, real = scaled(total, 1 / REPLICATES), np.arange(REPLICATES + 1) < REPLICATES
     deviations = (by_loss - total.loans.loss[None]) * real[:, None] * deviation_scale(REPLICATES)
     by_loans, deviations = total.loans, deviations.astype(dtype)

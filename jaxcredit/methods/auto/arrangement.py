@@ -3,9 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.book.padding import rounded_up
-from jaxcredit.methods.auto.base import LEAST_LENGTH
-from jaxcredit.methods.auto.layout import BAND, is_tiny
+from jaxcredit.methods.auto.base import SobolEstimator
+from jaxcredit.methods.auto.layout import BAND
 from jaxcredit.methods.auto.sector_table import has_table, too_steep
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook, sort_book
@@ -17,9 +16,7 @@ _MOST_EXACT, _EXACT_SHARE = 512, 3
 
 def arranged(problem: Problem) -> tuple[SortedBook, Array]:
     """A few steep rows, and then all others by falling loss; and each one's file position."""
-    length = len(problem.loans.loss)
-    length = length if is_tiny(problem.loans) else rounded_up(length, LEAST_LENGTH)
-    return sort_book(problem, length=length, first=_few_steep_rows)
+    return sort_book(problem, length=SobolEstimator.length(problem), first=_few_steep_rows)
 
 
 def _few_steep_rows(problem: Problem) -> Array:

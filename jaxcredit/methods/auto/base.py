@@ -2,8 +2,9 @@
 
 import dataclasses
 
+from jaxcredit.book.padding import rounded_up
 from jaxcredit.methods.auto.budget import Budget
-from jaxcredit.methods.auto.layout import BATCH, BLOCK
+from jaxcredit.methods.auto.layout import BATCH, BLOCK, is_tiny
 from jaxcredit.models.base import Problem
 from jaxcredit.runtime.machine import Footprint
 from jaxcredit.solve.contract import Estimator
@@ -20,6 +21,14 @@ class SobolEstimator(Estimator):
     """An average over replicates of shifted Sobol draws, within a budget."""
 
     budget: Budget
+
+    can_freeze = True
+
+    @staticmethod
+    def length(problem: Problem) -> int:
+        """That of the sorted book for a tail measure."""
+        length = len(problem.loans.loss)
+        return length if is_tiny(problem.loans) else rounded_up(length, LEAST_LENGTH)
 
     def footprint(self, problem: Problem) -> Footprint:
         loans, factors = problem.loans, problem.factors.dimension

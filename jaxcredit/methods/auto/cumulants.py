@@ -22,7 +22,7 @@ from jaxcredit.methods.auto.sector_table import (
     too_steep,
 )
 from jaxcredit.models.base import Loans, Problem
-from jaxcredit.numerics.blocks import Span, add, block_of, choose, pull_blocks
+from jaxcredit.numerics.blocks import Span, add, block_of, choose, pull_blocks, select
 
 # A table pays for itself from this many rows for each sector.
 _ROWS_TO_TABULATE = 8
@@ -84,7 +84,7 @@ class SmallRows(NamedTuple):
         """The cumulants of the rows' total loss in these states, orders by draws."""
         loans, values, draws = problem.loans, self.values, economy.factors.shape[1]
         total = jnp.zeros((ORDER, draws)) if values is None else interpolate(values, economy)
-        span = self.span(loans, ~self.tabulated)
+        span = self._direct(loans)
         if sample is not None:
             span = span._replace(size=min(span.size, SAMPLE_ROWS))
             ends = choose(sampled & ~self.tabulated, (0, SAMPLE_ROWS), span[:2])
@@ -108,7 +108,7 @@ class SmallRows(NamedTuple):
             block, economy = view(block, economy)
             return self._term(block, index, block.number, economy)
 
-        loans, span = problem.loans, self.span(problem.loans, ~self.tabulated)
+        loans, span = problem.loans, self._direct(problem.loans)
         by_loans, by_economy = pull_blocks(term, span, loans, economy, cotangent, totals[:2])
         if self.values is None:
             return Cotangents(by_loans, by_economy, None)
@@ -119,8 +119,12 @@ class SmallRows(NamedTuple):
         by_table, through_table = jax.vjp(read, self.values, economy)[1](cotangent)
         return Cotangents(by_loans, add(by_economy, through_table), totals.table + by_table)
 
-    def span(self, loans: Loans, used: Array) -> Span:
-        return Span(self.start, jnp.where(used, self.stop, 0), Layout.of(loans).rows)
+    def span(self, loans: Loans, used: Any) -> Span:
+        """The blocks for the table, or none unless it is `used`."""
+        return Span(self.start, select(used, self.stop, 0), Layout.of(loans).table_rows)
+
+    def _direct(self, loans: Loans) -> Span:
+        return Span(self.start, select(self.tabulated, 0, self.stop), Layout.of(loans).rows)
 
     def _term(self, block: Loans, index: Array, number: Array, economy: Economy) -> Array:
         orders = block.given(economy, narrow=True).cumulants(ORDER)

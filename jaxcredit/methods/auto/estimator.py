@@ -12,14 +12,13 @@ from jaxcredit.methods.auto.aims import shared_aims
 from jaxcredit.methods.auto.arrangement import arranged
 from jaxcredit.methods.auto.base import SobolEstimator
 from jaxcredit.methods.auto.budget import CHEAP_WORK, WORK_AMONG_ATOMS
+from jaxcredit.methods.auto.frozen import frozen_from
 from jaxcredit.methods.auto.layout import REPLICATES
-from jaxcredit.methods.auto.measure import InversionSetup, invert
 from jaxcredit.methods.auto.pilot import first_plan
 from jaxcredit.methods.auto.plan import Plan, is_biased, more_frequencies
-from jaxcredit.methods.auto.pullback import Solved, expect_pullback, pull_tail, spectral_gradient
-from jaxcredit.methods.auto.report import AutoReport
+from jaxcredit.methods.auto.pullback import Solved, expect_pullback, pull_solved
+from jaxcredit.methods.auto.reading import tail_estimate
 from jaxcredit.methods.auto.sweep import FINE, TransformSums, add_draws
-from jaxcredit.methods.auto.units import excess
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import choose
@@ -27,10 +26,7 @@ from jaxcredit.runtime.stage import is_eager
 from jaxcredit.runtime.tracing import pytree
 from jaxcredit.solve.contract import Pullback, Round, TailEstimate, expected_pullback
 from jaxcredit.solve.driver import expect_search
-from jaxcredit.solve.quantile import QuantileStep
 
-# A tail below this is rounding error, and so is a density, for each threshold, below the second.
-_UNSEEN_TAIL, _UNSEEN_DENSITY = 1e-12, 1e-9
 # On a lattice whose step is above this part of the threshold, a quantile lies among atoms.
 _VISIBLE_STEP = 1e-4
 # More draws are of no use once the bias is this many times the noise.
@@ -64,46 +60,22 @@ class TransformInversion(SobolEstimator):
         return add_draws(book, plan.sample, plan.sweep, plan.sums)
 
     def read(self, book: SortedBook, query: Query, plan: Plan, evaluation: Any) -> TailEstimate:
-        support, unit, rest = plan.support, plan.threshold, evaluation.rest
-        cut_off = excess(book.problem.loans, unit)
+        sweep, rest, spectra = plan.sweep, evaluation.rest, (evaluation.spectra, evaluation.coarse)
+        sizes = plan.sizes_to_pull(rest)
+        state = Solved(sweep.draws, sweep.unit, sweep.steps, sizes, plan.filter, rest.table, None)
         unseen = lattice_bias.unresolved(plan.lattice_bias, plan.filter.size)
-        edge, least = support.edge(query) / unit, support.least(query) / unit / 2
-        setup = InversionSetup(plan.filter, edge, least, cut_off, unseen)
-        found = invert(query.in_units(unit), evaluation.spectra, evaluation.coarse, setup)
-
-        point, scale = found.point.times(unit), query.value_unit(unit)
-        report = AutoReport(
-            draws=plan.sweep.stop.max() * REPLICATES,
-            shifts=plan.sweep.draws.mixture.shifts,
-            frequencies=plan.filter.size.astype(int),
-            sharp=plan.filter.sharp,
-            exact_rows=rest.start,
-            other_rows=book.rows - rest.start,
-            tabulated=rest.tabulated,
-            fine_draws=plan.sweep.stop[FINE] * REPLICATES,
-            lattice_step=support.step * book.currency,
-            bias=found.bias * query.value_unit(unit * book.currency),
-        )
-        reached = ~query.at_level | plan.reaches(found.place)
-        # Among atoms a quantile jumps, and another book's need not jump with it.
-        jumps = query.asks(Kind.VALUE_AT_RISK) & (plan.filter.sharp | (support.step > 0))
-        return TailEstimate(
-            point,
-            noise=found.noise * scale,
-            state=Solved(plan.sweep, plan.filter, found, rest),
-            report=report,
-            bias=found.bias * scale,
-            tolerance=self.budget.rtol * query.tolerance_scale(point),
-            seen=(found.point.density >= _UNSEEN_DENSITY, point.tail >= _UNSEEN_TAIL),
-            step=QuantileStep(reached, unit * (found.place - 1), found.place > 1),
-            deviations=jnp.where(jumps, 0.0, found.scaled_deviations * scale),
-        )
+        estimate = tail_estimate(book, query, self.budget, state, plan.support, unseen, *spectra)
+        draws = {
+            "draws": sweep.stop.max() * REPLICATES,
+            "fine_draws": sweep.stop[FINE] * REPLICATES,
+        }
+        return estimate._replace(report=estimate.report._replace(**draws))
 
     def refine(self, book: SortedBook, query: Any, last: Round, threshold: Any) -> tuple[Any, Any]:
         """Add draws; or begin anew at another threshold, or with more frequencies."""
         (plan, evaluation, estimate), budget = last, self.budget
         plan, filter_, found = plan._replace(sums=evaluation), plan.filter, estimate.state.found
-        lost = query.at_level & ~plan.reaches(found.place)
+        lost = ~estimate.step.found
         unit = jnp.where(lost, jnp.maximum(threshold, plan.support.smallest), plan.threshold)
         # Ripples, or a gap in the law, can lead the smooth filter's root astray again and again.
         astray = (plan.restarts > 0) & ~filter_.sharp
@@ -132,6 +104,7 @@ class TransformInversion(SobolEstimator):
     def pullback(
         self, book: SortedBook, query: Query, estimate: TailEstimate, *, exposures_only: bool
     ) -> Pullback:
-        kernel, totals = spectral_gradient(query, estimate.state)
-        pulled = pull_tail(book, query, estimate.state, kernel, exposures_only=exposures_only)
-        return pulled._replace(total_deviations=totals)
+        return pull_solved(book, query, estimate.state, exposures_only)
+
+    def frozen(self, book: SortedBook, order: Any, query: Query, estimate: TailEstimate) -> Any:
+        return frozen_from(self.budget, book, order, query, estimate.state)

@@ -44,6 +44,8 @@ _SMOOTH_WINDOW, _SHARP_WINDOW = (0.75, 1.25), (7.0, 1.6)
 _FINEST_LATTICE = 1e-5
 # Points of the grid for each frequency. Between them the law is close to linear.
 _GRID_PER_FREQUENCY = 4
+# A root's bracket is cut into so many parts at each step, so that three steps cross the grid.
+_MARKS = 32
 # The smooth filter on one band.
 TAPER = np.array(
     [math.erfc(((k - BAND) / _LEAST_WIDTH + _MARGIN[0]) / math.sqrt(2)) / 2 for k in range(BAND)]
@@ -181,13 +183,14 @@ class GridLaw(NamedTuple):
         points = len(self.tail)
         low, high = (jnp.ceil(end * points / 2).astype(int) for end in window)
 
-        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) // 2
-            above = self.tail[middle] > tails
-            return jnp.where(above, middle, ends[0]), jnp.where(above, ends[1], middle)
+        def narrow(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            left, right = (end[:, None] for end in ends)
+            marks = left + (right - left) * np.arange(1, _MARKS)[None] // _MARKS
+            right = jnp.min(jnp.where(self.tail[marks] > tails[:, None], right, marks), axis=1)
+            return jnp.max(jnp.where(marks < right[:, None], marks, left), axis=1), right
 
         ends = jnp.full(tails.shape, low), jnp.full(tails.shape, high)
-        left = lax.fori_loop(0, points.bit_length(), halve, ends)[0]
+        left = lax.fori_loop(0, math.ceil(math.log(points, _MARKS)), narrow, ends)[0]
         part = ratio(self.tail[left] - tails, self.tail[left] - self.tail[left + 1])
         below = self.tail[low] <= tails
         left, part = jnp.where(below, low, left), jnp.where(below, 0.0, jnp.clip(part, 0.0, 1.0))

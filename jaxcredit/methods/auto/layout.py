@@ -6,6 +6,8 @@ that loops take few steps. Results are the same in both layouts, up to rounding.
 
 from typing import NamedTuple
 
+import jax
+
 from jaxcredit.book.padding import FEW_ROWS
 from jaxcredit.models.base import Loans
 from jaxcredit.models.sorted_book import GROUPED_FROM
@@ -22,6 +24,11 @@ SHORT_BOOK = 4096
 _LONGER = 4
 # On a GPU, the most draws in a batch: four rounds, as most estimates need one or two such batches.
 _WIDEST_BATCH = 8192
+# A batch is as wide as leaves each draw this many of the machine's cells.
+_LEAST_CELLS = 2048
+# An exact row's band takes the memory of so many cells. Few books have more such rows than the
+# second number, and a longer block would be idle.
+_CELLS_PER_EXACT_ROW, _MOST_EXACT_ROWS = 8, 512
 
 
 def is_tiny(loans: Loans) -> bool:
@@ -34,18 +41,47 @@ class Layout(NamedTuple):
 
     Attributes:
         draws: In a batch.
-        rows: In a block of conditional PDs.
+        rows: In a block of conditional PDs at those draws.
+        table_rows: In a block of conditional PDs on a table's grid.
+        exact_rows: On a GPU, in a block of transforms.
+        replicates: Those whose derivatives are taken side by side.
     """
 
     draws: int
     rows: int
+    table_rows: int
+    exact_rows: int = 1
+    replicates: int = 1
 
     @classmethod
     def of(cls, loans: Loans) -> "Layout":
         length, machine = len(loans.loss), loans.machine
-        draws, rows = BATCH, BLOCK * (_LONGER if length > GROUPED_FROM else 1)
-        if machine.wide:
-            draws = min(max(machine.cells // (BLOCK * BAND), BATCH), _WIDEST_BATCH)
-            draws, rows = 2 ** (draws.bit_length() - 1), length
-        # The largest power of two that divides the length leaves two blocks at least.
-        return cls(draws, max(min(rows, machine.cells // draws, (length & -length) // 2), BLOCK))
+
+        def fitting(rows: int) -> int:
+            # The largest power of two that divides the length leaves two blocks at least.
+            return max(min(_power_of_two(rows), (length & -length) // 2), BLOCK)
+
+        if not machine.wide:
+            cached = BLOCK * (_LONGER if length > GROUPED_FROM else 1)
+            rows = fitting(min(cached, machine.cells // BATCH))
+            return cls(BATCH, rows, rows)
+        devices = _power_of_two(len(machine.devices))
+        draws = max(
+            min(_power_of_two(machine.cells // _LEAST_CELLS), _WIDEST_BATCH // devices), BATCH
+        )
+        exact = min(
+            _power_of_two(machine.cells // (draws * _CELLS_PER_EXACT_ROW)), _MOST_EXACT_ROWS, length
+        )
+        # Each replicate holds a derivative in every number of the book, which counts as a cell.
+        numbers = sum(x.size for x in jax.tree.leaves(loans))
+        together = min(
+            _power_of_two(machine.cells // numbers), draws // BATCH, max(REPLICATES // devices, 1)
+        )
+        return cls(
+            draws, fitting(machine.cells // draws), fitting(machine.cells // BATCH), exact, together
+        )
+
+
+def _power_of_two(limit: int) -> int:
+    """The largest that is not above the limit, or 1."""
+    return 2 ** max(limit.bit_length() - 1, 0)

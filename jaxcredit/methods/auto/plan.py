@@ -8,10 +8,12 @@ from jax import Array
 
 from jaxcredit.measures.queries import ON_LATTICE, Query, last_point_outside_tail
 from jaxcredit.methods.auto.budget import MOST_FREQUENCIES, draw_cost, frequency_cost
+from jaxcredit.methods.auto.cumulants import SmallRows
 from jaxcredit.methods.auto.inversion import Filter
 from jaxcredit.methods.auto.layout import BAND, BATCH, REPLICATES
 from jaxcredit.methods.auto.measure import Inversion
 from jaxcredit.methods.auto.row_sample import SAMPLE_ROWS, RowSample
+from jaxcredit.methods.auto.sizes import Sizes
 from jaxcredit.methods.auto.sweep import COARSE, CONTROL, FINE, Sweep, TransformSums
 from jaxcredit.methods.auto.transform import Transform
 from jaxcredit.methods.auto.units import in_units
@@ -152,10 +154,21 @@ class Plan(NamedTuple):
         stop = self.sweep.stop * factors
         return self._replace(sweep=self.sweep._replace(start=self.sweep.stop, stop=stop))
 
-    def reaches(self, place: Array) -> Array:
-        """Whether the series can be trusted at a quantile of `place` times the threshold."""
-        low, high = choose(self.filter.sharp, *_TRUSTED_RANGE)
-        return ((place >= low) | (self.threshold <= self.support.smallest)) & (place <= high)
+    def sizes_to_pull(self, rest: SmallRows) -> Sizes:
+        """The draws for a gradient: those of the sweep, but a whole batch of fine ones at least.
+
+        Coarse draws of a sample are left out, which would burden its few rows with all the noise.
+        """
+        stop = self.sweep.stop
+        fine = jnp.where(stop[FINE] > 0, jnp.maximum(stop[FINE], BATCH), 0)
+        coarse = jnp.where(self.sweep.sampled, fine, jnp.maximum(stop[COARSE], fine))
+        return Sizes(self.sweep.size.astype(int), fine, coarse, *rest[:3])
+
+
+def reaches(filter_: Filter, place: Array, at_least_loss: Array) -> Array:
+    """Whether the series can be trusted at a quantile of `place` times the threshold."""
+    low, high = choose(filter_.sharp, *_TRUSTED_RANGE)
+    return ((place >= low) | at_least_loss) & (place <= high)
 
 
 def is_biased(query: Query, found: Inversion, rtol: Any) -> Array:

@@ -9,17 +9,20 @@ from jax import Array, lax
 from jaxcredit.measures.queries import Point, Query
 from jaxcredit.methods.auto.adjoint import Batch, pull_draws, view_for
 from jaxcredit.methods.auto.budget import MOST_FREQUENCIES
-from jaxcredit.methods.auto.cumulants import Cotangents, SmallRows
+from jaxcredit.methods.auto.cumulants import Cotangents
+from jaxcredit.methods.auto.draws import SobolDraws
 from jaxcredit.methods.auto.inversion import TAPER, Filter, Spectrum
-from jaxcredit.methods.auto.layout import BAND, BATCH, REPLICATES
+from jaxcredit.methods.auto.layout import BAND, REPLICATES
 from jaxcredit.methods.auto.measure import Inversion
 from jaxcredit.methods.auto.plan import Plan
-from jaxcredit.methods.auto.sweep import COARSE, FINE, Sweep
+from jaxcredit.methods.auto.sector_table import SectorTable
+from jaxcredit.methods.auto.sizes import Sizes, StaticSizes
+from jaxcredit.methods.auto.sweep import folded
 from jaxcredit.methods.auto.transform import Transform, frequencies
 from jaxcredit.methods.auto.units import in_units, pull_units
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
-from jaxcredit.numerics.blocks import Span, add, ratio, scaled
+from jaxcredit.numerics.blocks import Span, add, ratio, scaled, select
 from jaxcredit.runtime.stage import hot_stage, stage
 from jaxcredit.solve.contract import Pullback
 
@@ -28,22 +31,38 @@ _AT_THE_EDGE = 1.25
 
 
 class Solved(NamedTuple):
-    """Enough to revisit the draws that gave an estimate. `found` is in units of the threshold."""
+    """Enough to revisit the draws that gave an estimate.
 
-    sweep: Sweep
+    Attributes:
+        steps: See `Sweep`.
+        found: The `Inversion`, in units of the threshold.
+    """
+
+    draws: SobolDraws
+    unit: Array
+    steps: Array
+    sizes: Sizes | StaticSizes
     filter: Filter
-    found: Inversion
-    rest: SmallRows
+    table: SectorTable | None
+    found: Any
+
+
+def pull_solved(book: SortedBook, query: Query, state: Solved, exposures_only: bool) -> Pullback:
+    """`Estimator.pullback` for such a state."""
+    kernel, totals = spectral_gradient(query, state)
+    pulled = pull_tail(book, query, state, kernel, exposures_only=exposures_only)
+    return pulled._replace(total_deviations=totals)
 
 
 def expect_pullback(book: SortedBook, query: Query, plan: Plan, exposures_only: bool) -> None:
     """Let `pull_tail` compile meanwhile, for a solution that will come from this plan."""
-    x: Any
-    each: Any
-    x, each = np.zeros(()), np.zeros(REPLICATES)
-    found = Inversion(Point(x, x, x, x), x, x, x, each, each, np.zeros(2), x, x)
-    state = Solved(plan.sweep, plan.filter, found, plan.sums.rest)
-    kernel = Spectrum(np.zeros((2, MOST_FREQUENCIES), complex), np.zeros((), complex))
+    x: Any = np.zeros(())
+    each: Any = np.zeros(REPLICATES)
+    found = Inversion(Point(x, x, x, x), x, x, x, each, each, each[:2], x, x)
+    sweep, rest, whole = plan.sweep, plan.sums.rest, np.array(0)
+    sizes = Sizes(whole, whole, whole, *rest[:3])
+    state = Solved(sweep.draws, sweep.unit, sweep.steps, sizes, plan.filter, rest.table, found)
+    kernel = Spectrum(np.zeros((2, MOST_FREQUENCIES), complex), np.zeros((), complex))  # type: ignore[arg-type]
     pull_tail.expect(book, query, state, kernel, exposures_only=exposures_only)
 
 
@@ -53,7 +72,7 @@ def spectral_gradient(query: Query, state: Solved) -> tuple[Spectrum, Array]:
 
     The derivative in the transform has a second row, for its slope in the place of reading.
     """
-    query, found = query.in_units(state.sweep.unit), state.found
+    query, found = query.in_units(state.unit), state.found
     by_tail, by_stop_loss = query.weights(found.point)
     by_tail += jnp.where(query.at_level, 0.0, by_stop_loss * (found.place - query.argument))
     # Contributions at a loss are conditional means: of the tail alone, or of the stop-loss alone.
@@ -61,16 +80,16 @@ def spectral_gradient(query: Query, state: Solved) -> tuple[Spectrum, Array]:
     by_tail = jnp.where(query.allocate, at_edge, by_tail)
     is_zero = query.at_level & (found.point.threshold == 0)
     by_tail = jnp.where(is_zero, by_stop_loss * found.place, by_tail)
-    tail, stop_loss = state.filter.series(MOST_FREQUENCIES).kernels(found.place)
+    size = state.sizes.bounds.frequencies
+    length = size if isinstance(size, int) else MOST_FREQUENCIES
+    tail, stop_loss = state.filter.series(length).kernels(found.place)
     kernel = add(scaled(tail, by_tail + 0j), scaled(stop_loss, by_stop_loss + 0j))
-    both = jnp.stack(
-        [kernel.transform, kernel.transform * frequencies(np.arange(MOST_FREQUENCIES))]
-    )
-    source, mirrored = state.sweep.folded()
+    both = jnp.stack([kernel.transform, kernel.transform * frequencies(np.arange(length))])
+    source, mirrored = folded(state.steps, length)
     both = jnp.zeros_like(both).at[:, source].add(jnp.where(mirrored[None], both.conj(), both))
     kernel = kernel._replace(transform=both)
     deviations = jnp.append(found.scaled_deviations, found.bias)
-    return kernel, jnp.where(query.at_level | query.splits_mean, deviations * state.sweep.unit, 0.0)
+    return kernel, jnp.where(query.at_level | query.splits_mean, deviations * state.unit, 0.0)
 
 
 @hot_stage
@@ -78,11 +97,9 @@ def pull_tail(
     book: SortedBook, query: Query, state: Solved, kernel: Spectrum, *, exposures_only: bool
 ) -> Pullback:
     """Carry that derivative, the `kernel`, back through the draws that solved the query."""
-    sweep, view = state.sweep, view_for(exposures_only)
-    transform = Transform.of(in_units(book.problem, sweep.unit), state.rest)
-    # A sample's derivative is left out. It would burden its few rows with the noise of all.
-    fine = jnp.where(sweep.stop[FINE] > 0, jnp.maximum(sweep.stop[FINE], BATCH), 0)
-    coarse = jnp.where(sweep.sampled, fine, jnp.maximum(sweep.stop[COARSE], fine))
+    sizes, view = state.sizes.bounds, view_for(exposures_only)
+    transform = Transform.of(in_units(book.problem, state.unit), sizes.rest(state.table))
+    fine, coarse = sizes.fine, sizes.coarse
 
     def integrand(batch: Batch, totals: Cotangents) -> Any:
         economy, seeds, cumulants = batch.economy, batch.seeds, batch.cumulants
@@ -105,17 +122,17 @@ def pull_tail(
             return totals, by_cumulants + more, by_weights
 
         start = totals, jnp.zeros_like(cumulants), jnp.zeros_like(batch.weights)
-        size = jnp.where(batch.index[0] < fine, sweep.size.astype(int), BAND)
+        size = select(isinstance(fine, int) or batch.first < fine, sizes.frequencies, BAND)
         return Span(0, size, BAND).fold(band, start)
 
-    pulled = pull_draws(transform, sweep.draws, coarse, integrand, exposures_only)
+    pulled = pull_draws(transform, state.draws, coarse, integrand, exposures_only)
     return _in_book_units(book, query, state, *pulled)
 
 
 def _in_book_units(
     book: SortedBook, query: Query, state: Solved, gradient: Problem, deviations: Array
 ) -> Pullback:
-    unit, found, loans = state.sweep.unit, state.found, book.problem.loans
+    unit, found, loans = state.unit, state.found, book.problem.loans
     by_excess = query.weights(found.point)[1]
     by_loans, gain = pull_units(book, unit, gradient.loans, by_excess)
     scale = query.value_unit(unit)

@@ -18,6 +18,8 @@ class AutoReport(NamedTuple):
     lattice_step: Any
     # The part of the error that another key would not change.
     bias: Any
+    # The part of a derivative that the filter leaves in doubt.
+    slope_bias: Any = 0.0
 
     def describe(self) -> str:
         if not self.draws:

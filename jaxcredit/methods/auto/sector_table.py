@@ -56,6 +56,11 @@ class SectorTable(NamedTuple):
         zeros = jnp.zeros((ORDER, sectors, len(_GRID)))
         return cls(zeros, zeros, jnp.zeros(()))
 
+    @classmethod
+    def of(cls, loans: Loans, span: Span, sectors: Any) -> "SectorTable":
+        """For the rows of the span, with no part to use again."""
+        return cls.empty(sectors)._replace(values=_tables(loans, span, sectors, len(loans.loss))[0])
+
     def refilled(self, loans: Loans, span: Span, kept: Array) -> "SectorTable":
         """For the rows of the span, in their present units; or with `kept`, as it is."""
         split = -(-len(loans.loss) // (_PARTS * span.size)) * span.size
@@ -63,21 +68,25 @@ class SectorTable(NamedTuple):
         separate = (span.start <= split) & (span.stop > split)
         reused = separate & (unit < _MOST_RESCALING * self.unit)
         stop = jnp.where(kept, 0, jnp.where(reused, split, span.stop))
-
-        def fill(offset: Array, first: Array, weights: Array, tables: Array) -> Array:
-            block = block_of(loans, offset, span.size)
-            orders = zip(powers(weights, block), _on_grid(block).cumulants(ORDER), strict=True)
-            term = jnp.stack([_by_sector(block.machine.dot, w.T, k) for w, k in orders])[None]
-            corner = jnp.array([offset >= split, 0, first, 0], dtype=int)
-            term += lax.dynamic_slice(tables, corner, term.shape)
-            return lax.dynamic_update_slice(tables, term, corner)
-
-        empty = jnp.zeros((2, *self.far.shape))
-        near, far = _fold(loans, span._replace(stop=stop), sectors, fill, empty)
+        near, far = _tables(loans, span._replace(stop=stop), sectors, split)
         scale = (unit / jnp.where(reused, self.unit, 1.0)) ** np.arange(1, ORDER + 1)
         far = jnp.where(reused, self.far * scale[:, None, None], far)
         fresh = SectorTable(near + far, far, jnp.where(separate, unit, 0.0))
         return choose(kept, self, fresh)
+
+
+def _tables(loans: Loans, span: Span, sectors: int, split: int) -> Array:
+    """One table for the span's rows before `split`, and one for the others."""
+
+    def fill(offset: Array, first: Array, weights: Array, tables: Array) -> Array:
+        block = block_of(loans, offset, span.size)
+        orders = zip(powers(weights, block), _on_grid(block).cumulants(ORDER), strict=True)
+        term = jnp.stack([_by_sector(block.machine.dot, w.T, k) for w, k in orders])[None]
+        corner = jnp.array([offset >= split, 0, first, 0], dtype=int)
+        term += lax.dynamic_slice(tables, corner, term.shape)
+        return lax.dynamic_update_slice(tables, term, corner)
+
+    return _fold(loans, span, sectors, fill, jnp.zeros((2, ORDER, sectors, len(_GRID))))
 
 
 def has_table(problem: Problem) -> bool:

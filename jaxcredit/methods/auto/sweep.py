@@ -61,12 +61,12 @@ class Sweep(NamedTuple):
     def has_two_levels(self) -> Array:
         return self.stop[COARSE] > 0
 
-    def folded(self) -> tuple[Array, Array]:
-        """For each frequency, the one found that has its transform, or else the conjugate of it."""
-        k = jnp.arange(MOST_FREQUENCIES)
-        j = lax.rem(k, jnp.where(self.steps > 0, 2 * self.steps, MOST_FREQUENCIES))
-        mirrored = (self.steps > 0) & (j > self.steps)
-        return jnp.where(mirrored, 2 * self.steps - j, j), mirrored
+
+def folded(steps: Array, length: int) -> tuple[Array, Array]:
+    """For each frequency, the one found that has its transform; and whether as the conjugate."""
+    j = lax.rem(jnp.arange(length), jnp.where(steps > 0, 2 * steps, length))
+    mirrored = (steps > 0) & (j > steps)
+    return jnp.where(mirrored, 2 * steps - j, j), mirrored
 
 
 class PilotDraws(NamedTuple):
@@ -175,7 +175,7 @@ def _combined(sweep: Sweep, sums: Spectrum) -> tuple[Spectrum, Spectrum]:
     taper = jnp.where(sweep.has_two_levels, TAPER + 0j, 0)[None]
     change = taper * (coarse - jnp.where(sweep.sampled, control, fine[:, :BAND]))
     mean = means[:, COARSE] + jnp.where(sweep.sampled, means[:, FINE] - means[:, CONTROL], 0.0)
-    source, mirrored = sweep.folded()
+    source, mirrored = folded(sweep.steps, MOST_FREQUENCIES)
     found = fine.at[:, :BAND].add(change).at[:, source].get(mode="promise_in_bounds")
     found = jnp.where(mirrored[None], found.conj(), found)
     mean = jnp.where(sweep.has_two_levels, mean, means[:, FINE])

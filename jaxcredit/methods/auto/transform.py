@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcredit.losses.base import Economy, Noise, Pair
-from jaxcredit.methods.auto import decisive_rows
+from jaxcredit.methods.auto import decisive_rows, wide_rows
 from jaxcredit.methods.auto.cumulants import Cotangents, SmallRows
 from jaxcredit.methods.auto.layout import is_tiny
 from jaxcredit.methods.auto.sector_table import ORDER
@@ -59,13 +59,26 @@ class Transform(NamedTuple):
             return book.rows
         loss, leading = book.problem.loans.loss, 0 if book.leading is None else book.leading
         place = jnp.arange(1, len(loss) + 1)
-        large = jnp.max(jnp.where(loss * (math.pi * size) > _SERIES_BOUND, place, leading))
-        return jnp.minimum(-(-large // _ROWS) * _ROWS, book.rows)
+        large = jnp.max(jnp.where(Transform.is_large(loss, size), place, leading))
+        return jnp.minimum(Transform.whole_blocks(large), book.rows)
+
+    @staticmethod
+    def is_large(loss: Any, size: Any) -> Any:
+        """Whether a loss is too large for cumulants, up to frequency `size`."""
+        return loss * (math.pi * size) > _SERIES_BOUND
+
+    @staticmethod
+    def whole_blocks(rows: Any) -> Any:
+        """A number of exact rows, rounded up."""
+        return -(-rows // _ROWS) * _ROWS
 
     @classmethod
     def of(cls, problem: Problem, rest: SmallRows) -> "Transform":
         """The transform in which every row before `rest` is exact."""
-        loans, decisive = problem.loans, decisive_rows.count(problem.loans, rest.start)
+        if (loans := problem.loans).machine.wide:
+            return cls(problem, rest, None, None)
+        # How many rows are decisive depends on the book, which a loop of known length must not.
+        decisive = None if isinstance(rest.start, int) else decisive_rows.count(loans, rest.start)
         if (count := loans.counts) is None:
             return cls(problem, rest, None, decisive)
         alone = (count != 1) | (loans.marginal.rows_at_once == 1)
@@ -116,7 +129,16 @@ class Transform(NamedTuple):
             return jnp.ones((len(s), cumulants.shape[1]), complex)
 
         has_rest = self.rest.stop > self.rest.start
-        transform = ones() if is_tiny(loans) else lax.cond(has_rest, of_rest, ones)
+        if is_tiny(loans) or has_rest is False:
+            transform = ones()
+        elif loans.machine.wide or has_rest is True:
+            transform = of_rest()
+        else:
+            transform = lax.cond(has_rest, of_rest, ones)
+        if loans.machine.wide:
+            return wide_rows.multiply(
+                loans, self.exact, economy, s, seed, (transform, cumulants[0])
+            )
         at_once, pools = loans.marginal.rows_at_once, self.pools
 
         def factors(rows: Loans, loss: Array, first: Array) -> tuple[list[Array], Array]:
@@ -162,7 +184,10 @@ class Transform(NamedTuple):
             terms = block.given(economy).transform_terms(block.loss, s, noise, by_log, by_mean)
             return block.number @ terms
 
-        sums = pull_blocks(term, self._singles, loans, economy, 1.0, totals[:2])
+        if loans.machine.wide:
+            sums = wide_rows.pull(loans, self.exact, economy, s, seed, by, totals[:2], view)
+        else:
+            sums = pull_blocks(term, self._singles, loans, economy, 1.0, totals[:2])
         if self.decisive is not None:
             sums = decisive_rows.pull(loans, self.decisive, economy, s, by, sums, view)
         series = _series(s)

@@ -95,6 +95,10 @@ class IntegratedVariance(SobolEstimator):
         factor = self.budget.growth(noise, plan.stop, work, work, _CHEAP_WORK)
         return plan._replace(start=plan.stop, stop=factor * plan.stop, sums=evaluation), factor > 1
 
+    def frozen(self, book: SortedBook, order: Any, query: Any, estimate: TailEstimate) -> Any:
+        plan = estimate.state[0]
+        return _FrozenVariance(self.budget, plan.draws, plan.stop), np.array(True)
+
     @hot_method
     def pullback(
         self, book: SortedBook, query: Any, estimate: TailEstimate, *, exposures_only: bool
@@ -114,3 +118,19 @@ class IntegratedVariance(SobolEstimator):
             Transform(problem, rest, None, None), plan.draws, plan.stop, integrand, exposures_only
         )
         return Pullback(*pulled, jnp.append(totals, 0.0))
+
+
+@pytree
+class _FrozenVariance(IntegratedVariance):
+    """The same draws again, about the mean of the book that it is given."""
+
+    draws: SobolDraws
+    count: Array
+
+    iterates = False
+
+    @staged_method
+    def adapt(self, book: SortedBook, query: Any, key: Array) -> VariancePlan:
+        mean = book.problem.loans.expected_losses.sum()
+        sums = jnp.zeros(REPLICATES), SmallRows.empty(book.problem)
+        return VariancePlan(mean, self.draws, jnp.array(0), self.count, sums)

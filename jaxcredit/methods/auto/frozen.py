@@ -1,0 +1,184 @@
+"""`Auto`'s evaluation with all its choices made: a smooth function of the book, of fixed size.
+
+Two things still follow the book. The threshold moves in proportion to a stressed conditional loss,
+so that the quantile stays inside the series' window; and the draws come from the call's key.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcredit.measures.estimate import Status
+from jaxcredit.measures.queries import Query
+from jaxcredit.methods.auto import lattice_bias
+from jaxcredit.methods.auto.base import SobolEstimator
+from jaxcredit.methods.auto.budget import MOST_FREQUENCIES
+from jaxcredit.methods.auto.draws import SobolDraws
+from jaxcredit.methods.auto.inversion import Filter, Spectrum
+from jaxcredit.methods.auto.layout import BAND, REPLICATES, Layout
+from jaxcredit.methods.auto.plan import Support
+from jaxcredit.methods.auto.pullback import Solved, pull_solved
+from jaxcredit.methods.auto.reading import has_curvature, tail_estimate
+from jaxcredit.methods.auto.sector_table import SectorTable, has_table, too_steep
+from jaxcredit.methods.auto.sizes import Sizes, StaticSizes
+from jaxcredit.methods.auto.transform import Transform, frequencies
+from jaxcredit.methods.auto.units import in_units
+from jaxcredit.models.base import Problem
+from jaxcredit.models.sorted_book import SortedBook, in_order
+from jaxcredit.numerics.blocks import Span
+from jaxcredit.numerics.sobol import scrambles
+from jaxcredit.proposals.mean_shift import representative_rows, stressed_loss
+from jaxcredit.proposals.mixture import Mixture
+from jaxcredit.runtime.stage import hot_method, stage, staged_method
+from jaxcredit.runtime.tracing import pytree
+from jaxcredit.solve.contract import Pullback, TailEstimate
+
+# The mean shifts at which the stressed loss is taken.
+_MAIN_SHIFTS = 4
+# A spectrum is padded to so many frequencies, which puts a quantile within 1e-10 of its root.
+_LEAST_LENGTH = 16 * BAND
+
+
+class FrozenPlan(NamedTuple):
+    """The threshold and the draws for one book and key."""
+
+    threshold: Array
+    draws: SobolDraws
+
+
+@pytree
+class FrozenInversion(SobolEstimator):
+    """One evaluation of the transform, with no lattice and no coarse draws.
+
+    Attributes:
+        order: The file position of each sorted row.
+        stress_ratio: The threshold for a level, over `stress`.
+        sharp: Whether the filter is.
+        unseen: See `lattice_bias.unresolved`.
+    """
+
+    order: Array
+    mixture: Mixture
+    stress_ratio: Array
+    sizes: Sizes | StaticSizes
+    sharp: Array
+    unseen: Array
+
+    iterates, fused, is_fixed = False, False, True
+    when_imprecise = Status.FREEZE_AGAIN
+
+    def arrange(self, problem: Problem) -> tuple[SortedBook, Array]:
+        return in_order(problem, self.order, length=self.length(problem)), self.order
+
+    @staged_method
+    def adapt(self, book: SortedBook, query: Query, key: Array) -> FrozenPlan:
+        support = _support(book)
+        guess = self.stress_ratio * stress(book.problem, self.mixture)
+        unit = jnp.maximum(jnp.where(query.at_level, guess, query.argument), support.least(query))
+        words = scrambles(key, REPLICATES + 1, book.problem.factors.dimension)
+        return FrozenPlan(unit, SobolDraws(self.mixture, words))
+
+    def evaluate(self, book: SortedBook, query: Query, plan: FrozenPlan) -> Any:
+        return self._spectra(book, plan)
+
+    @hot_method
+    def _spectra(self, book: SortedBook, plan: FrozenPlan) -> tuple[Spectrum, SectorTable | None]:
+        problem, sizes, table = in_units(book.problem, plan.threshold), self.sizes.bounds, None
+        if has_table(problem):
+            span = sizes.rest(None).span(problem.loans, sizes.tabulated)
+            table = SectorTable.of(problem.loans, span, problem.factors.sector_count)
+        transform, width = Transform.of(problem, sizes.rest(table)), Layout.of(problem.loans).draws
+        each, length = width // REPLICATES, self._length
+        if isinstance(sizes.fine, int):
+            each = min(each, sizes.fine)
+        row, replicate = np.divmod(np.arange(each * REPLICATES), REPLICATES)
+
+        def add_batch(first: Array, sums: Spectrum) -> Spectrum:
+            nodes, seeds = plan.draws.at(problem.factors, jnp.asarray(replicate), first + row)
+            economy, weights = nodes.states(problem.factors)
+            weights = jnp.where(first + row < sizes.fine, weights / sizes.fine, 0.0)
+            cumulants = transform.cumulants(economy)
+
+            def add_band(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+                s = frequencies(k + np.arange(BAND))
+                values, mean = transform.band(economy, cumulants, s, seeds)
+                term = ((1 - values) * weights.astype(complex)[None]).reshape(BAND, each, -1).sum(1)
+                total = lax.dynamic_slice_in_dim(carry[0], k, BAND) + term
+                return lax.dynamic_update_slice_in_dim(carry[0], total, k, 0), mean
+
+            totals, mean = Span(0, sizes.frequencies, BAND).fold(
+                add_band, (sums.transform, weights)
+            )
+            return Spectrum(totals, sums.mean + (mean * weights).reshape(each, -1).sum(0))
+
+        empty = Spectrum(jnp.zeros((length, REPLICATES), complex), jnp.zeros(REPLICATES))
+        sums = Span(0, sizes.fine, each).fold(add_batch, empty, problem.loans.machine.share_out)
+        return sums._replace(transform=sums.transform.T), table
+
+    @property
+    def _length(self) -> int:
+        size = self.sizes.bounds.frequencies
+        return max(size, _LEAST_LENGTH) if isinstance(size, int) else MOST_FREQUENCIES
+
+    def read(self, book: SortedBook, query: Query, plan: Any, evaluation: Any) -> TailEstimate:
+        (spectra, table), sizes, unit = evaluation, self.sizes.bounds, plan.threshold
+        filter_ = Filter(jnp.asarray(sizes.frequencies, float), self.sharp, jnp.zeros(()))
+        state = Solved(plan.draws, unit, jnp.array(0), self.sizes, filter_, table, None)
+        none = Spectrum(jnp.zeros((REPLICATES, BAND), complex), jnp.zeros(REPLICATES))
+        estimate = tail_estimate(
+            book, query, self.budget, state, _support(book), self.unseen, spectra, none
+        )
+
+        # A row that has grown too large or too steep for its cumulants makes the value unknown.
+        loans = in_units(book.problem, unit).loans
+        place, large = (
+            jnp.arange(len(loans.loss)),
+            Transform.is_large(loans.loss, sizes.frequencies),
+        )
+        unfit = large | too_steep(loans) & sizes.tabulated | (place >= sizes.rows)
+        holds = ~jnp.any(unfit & (place >= sizes.exact) & loans.at_risk)
+        return estimate._replace(
+            bias=jnp.where(holds, estimate.bias, jnp.abs(query.value(estimate.point)))
+        )
+
+    def pullback(
+        self, book: SortedBook, query: Query, estimate: TailEstimate, *, exposures_only: bool
+    ) -> Pullback:
+        return pull_solved(book, query, estimate.state, exposures_only)
+
+    def frozen(self, book: SortedBook, order: Any, query: Query, estimate: TailEstimate) -> Any:
+        return self, _has_curvature(query, estimate.state)
+
+
+_has_curvature = stage(has_curvature)
+
+
+@stage
+def frozen_from(
+    budget: Any, book: SortedBook, order: Array, query: Query, state: Solved
+) -> tuple[FrozenInversion, Array]:
+    """The evaluation that gave `state`, frozen; and whether it has a second derivative."""
+    mixture, filter_, sizes = state.draws.mixture, state.filter, state.sizes.bounds
+    sizes = sizes._replace(frequencies=filter_.size.astype(int), fine=sizes.coarse)
+    unit = state.unit * jnp.where(query.at_level & ~filter_.sharp, state.found.place, 1.0)
+    biases = lattice_bias.by_frequency(
+        representative_rows(book.problem), mixture, unit, jnp.zeros(())
+    )
+    ratio, unseen = (
+        unit / stress(book.problem, mixture),
+        lattice_bias.unresolved(biases, filter_.size),
+    )
+    frozen = FrozenInversion(budget, order, mixture, ratio, sizes, filter_.sharp, unseen)
+    return frozen, has_curvature(query, state)
+
+
+def stress(problem: Problem, mixture: Mixture) -> Array:
+    """The conditional mean loss plus two standard deviations, averaged over the main shifts."""
+    share, main = lax.top_k(mixture.share[:-1], min(_MAIN_SHIFTS, len(mixture.share) - 1))
+    return share @ stressed_loss(problem, mixture.direction[main] * mixture.location[main][:, None])
+
+
+def _support(book: SortedBook) -> Support:
+    return Support(jnp.zeros(()), book.smallest_loss, book.problem.loans.least_severity.any())

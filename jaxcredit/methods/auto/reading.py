@@ -1,0 +1,75 @@
+"""From the spectra of one evaluation to the driver's `TailEstimate`."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcredit.measures.queries import Kind, Query
+from jaxcredit.methods.auto.budget import Budget
+from jaxcredit.methods.auto.inversion import Spectrum
+from jaxcredit.methods.auto.layout import REPLICATES
+from jaxcredit.methods.auto.measure import InversionSetup, invert
+from jaxcredit.methods.auto.plan import Support, reaches
+from jaxcredit.methods.auto.pullback import Solved
+from jaxcredit.methods.auto.report import AutoReport
+from jaxcredit.methods.auto.units import excess
+from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.solve.contract import TailEstimate
+from jaxcredit.solve.quantile import QuantileStep
+
+# A tail below this is rounding error, and so is a density, for each threshold, below the second.
+_UNSEEN_TAIL, _UNSEEN_DENSITY = 1e-12, 1e-9
+# The curvature of a mean over the tail is a density, and that of a quantile or a probability is a
+# density's slope. They are trusted if no more than these parts of the density are in doubt.
+_DOUBT_FOR_MEANS, _DOUBT_FOR_QUANTILES = 0.05, 0.005
+
+
+def tail_estimate(
+    book: SortedBook,
+    query: Query,
+    budget: Budget,
+    state: Solved,
+    support: Support,
+    unseen: Array,
+    *spectra: Spectrum,
+) -> TailEstimate:
+    """Invert the spectra, which are as `invert` takes them, and complete the `state` with that."""
+    unit, filter_, sizes = state.unit, state.filter, state.sizes.bounds
+    edge, least = support.edge(query) / unit, support.least(query) / unit / 2
+    setup = InversionSetup(filter_, edge, least, excess(book.problem.loans, unit), unseen)
+    found = invert(query.in_units(unit), *spectra, setup)
+
+    point, scale = found.point.times(unit), query.value_unit(unit)
+    report = AutoReport(
+        draws=sizes.coarse * REPLICATES,
+        shifts=state.draws.mixture.shifts,
+        frequencies=filter_.size.astype(int),
+        sharp=filter_.sharp,
+        exact_rows=sizes.exact,
+        other_rows=sizes.rows - sizes.exact,
+        tabulated=sizes.tabulated,
+        fine_draws=sizes.fine * REPLICATES,
+        lattice_step=support.step * book.currency,
+        bias=found.bias * query.value_unit(unit * book.currency),
+        slope_bias=jnp.where(query.uses_stop_loss, found.tail_bias, found.density_bias),
+    )
+    reached = ~query.at_level | reaches(filter_, found.place, unit <= support.smallest)
+    # Among atoms a quantile jumps, and another book's need not jump with it.
+    jumps = query.asks(Kind.VALUE_AT_RISK) & (filter_.sharp | (support.step > 0))
+    return TailEstimate(
+        point,
+        noise=found.noise * scale,
+        state=state._replace(found=found),
+        report=report,
+        bias=found.bias * scale,
+        tolerance=budget.rtol * query.tolerance_scale(point),
+        seen=(found.point.density >= _UNSEEN_DENSITY, point.tail >= _UNSEEN_TAIL),
+        step=QuantileStep(reached, unit * (found.place - 1), found.place > 1),
+        deviations=jnp.where(jumps, 0.0, found.scaled_deviations * scale),
+    )
+
+
+def has_curvature(query: Query, state: Solved) -> Array:
+    """Whether the law is smooth enough near the threshold to have a second derivative."""
+    is_mean = query.asks(Kind.EXPECTED_SHORTFALL) | query.asks(Kind.STOP_LOSS)
+    allowed = jnp.where(is_mean, _DOUBT_FOR_MEANS, _DOUBT_FOR_QUANTILES)
+    return ~state.filter.sharp & (state.found.density_bias <= allowed)
