@@ -106,9 +106,9 @@ def sensitivities(
 ) -> Sensitivities:
     """A measure's derivatives in every number of the book and the model, each with its error.
 
-    They are the mean of `jax.grad` over eight keys, and cost that many gradients. The error is their
-    scatter, with the method's bias. A method that draws nothing has no scatter, and each derivative
-    then gets the relative error of the measure.
+    They are the mean of `jax.grad` over eight keys, and cost that many gradients. The error is
+    their scatter, with the method's bias. A method that draws nothing has no scatter, and each
+    derivative then gets the relative error of the measure.
 
     Args:
         book: The loans.
@@ -136,7 +136,7 @@ def sensitivities(
         found = measure(book, level, model=model, method=method, key=key)
         if type(found) is not Estimate or found.value.shape:
             raise ValueError(
-                "sensitivities are of one number: give one level, and a measure such as expected_shortfall"
+                "sensitivities are of one number: give one level, and a measure such as the ES"
             )
         return found.value, found
 

@@ -17,7 +17,7 @@ def multiply(
     loans: Loans, rows: Any, economy: Economy, s: Array, seed: Array, carry: Pair
 ) -> tuple[Array, Array]:
     """The transform (frequencies by draws) and the mean, with the first `rows` put in."""
-    span = Span(0, rows, Layout.of(loans).exact_rows)
+    span = _span(loans, rows)
 
     def one(row: Loans, position: Array) -> tuple[Pair, Array]:
         noise = Noise(seed, position, loans.counts is not None)
@@ -62,9 +62,13 @@ def pull(
 
         return jnp.where(index < rows, block.number, 0.0) @ jax.vmap(one)(_singly(block), index)
 
-    return pull_blocks(
-        term, Span(0, rows, Layout.of(loans).exact_rows), loans, economy, 1.0, totals
-    )
+    return pull_blocks(term, _span(loans, rows), loans, economy, 1.0, totals)
+
+
+def _span(loans: Loans, rows: Any) -> Span:
+    """A book that is one block needs no loop."""
+    size = Layout.of(loans).exact_rows
+    return Span(0, size if size == len(loans.loss) else rows, size)
 
 
 def _singly(block: Loans) -> Loans:
