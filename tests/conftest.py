@@ -23,7 +23,7 @@ settings.load_profile("seeded")
 
 MAPS = Path("/proc/self/maps")
 # The optimisation level of the loops in which a test's time would otherwise go.
-BUSY = {"add_draws": 2, "pull_tail": 2, "_advance": 2, "_shifted": 1}
+BUSY = {"add_draws": 2, "_spectra": 2, "pull_tail": 2, "_advance": 2, "_shifted": 1}
 
 
 def _jitted(function, static, hot, original=stage._jitted):

@@ -29,6 +29,7 @@ CASES = {
     "auto": (es, sector_book(600, 3), GAUSSIAN, SHORT),
     "auto-t": (es, pools(), jc.StudentT(6), SHORT),
     "auto-beta": (es, pools(), jc.Gaussian(lgd=jc.BetaLGD(3.0, -0.3)), SHORT),
+    "frozen": (es, sector_book(100, 3), GAUSSIAN, None),
     "auto-spread": (jc.standard_deviation, pools(), GAUSSIAN, SHORT),
     "polynomial": (risk(jc.Polynomial(2)), lumpy(), GAUSSIAN, jc.Normal()),
     "exponential": (risk(jc.Exponential(0.2)), pools(), GAUSSIAN, SHORT),
@@ -49,7 +50,8 @@ CASES = {
 
 def value_and_gradient(name, **hardware):
     """The function of the case's book."""
-    measure, _, model, method = CASES[name]
+    measure, book, model, method = CASES[name]
+    method = method or jc.freeze(book, 0.99, method=SHORT)
     method = dataclasses.replace(method, **hardware)
     return jax.value_and_grad(lambda book: measure(book, model=model, method=method).value)
 

@@ -9,6 +9,7 @@ import numpy as np
 import jaxcredit as jc
 from experiments import baseline
 from experiments.cases import load
+from experiments.timing import cpu_time
 from experiments.verdict import run
 
 LEVEL = 0.999
@@ -17,7 +18,9 @@ LEVEL = 0.999
 def main(verdict, scenarios=2_000_000, steps=60):
     book = load("concentrated").book
     returns = 0.004 + 0.1 * np.asarray(book.lgd) * np.sqrt(np.asarray(book.pd))
-    found = jc.minimize_es(book, LEVEL, returns=returns, upper=3 * book.ead, steps=steps)
+    settings = {"returns": returns, "upper": 3 * book.ead, "steps": steps}
+    (_, first), (found, seconds) = (cpu_time(jc.minimize_es, book, LEVEL, **settings) for _ in "12")
+    print(f"{seconds:.1f} s of CPU time; the first call {first:.1f} s")
     print(found.to_frame(), f"\nNo allowed book is below {found.bound:,.0f}")
     kept = [float(x @ found.book.ead / (x @ book.ead)) for x in (np.ones(len(book)), returns)]
     print("Exposure is {:.6f} of the old one, and return {:.6f}".format(*kept))

@@ -72,7 +72,7 @@ def bind(book: Portfolio, model: Model, method: Method = AUTO) -> tuple[Problem,
     binder = _hot_bind if model._binds_slowly else _bind
     model = model._suited_to(book)
     arrays = arrays_of(book)
-    problem, valid = binder(method._padding(arrays, model).apply(arrays), model)
+    problem, valid = binder(method._padding(arrays, model._traits).apply(arrays), model)
     if (known := concrete(valid)) is not None and not known:
         # The book came from a pytree operation, past its constructor. Let that name the fault.
         book.replace()

@@ -64,7 +64,7 @@ def freeze(
 
 def can_freeze(model: Model, method: Method) -> bool:
     """Whether `freeze` takes these."""
-    return isinstance(method, Auto) and not model._has_closed_form
+    return isinstance(method, Auto) and not model._traits.has_closed_form
 
 
 def frozen_method(

@@ -17,7 +17,7 @@ from jaxcredit.methods.auto.budget import Budget
 from jaxcredit.methods.auto.variance import IntegratedVariance
 from jaxcredit.methods.closed_form import ClosedFormMoments
 from jaxcredit.methods.shortfall_risk.by_stop_losses import ByStopLosses
-from jaxcredit.models.base import Model, Problem
+from jaxcredit.models.base import Problem, Traits
 from jaxcredit.runtime.machine import PRECISIONS, find_devices
 from jaxcredit.runtime.memory import as_bytes
 from jaxcredit.solve.contract import Estimator
@@ -54,7 +54,7 @@ class Method(abc.ABC):
         if self.memory is not None:
             object.__setattr__(self, "memory", as_bytes(self.memory))
 
-    def _padding(self, book: Arrays, model: Model) -> Padding:
+    def _padding(self, book: Arrays, model: Traits) -> Padding:
         """How far a book is padded for it, before the model binds it."""
         return Padding()
 

@@ -212,6 +212,20 @@ class Problem(NamedTuple):
         return self.factors.closed_form(self.loans)
 
 
+class Traits(NamedTuple):
+    """What a method may know of a model before it is bound, to choose the padding.
+
+    Attributes:
+        binds_slowly: Whether binding a row takes noticeable time.
+        has_closed_form: Whether its `Factors` will have a `closed_form`.
+        takes_idle_factors: Whether factors may be added, as they may if they have no parameters.
+    """
+
+    binds_slowly: bool = False
+    has_closed_form: bool = False
+    takes_idle_factors: bool = False
+
+
 class Model(abc.ABC):
     """A law of joint defaults. Subclasses are pytrees of their parameters."""
 
@@ -226,14 +240,8 @@ class Model(abc.ABC):
         return False
 
     @property
-    def _has_closed_form(self) -> bool:
-        """Whether its `Factors` will have a `closed_form`."""
-        return False
-
-    @property
-    def _takes_idle_factors(self) -> bool:
-        """Whether a book may be padded with factors, as it may if they have no parameters."""
-        return False
+    def _traits(self) -> Traits:
+        return Traits(self._binds_slowly)
 
     def _problem(self, book: Arrays) -> tuple[Problem, Array]:
         """`_bind`, with one row for each borrower."""

@@ -18,7 +18,7 @@ from jaxcredit.book.correlation import correlation_root
 from jaxcredit.book.portfolio import Arrays, Portfolio, row_name
 from jaxcredit.losses.base import Economy
 from jaxcredit.losses.bernoulli import Bernoulli
-from jaxcredit.models.base import Factors, Loans, Model, Problem, Region
+from jaxcredit.models.base import Factors, Loans, Model, Problem, Region, Traits
 from jaxcredit.models.gamma_axes import gammas_at
 from jaxcredit.models.lgd.base import RandomLGD, Systematic, as_random_lgd
 from jaxcredit.numerics.blocks import moved
@@ -168,8 +168,8 @@ class Copula(Model):
         return self.lgd is not None
 
     @property
-    def _takes_idle_factors(self) -> bool:
-        return True
+    def _traits(self) -> Traits:
+        return Traits(self._binds_slowly, takes_idle_factors=True)
 
     def _suited_to(self, book: Portfolio) -> Model:
         locate = functools.partial(row_name, book)

@@ -14,7 +14,7 @@ from jaxcredit.book.checks import Rule, as_floats, choice
 from jaxcredit.book.portfolio import Arrays, Portfolio, arrays_of, check_book, row_name
 from jaxcredit.losses.bernoulli import Bernoulli
 from jaxcredit.losses.poisson import Poisson
-from jaxcredit.models.base import Loans, Model, Problem
+from jaxcredit.models.base import Loans, Model, Problem, Traits
 from jaxcredit.models.copula import PD
 from jaxcredit.models.gamma_mixture import GammaFactors, MixtureResponse, PoissonFactors, cap_excess
 from jaxcredit.numerics.blocks import moved
@@ -102,8 +102,8 @@ class CreditRiskPlus(Model):
         return self.defaults != "poisson"
 
     @property
-    def _has_closed_form(self) -> bool:
-        return self.defaults == "poisson"
+    def _traits(self) -> Traits:
+        return Traits(self._binds_slowly, has_closed_form=self.defaults == "poisson")
 
     def _suited_to(self, book: Portfolio) -> Model:
         if book.loadings is None or book.correlation is not None:

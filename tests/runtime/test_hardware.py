@@ -121,7 +121,7 @@ def test_a_sector_book_is_never_widened(model, method):
 
 def test_the_table_of_a_large_book_is_the_direct_sum():
     problem = bind(sector_book(GROUPED_FROM + 100, 7), jc.Gaussian())[0]
-    book = sort_book(problem, length=GROUPED_FROM + 512)[0]
+    book = sort_book(problem, length=len(problem.loans.loss))[0]
 
     @jax.jit
     def cumulants(problem, z):
@@ -134,7 +134,9 @@ def test_the_table_of_a_large_book_is_the_direct_sum():
         direct = [loss * p, loss**2 * p * (1 - p), loss**3 * p * (1 - p) * (1 - 2 * p)]
         return rest.at(problem, economy)[:3], [x.sum(0) for x in direct], first.table.unit
 
-    found, truth, unit = cumulants(book.problem, np.random.default_rng(0).normal(size=(4, 7)))
+    found, truth, unit = cumulants(
+        book.problem, np.random.default_rng(0).normal(size=(4, problem.factors.dimension))
+    )
     assert unit > 0
     assert_close(found, truth, rtol=1e-4)
 

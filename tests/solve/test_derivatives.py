@@ -146,14 +146,9 @@ def test_the_derivative_in_rho_is_right_at_independence():
     assert_close(slope, (exact(1e-5) - exact(0.0)) / 1e-5, rtol=0.03)
 
 
-def test_derivatives_that_would_be_wrong_are_refused():
+def test_a_derivative_that_would_be_wrong_is_nan():
     def shortfall(book):
         return jc.expected_shortfall(book, 0.99).value
 
     slopes = jax.grad(shortfall)(lumpy(rho=1.0))
     assert np.isnan(slopes.pd).all() and np.isfinite(slopes.ead).all()
-    book = lumpy()
-    with pytest.raises(NotImplementedError, match="second derivatives"):
-        jax.grad(lambda book: jc.es_contributions(book, 0.99).value[0])(book)
-    with pytest.raises(NotImplementedError, match="second derivatives"):
-        jax.grad(lambda s: jax.grad(lambda w: shortfall(book.replace(ead=w)))(s * book.ead)[0])(1.0)

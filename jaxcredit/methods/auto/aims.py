@@ -1,35 +1,46 @@
 """Which queries share a plan: one series holds for all thresholds within a fifth of its unit."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcredit.measures.queries import Kind, Query
 from jaxcredit.runtime.stage import stage
 
-# The greatest ratio of two losses that share a plan, and of two levels' tail probabilities. The
-# second keeps the quantiles of most books within the first.
-_LOSS_RATIO, _TAIL_RATIO = 1.4, 3.0
+# The greatest ratio of two losses that share a plan.
+_LOSS_RATIO = 1.4
+# Plans are made for these tail probabilities, which hold the usual levels. On most books, a
+# quantile lies within a fifth of the one at the nearest of them.
+_TAILS = np.outer(10.0 ** -np.arange(1, 10), [1.0, 0.5, 0.2]).ravel()
 
 
 @stage
 def shared_aims(queries: Query) -> Query:
-    """For each query, the one in the middle of its group. All are at levels, or all at losses."""
-    size = jnp.where(queries.at_level, 1 - queries.argument, queries.argument)
-    size = jnp.where(queries.active, size, -1.0)
-    ratio = jnp.where(queries.at_level[0], _TAIL_RATIO, _LOSS_RATIO)
+    """The query that each one's plan is made for. A plan for a level serves the VaR and the ES."""
+    x, at_level = queries.argument, queries.at_level
+    aim = jnp.where(at_level, _usual_level(x), _middle_loss(jnp.where(queries.active, x, -1.0)))
+    kind = jnp.where(at_level, int(Kind.VALUE_AT_RISK), queries.kind)
+    return queries._replace(kind=kind, argument=jnp.where(queries.active, aim, x))
+
+
+def _usual_level(level: Array) -> Array:
+    """It does not depend on the other levels of a call, and so neither do the figures."""
+    distance = jnp.abs(jnp.log((1 - level)[:, None] / _TAILS[None]))
+    is_covered = (1 - level <= _TAILS[0]) & (1 - level >= _TAILS[-1])
+    return jnp.where(is_covered, jnp.asarray(1 - _TAILS)[jnp.argmin(distance, axis=1)], level)
+
+
+def _middle_loss(loss: Array) -> Array:
+    """The geometric middle of each one's group. Groups are formed from the largest loss down."""
 
     def group(top: Array, x: Array) -> tuple[Array, Array]:
-        top = jnp.where(x * ratio >= top, top, x)
+        top = jnp.where(x * _LOSS_RATIO >= top, top, x)
         return top, top
 
-    order = jnp.argsort(-size)
-    tops = lax.scan(group, jnp.inf, size[order])[1]
-    last = jnp.searchsorted(-tops, -tops, side="right") - 1
-    top, bottom = (size.at[order].set(x) for x in (tops, size[order][last]))
-    middle = jnp.sqrt(top) * jnp.sqrt(bottom)
-    middle = jnp.where(queries.at_level, 1 - middle, middle)
-    # A plan for a level serves the VaR and the ES alike.
-    return queries._replace(
-        kind=jnp.where(queries.at_level, int(Kind.VALUE_AT_RISK), queries.kind),
-        argument=jnp.where(queries.active & (top > bottom), middle, queries.argument),
-    )
+    if len(loss) == 1:
+        return loss
+    order = jnp.argsort(-loss)
+    tops = lax.scan(group, jnp.inf, loss[order])[1]
+    bottoms = loss[order][jnp.searchsorted(-tops, -tops, side="right") - 1]
+    middles = jnp.where(tops > bottoms, jnp.sqrt(tops) * jnp.sqrt(bottoms), tops)
+    return loss.at[order].set(middles)

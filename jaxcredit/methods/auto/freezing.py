@@ -18,7 +18,7 @@ from jaxcredit.methods.auto.sector_table import has_table, too_steep
 from jaxcredit.methods.auto.sizes import Sizes, StaticSizes
 from jaxcredit.methods.auto.transform import Transform
 from jaxcredit.methods.base import Method
-from jaxcredit.models.base import Model, Problem
+from jaxcredit.models.base import Problem, Traits
 from jaxcredit.numerics.blocks import take
 from jaxcredit.runtime.stage import stage
 from jaxcredit.runtime.tracing import settings_pytree, static_field
@@ -51,7 +51,7 @@ class Frozen(Method):
             self, _inversion=dataclasses.replace(self._inversion, sizes=sizes)
         )
 
-    def _padding(self, book: Arrays, model: Model) -> Padding:
+    def _padding(self, book: Arrays, model: Traits) -> Padding:
         if len(book.ead) != self.rows:
             _refuse(
                 f"the book has {len(book.ead):,} rows, and the one that was frozen {self.rows:,}"

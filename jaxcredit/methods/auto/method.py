@@ -18,7 +18,7 @@ from jaxcredit.methods.auto.variance import IntegratedVariance
 from jaxcredit.methods.base import EXACT_RTOL, Method
 from jaxcredit.methods.quadrature.closed_form_lattice import DEFAULT_POINTS, ClosedFormLattice
 from jaxcredit.methods.shortfall_risk.exponential import ExponentialIntegral
-from jaxcredit.models.base import Model, Problem
+from jaxcredit.models.base import Problem, Traits
 from jaxcredit.runtime.tracing import settings_pytree
 from jaxcredit.solve.contract import Estimator
 
@@ -67,11 +67,11 @@ class Auto(Method):
         most = self.max_evaluations
         return Budget(self.rtol, math.inf if most is None else 1.0 * most)
 
-    def _padding(self, book: Arrays, model: Model) -> Padding:
-        if model._has_closed_form:
+    def _padding(self, book: Arrays, model: Traits) -> Padding:
+        if model.has_closed_form:
             return Padding()
-        lengths = _SLOW_LENGTHS if model._binds_slowly else _LENGTHS[book.count is not None :]
-        return Padding(lengths, model._takes_idle_factors)
+        lengths = _SLOW_LENGTHS if model.binds_slowly else _LENGTHS[book.count is not None :]
+        return Padding(lengths, model.takes_idle_factors)
 
     def _for_tail(self, problem: Problem) -> Estimator:
         if problem.factors.closed_form:

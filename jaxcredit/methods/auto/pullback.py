@@ -49,7 +49,7 @@ class Solved(NamedTuple):
 
 def pull_solved(book: SortedBook, query: Query, state: Solved, exposures_only: bool) -> Pullback:
     """`Estimator.pullback` for such a state."""
-    kernel, totals = spectral_gradient(query, state)
+    kernel, totals = spectral_gradient(query, state, exposures_only=exposures_only)
     pulled = pull_tail(book, query, state, kernel, exposures_only=exposures_only)
     return pulled._replace(total_deviations=totals)
 
@@ -67,7 +67,9 @@ def expect_pullback(book: SortedBook, query: Query, plan: Plan, exposures_only: 
 
 
 @stage
-def spectral_gradient(query: Query, state: Solved) -> tuple[Spectrum, Array]:
+def spectral_gradient(
+    query: Query, state: Solved, *, exposures_only: bool
+) -> tuple[Spectrum, Array]:
     """The measure's derivative in the spectrum, and the deviations of the contributions' total.
 
     The derivative in the transform has a second row, for its slope in the place of reading.
@@ -84,9 +86,13 @@ def spectral_gradient(query: Query, state: Solved) -> tuple[Spectrum, Array]:
     length = size if isinstance(size, int) else MOST_FREQUENCIES
     tail, stop_loss = state.filter.series(length).kernels(found.place)
     kernel = add(scaled(tail, by_tail + 0j), scaled(stop_loss, by_stop_loss + 0j))
-    both = jnp.stack([kernel.transform, kernel.transform * frequencies(np.arange(length))])
-    source, mirrored = folded(state.steps, length)
-    both = jnp.zeros_like(both).at[:, source].add(jnp.where(mirrored[None], both.conj(), both))
+    s = frequencies(np.arange(length))[None]
+    both = kernel.transform[None] * jnp.concatenate([1 + 0 * s, s])
+    if exposures_only:
+        # On a lattice the transform is periodic, and its derivative in a loss is s times periodic.
+        source, mirrored = folded(state.steps, length)
+        terms = jnp.where(mirrored[None], (both * s).conj(), both * s)
+        both = jnp.zeros_like(both).at[:, source].add(terms) / s
     kernel = kernel._replace(transform=both)
     deviations = jnp.append(found.scaled_deviations, found.bias)
     return kernel, jnp.where(query.at_level | query.splits_mean, deviations * state.unit, 0.0)
@@ -100,6 +106,9 @@ def pull_tail(
     sizes, view = state.sizes.bounds, view_for(exposures_only)
     transform = Transform.of(in_units(book.problem, state.unit), sizes.rest(state.table))
     fine, coarse = sizes.fine, sizes.coarse
+    if not exposures_only and not isinstance(fine, int):
+        # The derivatives in the losses and in the PDs fold differently, so none is left out.
+        sizes = sizes._replace(frequencies=state.filter.size.astype(int))
 
     def integrand(batch: Batch, totals: Cotangents) -> Any:
         economy, seeds, cumulants = batch.economy, batch.seeds, batch.cumulants

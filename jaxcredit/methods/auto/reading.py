@@ -52,7 +52,9 @@ def tail_estimate(
         bias=found.bias * query.value_unit(unit * book.currency),
         slope_bias=jnp.where(query.uses_stop_loss, found.tail_bias, found.density_bias),
     )
-    reached = ~query.at_level | reaches(filter_, found.place, unit <= support.smallest)
+    # No unit is below the smallest loss, and one on a lattice may have been rounded up from that.
+    lowest = support.smallest + jnp.where(state.steps > 0, 1.5 * support.step, 0.0)
+    reached = ~query.at_level | reaches(filter_, found.place, unit <= lowest)
     # Among atoms a quantile jumps, and another book's need not jump with it.
     jumps = query.asks(Kind.VALUE_AT_RISK) & (filter_.sharp | (support.step > 0))
     return TailEstimate(

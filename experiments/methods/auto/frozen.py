@@ -1,0 +1,77 @@
+"""Frozen methods and Hessians on the bank book: python -m experiments.methods.auto.frozen
+
+Times are CPU times once compiled, with the first call's beside them.
+"""
+
+import jax
+import numpy as np
+
+import jaxcredit as jc
+from experiments.timing import cpu_time
+from experiments.verdict import run
+
+LEVEL = 0.999
+# The step of the differences of gradients, which is large beside their noise.
+STEP = 0.1
+
+
+def twice(function, *arguments):
+    """The result, the time once compiled, and the first call's."""
+    first = cpu_time(function, *arguments)[1]
+    return (*cpu_time(function, *arguments), first)
+
+
+def batch(verdict, book, books):
+    frozen, scales = jc.freeze(book, LEVEL), np.linspace(0.7, 1.5, books)
+
+    def stressed(scale, method=frozen):
+        return jc.expected_shortfall(book.replace(pd=scale * book.pd), LEVEL, method=method)
+
+    found, seconds, first = twice(jax.jit(jax.vmap(stressed)), scales)
+    fresh, times = zip(*(cpu_time(stressed, x, jc.Auto()) for x in scales), strict=True)
+    values, errors = np.array([[x.value, x.error] for x in fresh]).T
+    ratio, gaps = (
+        seconds / books / np.median(times),
+        (found.value - values) / np.hypot(found.error, errors),
+    )
+    print(
+        f"{books} stressed books: {seconds:.1f} s, the first call {first:.1f} s; each is {ratio:.2f} "
+        f"of a fresh solve; errors up to {np.max(found.error / found.value):.3%}, against "
+        f"{np.max(errors / values):.3%}; at most {np.abs(gaps).max():.1f} errors apart"
+    )
+    verdict.right("a stressed book has a status", found.ok)
+    verdict.close("the frozen ES against a fresh one, in errors", gaps, 0, 4)
+    verdict.target("a frozen solve over a fresh one", ratio, at_most=0.5)
+
+
+def hessian(verdict, book):
+    ead = np.asarray(book.ead)
+    gradient = jax.grad(lambda w: jc.expected_shortfall(book.replace(ead=w), LEVEL).value)
+
+    def product(direction):
+        return jax.jvp(gradient, (ead,), (direction,))[1]
+
+    direction = ead * (book.sector == 0)
+    (_, plain, _), (found, seconds, first) = twice(gradient, ead), twice(product, direction)
+    differences = (gradient(ead + STEP * direction) - gradient(ead - STEP * direction)) / (2 * STEP)
+    miss, flat = (
+        np.abs(ead * x).sum() / np.abs(ead * found).sum()
+        for x in (found - differences, product(ead))
+    )
+    print(
+        f"A Hessian-vector product: {seconds:.1f} s, the first call {first:.1f} s; {seconds / plain:.1f} "
+        f"gradients; {miss:.2%} from differences; along the exposures {flat:.0e} of it"
+    )
+    verdict.close("the product against differences of gradients", miss, 0, 0.03)
+    verdict.close("the Hessian times the exposures", flat, 0, 1e-4)
+    verdict.target("a Hessian-vector product in gradients", seconds / plain, at_most=4)
+
+
+def main(verdict, books=64):
+    book = jc.read_example("bank")
+    batch(verdict, book, books)
+    hessian(verdict, book)
+
+
+if __name__ == "__main__":
+    run(main)
