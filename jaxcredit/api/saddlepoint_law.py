@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,37 +13,20 @@ from jax import Array, lax
 
 from jaxcredit.book.checks import Rule, as_floats, choice, require_float64
 from jaxcredit.measures.estimate import Estimate, Label, Status, unless, warn_of
-from jaxcredit.numerics.roots import increasing_root
-from jaxcredit.numerics.saddle import Saddle, Tilt
 from jaxcredit.numerics.saddle_lattice import lattice_stop_loss, lattice_tail
+from jaxcredit.numerics.saddle_search import Saddlepoints, find_saddlepoints
 from jaxcredit.runtime.snapshot import Snapshot
 from jaxcredit.runtime.tracing import concrete
 
 _THRESHOLD = Rule("x", lambda x: abs(x) < np.inf, "give a finite threshold")
-# Gauss-Legendre on [0, 1], for the remainder of the cgf's Taylor series around the saddlepoint.
-_NODES, _WEIGHTS = (x / 2 for x in np.polynomial.legendre.leggauss(8))
-_NODES += 0.5
 # Each formula's error is sized by its distance from the one of the other order.
 _COMPANION = {1: 2, 2: 1, 3: 4, 4: 3}
 # If Daniels's second-order term changes the density by more than this part, the expansion fails.
 _LARGEST_CORRECTION = 0.5
-
-
-class _Saddlepoints(NamedTuple):
-    """Thresholds and their saddlepoints.
-
-    Attributes:
-        solved: Whether the equation cgf'(T) = x has a root.
-        outside: Whether a threshold is at or beyond an end of the law's support.
-        atom: The probability of such a threshold itself.
-    """
-
-    x: Array
-    mean: Array
-    saddle: Saddle
-    solved: Array
-    outside: Array
-    atom: Array
+# A cgf is 0 at 0 to within this, which leaves room for one that is computed in float32.
+_CGF_AT_ZERO = 1e-6
+# A value counts as clipped if that moved it by more than this part, which rounding does not.
+_CLIPPED = 1e-12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,7 +68,7 @@ class SaddlepointLaw:
             raise ValueError(f"domain is {self.domain}: give (low, high) with low < 0 < high")
         at_zero = jnp.asarray(self.cgf(jnp.zeros(())))
         known = concrete(at_zero)
-        if at_zero.shape or (known is not None and not abs(known) < 1e-6):
+        if at_zero.shape or (known is not None and not abs(known) < _CGF_AT_ZERO):
             raise ValueError(
                 f"cgf(0) is {at_zero}, not the single number 0: give the logarithm of E[exp(tX)]"
             )
@@ -182,12 +165,12 @@ class SaddlepointLaw:
         )
         return _estimate(points, value, other, limits(x, points.mean), f"formula {formula}")
 
-    def _saddlepoints(self, x: Array, tilt: float = 0.0) -> _Saddlepoints:
+    def _saddlepoints(self, x: Array, tilt: float = 0.0) -> Saddlepoints:
         # With its parameters as arguments, one function compiles once.
         zero = jnp.zeros(())
         cgf, parameters = jax.closure_convert(Snapshot(self.cgf, self.cgf, zero), zero)
         domain = jnp.asarray(self.domain, dtype=float) - tilt
-        return _saddlepoints(x, domain, tilt, parameters, cgf=cgf)
+        return find_saddlepoints(x, domain, tilt, parameters, cgf=cgf)
 
 
 def _tail(x: Array, tail: Array, stop_loss: Array) -> Array:
@@ -211,74 +194,9 @@ def _checked(x: Any) -> Array:
     return jnp.asarray(values)
 
 
-def _derivatives(cgf: Callable[[Array], Array], t: Array, order: int) -> list[Array]:
-    """The function and its first `order` derivatives at each t."""
-
-    def extend(lower: Callable[[Array], list[Array]], t: Array) -> list[Array]:
-        values, slopes = jax.jvp(lower, (t,), (jnp.ones_like(t),))
-        return [*values, slopes[-1]]
-
-    def function(t: Array) -> list[Array]:
-        return [jnp.vectorize(cgf)(t)]
-
-    for _ in range(order):
-        function = functools.partial(extend, function)
-    return function(t)
-
-
-@functools.partial(jax.jit, static_argnames="cgf")
-def _saddlepoints(
-    x: Array, domain: Array, offset: float, parameters: list[Array], *, cgf: Callable[..., Any]
-) -> _Saddlepoints:
-    """Solve K'(T) = x for the law tilted by `offset`, and take K's derivatives at the root."""
-    base = cgf(jnp.zeros(()) + offset, *parameters)
-    at = functools.partial(_derivatives, lambda t: cgf(t + offset, *parameters) - base)
-    _, mean, variance = at(jnp.zeros(()), 2)
-    unit = lax.stop_gradient(variance) ** -0.5
-
-    def residual(u: Array) -> tuple[Array, Array]:
-        value, slope, curvature = at(u * unit, 2)
-        inside = jnp.isfinite(value + slope) & (curvature > 0)
-        inside &= (u * unit > domain[0]) & (u * unit < domain[1])
-        return jnp.where(inside, slope - x, jnp.sign(u) * jnp.inf), curvature * unit
-
-    found = lax.custom_root(
-        lambda t: at(t, 1)[1] - x,
-        jnp.zeros_like(x),
-        lambda _, start: unit * increasing_root(residual, start, tolerance=1e-9),
-        lambda linear, y: y / jnp.maximum(linear(jnp.ones_like(y)), 1e-300),
-    )
-    # Without a root the search ends at the edge of the domain, so step back to look.
-    inner = lax.stop_gradient(found)[None] * np.array([1.0, 0.8]).reshape((2,) + (1,) * x.ndim)
-    value, slope, curvature = at(inner, 2)
-    solved = jnp.abs(slope[0] - x) <= 1e-6 * jnp.sqrt(curvature[0]) + 1e-13 * jnp.abs(x)
-    solved &= curvature[0] * found**2 > 1e-6 * (found * x - value[0])  # Not at an end's atom.
-    solved |= found == 0
-    gap, log_bound = jnp.sign(found) * (x - slope[1]) * unit, value[1] - inner[1] * x
-    # Past an end of the support the tilted variance vanishes, or the Chernoff bound underflows.
-    degenerate = (jnp.abs(curvature[1]) < 1e-7 * variance) | (log_bound < -750)
-    outside = ~solved & (gap > -1e-6) & degenerate
-    atom = jnp.where(outside & (gap < 1e-6), jnp.exp(jnp.minimum(log_bound, 0.0)), 0.0)
-
-    root = jnp.where(solved, found, 0.0)
-    places = np.append(_NODES, 1.0).reshape((-1,) + (1,) * x.ndim) * root[None]
-    *lower, fifths = at(places, 5)
-    value, slope, second, third, fourth = (k[-1] for k in lower)
-    weights = _WEIGHTS * 5 * _NODES**4, _WEIGHTS * 4 * _NODES**3
-    fifth = jnp.tensordot(weights[0], fifths[:-1], 1), jnp.tensordot(weights[1], fifths[:-1], 1)
-    rate, z = root * slope - value, root * jnp.sqrt(second)
-    # Near the mean, Tx - K(T) cancels. Its Taylor series takes over where the two agree.
-    higher = third / 6 - root * (fourth / 24 - root * fifth[0] / 120)
-    series = root**2 * (second / 2 - root * higher)
-    size = jnp.abs(root * third) + jnp.sqrt(jnp.abs(root**2 * fourth * second))
-    near = (jnp.abs(z) < 1) & (size < 0.5 * second) & (jnp.abs(series - rate) < 1e-5)
-    tilt = Tilt(root, rate, slope - mean, second, third, fourth, fifth, near)
-    return _Saddlepoints(x, mean, Saddle.of(tilt), solved, outside, atom)
-
-
 @functools.partial(jax.jit, static_argnames=("formula", "lattice"))
 def _tail_and_stop_loss(
-    points: _Saddlepoints, x: Array, *, formula: int, lattice: bool
+    points: Saddlepoints, x: Array, *, formula: int, lattice: bool
 ) -> tuple[Array, Array]:
     saddle = points.saddle
     if lattice:
@@ -292,7 +210,7 @@ def _tail_and_stop_loss(
 
 
 def _estimate(
-    points: _Saddlepoints, value: Array, other: Array, limits: tuple[Any, Any], words: str
+    points: Saddlepoints, value: Array, other: Array, limits: tuple[Any, Any], words: str
 ) -> Estimate:
     estimate = _with_status(points, value, other, limits, words=words)
     warn_of(estimate)
@@ -301,12 +219,12 @@ def _estimate(
 
 @functools.partial(jax.jit, static_argnames="words")
 def _with_status(
-    points: _Saddlepoints, value: Array, other: Array, limits: tuple[Any, Any], *, words: str
+    points: Saddlepoints, value: Array, other: Array, limits: tuple[Any, Any], *, words: str
 ) -> Estimate:
     """The value clipped to its limits. Its error is the distance to the `other` formula's."""
     bounded = jnp.clip(value, *limits)
     error = lax.stop_gradient(jnp.abs(value - other))
-    clipped = jnp.abs(bounded - value) > 1e-12 * jnp.abs(value)
+    clipped = jnp.abs(bounded - value) > _CLIPPED * jnp.abs(value)
     failed = clipped | (~points.outside & (jnp.abs(points.saddle.daniels) > _LARGEST_CORRECTION))
     status = unless(Status.APPROXIMATION_FAILED, ~failed)
     defined = (points.solved | points.outside) & ~jnp.isnan(value)

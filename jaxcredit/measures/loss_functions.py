@@ -19,6 +19,15 @@ GAMMA = Rule("gamma", lambda x: (x >= 1) & (x < math.inf), "give a finite power,
 BETA = Rule(
     "beta", lambda x: (x > 0) & (x < math.inf), "give a rate above 0, for each unit of currency"
 )
+# The penalty's equation is linear below this part of the limit, and logarithmic above it.
+_LINEAR_BELOW = 1e-6
+# Newton's last step toward the shortfall risk, as a part of a typical loss.
+_LAST_STEP = 1e-9
+# A root is accepted if the penalty misses the limit by no more than a move of the first part of a
+# typical loss would cause, plus the second part of the equation's linear range.
+_ROOT_MOVE, _ROOT_RESIDUAL = 1e-6, 1e-3
+# A search that ends beyond this many typical losses has run away, and there is no root.
+_RUNAWAY = 1e30
 
 
 def power(x: Array, gamma: Any) -> Array:
@@ -177,7 +186,7 @@ class Shortfall:
 
         # The equation is solved in arcsinh(penalty / unit), which is like a logarithm but allows a
         # penalty of either sign.
-        unit = jnp.where(self.limit == 0, 1.0, 1e-6 * jnp.abs(self.limit))
+        unit = jnp.where(self.limit == 0, 1.0, _LINEAR_BELOW * jnp.abs(self.limit))
 
         def residual(t: Array) -> tuple[Array, Array]:
             value, slope = jax.jvp(lambda s: expected(s, self.parameter), (scale * t,), (scale,))
@@ -186,10 +195,11 @@ class Shortfall:
             # Where the penalty is flat at the limit, the least such s is wanted.
             return jnp.where((gap == 0) & (slope == 0), 1.0, gap), -slope / jnp.hypot(value, unit)
 
-        t = increasing_root(residual, jnp.zeros(()), tolerance=1e-9)
+        t = increasing_root(residual, jnp.zeros(()), tolerance=_LAST_STEP)
         by_s, by_parameter = jax.jacfwd(expected, (0, 1))(scale * t, self.parameter)
         gap = self.limit - expected(scale * t, self.parameter)
-        converged = (jnp.abs(gap) <= -1e-6 * scale * by_s + 1e-3 * unit) & (jnp.abs(t) < 1e30)
+        converged = jnp.abs(gap) <= _ROOT_RESIDUAL * unit - _ROOT_MOVE * scale * by_s
+        converged &= jnp.abs(t) < _RUNAWAY
         slopes = jnp.stack([1.0, -by_parameter]) / by_s
         no_root = jnp.where(converged, 0, jnp.where(t > 0, 1, -1))
         return ShortfallRoot(scale * t, -by_s, slopes, no_root)
