@@ -14,18 +14,15 @@ from jax import Array, lax
 
 from jaxcredit.laws.skipping import Chernoff
 from jaxcredit.losses.base import ConditionalLoss
-from jaxcredit.measures.estimate import Status, unless
-from jaxcredit.measures.queries import ROUNDING, Point, Query
+from jaxcredit.measures.estimate import Status
+from jaxcredit.measures.queries import Point, Query
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
-from jaxcredit.numerics.blocks import choose, ratio
+from jaxcredit.numerics.blocks import choose
 from jaxcredit.proposals.mixture import Nodes
 from jaxcredit.solve.contract import CLOSE_ENOUGH
 from jaxcredit.solve.quantile import QuantileStep, newton_step
 
-# An approximation has broken down if its next term would move a tail probability, a stop-loss or
-# a quantile by more than this fraction: the expansion then no longer converges in practice.
-_TAIL_LIMIT, _STOP_LOSS_LIMIT, _QUANTILE_LIMIT = 0.25, 0.5, 0.05
 # A law that knows its own bias gives a warning status above this fraction of the measure.
 TRUSTED_BIAS = 0.002
 
@@ -52,6 +49,22 @@ class TailValues(NamedTuple):
 
     def times(self, weights: Array) -> "TailValues":
         return TailValues(*(x * weights for x in self))
+
+
+class Resolution(NamedTuple):
+    """How much work a lattice law puts into one pass. Other laws ignore it.
+
+    Attributes:
+        precise: Whether to take a longer transform, which has less floating-point error.
+        coarsening: A lattice to which losses are rounded has 1 / this of the most steps allowed.
+    """
+
+    precise: Array
+    coarsening: Array
+
+    @classmethod
+    def finest(cls, *, precise: bool) -> "Resolution":
+        return cls(jnp.array(precise), jnp.array(1))
 
 
 BlockResult = tuple[TailValues, Any, Array | bool]
@@ -114,6 +127,7 @@ class LawEstimate(NamedTuple):
         margin: On a lattice, the change in the tail that would move the quantile; otherwise 0.
         step: The step of the lattice, or 0. It is negative if the losses were rounded to it.
         seen: As in `TailEstimate`.
+        reach: On a lattice, how far the quantile moves if the tail does by its `doubt`.
     """
 
     threshold: Any
@@ -124,6 +138,7 @@ class LawEstimate(NamedTuple):
     margin: Array
     step: Array
     seen: tuple[Array, Array] | None = None
+    reach: Any = 0.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,6 +152,7 @@ class Law:
     Attributes:
         costly: Whether it pays to skip the nodes at which the tail is 0 or 1.
         approximate: Whether it is an asymptotic formula, which may break down.
+        judged: Whether the bias of that formula is estimated.
         monotone: Whether its values rise with every PD.
         lines: Whether it integrates one direction of the factors itself, so that each node
             stands for a line.
@@ -146,14 +162,20 @@ class Law:
 
     costly: ClassVar[bool] = False
     approximate: ClassVar[bool] = True
+    judged: ClassVar[bool] = True
     monotone: ClassVar[bool] = True
     lines: ClassVar[bool] = False
     close: ClassVar[float] = CLOSE_ENOUGH
     bytes_per_cell: ClassVar[int] = 200
 
-    def threshold(self, book: SortedBook, query: Query, x: Array, precise: Array) -> Any:
-        """The law's own form of x, such as a lattice. `precise` asks for less rounding error."""
+    def threshold(self, book: SortedBook, query: Query, x: Array, resolution: Resolution) -> Any:
+        """The law's own form of x, such as a lattice."""
         return x
+
+    @property
+    def most_coarsening(self) -> int:
+        """The `Resolution.coarsening` to begin with if the factors are sampled."""
+        return 1
 
     def setup(self, threshold: Any, book: SortedBook, query: Query) -> Any:
         """What all blocks of one pass share. Unlike the threshold, it may hold arrays of rows."""
@@ -209,22 +231,21 @@ class Law:
             pooled = self.add_skipped(pooled, above @ rows.weights, (above * mean) @ rows.weights)
         return choose(needed, values, limit).times(rows.weights), pooled, needed.any()
 
-    def read(self, threshold: Any, query: Query, total: TailValues, pooled: Any) -> LawEstimate:
-        """Read the measure, and take a Newton step in the log odds toward a quantile."""
+    def read(
+        self, threshold: Any, query: Query, total: TailValues, pooled: Any, doubt: Array
+    ) -> LawEstimate:
+        """Read the measure, and take a Newton step in the log odds toward a quantile.
+
+        `doubt` is how far the integration may have moved the tail.
+        """
         at, zero = Point(threshold, total.tail, total.stop_loss, total.density), jnp.zeros(())
         point, step = newton_step(query, at, total.implied_tail, self.close)
         bias, status = self.bias_and_status(query, point, total)
         return LawEstimate(point.threshold, point, step, bias, status, zero, zero)
 
     def bias_and_status(self, query: Query, point: Point, total: TailValues) -> tuple[Array, Array]:
-        """The bias and the status. An approximation's bias is unknown, but may be too large."""
-        by_quantile = _QUANTILE_LIMIT * point.threshold * point.density
-        is_quantile = query.at_level & (point.threshold != 0)
-        failed = total.tail_error > jnp.where(is_quantile, by_quantile, _TAIL_LIMIT * point.tail)
-        failed |= total.density < -ROUNDING * ratio(point.tail, point.threshold)
-        too_large = total.stop_loss_error > _STOP_LOSS_LIMIT * point.stop_loss
-        failed |= query.uses_stop_loss & too_large
-        return jnp.zeros(()), unless(Status.APPROXIMATION_FAILED, ~failed)
+        """The bias and the status of a law that knows them. An approximation is judged later."""
+        return jnp.zeros(()), jnp.array(int(Status.OK))
 
 
 @jax.tree_util.register_static

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.laws.base import DIFFERENTIATE, Law, LawEstimate, Rows, TailValues
+from jaxcredit.laws.base import DIFFERENTIATE, Law, LawEstimate, Resolution, Rows, TailValues
 from jaxcredit.laws.generating import GROUP, Generator
 from jaxcredit.laws.lattice import BAND, Kernels, Lattice
 from jaxcredit.laws.lattice_reading import LatticeThreshold, PooledTransform, read_lattice
@@ -27,6 +27,10 @@ TRANSFORM_ROUNDING = 1e-15
 _COARSER = 4
 # A default multiplies φ by r^loss. Below exp(-this), its PD is kept off 1 in `_adjoint`.
 _VANISHING = 14
+# With sampled factors, the first lattice for rounded losses is that of so many times fewer
+# `points`, but of no fewer than the second number. That one has 512 steps up to the threshold, and
+# rounding to it moves the ES of a few hundred names by about 0.01%.
+_MOST_COARSENING, _LEAST_POINTS = 32, 2**12
 
 
 class _BlockInversion(NamedTuple):
@@ -92,8 +96,12 @@ class ExactLaw(Law):
     approximate = False
     points: int
 
-    def threshold(self, book: SortedBook, query: Query, x: Array, precise: Array) -> Any:
-        return LatticeThreshold.of(book, Lattice.around(book, query, x, self.points, precise))
+    def threshold(self, book: SortedBook, query: Query, x: Array, resolution: Resolution) -> Any:
+        return LatticeThreshold.of(book, Lattice.around(book, query, x, self.points, resolution))
+
+    @property
+    def most_coarsening(self) -> int:
+        return min(_MOST_COARSENING, max(self.points // _LEAST_POINTS, 1))
 
     def setup(self, threshold: Any, book: SortedBook, query: Query) -> Any:
         return Generator.of(threshold.lattice, book)
@@ -144,8 +152,10 @@ class ExactLaw(Law):
         tail, stop_loss = jnp.einsum("i,kin->kn", rows.number, moves)
         return values._replace(tail=values.tail + tail, stop_loss=values.stop_loss + stop_loss)
 
-    def read(self, threshold: Any, query: Query, total: TailValues, pooled: Any) -> LawEstimate:
-        return read_lattice(threshold, query, total, pooled)
+    def read(
+        self, threshold: Any, query: Query, total: TailValues, pooled: Any, doubt: Array
+    ) -> LawEstimate:
+        return read_lattice(threshold, query, total, pooled, doubt)
 
 
 def _adjoint(block: _BlockInversion) -> tuple[TailValues, Array, Array]:

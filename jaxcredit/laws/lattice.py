@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcredit.laws.base import Resolution
 from jaxcredit.measures.queries import ON_LATTICE, Query, last_point_outside_tail
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.special import unit_circle
@@ -55,7 +56,7 @@ class Lattice(NamedTuple):
 
     @classmethod
     def around(
-        cls, book: SortedBook, query: Query, x: Array, points: int, precise: Array
+        cls, book: SortedBook, query: Query, x: Array, points: int, resolution: Resolution
     ) -> "Lattice":
         """The book's own lattice if `points` reach x on it; else one with x between two points."""
         loans, own, smallest = book.problem.loans, book.lattice_step, book.smallest_loss
@@ -63,14 +64,15 @@ class Lattice(NamedTuple):
         flat = x < smallest * jnp.where(query.inclusive, 1 + ON_LATTICE, 1 - ON_LATTICE)
         # If losses are rounded, x lies half a step past this point, which leaves room for the
         # longer period. Below the smallest loss the tail is flat, and any x there will do.
-        below = points // _PRECISE_PERIOD
+        below = points // _PRECISE_PERIOD // resolution.coarsening
         step = jnp.where(rounded, jnp.where(flat, smallest / 2, x) / (below + 0.5), own)
         steps = x / step
         edge = last_point_outside_tail(steps, query.inclusive)
         edge = jnp.where(rounded, below, edge).astype(int)
         at = jnp.where(rounded | query.at_level, edge, jnp.round(steps).astype(int))
         top = loans.largest_loss / step + jnp.where(rounded, loans.number @ loans.at_risk, 0) + 1
-        wanted = jnp.minimum(jnp.where(precise, _PRECISE_PERIOD, _PERIOD) * (edge + 1), top)
+        stretch = jnp.where(resolution.precise, _PRECISE_PERIOD, _PERIOD)
+        wanted = jnp.minimum(stretch * (edge + 1), top)
         period = jnp.ceil(jnp.minimum(wanted + 1, points) / (2 * BAND)).astype(int) * 2 * BAND - 1
         return cls(x, step, rounded, period, period >= top, edge, at)
 

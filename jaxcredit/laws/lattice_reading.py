@@ -101,14 +101,23 @@ class PooledTransform(NamedTuple):
 
 
 def read_lattice(
-    threshold: LatticeThreshold, query: Query, total: TailValues, pooled: PooledTransform
+    threshold: LatticeThreshold,
+    query: Query,
+    total: TailValues,
+    pooled: PooledTransform,
+    doubt: Array,
 ) -> LawEstimate:
     """The query's answer. A quantile is found only if it is near x, where nodes were skipped."""
     lattice, blur, wanted = threshold.lattice, threshold.blur, 1 - query.argument
     step, rounded = lattice.step, lattice.rounded
     # A level that equals a probability of the law is not to fall on the wrong side by rounding.
     lenient = wanted * (1 + ROUNDING) + 3 * total.tail_error
-    root = pooled.quantile(lattice, jnp.where(query.at_level, lenient, 0.0))
+    # Between two atoms the tail is flat, so a small error in it can move the quantile far.
+    doubtful = query.asks(Kind.VALUE_AT_RISK) & (doubt > 0)
+    targets = lenient + jnp.minimum(doubt, wanted / 2) * np.array([0, 1, -1])
+    targets = jnp.where(jnp.stack([query.at_level, doubtful, doubtful]), targets, 0.0)
+    roots = lax.map(lambda target: pooled.quantile(lattice, target), targets)
+    root = roots[0]
     edge = jnp.where(query.at_level, root, lattice.edge)
     offsets = jnp.append(blur * np.arange(-2, 3), blur // 2 * np.array([-1, 1]))
     around = pooled.at(lattice, jnp.maximum(edge + offsets, 0))
@@ -145,6 +154,7 @@ def read_lattice(
         margin=jnp.where(rounded, 0.0, jnp.minimum(lenient - tail, tail + mass - lenient)),
         step=jnp.where(rounded, -step, step),
         seen=(point.density > 0, point.tail > noise),
+        reach=jnp.where(doubtful, jnp.abs(roots - root).max() * step, 0.0),
     )
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.laws.base import DIFFERENTIATE, BlockResult, TailValues
+from jaxcredit.laws.base import DIFFERENTIATE, BlockResult, Resolution, TailValues
 from jaxcredit.laws.exact import TRANSFORM_ROUNDING, ExactLaw
 from jaxcredit.laws.lattice import Kernels, Lattice
 from jaxcredit.laws.lattice_reading import LatticeThreshold
@@ -105,8 +105,8 @@ class MixedPoissonLaw(ExactLaw):
 
     costly = False
 
-    def threshold(self, book: SortedBook, query: Query, x: Array, precise: Array) -> Any:
-        lattice = Lattice.around(book, query, x, self.points, precise)
+    def threshold(self, book: SortedBook, query: Query, x: Array, resolution: Resolution) -> Any:
+        lattice = Lattice.around(book, query, x, self.points, resolution)
         period = 3 * lattice.edge // 2 + 3
         return LatticeThreshold.of(book, lattice._replace(period=period, whole=jnp.array(True)))
 

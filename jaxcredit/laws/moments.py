@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from jaxcredit.laws.base import Law, Rows, TailValues
 from jaxcredit.measures.queries import Query
@@ -22,7 +22,8 @@ _LARGE_ATOM = 0.05
 class ConditionalNormal(Law):
     """P(L > x | Z) = Φ((μ - x) / sd), with the conditional moments: Huang (2009), eq. 3.2.
 
-    Its error estimate is the first term of Edgeworth's expansion, which has a sign.
+    Its error estimate is the first term of Edgeworth's expansion. That has a sign, so it cancels
+    between nodes just as the true error does.
     """
 
     def conditional(self, setup: Any, rows: Rows) -> TailValues:
@@ -42,12 +43,6 @@ class ConditionalNormal(Law):
         errors = (jnp.where(atom > _LARGE_ATOM, jnp.abs(own) + size, own) for own, size in terms)
         return TailValues(tail, gap * tail + sd * phi, phi / sd, tail, *errors)
 
-    def bias_and_status(self, query: Query, point: Any, total: TailValues) -> tuple[Array, Array]:
-        # The terms cancel between nodes just as the true errors do.
-        *values, in_tail, in_stop_loss = total
-        total = TailValues._make([*values, jnp.abs(in_tail), jnp.abs(in_stop_loss)])
-        return super().bias_and_status(query, point, total)
-
 
 @dataclasses.dataclass(frozen=True)
 class PilotLaw(Law):
@@ -55,6 +50,7 @@ class PilotLaw(Law):
 
     # Its quantile is only the real law's first guess.
     close = 0.03
+    judged = False
 
     def setup(self, threshold: Any, book: SortedBook, query: Query) -> Any:
         return jnp.maximum(threshold, book.smallest_loss / 2)

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
 
 import jaxcredit as jc
+from experiments.laws import breakdown
 from tests.books import EAD, LGD, PD, RHO, assert_close, assert_covers, awkward, lumpy, pools
 from tests.truth import enumerate_law
 
@@ -40,30 +41,66 @@ def test_results_stay_in_range_on_awkward_books(name, seed, on_lattice, level):
         assert np.all((shares >= 0) & (shares <= most * (1 + 1e-12)))
 
 
-# The status is a screen and no bound. On this book it passes a normal ES that is 9.5% too low,
-# since the level falls at the edge of one large name's default.
-KNOWN_MISSES = {"normal": [9], "saddlepoint": []}
+def is_honest(found, truth, measure):
+    return not found.ok or breakdown.is_covered(found, truth, measure)
 
 
 @pytest.mark.parametrize(("name", "fewest"), [("normal", 7), ("saddlepoint", 15)])
 @pytest.mark.filterwarnings("ignore::jaxcredit.AccuracyWarning")
 def test_what_passes_for_sound_is_near_the_truth(name, fewest):
-    """An approximation may give up on an awkward book, but must answer on `fewest` of these 42."""
-    method, sound_shortfalls, sound_tails, misses = METHODS[name], 0, 0, []
-    for seed in range(42):
+    """An approximation may give up on an awkward book, but must answer on `fewest` of these.
+
+    The normal ES is 9.5% too low on book 9, and 16% too high on book 53.
+    """
+    method, sound_shortfalls, sound_tails = METHODS[name], 0, 0
+    for seed in (*range(42), 53):
         book, level = awkward(seed, on_lattice=seed % 2), (0.9, 0.99, 0.9999)[seed % 3]
         law = enumerate_law(book)
         loss = 1.013 * law.var(level)
-        if (shortfall := jc.expected_shortfall(book, level, method=method)).ok:
-            if shortfall.value != pytest.approx(law.es(level), rel=0.05):
-                misses.append(seed)
-                assert shortfall.value == pytest.approx(law.es(level), rel=0.1), seed
-            sound_shortfalls += 1
-        if (tail := jc.tail_probability(book, loss, method=method)).ok:
-            assert law.tail(loss) / 2 <= tail.value <= 2 * law.tail(loss) + 1e-14, seed
-            sound_tails += 1
-    assert set(misses) <= set(KNOWN_MISSES[name])
+        shortfall = jc.expected_shortfall(book, level, method=method)
+        tail = jc.tail_probability(book, loss, method=method)
+        assert is_honest(shortfall, law.es(level), "es"), seed
+        assert is_honest(tail, law.tail(loss), "tail"), seed
+        assert not shortfall.ok or shortfall.value == pytest.approx(law.es(level), rel=0.05), seed
+        sound_shortfalls, sound_tails = sound_shortfalls + shortfall.ok, sound_tails + tail.ok
     assert sound_shortfalls >= fewest and sound_tails >= fewest
+
+
+@pytest.mark.parametrize("name", ["normal", "saddlepoint"])
+@pytest.mark.parametrize("shape", ["pools", "large names", "skewed"])
+def test_what_is_far_off_is_flagged_or_in_the_error(name, shape):
+    found = [
+        result
+        for seed in range(2)
+        for result in breakdown.results(shape, seed, METHODS[name], levels=(0.99,))
+    ]
+    assert all(x.covered for x in found if x.ok), found
+    assert any(x.ok for x in found)
+
+
+@pytest.mark.parametrize("name", ["normal", "saddlepoint"])
+def test_the_modes_that_large_names_make_are_noticed(name):
+    """The normal tail is a fifth of the truth here, and the saddlepoint's nearly three times it."""
+    ead, count = [1.0, 2.0, 3.0, 5.0, 7.0, 120.0], [100, 60, 40, 1, 1, 2]
+    book = jc.Portfolio(ead=ead, pd=0.03, rho=0.05, count=count)
+    with pytest.warns(jc.AccuracyWarning, match="breaks down"):
+        found = jc.tail_probability(book, 150.5, method=METHODS[name])
+    miss = abs(found.value - (truth := breakdown.exact_law(book).tail(150.5)))
+    assert miss > truth / 2 and found.error == pytest.approx(miss, rel=0.25)
+
+
+@pytest.mark.filterwarnings("ignore::jaxcredit.AccuracyWarning")
+def test_thin_tranches_at_the_atoms_of_a_pool():
+    book = jc.Portfolio(ead=6.0, pd=[0.03] * 6, rho=0.2, count=[20] * 4 + [10] * 2)
+    law, sound = breakdown.exact_law(book), 0
+    for atom in (12.0, 30.0, 60.0, 120.0):
+        for attach in (atom - 0.01, atom):
+            found = jc.tranche_loss(book, attach, attach + 0.01, method=METHODS["saddlepoint"])
+            truth = 0.01 * law.tail(attach)
+            assert abs(found.value - truth) > 0.05 * truth
+            assert not found.ok or abs(found.value - truth) < 1.5 * found.error < 0.4 * truth
+            sound += found.ok
+    assert sound >= 6
 
 
 @pytest.mark.parametrize("name", ["normal", "saddlepoint"])
@@ -97,6 +134,30 @@ def test_the_large_pool_with_losses_at_both_ends_of_the_factor():
         optimize.brentq(excess, -9, 0)
     )
     assert_covers(jc.tail_probability(book, 0.4, method=jc.LargePool()), tail, rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("steepest", [0.6, 1 - 1e-9], ids=["tabulated", "too steep for a table"])
+def test_the_large_pool_of_a_sector_book_is_that_of_its_rows(steepest):
+    """With two sectors, the tail is one integral of a closed form in the second's factor."""
+    random, sector = np.random.default_rng(0), np.arange(300) % 2
+    ead, pd = random.lognormal(0, 1, 300), 10 ** random.uniform(-3, -1, 300)
+    rho = np.append(steepest, random.uniform(0.05, 0.4, 299))
+    book = jc.Portfolio(ead=ead, pd=pd, rho=rho, sector=sector, correlation=np.eye(2))
+
+    def crossing(z):
+        def excess(other):
+            return ead @ stressed(np.where(sector, z, other), pd, rho) - 40
+
+        return (
+            30 if excess(30) < 0 else -30 if excess(-30) > 0 else optimize.brentq(excess, -30, 30)
+        )
+
+    def integrand(z):
+        return stats.norm.pdf(z) * stats.norm.sf(crossing(z))
+
+    tail = integrate.quad(integrand, -8, 8, epsabs=0, epsrel=1e-8, limit=200)[0]
+    assert_covers(jc.tail_probability(book, 40.0, method=jc.LargePool()), tail, rtol=1e-4)
 
 
 @pytest.mark.slow

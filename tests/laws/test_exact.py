@@ -71,6 +71,29 @@ def test_a_tail_right_at_an_atom_off_the_lattice_says_so():
     assert abs(found.value - law.tail(atom)) < 3 * found.error < 3 * law.tail(atom)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:rounding")
+def test_sampled_factors_get_a_lattice_as_fine_as_their_noise_needs():
+    def step(found):
+        return float(found.method.split("points ")[1].split()[0])
+
+    method, book = jc.Exact(jc.Sobol(512)), lumpy(count=[3, 3, 2, 2, 2, 3, 2, 2])
+    for each in (book, lumpy()):
+        law = enumerate_law(each)
+        for level in (0.9, 0.99, 0.9999):
+            assert_covers(
+                jc.expected_shortfall(each, level, method=method), law.es(level), rtol=0.01
+            )
+            assert_covers(jc.value_at_risk(each, level, method=method), law.var(level), rtol=0.03)
+    smooth = jc.expected_shortfall(book, 0.9999, method=method)
+    assert step(smooth) > enumerate_law(book).var(0.9999) / 3000
+    # An atom just below the threshold is told apart only on a fine lattice.
+    loss = 1.001 * law.var(0.95)
+    beside = jc.tail_probability(lumpy(), loss, method=method)
+    assert step(beside) < loss / 3000
+    assert_covers(beside, law.tail(loss), rtol=0.01)
+
+
 def test_a_rho_of_zero_beside_others_is_exactly_zero():
     book = jc.Portfolio(ead=[1.0, 1.0], pd=0.01, rho=[0.0, 0.5])
     assert jc.tail_probability(book, 1.5, method=EXACT).value == pytest.approx(1e-4, rel=1e-8)

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcredit.integrators.boxes import BoxRule, BoxValues
 from jaxcredit.integrators.substitution import NORMAL, UNIFORM
-from jaxcredit.laws.base import Law, Rows, TailValues
+from jaxcredit.laws.base import Law, Resolution, Rows, TailValues
 from jaxcredit.measures.queries import Query
 from jaxcredit.methods.quadrature.box_probes import BOUNDS, PROBES, BoxProbes, hidden_part
 from jaxcredit.models.gamma_axes import box_mass
@@ -50,7 +50,7 @@ class BoxIntegrand(NamedTuple):
         """The boxes' axes are the principal ones, unless the rule or the law has its own."""
         plain = rule.substitution == UNIFORM or law.lines
         frame = jnp.eye(rule.dimension) if plain else principal_frame(book)
-        threshold = law.threshold(book, query, x, jnp.array(True))
+        threshold = law.threshold(book, query, x, Resolution.finest(precise=True))
         return cls(book, query, law, rule, frame, threshold, law.setup(threshold, book, query))
 
     def mass(self, low: Array, high: Array) -> Array:

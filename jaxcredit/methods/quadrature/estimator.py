@@ -12,11 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcredit.integrators.base import WIDTH
-from jaxcredit.laws.base import Law, TailValues
+from jaxcredit.laws.base import TRUSTED_BIAS, Law, Resolution, TailValues
 from jaxcredit.laws.generating import GROUP
 from jaxcredit.laws.saddlepoint_shares import ContributionFormula
 from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.queries import Kind, Point, Query
+from jaxcredit.methods.quadrature.approximation_bias import bias_and_status
 from jaxcredit.methods.quadrature.pullback import MeshSolved, pull_mesh
 from jaxcredit.methods.quadrature.report import QuadratureReport
 from jaxcredit.models.base import Problem
@@ -37,6 +38,9 @@ _GUESSED_TAIL, _GUESS_TOO_HIGH = 1e-6, 30.0
 _NEAR_ODDS, _NEAR_ERROR = 0.3, 0.1
 # If a lattice law's rounding error is above this part of the tail, it is evaluated with more care.
 _NOISY_TRANSFORM = 1e-7
+# Losses are rounded to a finer lattice until the bias is at most this part of the sampling error.
+# It then adds 12% to the error at most.
+_ROUNDING_SHARE = 0.5
 # A quantile on a lattice stays put if it would take so many of the tail's errors to move it.
 _STAYS = 3.0
 # Noise is acceptable up to this many times the law's own error, which no mesh can remove.
@@ -53,22 +57,19 @@ _ROW_BYTES, _MESH_BYTES = 1000.0, 3e7
 
 
 class MeshPlan(NamedTuple):
-    """A mesh, a threshold, and a guess of the tail beyond it.
-
-    Attributes:
-        precise: Whether a lattice law should spend more points to lower its rounding error.
-    """
+    """A mesh, a threshold, a guess of the tail beyond it, and the resolution of a lattice law."""
 
     mesh: Any
     threshold: Array
     tail: Array
-    precise: Array
+    resolution: Resolution
 
     @classmethod
     def first(cls, book: SortedBook, query: Query, mesh: Any, guess: Array) -> "MeshPlan":
         guess = jnp.clip(guess, 0, book.problem.loans.largest_loss)
         tail = jnp.where(query.at_level, 1 - query.argument, _GUESSED_TAIL)
-        return cls(mesh, jnp.where(query.at_level, guess, query.argument), tail, jnp.array(False))
+        threshold = jnp.where(query.at_level, guess, query.argument)
+        return cls(mesh, threshold, tail, Resolution.finest(precise=False))
 
     @property
     def floor(self) -> Array:
@@ -130,7 +131,7 @@ class Quadrature(Estimator):
     @hot_method
     def evaluate(self, book: SortedBook, query: Query, plan: MeshPlan) -> _MeshSums:
         problem, mesh, law = book.problem, plan.mesh, self.law
-        threshold = law.threshold(book, query, plan.threshold, plan.precise)
+        threshold = law.threshold(book, query, plan.threshold, plan.resolution)
         setup, bound = law.setup(threshold, book, query), law.bound(threshold, book, plan.floor)
 
         def add(i: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -154,7 +155,8 @@ class Quadrature(Estimator):
     ) -> TailEstimate:
         threshold, total, error_sums, pooled, evaluated = evaluation
         law, mesh = self.law, plan.mesh
-        found = law.read(threshold, query, total, pooled)
+        tail_noise = jnp.hypot(mesh.errors(error_sums)[0], mesh.hidden * total.tail) + mesh.left_out
+        found = law.read(threshold, query, total, pooled, _STAYS * tail_noise * self._is_sample)
         point, quantile, bias, step = found.point, found.quantile, found.bias, found.step
         value, (by_tail, by_stop_loss) = query.value(point), query.weights(point)
         noise = mesh.errors(error_sums @ jnp.stack([by_tail, by_stop_loss, 0.0])[:, None])[0]
@@ -162,7 +164,6 @@ class Quadrature(Estimator):
         largest_payoff = query.largest_payoff(book.problem.loans.largest_loss)
         noise = jnp.hypot(noise, hidden)
         noise += mesh.left_out * jnp.abs(by_tail + by_stop_loss * largest_payoff / 2)
-        tail_noise = jnp.hypot(mesh.errors(error_sums)[0], mesh.hidden * point.tail) + mesh.left_out
 
         is_var = query.asks(Kind.VALUE_AT_RISK)
         is_firm = (step > 0) & (found.margin > _STAYS * tail_noise)
@@ -179,11 +180,14 @@ class Quadrature(Estimator):
         if law.approximate:
             slope += _slope_correction(query, point, total.implied_tail)
             status = jnp.maximum(status, unless(Status.APPROXIMATION_FAILED, quantile.found))
+        if law.approximate and law.judged:
+            bias, verdict = bias_and_status(book, query, mesh, point, total, quantile.found)
+            tolerance, status = jnp.hypot(tolerance, bias), jnp.maximum(status, verdict)
 
-        noise = jnp.where(stays, 0.0, jnp.hypot(noise, slip))
+        noise = jnp.where(stays, 0.0, jnp.maximum(jnp.hypot(noise, slip), found.reach / _STAYS))
         nodes = query.active * mesh.size, evaluated.astype(int) * mesh.width
         report = QuadratureReport(self.description, *nodes, step * book.currency)
-        state = MeshSolved(plan, found.threshold, total.implied_tail, step != 0)
+        state = MeshSolved(plan, found.threshold, total.implied_tail, step)
         errors = bias, tolerance, status
         return TailEstimate(point, noise, state, report, *errors, slope, found.seen, quantile)
 
@@ -192,7 +196,7 @@ class Quadrature(Estimator):
         mesh, x, step, wanted = plan.mesh, plan.threshold, estimate.step, 1 - query.argument
         assert step is not None
         miss = jnp.abs(jnp.log(total.tail * query.argument / ((1 - total.tail) * wanted)))
-        near = step.found | estimate.at_jump | (miss < _NEAR_ODDS) & ~estimate.state.on_lattice
+        near = step.found | estimate.at_jump | (miss < _NEAR_ODDS) & (estimate.state.step == 0)
         near |= mesh.errors(error_sums)[0] > _NEAR_ERROR * jnp.abs(total.tail - wanted)
         positive_x = jnp.maximum(x, book.smallest_loss / 2)
         scaling = _inverse_tolerances(self.law, query, mesh.rtol, total, positive_x)
@@ -201,10 +205,9 @@ class Quadrature(Estimator):
 
         guess_high = self.law.costly & ~query.at_level & (_GUESS_TOO_HIGH * total.tail < plan.tail)
         tail = jnp.where(guess_high, jnp.maximum(total.tail, 0.0), plan.tail)
-        noisy = step.found & (total.tail_error > _NOISY_TRANSFORM * total.tail)
-        noisy &= estimate.state.on_lattice
-        again = is_new | noisy & ~plan.precise | guess_high & (plan.tail > 0)
-        return MeshPlan(finer, threshold, tail, plan.precise | noisy), again
+        resolution, is_finer = _next_resolution(query, plan.resolution, total, estimate)
+        again = is_new | is_finer | guess_high & (plan.tail > 0)
+        return MeshPlan(finer, threshold, tail, resolution), again
 
     def pullback(
         self, book: SortedBook, query: Query, estimate: TailEstimate, *, exposures_only: bool
@@ -218,6 +221,25 @@ def padded_length(rows: int, least_step: int) -> int:
     """`rows` rounded up by an eighth or `least_step` at most, so similar books compile once."""
     step = max(least_step, 2 ** max(rows.bit_length() - 4, 0))
     return -(-rows // step) * step
+
+
+def _next_resolution(
+    query: Query, last: Resolution, total: TailValues, estimate: TailEstimate
+) -> tuple[Resolution, Array]:
+    """A lattice law's resolution for the next pass, and whether it is higher than the last.
+
+    The bias from rounding losses falls at best with the square of the lattice's step. So the step
+    is divided by √(bias / target), rounded up to a power of two.
+    """
+    assert estimate.step is not None
+    step, arrived = estimate.state.step, estimate.step.found | estimate.at_jump
+    noisy = estimate.step.found & (step != 0) & (total.tail_error > _NOISY_TRANSFORM * total.tail)
+    trusted = TRUSTED_BIAS * jnp.abs(query.value(estimate.point))
+    excess = estimate.bias / (_ROUNDING_SHARE * jnp.minimum(estimate.noise, trusted))
+    halvings = jnp.where(arrived & (step < 0) & (excess > 1), jnp.ceil(jnp.log2(excess) / 2), 0)
+    coarsening = jnp.maximum(jnp.round(last.coarsening / 2**halvings), 1).astype(int)
+    is_finer = noisy & ~last.precise | (coarsening < last.coarsening)
+    return Resolution(last.precise | noisy, coarsening), is_finer
 
 
 def _inverse_tolerances(law: Law, query: Query, rtol: Any, total: TailValues, x: Array) -> Array:

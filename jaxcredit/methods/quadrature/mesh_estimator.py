@@ -1,5 +1,8 @@
 """Quadrature on the meshes of `GaussLegendre`, `Random` and `Sobol`."""
 
+from typing import Any
+
+import numpy as np
 from jax import Array
 
 from jaxcredit.integrators.base import MeshIntegrator, OnePoint
@@ -24,7 +27,10 @@ class MeshQuadrature(Quadrature):
         return not self.integrator._adapts
 
     def adapt(self, book: SortedBook, query: Query, key: Array) -> MeshPlan:
-        return (_line_mesh if self.law.lines else _first_mesh)(book, query, self.integrator, key)
+        plan = (_line_mesh if self.law.lines else _first_mesh)(book, query, self.integrator, key)
+        # A sample's noise hides what a coarse lattice does. The other meshes are too accurate.
+        coarsening: Any = np.array(self.law.most_coarsening if self._is_sample else 1)
+        return plan._replace(resolution=plan.resolution._replace(coarsening=coarsening))
 
 
 @hot_stage

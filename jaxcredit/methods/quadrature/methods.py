@@ -75,7 +75,8 @@ class Normal(Integrated):
 
         P(L > x) = E[Φ((E[L | Z] - x) / √Var[L | Z])]
 
-    Its `error` covers the integration only. Large names defeat it, and `status` then says so.
+    Its `error` covers the integration, and its estimated bias where that is material: above 1% of
+    a VaR or ES, or 2% of a probability. Large names defeat it, and `status` then says so.
 
     Args:
         integrator: How to integrate over the factors Z. By default `GaussLegendre()` for one
@@ -99,7 +100,8 @@ class Saddlepoint(Integrated):
         W = sign(t) √(2 (t x - K(t))),    U = t √K''(t),    K'(t) = x
 
     Here K is the cumulant generating function of the loss given the factors. Its `error` covers
-    the integration only. Where the formula breaks down, `status` says so.
+    the integration, and a material bias as under `Normal`. Where the formula breaks down, `status`
+    says so.
 
     Args:
         integrator: How to integrate over the factors. The default is as for `Normal`.
@@ -162,6 +164,7 @@ class Exact(Integrated):
         integrator: How to integrate over the factors. The default is as for `Normal`.
         points: The size of the transform, rounded up to a power of two. The book's own lattice is
             used if the threshold is within half as many steps; otherwise it gets an eighth as many.
+            Under `Sobol` or `Random` it gets down to 32 times fewer still, if their noise hides it.
         devices: As for `Auto`, and so are `precision` and `memory`.
 
     Example:

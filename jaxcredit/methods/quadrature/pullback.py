@@ -45,12 +45,12 @@ class _RowSums(NamedTuple):
 
 
 class MeshSolved(NamedTuple):
-    """Enough to revisit the nodes of an estimate. `threshold` is in the law's own form."""
+    """Enough to revisit the nodes of an estimate. `threshold` and `step` are a `LawEstimate`'s."""
 
     plan: Any
     threshold: Any
     implied_tail: Array
-    on_lattice: Array
+    step: Array
 
 
 @hot_stage

@@ -1,0 +1,1 @@
+"""Experiments on the conditional laws under their integrators."""
