@@ -35,9 +35,9 @@ def batch(verdict, book, books):
         (found.value - values) / np.hypot(found.error, errors),
     )
     print(
-        f"{books} stressed books: {seconds:.1f} s, the first call {first:.1f} s; each is {ratio:.2f} "
-        f"of a fresh solve; errors up to {np.max(found.error / found.value):.3%}, against "
-        f"{np.max(errors / values):.3%}; at most {np.abs(gaps).max():.1f} errors apart"
+        f"{books} stressed books: {seconds:.1f} s, the first call {first:.1f} s; each is "
+        f"{ratio:.2f} of a fresh solve; errors up to {np.max(found.error / found.value):.3%}, "
+        f"against {np.max(errors / values):.3%}; at most {np.abs(gaps).max():.1f} errors apart"
     )
     verdict.right("a stressed book has a status", found.ok)
     verdict.close("the frozen ES against a fresh one, in errors", gaps, 0, 4)
@@ -59,8 +59,9 @@ def hessian(verdict, book):
         for x in (found - differences, product(ead))
     )
     print(
-        f"A Hessian-vector product: {seconds:.1f} s, the first call {first:.1f} s; {seconds / plain:.1f} "
-        f"gradients; {miss:.2%} from differences; along the exposures {flat:.0e} of it"
+        f"A Hessian-vector product: {seconds:.1f} s, the first call {first:.1f} s; "
+        f"{seconds / plain:.1f} gradients; {miss:.2%} from differences; "
+        f"along the exposures {flat:.0e} of it"
     )
     verdict.close("the product against differences of gradients", miss, 0, 0.03)
     verdict.close("the Hessian times the exposures", flat, 0, 1e-4)

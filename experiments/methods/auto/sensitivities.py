@@ -42,7 +42,7 @@ def main(verdict, keys=50):
         along, truth = (values * move).reshape(keys, -1).sum(axis=1), exact_slope(book, name, move)
         size = np.median(errors / np.abs(values))
         print(
-            f"{name:12}errors of {size:.2%}; two cover {covered[0]:.1%} and three {covered[1]:.1%}; "
+            f"{name:12}errors of {size:.2%}; two cover {covered[0]:.1%}, three {covered[1]:.1%}; "
             f"{along.mean() / truth - 1:+.2%} from the exact law"
         )
         verdict.right(f"{name}: three errors cover only {covered[1]:.1%}", covered[1] >= 0.95)
