@@ -48,10 +48,15 @@ CASES = {
 }
 
 
+def case(name):
+    """The measure, book, model and method. A frozen method is made when it is needed."""
+    measure, book, model, method = CASES[name]
+    return measure, book, model, method or jc.freeze(book, 0.99, method=SHORT)
+
+
 def value_and_gradient(name, **hardware):
     """The function of the case's book."""
-    measure, book, model, method = CASES[name]
-    method = method or jc.freeze(book, 0.99, method=SHORT)
+    measure, _, model, method = case(name)
     method = dataclasses.replace(method, **hardware)
     return jax.value_and_grad(lambda book: measure(book, model=model, method=method).value)
 

@@ -22,7 +22,7 @@ if __name__ == "__main__":
 import jaxcredit as jc
 from experiments.cases import load
 from experiments.verdict import run
-from tests.kernels import CASES
+from tests import kernels
 
 # An H100 SXM, under the field names of XLA's GpuTargetConfigProto. Sizes are in bytes.
 H100 = {
@@ -47,7 +47,7 @@ H100 = {
 # The default budget on that card: half of the three quarters that JAX takes.
 BUDGET = H100["device_memory_size"] * 3 // 8
 # The default method on the bank book, with its default settings; then a small case of each solver.
-NAMES = "bank", *CASES
+NAMES = "bank", *kernels.CASES
 # Each column, and the instruction of the compiled program that it counts.
 COLUMNS = {"kernels": "fusion", "library calls": "custom-call", "loops": "while"}
 
@@ -63,7 +63,7 @@ def h100():
 def case(name):
     """The measure, book, model and method."""
     if name != "bank":
-        return CASES[name]
+        return kernels.case(name)
 
     def shortfall(book, **settings):
         return jc.expected_shortfall(book, 0.999, **settings)

@@ -56,15 +56,14 @@ def test_derivatives_in_every_input_of_a_t_copula(name, kind):
     method, tolerance = METHODS[kind]
     measure, exact = MEASURES[name]
 
-    def value(book, model):
-        # One key's gradient is noisier than its value: by 3% in the correlation.
-        keys = [jax.random.key(k) for k in range(4 if kind == "auto" else 1)]
-        runs = [measure(book, model=model, method=method, key=key).value for key in keys]
-        return sum(runs) / len(runs)
+    def at_argument(book, _, **settings):
+        return measure(book, **settings)
 
-    found, (by_book, by_model) = jax.value_and_grad(value, (0, 1))(pools(), jc.StudentT(DF))
+    model = jc.StudentT(DF)
+    slopes = jc.sensitivities(pools(), None, measure=at_argument, model=model, method=method)
+    found = slopes.measure.value
     for moved, step in MOVES.items():
-        slope = by_model.df if moved == "df" else getattr(by_book, moved)
+        slope = (slopes.model["df"] if moved == "df" else getattr(slopes, moved)).value
         high, low = (exact(moved_law(moved, sign)) for sign in (1, -1))
         assert_close(found, (high + low) / 2, rtol=tolerance)
         change = np.sum(slope * step)
