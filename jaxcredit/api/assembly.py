@@ -60,7 +60,7 @@ def _split(shares: Contributions, borrowers: Borrowers, ead: Array, lgd: Array) 
 @stage
 def assemble(
     problem: Problem, screened: Any, solution: Solution, parts: Any, *, shape: Any, levelled: bool
-) -> Estimate:
+) -> Any:
     """The estimate, with closed forms put in. `parts` is a `Gradient`, or None."""
     (queries, valid), loans = screened, problem.loans
     known, active = closed_form(problem, queries), queries.active

@@ -154,4 +154,4 @@ def _cholesky(matrix: Array) -> Array:
         found = jnp.where(np.arange(len(left)) >= j, left[j] / jnp.sqrt(left[j, j]), 0.0)
         return left - jnp.outer(found, found), found
 
-    return jax.lax.scan(column, (matrix + matrix.T) / 2, np.arange(len(matrix)))[1].T
+    return jax.lax.scan(column, (matrix + matrix.T) / 2, jnp.arange(len(matrix)))[1].T

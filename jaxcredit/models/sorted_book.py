@@ -1,7 +1,7 @@
 """A book in the form that the solvers work on: sorted, padded to a shared size, and rescaled."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ class SortedBook(NamedTuple):
     problem: Problem
     rows: Array
     currency: Array
-    leading: Array | None = None
+    leading: Any = None
 
     @classmethod
     def in_file_order(cls, problem: Problem) -> "SortedBook":

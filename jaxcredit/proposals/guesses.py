@@ -67,8 +67,8 @@ def first_guess(
         0, _CAPPINGS, lambda _, cap: _stressed(sample, cap, radius * starts), jnp.inf
     )
     cap = jnp.where(query.at_level, cap, loss)
-    capped = (_capped(problem, cap) for problem in (book.problem, sample))
-    shifts = mean_shift.find_shifts(*capped, starts, jnp.maximum(radius, 1.0))
+    whole, few = _capped(book.problem, cap), _capped(sample, cap)
+    shifts = mean_shift.find_shifts(whole, few, starts, jnp.maximum(radius, 1.0))
     stressed = mean_shift.stressed_loss(sample, radius * shifts.direction).max()
     unit = jnp.where(query.at_level, jnp.maximum(stressed, book.smallest_loss), loss)
 

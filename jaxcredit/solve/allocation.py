@@ -38,13 +38,13 @@ class Gradient(NamedTuple):
         status: That of the contributions.
     """
 
-    problem: Problem
+    problem: Any
     shares: Array
     error: Array
     own_error: Array
-    deviations: Array
+    deviations: Any
     column: Array
-    status: Array
+    status: Any
 
 
 def differentiate_all(

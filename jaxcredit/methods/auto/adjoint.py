@@ -25,7 +25,7 @@ class Batch(NamedTuple):
 
     replicate: Array
     first: Array
-    index: Array
+    numbers: Array
     seeds: Array
     economy: Economy
     weights: Array
@@ -33,7 +33,7 @@ class Batch(NamedTuple):
 
     def shares(self, draws: Array) -> Array:
         """Each draw's part in a mean over the replicate's first `draws`."""
-        return jnp.where(self.index < draws, 1 / jnp.maximum(draws, 1), 0.0)
+        return jnp.where(self.numbers < draws, 1 / jnp.maximum(draws, 1), 0.0)
 
 
 # (batch, totals) -> the totals with the integrand's own use of the rows added, and the derivatives

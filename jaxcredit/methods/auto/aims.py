@@ -40,7 +40,7 @@ def _middle_loss(loss: Array) -> Array:
     if len(loss) == 1:
         return loss
     order = jnp.argsort(-loss)
-    tops = lax.scan(group, jnp.inf, loss[order])[1]
+    tops = lax.scan(group, jnp.array(jnp.inf), loss[order])[1]
     bottoms = loss[order][jnp.searchsorted(-tops, -tops, side="right") - 1]
     middles = jnp.where(tops > bottoms, jnp.sqrt(tops) * jnp.sqrt(bottoms), tops)
     return loss.at[order].set(middles)

@@ -89,8 +89,8 @@ def draw_cost(
 
 def frequency_cost(problem: Problem, exact: Array) -> Array:
     """The work for one frequency of one draw, with so many exact rows. Losses are in thresholds."""
-    loans, first = problem.loans, decisive_rows.count(problem.loans, exact)
-    first = 0 if first is None else first
+    loans, decisive = problem.loans, decisive_rows.count(problem.loans, exact)
+    first: Any = 0 if decisive is None else decisive
     place, kind = jnp.arange(len(loans.loss)), loans.marginal
     pools = (
         0

@@ -75,6 +75,7 @@ class TransformInversion(SobolEstimator):
         """Add draws; or begin anew at another threshold, or with more frequencies."""
         (plan, evaluation, estimate), budget = last, self.budget
         plan, filter_, found = plan._replace(sums=evaluation), plan.filter, estimate.state.found
+        assert estimate.step is not None
         lost = ~estimate.step.found
         unit = jnp.where(lost, jnp.maximum(threshold, plan.support.smallest), plan.threshold)
         # Ripples, or a gap in the law, can lead the smooth filter's root astray again and again.

@@ -125,10 +125,8 @@ def invert(query: Query, spectra: Spectrum, part: Spectrum, setup: InversionSetu
     by_tail += jnp.where(is_root, 0.0, by_stop_loss * lever)
     is_var, tails = query.asks(Kind.VALUE_AT_RISK), each.tail.real
     deviations = by_tail * (tails - law.tail) + by_stop_loss * (stop_losses - stop_losses.mean())
-    own = fine.at(part, place)
-    own = jnp.where(
-        is_var, own.tail, by_tail * own.tail.real + by_stop_loss * own.stop_loss.real + 0j
-    ).real
+    its_tail, its_stop_loss = (x.real for x in fine.at(part, place)[:2])
+    own = jnp.where(is_var, its_tail, by_tail * its_tail + by_stop_loss * its_stop_loss)
     by_level = replicate_error(jnp.stack([jnp.where(is_var, tails, deviations) - own, own], axis=1))
     deviations = jnp.where(is_var & ~is_root, 0.0, deviations)
     tail_noise = replicate_error(tails)

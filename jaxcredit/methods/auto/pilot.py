@@ -60,7 +60,8 @@ def first_plan(book: SortedBook, query: Query, key: Array, expect: Any) -> Plan:
         going = plan.sweep.is_pilot
         return branch(going, lambda: _after_pilot(book, query, sample, plan), lambda: done), going
 
-    return repeat(lambda state: state[1], run, (plan, np.array(True)))[0]
+    start: tuple[Plan, Any] = plan, np.array(True)
+    return repeat(lambda state: state[1], run, start)[0]
 
 
 def _first_pilot(book: SortedBook, query: Query, key: Array) -> tuple[Plan, Problem]:

@@ -30,13 +30,14 @@ def tail_estimate(
     state: Solved,
     support: Support,
     unseen: Array,
-    *spectra: Spectrum,
+    spectra: Spectrum,
+    coarse: Spectrum,
 ) -> TailEstimate:
     """Invert the spectra, which are as `invert` takes them, and complete the `state` with that."""
     unit, filter_, sizes = state.unit, state.filter, state.sizes.bounds
     edge, least = support.edge(query) / unit, support.least(query) / unit / 2
     setup = InversionSetup(filter_, edge, least, excess(book.problem.loans, unit), unseen)
-    found = invert(query.in_units(unit), *spectra, setup)
+    found = invert(query.in_units(unit), spectra, coarse, setup)
 
     point, scale = found.point.times(unit), query.value_unit(unit)
     report = AutoReport(

@@ -192,7 +192,7 @@ class Transform(NamedTuple):
             sums = decisive_rows.pull(loans, self.decisive, economy, s, by, sums, view)
         series = _series(s)
         by_cumulants = series.real.T @ by_log.real - series.imag.T @ by_log.imag
-        return Cotangents(*sums, totals.table), by_cumulants.at[0].add(by_mean)
+        return Cotangents(sums[0], sums[1], totals.table), by_cumulants.at[0].add(by_mean)
 
 
 def _times_power(product: Array, base: Array, exponent: Array) -> Array:
