@@ -41,7 +41,7 @@ def test_the_expected_loss_has_its_closed_form():
         lumpy(), None, measure=lambda book, _, **x: jc.expected_loss(book, **x)
     )
     assert_close(found.pd.value, EAD * LGD, rtol=1e-12)
-    assert not found.pd.error.any() and "rho" in found._repr_html_()
+    assert not found.pd.error.any() and "32 rows" in found._repr_html_()
     with pytest.raises(ValueError, match="one number"):
         jc.sensitivities(lumpy(), [0.9, 0.99], method=jc.MonteCarlo())
 

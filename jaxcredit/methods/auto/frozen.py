@@ -6,12 +6,13 @@ so that the quantile stays inside the series' window; and the draws come from th
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxcredit.measures.estimate import Status
-from jaxcredit.measures.queries import Query
+from jaxcredit.measures.queries import Point, Query
 from jaxcredit.methods.auto import lattice_bias
 from jaxcredit.methods.auto.base import SobolEstimator
 from jaxcredit.methods.auto.budget import MOST_FREQUENCIES
@@ -27,7 +28,7 @@ from jaxcredit.methods.auto.transform import Transform, frequencies
 from jaxcredit.methods.auto.units import in_units
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook, in_order
-from jaxcredit.numerics.blocks import Span
+from jaxcredit.numerics.blocks import Span, add
 from jaxcredit.numerics.sobol import scrambles
 from jaxcredit.proposals.mean_shift import representative_rows, stressed_loss
 from jaxcredit.proposals.mixture import Mixture
@@ -146,10 +147,29 @@ class FrozenInversion(SobolEstimator):
     def pullback(
         self, book: SortedBook, query: Query, estimate: TailEstimate, *, exposures_only: bool
     ) -> Pullback:
-        return pull_solved(book, query, estimate.state, exposures_only)
+        # All replicates are read at one place, which makes the gradient exactly the value's.
+        state = estimate.state
+        state = state._replace(found=state.found._replace(moves=np.zeros(REPLICATES)))
+        pulled = pull_solved(book, query, state, exposures_only)
+        gradient = _through_threshold(book, query, estimate.point, self.mixture, pulled.gradient)
+        return pulled._replace(gradient=gradient)
 
     def frozen(self, book: SortedBook, order: Any, query: Query, estimate: TailEstimate) -> Any:
         return self, _has_curvature(query, estimate.state)
+
+
+@stage
+def _through_threshold(
+    book: SortedBook, query: Query, point: Point, mixture: Mixture, gradient: Problem
+) -> Problem:
+    """Add what the threshold's move does to a measure at a level, by way of the filter's bias.
+
+    The measure is homogeneous in the losses and the threshold together. So its derivative in the
+    threshold's logarithm is what its Euler contributions lack.
+    """
+    lack = query.value(point) - gradient.loans.loss @ book.problem.loans.loss
+    pull = jax.vjp(lambda problem: jnp.log(stress(problem, mixture)), book.problem)[1]
+    return add(gradient, pull(jnp.where(query.at_level, lack, 0.0))[0])
 
 
 _has_curvature = stage(has_curvature)
