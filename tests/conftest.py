@@ -1,7 +1,6 @@
 import gc
 import os
 import tempfile
-from pathlib import Path
 from unittest import mock
 
 import jax
@@ -21,7 +20,6 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-MAPS = Path("/proc/self/maps")
 # The optimisation level of the loops in which a test's time would otherwise go.
 BUSY = {"add_draws": 2, "_spectra": 2, "pull_tail": 2, "_advance": 2, "_shifted": 1}
 
@@ -53,11 +51,3 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         config.add_cleanup(folder.cleanup)
         os.environ["JAXCREDIT_CACHE_DIR"] = folder.name
-
-
-@pytest.fixture(autouse=True, scope="module")
-def room_to_compile():
-    """Each compiled kernel takes memory maps, and XLA crashes at Linux's limit of 65,530."""
-    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 30_000:
-        jax.clear_caches()
-        gc.collect()

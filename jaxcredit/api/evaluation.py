@@ -18,6 +18,7 @@ from jaxcredit.methods.auto.method import Auto
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.runtime.machine import Machine
+from jaxcredit.runtime.programs import make_room_for_a_caller
 from jaxcredit.runtime.stage import hot_stage, is_eager, stage
 from jaxcredit.runtime.tracing import concrete
 from jaxcredit.solve.autodiff import solve, solve_with_gradient
@@ -69,6 +70,8 @@ def bind(book: Portfolio, model: Model, method: Method = AUTO) -> tuple[Problem,
         raise ValueError(f"model is {model!r}: give one such as Gaussian() or StudentT(df=6)")
     if not isinstance(method, Method):
         raise ValueError(f"method is {method!r}: give one such as Auto() or MonteCarlo()")
+    if not is_eager((book, model)):
+        make_room_for_a_caller()
     binder = _hot_bind if model._binds_slowly else _bind
     model = model._suited_to(book)
     arrays = arrays_of(book)

@@ -9,6 +9,7 @@ import contextlib
 import gc
 import os
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -22,6 +23,8 @@ from jaxcredit.runtime import cache
 _MOST_PROGRAMS, _MOST_MAPS = 512, 0.5
 # So many always stay. They are more than any one call needs.
 _LEAST_PROGRAMS = 48
+# Counting the maps takes milliseconds, and no program compiles within this time.
+_SECONDS_BETWEEN_LOOKS = 1.0
 # One thread compiles the program that is waited for, and one a program that is expected.
 _THREADS = 2
 # JAX's settings that change what a function compiles to, and that a user may set at any time.
@@ -35,6 +38,7 @@ _JAX_SETTINGS = (
 
 _programs: collections.OrderedDict[Any, Future[Any]] = collections.OrderedDict()
 _lock, _compiler = threading.Lock(), ThreadPoolExecutor(_THREADS)
+_next_look = 0.0
 # What else holds compiled programs, as functions that make it let go.
 on_forgetting: list[Callable[[], None]] = []
 
@@ -120,6 +124,20 @@ class _Stored:
 def _make_room() -> None:
     if len(_programs) > _MOST_PROGRAMS or (len(_programs) > _LEAST_PROGRAMS and _short_of_maps()):
         forget(max(len(_programs) // 2, _LEAST_PROGRAMS))
+
+
+def make_room_for_a_caller() -> None:
+    """Before a caller's `jit` or `grad` compiles: drop JAX's own programs too if maps are short.
+
+    They are compiled again when next used, which is better than an abort.
+    """
+    global _next_look
+    if (now := time.monotonic()) >= _next_look:
+        _next_look = now + _SECONDS_BETWEEN_LOOKS
+        if _short_of_maps():
+            forget(_LEAST_PROGRAMS)
+            jax.clear_caches()
+            gc.collect()
 
 
 def _short_of_maps() -> bool:

@@ -197,3 +197,15 @@ def test_two_folders_beside_jax_s_own_cache(tmp_path):
         files.append({x.name: x.stat().st_mtime_ns for x in (tmp_path / folder).iterdir()})
     # The last run found every stored program sound.
     assert files[2] and files[2] == files[1]
+
+
+def test_a_traced_call_frees_the_callers_programs_when_maps_run_short(monkeypatch):
+    freed, book = [], jc.Portfolio(ead=1.0, pd=0.01, rho=0.2)
+    monkeypatch.setattr(programs, "_short_of_maps", lambda: True)
+    monkeypatch.setattr(programs, "_next_look", 0.0)
+    monkeypatch.setattr(programs, "_SECONDS_BETWEEN_LOOKS", 1e6)
+    monkeypatch.setattr(programs, "forget", lambda keep: None)
+    monkeypatch.setattr(jax, "clear_caches", lambda: freed.append(True))
+    for _ in range(2):
+        assert jax.jit(lambda book: jc.expected_loss(book).value)(book) == 0.01
+    assert freed == [True]

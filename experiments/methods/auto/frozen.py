@@ -46,24 +46,30 @@ def batch(verdict, book, books):
 
 def hessian(verdict, book):
     ead = np.asarray(book.ead)
-    gradient = jax.grad(lambda w: jc.expected_shortfall(book.replace(ead=w), LEVEL).value)
-
-    def product(direction):
-        return jax.jvp(gradient, (ead,), (direction,))[1]
-
     direction = ead * (book.sector == 0)
+
+    def gradient(ead, seed=0):
+        def shortfall(w):
+            return jc.expected_shortfall(book.replace(ead=w), LEVEL, key=jax.random.key(seed)).value
+
+        return jax.grad(shortfall)(ead)
+
+    def product(direction, seed=0):
+        return jax.jvp(lambda w: gradient(w, seed), (ead,), (direction,))[1]
+
     (_, plain, _), (found, seconds, first) = twice(gradient, ead), twice(product, direction)
     differences = (gradient(ead + STEP * direction) - gradient(ead - STEP * direction)) / (2 * STEP)
-    miss, flat = (
-        np.abs(ead * x).sum() / np.abs(ead * found).sum()
-        for x in (found - differences, product(ead))
-    )
+    gaps = found - differences, found - product(direction, 1), product(ead)
+    miss, noise, flat = (np.abs(ead * x).sum() / np.abs(ead * found).sum() for x in gaps)
+    along = direction @ found / (direction @ differences) - 1
     print(
         f"A Hessian-vector product: {seconds:.1f} s, the first call {first:.1f} s; "
-        f"{seconds / plain:.1f} gradients; {miss:.2%} from differences; "
-        f"along the exposures {flat:.0e} of it"
+        f"{seconds / plain:.1f} gradients. From differences of gradients it is {along:+.1%} in the "
+        f"curvature and {miss:.1%} by row, where two keys are {noise:.1%} apart. "
+        f"Along the exposures it is {flat:.0e} of that."
     )
-    verdict.close("the product against differences of gradients", miss, 0, 0.03)
+    verdict.close("the curvature against differences of gradients", along, 0, 0.02)
+    verdict.close("the rows against differences of gradients", miss, 0, 2 * noise)
     verdict.close("the Hessian times the exposures", flat, 0, 1e-4)
     verdict.target("a Hessian-vector product in gradients", seconds / plain, at_most=4)
 
