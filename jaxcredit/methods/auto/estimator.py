@@ -31,6 +31,8 @@ from jaxcredit.solve.driver import expect_search
 _VISIBLE_STEP = 1e-4
 # More draws are of no use once the bias is this many times the noise.
 _BIAS_DOMINATES = 3.0
+# A quantile is usually found within so many moves of the threshold.
+_PLAIN_MOVES = 3
 
 
 @pytree
@@ -85,6 +87,12 @@ class TransformInversion(SobolEstimator):
             size > filter_.size
         )
         anew = plan.anew(book, unit, jnp.where(finer, size, filter_.size))
+        # Where the tail is nearly flat, noise moves the quantile from window to window. So a search
+        # that goes on keeps its number of draws, and then doubles it.
+        draws = plan.sweep.stop.max() * jnp.where(plan.restarts >= _PLAIN_MOVES, 2, 1)
+        surer = anew.with_draws(draws)
+        keeps = lost & budget.affords(draws, _PLAIN_MOVES * surer.work.sum())
+        anew = anew._replace(sweep=choose(keeps, surer.sweep, anew.sweep))
         finer &= lost | budget.affords(anew.sweep.stop.max(), anew.work.sum())
 
         has_atoms = filter_.sharp | (filter_.step > _VISIBLE_STEP)

@@ -141,6 +141,12 @@ class Plan(NamedTuple):
         size = jnp.where(sharp, jnp.maximum(jnp.maximum(size, coarse * needed), 2 * BAND), size)
         return Filter(size, sharp, step / unit), unit, jnp.where(folds, steps, 0).astype(int)
 
+    def with_draws(self, least: Array) -> "Plan":
+        """With at least so many draws for each replicate in the sum that has most."""
+        stop = self.sweep.stop
+        most = np.arange(3) == jnp.where(self.sweep.has_two_levels, COARSE, FINE)
+        return self._replace(sweep=self.sweep._replace(stop=jnp.maximum(stop, most * least)))
+
     def to_grow(self, found: Inversion) -> Array:
         """The sums whose further draws would cut the variance most for their work."""
         work, is_coarse = self.work, np.arange(3) == COARSE
