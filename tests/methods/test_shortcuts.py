@@ -43,7 +43,9 @@ def test_a_curve_that_shares_its_draws_is_the_exact_one():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "jitter"), [("giant", 1e-5), ("one_hot_sector", 0)])
+@pytest.mark.parametrize(
+    ("name", "jitter"), [("giant", 1e-5), ("one_hot_sector", 0), ("one_hot_sector", 1e-5)]
+)
 def test_awkward_books_on_and_off_their_lattice(name, jitter):
     book = outcome_book(name)
     book = book.replace(ead=book.ead * (1 + jitter * np.sin(np.arange(240))))

@@ -42,6 +42,7 @@ class InversionSetup(NamedTuple):
         least: Half the smallest loss. Below it the tail is flat, and a quantile is 0.
         excess: The stop-loss that was cut off the largest names.
         lattice_bias: The error in a quantile from steps of the law that the filter cannot see.
+        floor: No root is looked for below it.
     """
 
     filter: Filter
@@ -49,6 +50,7 @@ class InversionSetup(NamedTuple):
     least: Array
     excess: Array
     lattice_bias: Array
+    floor: Array
 
     def loss_at(self, y: Array, density: Array, density_slope: Array) -> Array:
         """The quantile of the true law that a quantile `y` of the filtered one stands for."""
@@ -106,7 +108,7 @@ def invert(query: Query, spectra: Spectrum, part: Spectrum, setup: InversionSetu
     filter_, length, wanted = setup.filter, spectra.transform.shape[-1], 1 - query.argument
     fine, coarse = filter_.series(length), filter_.series(length, coarse=True)
     pooled = jax.tree.map(lambda x: jnp.full(len(x), 1 / len(x), x.dtype) @ x, spectra)
-    curve, window = fine.curve(pooled), filter_.window(setup.least)
+    curve, window = fine.curve(pooled), filter_.window(jnp.maximum(setup.least, setup.floor))
 
     # The value. A quantile of 0 is no root, and is read like a given loss.
     start = jnp.where(query.at_level, curve.roots(wanted[None], window)[0][0], setup.edge)

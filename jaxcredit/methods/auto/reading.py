@@ -18,6 +18,9 @@ from jaxcredit.solve.quantile import QuantileStep
 
 # A tail below this is rounding error, and so is a density, for each threshold, below the second.
 _UNSEEN_TAIL, _UNSEEN_DENSITY = 1e-12, 1e-9
+# The taper of two levels spreads the noise of the law's bulk up to this many thresholds, where it
+# would hide a small tail. A root that is no more than the second number above that is not trusted.
+_TWO_LEVEL_FLOOR, _CLEAR_OF_FLOOR = 0.7, 0.02
 # The curvature of a mean over the tail is a density, and that of a quantile or a probability is a
 # density's slope. They are trusted if no more than these parts of the density are in doubt.
 _DOUBT_FOR_MEANS, _DOUBT_FOR_QUANTILES = 0.05, 0.005
@@ -36,7 +39,10 @@ def tail_estimate(
     """Invert the spectra, which are as `invert` takes them, and complete the `state` with that."""
     unit, filter_, sizes = state.unit, state.filter, state.sizes.bounds
     edge, least = support.edge(query) / unit, support.least(query) / unit / 2
-    setup = InversionSetup(filter_, edge, least, excess(book.problem.loans, unit), unseen)
+    # No unit is below the smallest loss, and one on a lattice may have been rounded up from that.
+    is_lowest = unit <= support.smallest + jnp.where(state.steps > 0, 1.5 * support.step, 0.0)
+    floor = jnp.where(jnp.any(coarse.transform != 0) & ~is_lowest, _TWO_LEVEL_FLOOR, 0.0)
+    setup = InversionSetup(filter_, edge, least, excess(book.problem.loans, unit), unseen, floor)
     found = invert(query.in_units(unit), spectra, coarse, setup)
 
     point, scale = found.point.times(unit), query.value_unit(unit)
@@ -53,9 +59,10 @@ def tail_estimate(
         bias=found.bias * query.value_unit(unit * book.currency),
         slope_bias=jnp.where(query.uses_stop_loss, found.tail_bias, found.density_bias),
     )
-    # No unit is below the smallest loss, and one on a lattice may have been rounded up from that.
-    lowest = support.smallest + jnp.where(state.steps > 0, 1.5 * support.step, 0.0)
-    reached = ~query.at_level | reaches(filter_, found.place, unit <= lowest)
+    inside = reaches(filter_, found.place, is_lowest) & (
+        (floor == 0) | (found.place > floor + _CLEAR_OF_FLOOR)
+    )
+    reached = ~query.at_level | inside
     # Among atoms a quantile jumps, and another book's need not jump with it.
     jumps = query.asks(Kind.VALUE_AT_RISK) & (filter_.sharp | (support.step > 0))
     return TailEstimate(
