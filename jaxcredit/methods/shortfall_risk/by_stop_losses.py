@@ -117,10 +117,13 @@ class ByStopLosses(Estimator):
 
     def refine(self, book: SortedBook, query: Any, last: Round, threshold: Any) -> tuple[Any, Any]:
         plan, (knots, curve, _), estimate = last
-        atoms = curve.atom_error * (self.goal / self.rtol / _ATOMS_SHARE)
+        allowed = self.goal / self.rtol * estimate.tolerance + estimate.noise
+        # Atoms have an allowance of their own, and are scaled to that of the interpolation.
+        atoms = curve.atom_error * ratio(
+            allowed, _ATOMS_SHARE * estimate.tolerance + estimate.noise
+        )
         errors = jnp.nan_to_num(jnp.hypot(curve.interpolation_error, atoms), nan=jnp.inf)
         errors = jnp.where(jnp.isnan(curve.split), 0.0, errors)
-        allowed = self.goal / self.rtol * estimate.tolerance + estimate.noise
         more = (jnp.linalg.norm(errors) > allowed) & (knots.loss[-1] == jnp.inf)
         onward = _stop_loss_at(curve.split[jnp.argmax(errors)], more)
         return plan._replace(knots=knots, query=onward), more & (curve.root.no_root == 0)
