@@ -48,8 +48,8 @@ MODELS = {
     "the same with Bernoulli defaults": (SHARES, jc.CreditRiskPlus(VARIANCE, defaults="bernoulli")),
     "other factor laws": (BOOK, jc.ShiftedGamma(SHAPE)),
 }
-# What may come on top of five errors, as a fraction of the value. The approximations leave a small
-# bias out of their error. The large pool is held to its own law, as far as `mixtures.STEP` resolves it.
+# What may come on top of five errors, as a fraction of the value. An approximation's error leaves
+# out a small bias. The large pool is held to its own law, as far as `mixtures.STEP` resolves it.
 BIAS = {jc.Normal: 0.01, jc.Saddlepoint: 0.01, jc.LargePool: 0.003}
 
 
