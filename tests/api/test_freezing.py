@@ -35,7 +35,7 @@ def test_it_is_smooth_and_says_when_to_freeze_again():
         return jc.expected_shortfall(LONG.replace(pd=scale * LONG.pd), LEVEL, method=frozen).value
 
     assert_close(
-        jax.grad(stressed)(1.0), (stressed(1 + 1e-6) - stressed(1 - 1e-6)) / 2e-6, rtol=1e-6
+        jax.grad(stressed)(1.0), (stressed(1 + 1e-4) - stressed(1 - 1e-4)) / 2e-4, rtol=1e-6
     )
     grown = LONG.replace(ead=np.where(np.arange(240) == np.argmin(LONG.ead), 3000, LONG.ead))
     for book, level in ((grown, LEVEL), (LONG, 0.5)):
