@@ -173,6 +173,8 @@ def _concluded(
         value, error, deviations = scaled((value, error, deviations), unit)
         slope *= unit / jnp.where(query.at_level, 1.0, book.currency)
     imprecise = status == int(Status.TOLERANCE_NOT_REACHED)
+    # Fixed choices that no longer suit the book can also overflow.
+    imprecise |= estimator.is_fixed & (status == int(Status.APPROXIMATION_FAILED))
     status = jnp.where(imprecise, int(estimator.when_imprecise), status)
     kept = estimate._replace(status=status, report=None, deviations=None)
     return Solution(value, error, status, slope, estimate.report, kept, deviations)
