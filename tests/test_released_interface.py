@@ -40,8 +40,12 @@ def arguments(signature):
 
 
 def keeps_signature(released, current):
-    """New arguments must have defaults, and come after the released positional ones."""
+    """New arguments must have defaults, and come after the released positional ones.
+
+    A keyword that had to be given may gain a default.
+    """
     (positional, named), (positional_now, named_now) = arguments(released), arguments(current)
+    named_now = [(*x[:2], None) if (*x[:2], None) in named else x for x in named_now]
     added = [x for x in positional_now + named_now if x not in positional + named]
     return (
         positional_now[: len(positional)] == positional

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcredit.api.assembly import assemble, by_loan
 from jaxcredit.book.checks import Rule, as_floats, require_float64, typed_key
-from jaxcredit.book.portfolio import RULES, Arrays, Portfolio, arrays_of, check_book
+from jaxcredit.book.portfolio import Arrays, Portfolio, arrays_of, check_book, is_plain, rules
 from jaxcredit.measures.closed_forms import closed_form
 from jaxcredit.measures.estimate import Estimate, warn_of
 from jaxcredit.measures.queries import Kind, Query, StandardDeviation
@@ -66,6 +66,8 @@ def bind(book: Portfolio, model: Model, method: Method = AUTO) -> tuple[Problem,
     Known numbers must be valid.
     """
     check_book(book)
+    if not is_plain(book):
+        raise NotImplementedError("the methods take long rows that default or survive")
     if not isinstance(model, Model):
         raise ValueError(f"model is {model!r}: give one such as Gaussian() or StudentT(df=6)")
     if not isinstance(method, Method):
@@ -152,7 +154,7 @@ def on_machine(problem: Problem, method: Method, estimator: Estimator) -> Proble
 
 def _bound(book: Arrays, model: Model) -> tuple[Problem, Array]:
     problem, valid = model._problem(book)
-    for rule in RULES:
+    for rule in rules(book.shorts is not None):
         if (values := getattr(book, rule.name)) is not None:
             valid &= rule.flag(values)
     return problem, valid

@@ -12,6 +12,9 @@ from jax import Array
 from jaxcredit.numerics.blocks import moved
 from jaxcredit.runtime.tracing import concrete
 
+# The numbers in which a borrower's loans must agree.
+SHARED_BY_BORROWER = "pd", "rho", "loadings", "pd_curve", "contagion"
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)

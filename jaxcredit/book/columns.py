@@ -103,6 +103,11 @@ def broadcast(name: str, values: Any, rows: int) -> Any:
     return values if values.ndim == 2 else xp.broadcast_to(values, (rows,))[:, None]
 
 
+def broadcast_table(values: Any, rows: int) -> Any:
+    """A row of values for each row."""
+    return values.__array_namespace__().broadcast_to(values, (rows, values.shape[-1]))
+
+
 def on_device(values: Any) -> Array | None:
     """A JAX array, or None."""
     return values if values is None or is_traced(values) else jax.device_put(values)
@@ -125,7 +130,7 @@ def sum_by(values: Any, group: np.ndarray, groups: int) -> Any:
     return np.reshape([np.bincount(group, row, groups) for row in rows], (*values.shape[:-1], -1))
 
 
-def as_text(values: Any, rows: int) -> tuple[str, ...]:
+def as_text(values: Any, rows: int) -> Text:
     """One string for each row."""
     if isinstance(values, Text):
         return values

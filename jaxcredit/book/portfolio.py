@@ -10,26 +10,56 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcredit.book import columns
-from jaxcredit.book.borrowers import Borrowers
-from jaxcredit.book.checks import Rule, as_floats, whole_number
+from jaxcredit.book import columns, default_times, kinds
+from jaxcredit.book.borrowers import SHARED_BY_BORROWER, Borrowers
+from jaxcredit.book.checks import Rule, as_floats, choice, whole_number
+from jaxcredit.book.contagion import CONTAGION, check_groups, parent_positions
 from jaxcredit.book.filled import Filled, describe_filled
-from jaxcredit.runtime.tracing import is_traced
+from jaxcredit.book.migration import VALUES, rating_positions
+from jaxcredit.book.structure import Structure
+from jaxcredit.book.transitions import Transitions
+from jaxcredit.runtime.tracing import concrete, is_traced
 
+_LONG = Rule(
+    "ead",
+    lambda x: (x >= 0) & (x < np.inf),
+    "give a finite exposure, 0 or more; for hedges, give shorts=True",
+)
+_LONG_OR_SHORT = Rule("ead", lambda x: abs(x) < np.inf, "give a finite exposure")
 # What holds under every model. Each model adds its own rules for PDs and loadings.
-RULES = (
-    Rule("ead", lambda x: (x >= 0) & (x < np.inf), "give a finite exposure, 0 or more"),
+_RULES = (
     Rule("pd", lambda x: (x >= 0) & (x < np.inf), "give a probability between 0 and 1"),
     Rule("lgd", lambda x: (x >= 0) & (x <= 1), "give a fraction between 0 and 1 (45% is 0.45)"),
     Rule("lgd_std", lambda x: (x >= 0) & (x <= 0.5), "give a fraction between 0 and 0.5"),
     Rule("rho", lambda x: (x >= 0) & (x <= 1), "give an asset correlation between 0 and 1"),
     Rule("loadings", lambda x: abs(x) < np.inf, "give finite loadings"),
+    VALUES,
+    default_times.PD_CURVE,
+    default_times.PROFILE,
+    default_times.DISCOUNT,
+    CONTAGION,
 )
-_NUMBERS = ("ead", "pd", "lgd", "rho", "loadings", "correlation", "lgd_std")
+_NUMBERS = (
+    *("ead", "pd", "lgd", "rho", "loadings", "correlation", "lgd_std"),
+    *("values", "pd_curve", "profile", "discount", "contagion"),
+)
+_LEAVES = (*_NUMBERS, "transitions")
+# The arguments that the constructor turns into another.
+_TURNED_INTO = {"hazard": "pd_curve", "maturity": "profile", "repayment": "profile"}
+
+
+def rules(shorts: bool) -> tuple[Rule, ...]:
+    """What each number of a book must keep."""
+    return _LONG_OR_SHORT if shorts else _LONG, *_RULES
 
 
 class Arrays(NamedTuple):
-    """A book without its text: all that compiled code sees of it."""
+    """A book without its text: all that compiled code sees of it.
+
+    Attributes:
+        pd: The probability of default by the horizon, also where it follows from another part.
+        shorts: An empty tuple if rows may be short, and else None. So it is never traced.
+    """
 
     ead: Array
     pd: Array
@@ -41,51 +71,30 @@ class Arrays(NamedTuple):
     count: Any
     sector: Any
     borrowers: Borrowers | None
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Structure:
-    """The part of a book that is never traced. Equal structures share compiled code.
-
-    `filled` is a note for people, and takes no part in equality.
-    """
-
-    count: np.ndarray
-    sector: np.ndarray | None
-    factors: tuple[str, ...] | None
-    ids: tuple[str, ...] | None
-    labels: dict[str, tuple[str, ...]]
-    filled: Mapping[str, Filled] = dataclasses.field(default_factory=dict)
-
-    @functools.cached_property
-    def borrowers(self) -> Borrowers | None:
-        return Borrowers.of(self.labels.get("obligor"))
-
-    @functools.cached_property
-    def _content(self) -> tuple[Any, ...]:
-        sector = None if self.sector is None else self.sector.tobytes()
-        return self.count.tobytes(), sector, self.factors, self.ids, tuple(self.labels.items())
-
-    @functools.cached_property
-    def _hash(self) -> int:
-        return hash(self._content)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Structure) and self._content == other._content
+    shorts: tuple[()] | None = None
+    rating: Any = None
+    matrix: Any = None
+    values: Any = None
+    pd_curve: Any = None
+    profile: Any = None
+    discount: Any = None
+    parent: Any = None
+    contagion: Any = None
 
 
 @jax.tree_util.register_pytree_node_class
 class Portfolio:
     """A loan book: an immutable pytree whose leaves are its numbers. Scalars broadcast.
 
-    Its loss is L = Σ ead · lgd · D, where D is the number of a row's obligors that default.
+    Its loss is L = Σ ead · lgd · D, where D is the number of a row's obligors that default. Under
+    rating migration an obligor loses ead · (value in today's rating - value in its new state),
+    where the value in default is 1 - lgd. With `times`, it loses ead · profile · lgd · discount of
+    the period in which it defaults.
 
     Args:
         ead: Exposure at default of each row, in currency.
-        pd: Probability of default over the horizon.
+        pd: Probability of default over the horizon. With `times`, over one unit of time, at a
+            constant hazard rate. Under contagion, from the row's own cause.
         lgd: Loss given default, as a fraction of `ead`. Under a random LGD, its mean.
         lgd_std: Its standard deviation, which only `BetaLGD` uses.
         rho: Asset correlation, the squared loading: on one common factor, or on the factor of
@@ -101,6 +110,22 @@ class Portfolio:
             nobody. Also kept as the label "obligor".
         ids: A name for each row.
         labels: Further text columns, by name.
+        shorts: Whether `ead` may be negative. Such a row gains when its name defaults, and rows
+            of one `obligor` net.
+        rating: Each row's name or position in `transitions`, in place of `pd`. Also kept as the
+            label "rating".
+        transitions: The `Transitions` over the horizon. With `times` it gives the PD curves.
+        values: Rows by ratings, without default: the value at the horizon for each unit of `ead`.
+        times: The ends of the periods, in rising order. The last is the horizon.
+        pd_curve: Rows by times: cumulative PDs, in place of `pd`.
+        hazard: A constant hazard rate for each row, in place of `pd_curve`.
+        profile: Rows by times: the exposure in each period, as a multiple of `ead`. By default, 1.
+        maturity: Each row's time left, in place of `profile`. A period has its opening balance.
+        repayment: With `maturity`: "bullet", or "level" for equal instalments of principal.
+        discount: The discount factor of each period: a vector, or rows by times.
+        parent: The id, or else the obligor, of the row whose default can bring this one down.
+            None or "" for none. Also kept as the label "parent".
+        contagion: The chance that it does.
 
     Example:
         >>> book = Portfolio(ead=[100.0, 250.0], pd=0.01, lgd=0.45, rho=0.2)
@@ -109,19 +134,24 @@ class Portfolio:
     """
 
     ead: Array
-    pd: Array
     lgd: Array
     rho: Array | None
     loadings: Array | None
     correlation: Array | None
     lgd_std: Array | None
+    transitions: Transitions | None
+    values: Array | None
+    pd_curve: Array | None
+    profile: Array | None
+    discount: Array | None
+    contagion: Array | None
     _structure: Structure
 
     def __init__(
         self,
         *,
         ead: Any,
-        pd: Any,
+        pd: Any = None,
         lgd: Any = 1.0,
         lgd_std: Any = None,
         rho: Any = None,
@@ -133,35 +163,68 @@ class Portfolio:
         obligor: Sequence[Any] | None = None,
         ids: Sequence[Any] | None = None,
         labels: Mapping[str, Sequence[Any]] | None = None,
+        shorts: bool = False,
+        rating: Any = None,
+        transitions: Transitions | None = None,
+        values: Any = None,
+        times: Any = None,
+        pd_curve: Any = None,
+        hazard: Any = None,
+        profile: Any = None,
+        maturity: Any = None,
+        repayment: Any = None,
+        discount: Any = None,
+        parent: Any = None,
+        contagion: Any = None,
     ) -> None:
+        further = {"pd": pd, "hazard": hazard, "maturity": maturity, "contagion": contagion}
+        kind = further | {"rating": rating, "transitions": transitions, "values": values}
+        kind |= {"times": times, "pd_curve": pd_curve, "profile": profile, "discount": discount}
+        kind |= {"repayment": repayment, "parent": parent}
+        kinds.check_combination(kind, shorts := bool(choice("shorts", shorts, (True, False))))
+        times = None if times is None else default_times.checked_times(times)
         if (rho is None) == (loadings is None):
             raise ValueError("give either rho or loadings, not both (rho=0 means independence)")
         if is_traced(count) or (not columns.is_text(sector) and is_traced(sector)):
             raise ValueError("count and sector cannot be traced: build the book outside jit")
-        given = {"ead": ead, "pd": pd, "lgd": lgd, "count": count}
+        given = {"ead": ead} | {name: x for name, x in further.items() if x is not None}
+        given |= {"lgd": lgd, "count": count}
         given |= {"rho": rho} if loadings is None else {"loadings": loadings}
         given |= {} if lgd_std is None else {"lgd_std": lgd_std}
         columns.check_sizes(given, correlation)
-        numbers = {name: as_floats(name, values) for name, values in given.items()}
+        numbers = {name: as_floats(name, x) for name, x in given.items()}
+        tables = kinds.as_tables(kind, times)
         if "obligor" in (labels or {}):
             raise ValueError("a label cannot be named 'obligor': pass it as obligor=, or rename it")
         labels = dict(labels or {}) | ({} if obligor is None else {"obligor": obligor})
-        text = {
-            "ids": ids,
-            "sector": sector,
-            **{f"label {k!r}": v for k, v in labels.items()},
-        }
-        shapes = {name: values.shape for name, values in numbers.items()}
+        text = {"ids": ids, "sector": sector, "rating": rating, "parent": parent}
+        text |= {"repayment": repayment} | {f"label {k!r}": v for k, v in labels.items()}
+        shapes = {name: x.shape for name, x in numbers.items()}
+        shapes |= {name: x.shape[:-1] for name, x in tables.items()}
         rows = columns.row_count(
             shapes | {k: columns.text_shape(v) for k, v in text.items() if v is not None}
         )
-        numbers = {name: columns.broadcast(name, values, rows) for name, values in numbers.items()}
+        numbers = {name: columns.broadcast(name, x, rows) for name, x in numbers.items()}
+        for name, table in tables.items():
+            numbers[name] = table if name == "discount" else columns.broadcast_table(table, rows)
 
         row_ids = None if ids is None else columns.as_text(ids, rows)
-        locate = functools.partial(columns.name_row, row_ids)
-        for rule in (*RULES, whole_number("count", 0)):
+        locate, ratings = functools.partial(columns.name_row, row_ids), None
+        if transitions is not None:
+            ratings = rating_positions(rating, transitions.ratings, rows, locate)
+            used, codes = np.unique(ratings, return_inverse=True)
+            labels["rating"] = columns.Text.from_codes(
+                [transitions.ratings[i] for i in used], codes
+            )
+        if times is not None:
+            kinds.over_time(numbers, kind, times, ratings, locate)
+            ratings = transitions = None
+        for rule in (*rules(shorts), whole_number("count", 0)):
             if rule.name in numbers:
-                rule.enforce(numbers[rule.name], locate)
+                is_shared = rule.name == "discount" and numbers[rule.name].ndim == 1
+                rule.enforce(numbers[rule.name], None if is_shared else locate)
+        if (curve := concrete(numbers["pd_curve"]) if times else None) is not None:
+            default_times.RISING.enforce(np.diff(curve), locate)
 
         names = columns.factor_names(factors, correlation)
         width = numbers["loadings"].shape[1] if rho is None else None
@@ -172,7 +235,9 @@ class Portfolio:
 
         if obligor is not None:
             labels["obligor"] = columns.as_obligors(obligor, rows, locate)
-        labelled = {str(name): columns.as_text(values, rows) for name, values in labels.items()}
+        labelled: dict[str, tuple[str, ...]] = {
+            str(name): columns.as_text(x, rows) for name, x in labels.items()
+        }
         positions = None
         if rho is not None and correlation is not None:
             positions = columns.sector_positions(
@@ -183,16 +248,60 @@ class Portfolio:
                 sector = np.array(names)[positions]
             labelled["sector"] = columns.as_text(sector, rows)
 
-        counts = numbers.pop("count").astype(np.int64)
-        structure = Structure(counts, positions, names, row_ids, labelled)
+        counts, parents = numbers.pop("count").astype(np.int64), None
+        if parent is not None:
+            own_names = row_ids, labelled.get("obligor")
+            parents, labelled["parent"] = parent_positions(parent, rows, *own_names, locate)
+            parents.flags.writeable = False
+        structure = Structure(
+            counts, positions, names, row_ids, labelled, {}, shorts, ratings, times, parents
+        )
         if structure.borrowers is not None:
-            shared = {name: numbers.get(name) for name in ("pd", "rho", "loadings")}
-            for name, values in (shared | {"sector": positions, "count": counts}).items():
-                structure.borrowers.check(name, values, locate)
+            shared = {name: numbers.get(name) for name in SHARED_BY_BORROWER}
+            for name, x in (
+                shared | {"sector": positions, "count": counts, "rating": ratings}
+            ).items():
+                structure.borrowers.check(name, x, locate)
+        if parents is not None:
+            check_groups(parents, counts, structure.borrowers, locate)
         counts.flags.writeable = False
         with jax.ensure_compile_time_eval():
             leaves = [columns.on_device(numbers.get(name)) for name in _NUMBERS]
-        self._fill(structure, leaves)
+        self._fill(structure, [*leaves, transitions])
+
+    @property
+    def pd(self) -> Array:
+        """Each row's probability of default by the horizon, from the matrix or the curve if any."""
+        if self.transitions is not None:
+            table, place = self.transitions.matrix, self.rating
+        elif self.pd_curve is not None:
+            table, place = self.pd_curve, slice(None)
+        else:
+            return vars(self)["pd"]
+        if is_traced(table):
+            return table[place, -1]
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(np.asarray(table)[place, -1])
+
+    @property
+    def shorts(self) -> bool:
+        """Whether rows may be short."""
+        return self._structure.shorts
+
+    @property
+    def rating(self) -> np.ndarray | None:
+        """Each row's position in `transitions`, or None without migration."""
+        return self._structure.rating
+
+    @property
+    def times(self) -> tuple[float, ...] | None:
+        """The ends of the periods, or None in a book of one."""
+        return self._structure.times
+
+    @property
+    def parent(self) -> np.ndarray | None:
+        """The position of each row's parent, or -1; None without contagion."""
+        return self._structure.parent
 
     @property
     def count(self) -> np.ndarray:
@@ -231,11 +340,15 @@ class Portfolio:
 
     def replace(self, **changes: Any) -> "Portfolio":
         """A copy with some of the constructor's arguments changed. New numbers may be traced."""
-        arguments: dict[str, Any] = {name: getattr(self, name) for name in _NUMBERS}
+        arguments: dict[str, Any] = {name: vars(self)[name] for name in _LEAVES}
         arguments |= {"count": self.count, "factors": self.factors, "ids": self.ids}
+        arguments |= {"shorts": self.shorts, "times": self.times} | dict.fromkeys(_TURNED_INTO)
+        arguments |= {old: None for new, old in _TURNED_INTO.items() if new in changes}
         named = self.sector is None or self.factors is not None
         labels = dict(self.labels)
         sector, arguments["obligor"] = labels.pop("sector", None), labels.pop("obligor", None)
+        arguments["rating"] = None if self.rating is None else labels["rating"]
+        arguments["parent"] = None if self.parent is None else labels["parent"]
         arguments |= {"sector": sector if named else self.sector, "labels": labels}
         if unknown := sorted(changes.keys() - arguments.keys()):
             raise ValueError(f"a book has no {unknown[0]!r}: use one of {', '.join(arguments)}")
@@ -246,19 +359,37 @@ class Portfolio:
         filled = {part: x for part, x in self.filled.items() if part not in changes}
         return with_filled(Portfolio(**(arguments | changes)), filled)
 
+    def until(self, time: float) -> "Portfolio":
+        """The same book to a nearer horizon.
+
+        Args:
+            time: Up to the last of `times`. Within a period the hazard rate is taken as constant,
+                and the period keeps its profile and its discount factor.
+
+        Returns:
+            The book without the later periods.
+
+        Example:
+            >>> loan = Portfolio(ead=100.0, rho=0.2, times=[1, 2], pd_curve=[0.01, 0.03])
+            >>> loan.until(1).pd.tolist()
+            [0.01]
+        """
+        return self.replace(**default_times.until(self, time))
+
     def __len__(self) -> int:
         return len(self.count)
 
     def __repr__(self) -> str:
         filled = f"; {describe_filled(self.filled)}" if self.filled else ""
-        return f"Portfolio({len(self):,} rows, {factor_count(self)} factors{filled})"
+        kind = "".join(f", {name}" for name in features(self))
+        return f"Portfolio({len(self):,} rows, {factor_count(self)} factors{kind}{filled})"
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"a Portfolio is immutable: use book.replace({name}=...)")
 
     def tree_flatten(self) -> tuple[list[Any], Structure]:
         """JAX's pytree protocol."""
-        return [getattr(self, name) for name in _NUMBERS], self._structure
+        return [vars(self)[name] for name in _LEAVES], self._structure
 
     @classmethod
     def tree_unflatten(cls, structure: Structure, leaves: Sequence[Any]) -> "Portfolio":
@@ -268,7 +399,7 @@ class Portfolio:
         return book
 
     def _fill(self, structure: Structure, leaves: Sequence[Any]) -> None:
-        vars(self).update(zip(_NUMBERS, leaves, strict=True), _structure=structure)
+        vars(self).update(zip(_LEAVES, leaves, strict=True), _structure=structure)
 
 
 def with_filled(book: Portfolio, filled: Mapping[str, Filled]) -> Portfolio:
@@ -290,8 +421,27 @@ def check_book(book: Portfolio) -> None:
 def arrays_of(book: Portfolio) -> Arrays:
     """The book's arrays. `count` is None where every row is one obligor."""
     count = None if (book.count == 1).all() else book.count.astype(float)
-    numbers = {name: getattr(book, name) for name in _NUMBERS}
-    return Arrays(**numbers, count=count, sector=book.sector, borrowers=book._structure.borrowers)
+    parts = {name: getattr(book, name) for name in (*_NUMBERS, "sector", "rating", "parent")}
+    matrix = None if book.transitions is None else book.transitions.matrix
+    parts |= {"matrix": matrix, "shorts": () if book.shorts else None}
+    return Arrays(**parts, count=count, borrowers=book._structure.borrowers)
+
+
+def features(book: Portfolio) -> list[str]:
+    """What the book has beyond long rows that default or survive over one period."""
+    has = {"short rows": book.shorts, "rating migration": book.rating is not None}
+    has |= {"default times": book.times is not None, "contagion": book.parent is not None}
+    return [name for name, present in has.items() if present]
+
+
+def is_plain(book: Portfolio) -> bool:
+    """Whether it has no such features."""
+    return not features(book)
+
+
+def is_signed(book: Portfolio) -> bool:
+    """Whether its loss can be negative."""
+    return book.shorts or book.rating is not None
 
 
 def factor_count(book: Portfolio) -> int:
