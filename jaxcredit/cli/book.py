@@ -4,20 +4,25 @@ import argparse
 import re
 import shlex
 import sys
+from collections.abc import Iterator
 from typing import Any
+
+import numpy as np
 
 import jaxcredit as jc
 from jaxcredit.book.filled import Filled, describe_filled
+from jaxcredit.book.portfolio import loan_sizes
 from jaxcredit.io.currency import describe_rates
 from jaxcredit.io.examples import EXAMPLES
 from jaxcredit.io.numbers import MARKS
 from jaxcredit.io.portfolio import Layout, read_book
 from jaxcredit.io.reading import Reading
-from jaxcredit.measures.display import printable
+from jaxcredit.measures.display import places_for, printable
 
 _FOR_FILES = (
     *("borrowers", "correlation", "ratings", "fill", "fx"),
     *("column", "factors", "unit", "decimal", "encoding"),
+    *("shorts", "transitions", "curves", "times", "contagion"),
 )
 _EXAMPLES = {
     "--column": "ead=Balance",
@@ -25,6 +30,8 @@ _EXAMPLES = {
     "--fill": "lgd=0.45",
     "--fx": "JPY=0.0067",
 }
+# More periods than this are a slip in --times, such as a step that is far too short.
+_MOST_PERIODS = 10_000
 # The arguments that messages name, as flags.
 _FLAGS = (
     (r"(column|unit)s=\{'([^']*)': (?:'([\w.-]*)'|(NAME))\}", r"--\1 \2=\3\4"),
@@ -32,7 +39,8 @@ _FLAGS = (
     (r"--unit ([^'=]*[^\w'=][^'=]*=\w+)", r"--unit '\1'"),
     (r"\b(decimal|encoding)='([^']*)'", r"--\1 \2"),
     (r"factors=\[NAMES\]", "--factors A,B"),
-    (r"\b(ratings|borrowers)=(FILE|'[^']*')", r"--\1 \2"),
+    (r"\b(ratings|borrowers|transitions|curves)=(FILE|'[^']*')", r"--\1 \2"),
+    (r"\b(shorts|contagion)=True", r"--\1"),
     (r"ask for repair_correlation", "add --repair-correlation"),
 )
 
@@ -64,6 +72,19 @@ def add_book(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--rank", type=int, help="first reduce the matrix to this many nonnegative factors"
     )
+    group = parser.add_argument_group("shorts, migration, default times and contagion")
+    group.add_argument("--shorts", action="store_true", help="a negative exposure is a short row")
+    words = "a rating transition matrix; rows need a rating, and value_<rating> or --curves"
+    group.add_argument("--transitions", metavar="FILE", help=words)
+    words = "zero rates by rating, to value bonds from their coupon and maturity"
+    group.add_argument("--curves", metavar="FILE", help=words)
+    words = (
+        "the ends of the periods in years, as in 1,2,3, or 0.25:5 for every quarter to five years; "
+        "--fill discount_rate=0.05 discounts the losses"
+    )
+    group.add_argument("--times", nargs="+", action="extend", metavar="T", help=words)
+    words = "read the columns parent and contagion"
+    group.add_argument("--contagion", action="store_true", help=words)
 
 
 def add_reading(parser: Any) -> None:
@@ -76,7 +97,7 @@ def add_reading(parser: Any) -> None:
 
 def chosen_book(options: argparse.Namespace) -> tuple[jc.Portfolio, Reading]:
     """The book, and how it was read."""
-    reading = Reading(options.encoding, options.decimal)
+    reading, times = Reading(options.encoding, options.decimal), _times(options)
     if (options.book is None) == (options.example is None):
         raise ValueError("give one book: a file of loans, or --example bank")
     if options.repair_correlation and options.correlation is None:
@@ -97,14 +118,43 @@ def chosen_book(options: argparse.Namespace) -> tuple[jc.Portfolio, Reading]:
         options.borrowers,
         _pairs("--fill", _split(options.fill)),
         _pairs("--fx", _split(options.fx)) or None,
+        options.shorts,
+        options.transitions,
+        options.curves,
+        times,
+        options.contagion,
     )
     return read_book(options.book, layout, reading), reading
 
 
 def input_files(options: argparse.Namespace) -> list[str]:
     """The files that the flags name as input."""
+    _times(options)
     names = options.book, options.borrowers, options.correlation, options.ratings
-    return [name for name in names if name]
+    return [name for name in (*names, options.transitions, options.curves) if name]
+
+
+def _times(options: argparse.Namespace) -> list[float] | None:
+    """`--times` takes every word after it, and so perhaps the book's name, which this moves."""
+    if options.times is None:
+        return None
+    words, lacks_book = options.times, options.book is None and options.example is None
+    if lacks_book and len(words) > 1 and not re.fullmatch(r"[-\d.,:]+", words[-1]):
+        options.book = words.pop()
+    times: list[float] = []
+    for word in filter(None, ",".join(words).split(",")):
+        try:
+            step, last = map(float, word.split(":") if ":" in word else (word, word))
+            count = round(last / step)
+        except (ValueError, ArithmeticError):
+            count = 0
+        if not 0 < count <= _MOST_PERIODS or abs(count * step - last) > 1e-3 * step * count:
+            raise ValueError(
+                f"--times has {word!r}: give years above 0, as in --times 1,2,3, or a step and a "
+                "multiple of it, as in --times 0.25:5"
+            )
+        times += [last] if count == 1 else [last * k / count for k in range(1, count + 1)]
+    return times
 
 
 def supplied(book: jc.Portfolio, reading: Reading) -> dict[str, Any]:
@@ -113,10 +163,51 @@ def supplied(book: jc.Portfolio, reading: Reading) -> dict[str, Any]:
     return {key: x for key, x in (("filled", filled), ("fx", reading.rates)) if x}
 
 
+def book_features(book: jc.Portfolio) -> dict[str, Any]:
+    """For the JSON object: the book's shorts, ratings, times and contagion, if it has any."""
+    found: dict[str, Any] = {}
+    if book.shorts:
+        sizes = loan_sizes(book)
+        long, short = float(sizes[sizes > 0].sum()), float(sizes[sizes < 0].sum())
+        found["shorts"] = {"rows": int((sizes < 0).sum()), "long": long, "short": short}
+    if book.transitions is not None:
+        found["ratings"] = list(book.transitions.ratings)
+    if book.times is not None:
+        found |= {"times": list(book.times), "discounted": book.discount is not None}
+    if book.parent is not None:
+        parents = book.parent[book.parent >= 0]
+        found["contagion"] = {"parents": len(np.unique(parents)), "dependants": len(parents)}
+    return found
+
+
+def _describe_features(result: dict[str, Any]) -> Iterator[str]:
+    if shorts := result.get("shorts"):
+        long, short = shorts["long"], abs(shorts["short"])
+        places = places_for(max(long, short))
+        yield (
+            f"the exposure is net: {long:,.{places}f} long, and {short:,.{places}f} short in "
+            + _counted(shorts["rows"], "row")
+        )
+    if ratings := result.get("ratings"):
+        span = " to ".join(dict.fromkeys([ratings[0], ratings[-1]]))
+        yield f"migration between {_counted(len(ratings), 'rating')} ({span}) and default"
+    if times := result.get("times"):
+        discounted = "discounted" if result["discounted"] else "not discounted"
+        yield f"defaults in {_counted(len(times), 'period')} to time {times[-1]:g}, {discounted}"
+    if groups := result.get("contagion"):
+        parents, rows = _counted(groups["parents"], "parent"), _counted(groups["dependants"], "row")
+        yield f"contagion from {parents} to {rows}"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def describe_supplied(result: dict[str, Any]) -> list[str]:
-    """The same in words, from the JSON object."""
+    """What `book_features` and `supplied` put into the JSON object, in words."""
     filled = {part: Filled(**entry) for part, entry in result.get("filled", {}).items()}
-    lines = describe_filled(filled), describe_rates(result.get("fx", {}))
+    rates = describe_rates(result.get("fx", {}))
+    lines = *_describe_features(result), describe_filled(filled), rates
     return [line[0].upper() + line[1:] for line in lines if line]
 
 
@@ -144,6 +235,7 @@ def _as_flags(argument: re.Match[str]) -> str:
 def tell(kind: str, message: str) -> str:
     """Print one line on standard error, in the command's words. Returns those."""
     message = re.sub(r"\b(fill|fx)=\{(.*?)\}", _as_flags, message)
+    message = re.sub(r"\btimes=\[(.*?)\]", lambda x: "--times " + x[1].replace(" ", ""), message)
     for argument, flag in _FLAGS:
         message = re.sub(argument, flag, message)
     message = printable(" ".join(message.splitlines()))

@@ -10,7 +10,7 @@ import jaxcredit as jc
 from jaxcredit.api.evaluation import LEVEL
 from jaxcredit.book.columns import label_of
 from jaxcredit.book.portfolio import factor_count, loan_sizes
-from jaxcredit.cli.book import add_book, chosen_book, supplied, tell
+from jaxcredit.cli.book import add_book, book_features, chosen_book, supplied, tell
 from jaxcredit.cli.factorize import describe_fit, factorized
 from jaxcredit.cli.settings import (
     add_settings,
@@ -120,6 +120,7 @@ def read_inputs(options: argparse.Namespace) -> Inputs:
         "model_settings": describe_model(options),
         "seed": options.seed,
         "expected_loss": expected_loss,
+        **book_features(book),
         **changes,
     }
     return Inputs(book, settings, summary, reading.notes, doubts)

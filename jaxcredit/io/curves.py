@@ -15,10 +15,10 @@ from jaxcredit.io.reading import Reading
 from jaxcredit.io.units import BRACKETS, UNITS, unit_in
 
 _LAYOUT = "give a row for each rating and a column for each tenor, or the other way round"
-_PER_YEAR = {"y": 1, "m": 12, "w": 52, "d": 365}
-_PERIOD = r"(y|yrs?|years?|m|mos?|mths?|months?|w|wks?|weeks?|d|days?)"
+PERIODS_PER_YEAR = {"y": 1, "m": 12, "w": 52, "d": 365}
+PERIOD = r"(y|yrs?|years?|m|mos?|mths?|months?|w|wks?|weeks?|d|days?)"
 # As in 5, 0.25, 6M, "10 years" and "Year 3".
-_TENOR = re.compile(rf"{_PERIOD}?[ _]*(\d+(?:[.,]\d+)?)[ _-]*{_PERIOD}?")
+_TENOR = re.compile(rf"{PERIOD}?[ _]*(\d+(?:[.,]\d+)?)[ _-]*{PERIOD}?")
 # With no unit, rates up to 1 are fractions. But if even the best rating's are above this, they are
 # as likely to be percent from a time of low rates.
 _HIGHEST_FRACTION = 0.15
@@ -100,7 +100,7 @@ def _years(grid: Grid, label: str, heading: str) -> float:
     if found is None or np.isnan(years):
         raise grid.error(f"{label!r} is no tenor: write years, or a period such as 6M or 2Y")
     stated = re.search(r"month|week|day", heading.casefold())
-    return years / _PER_YEAR[(found[1] or found[3] or (stated[0] if stated else "y"))[0]]
+    return years / PERIODS_PER_YEAR[(found[1] or found[3] or (stated[0] if stated else "y"))[0]]
 
 
 def _unit(grid: Grid, rates: np.ndarray, sign: str | None, given: str | None) -> str:

@@ -73,7 +73,7 @@ def exposures(
         if name := columns.get(part):
             values, signs = table.amounts(name)
             if part in ("drawn", "undrawn"):
-                values = _dashes_as_zero(table, name, values)
+                values = dashes_as_zero(table, name, values)
             amounts[name] = filler.complete(table, part, name, values), signs
             if part != "ead":
                 _refuse_negative(table, name, amounts[name][0])
@@ -91,7 +91,7 @@ def exposures(
     return drawn + ccf * undrawn
 
 
-def _dashes_as_zero(table: Table, name: str, values: np.ndarray) -> np.ndarray:
+def dashes_as_zero(table: Table, name: str, values: np.ndarray) -> np.ndarray:
     """The accounting format shows 0 as a dash."""
     if not np.isnan(values).any():
         return values

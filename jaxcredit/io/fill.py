@@ -13,6 +13,10 @@ BASEL = "basel"
 # What can be filled, and the value that messages show. 45% and 75% are Basel II's foundation
 # values for a senior claim and for a commitment.
 _EXAMPLES = {"pd": 0.01, "lgd": 0.45, "rho": 0.2, "ccf": 0.75, "undrawn": 0}
+_EXAMPLES |= {"discount_rate": 0.05, "contagion": 0.5}
+
+# One rate above this for a whole book is likelier to be a discount factor, or in percent.
+_HIGHEST_RATE = 0.5
 
 
 class Filler:
@@ -72,7 +76,12 @@ def _checked(part: str, given: Any) -> float | str:
     value = given_number(given)
     if part == "undrawn" and value != 0:
         raise ValueError(f"an undrawn amount can only be filled with 0: give {fill_example(part)}")
-    if not 0 <= value <= 1:
+    if part == "discount_rate" and not -_HIGHEST_RATE < value < _HIGHEST_RATE:
+        raise ValueError(
+            f"the discount rate is {given!r}: give a yearly rate as a fraction, and not a "
+            f"discount factor, as in {fill_example(part)}"
+        )
+    if part != "discount_rate" and not 0 <= value <= 1:
         raise ValueError(
             f"the value to fill {part} with is {given!r}: give one fraction between 0 and 1, as in "
             + fill_example(part)

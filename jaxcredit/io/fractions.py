@@ -13,28 +13,46 @@ from jaxcredit.io.text import folded
 from jaxcredit.io.units import checked_units, unclear_unit, unit_in
 
 FRACTIONS = "pd", "lgd", "recovery", "lgd_std", "rho", "ccf"
+# What else may be given a unit, where the book has it.
+RATES = "coupon", "hazard", "discount_rate", "contagion"
 # A median PD above this is likelier to be in percent than to be meant.
 _DOUBTFUL_PD = 0.35
 # An LGD and a recovery that are each rounded to a whole percent may miss 1 by this much.
 _ROUNDING = 0.011
 
 
-def units_by_part(table: Table, parts: Parts, given: Mapping[str, str] | None) -> dict[str, str]:
+def units_by_part(
+    table: Table, parts: Parts, given: Mapping[str, str] | None, has_curves: bool
+) -> dict[str, str]:
     """The user's units by part, whether they were given for the part or for its column."""
     units, by_column = {}, {name: part for part, name in parts.columns.items()}
+    by_column |= {name: kind for kind, names in parts.series.items() for name in names}
+    further = [*(x for x in RATES if x in parts.columns), *parts.series, *["curves"] * has_curves]
+    allowed = list(dict.fromkeys([*FRACTIONS, *further]))
     for name, unit in checked_units(given).items():
-        part = name if name in (*parts.columns, "pd") else by_column.get(table.find(name))
-        if part not in FRACTIONS:
-            raise ValueError(f"{name!r} takes no unit: give one for {', '.join(FRACTIONS)} only")
+        part = name if name in (*parts.columns, "pd", *further) else by_column.get(table.find(name))
+        if part is None or part not in allowed:
+            raise ValueError(f"{name!r} takes no unit: give one for {', '.join(allowed)} only")
         units[part] = unit
+    # A value in default, such as value_D, is in the unit of the other values.
+    if "value" in units and parts.columns.get("recovery", "").casefold().startswith("value"):
+        units.setdefault("recovery", units["value"])
     return units
 
 
 def read_fractions(
-    table: Table, parts: Parts, units: dict[str, str], ratings: Any, filler: Filler
+    table: Table,
+    parts: Parts,
+    units: dict[str, str],
+    ratings: Any,
+    filler: Filler,
+    known_pd: np.ndarray | None,
 ) -> dict[str, np.ndarray]:
-    """By part. All are complete but "ccf", which a fully drawn loan may lack."""
-    columns, found = parts.columns, {}
+    """By part. All are complete but "ccf", which a fully drawn loan may lack.
+
+    `known_pd` holds the one-year PDs, if they come from a matrix, a curve or a hazard rate.
+    """
+    columns, found = parts.columns, {} if known_pd is None else {"pd": known_pd}
     for part in (part for part in FRACTIONS if part in columns):
         found[part] = table.fractions(columns[part], units.get(part), blanks=True)
         if part not in units:

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from jaxcredit.io.table import Table
@@ -41,10 +41,27 @@ _NAMES = {
     "obligor": "obligorid borrower borrowerid counterpartyid",
     "rating": "grade ratinggrade",
 }
+PLAIN_PARTS = tuple(_NAMES)
+# These are looked for only where an argument of `read_portfolio` asks for them.
+_FURTHER_NAMES = {
+    "coupon": "couponrate cpn kupon",
+    "maturity": "residualmaturity remainingmaturity timetomaturity yearstomaturity maturityyears "
+    "maturityinyears monthstomaturity maturitymonths maturityinmonths remainingterm "
+    "remainingtermmonths remainingtermyears remaininglife restlaufzeit",
+    "frequency": "couponfrequency couponsperyear couponsayear paymentfrequency freq",
+    "hazard": "hazardrate defaultintensity intensity",
+    "repayment": "repaymenttype amortisation amortization amortisationtype amortizationtype",
+    "discount_rate": "eir effectiveinterestrate effectiverate effektivzins",
+    "parent": "parentid parentname parentcompany ultimateparent ultimateparentid",
+    "contagion": "contagionprobability contagionrate",
+}
+_ALL_NAMES = _NAMES | _FURTHER_NAMES
+# Series of columns, such as profile_1 and profile_2, which `columns=` can only set aside.
+_SERIES = "profile", "discount"
 # They make up the exposure of a tape that has no `ead`.
 FACILITY_PARTS = "drawn", "undrawn", "limit", "ccf"
 _LOADING = re.compile(r"loading[_ ]\s*(.+)", re.IGNORECASE)
-_WITHOUT_UNITS = "id", "currency", "count", "sector", "obligor", "rating"
+_WITHOUT_UNITS = "id", "currency", "count", "sector", "obligor", "rating", "parent"
 _COMMON_UNIT = r"\(.*?\)|\[.*?\]|(?<![a-z])(in[\W_]+)?(%|pct|percent(age)?|bps?|eur|usd|gbp|chf)$"
 _CURRENCY_AT_THE_END = re.compile(rf"(?<![a-z])(in\W+)?({'|'.join(CURRENCY_CODES).lower()})$")
 
@@ -52,13 +69,20 @@ _CURRENCY_AT_THE_END = re.compile(rf"(?<![a-z])(in\W+)?({'|'.join(CURRENCY_CODES
 class Parts(NamedTuple):
     """The column of each part, that of each factor's loadings, and those left as labels.
 
-    `chosen` holds the parts that the user has named a column for, or set aside.
+    `chosen` holds the parts that the user has named a column for, or set aside. `series` holds the
+    columns by rating or by time of "value", "pd", "profile" and "discount", where they are read.
     """
 
     columns: dict[str, str]
     loadings: dict[str, str]
     labels: list[str]
     chosen: frozenset[str]
+    series: Mapping[str, list[str]]
+
+    @property
+    def series_columns(self) -> list[str]:
+        """The columns of all the series."""
+        return [name for names in self.series.values() for name in names]
 
 
 @functools.lru_cache(maxsize=4096)
@@ -77,7 +101,9 @@ def usual_names(names: Sequence[str], part: str) -> list[str]:
     # Beside "Exposure", a column "ead_jpy" is a label. Alone, it is the exposure.
     for key in (_short_key,) if part in _WITHOUT_UNITS else (_short_key, _key):
         own = [name for name in names if key(name) == key(part)]
-        if found := own or [x for usual in _NAMES[part].split() for x in names if key(x) == usual]:
+        if found := own or [
+            x for usual in _ALL_NAMES[part].split() for x in names if key(x) == usual
+        ]:
             return found
     return []
 
@@ -90,12 +116,25 @@ def recognised(names: Sequence[str], also: Sequence[str] = ()) -> int:
 
 
 def find_parts(
-    table: Table, chosen: Mapping[str, str | None], factors: Sequence[str] | None
+    table: Table,
+    chosen: Mapping[str, str | None],
+    factors: Sequence[str] | None,
+    wanted: Collection[str] = PLAIN_PARTS,
+    series: Mapping[str, list[str]] | None = None,
 ) -> Parts:
-    """The user's choices come first. A part that is chosen as None or "" has no column."""
-    if unknown := [part for part in chosen if part not in _NAMES]:
+    """The user's choices come first. A part that is chosen as None or "" has no column.
+
+    Only the `wanted` parts are looked for, and not among the columns of `series`.
+    """
+    series = series or {}
+    for part in (part for part in _SERIES if chosen.get(part)):
         raise ValueError(
-            f"a book has no part {unknown[0]!r}: map one of {', '.join(_NAMES)} to a column of "
+            f"{part} has a column for each time, so none can be chosen: name them {part}_<time>"
+            + ", or give a rate with columns={'discount_rate': NAME}" * (part == "discount")
+        )
+    if unknown := [part for part in chosen if part not in (*_ALL_NAMES, *_SERIES)]:
+        raise ValueError(
+            f"a book has no part {unknown[0]!r}: map one of {', '.join(_ALL_NAMES)} to a column of "
             "yours, as in columns={'ead': 'Balance'}"
         )
     columns = {part: table.find(name) for part, name in chosen.items() if name}
@@ -104,8 +143,9 @@ def find_parts(
     loadings = {(m[1] if (m := _LOADING.match(name)) else name): name for name in named}
     if len(taken := {*columns.values(), *loadings.values()}) < len(columns) + len(named):
         raise table.error("one column is given two parts: give each part a column of its own")
+    taken |= {name for names in series.values() for name in names}
     free = [name for name in table.columns if name not in taken]
-    for part in _NAMES:
+    for part in (part for part in _ALL_NAMES if part in wanted):
         if part in chosen or (part == "rho" and factors) or not _is_wanted(part, columns):
             continue
         if part == "obligor":
@@ -126,8 +166,11 @@ def find_parts(
     also_labels = [columns.get("currency")]
     if "obligor" not in chosen and not usual_names([columns.get("obligor", "")], "obligor"):
         also_labels.append(columns.get("obligor"))
-    used = {*columns.values(), *loadings.values()} - {*also_labels}
-    return Parts(columns, loadings, [x for x in table.columns if x not in used], frozenset(chosen))
+    # So can they by "Maturity", and be filtered by "Repayment".
+    also_labels += [columns.get("maturity"), columns.get("repayment")]
+    used = {*columns.values(), *taken} - {*also_labels}
+    labels = [name for name in table.columns if name not in used]
+    return Parts(columns, loadings, labels, frozenset(chosen), series)
 
 
 def _is_wanted(part: str, columns: Mapping[str, str]) -> bool:

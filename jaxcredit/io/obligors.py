@@ -24,12 +24,7 @@ _PUNCTUATION = re.compile(r"[^\w\0]+|_")
 
 def read_obligors(table: Table, column: str, pd: np.ndarray) -> Sequence[str]:
     """The names in this column, with "" for a loan that has none."""
-    try:
-        exact = _EXACT_IN_WORKBOOKS if table.cells.workbook else None
-        if isinstance(cells := table.columns[column], np.ndarray):
-            refuse_rounded_ids(column, cells, table.locate, exact)
-    except ValueError as error:
-        raise table.error(str(error)) from None
+    refuse_rounded(table, column)
     typed = table.keys(column)
     try:
         names, doubts = borrower_names(typed, column, table.locate)
@@ -40,6 +35,16 @@ def read_obligors(table: Table, column: str, pd: np.ndarray) -> Sequence[str]:
     _doubt_ditto(table, column, typed, pd)
     _check_spellings(table, column, list(dict.fromkeys(filter(None, names))))
     return names
+
+
+def refuse_rounded(table: Table, column: str) -> None:
+    """Raise if rows share an id in this column that may have lost its last digits."""
+    try:
+        exact = _EXACT_IN_WORKBOOKS if table.cells.workbook else None
+        if isinstance(cells := table.columns[column], np.ndarray):
+            refuse_rounded_ids(column, cells, table.locate, exact)
+    except ValueError as error:
+        raise table.error(str(error)) from None
 
 
 def _doubt_ditto(table: Table, column: str, names: list[str], pd: np.ndarray) -> None:

@@ -12,6 +12,7 @@ from typing import Any, TextIO
 import numpy as np
 
 from jaxcredit.book.portfolio import Portfolio, factor_count
+from jaxcredit.book.transitions import Transitions
 from jaxcredit.io.sources import split_sheet
 
 
@@ -60,19 +61,45 @@ def write_csv(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[Any]]
 
 
 def write_book(file: TextIO, book: Portfolio) -> None:
-    """All that bears on the loss, under the columns' own names, so that it reads back with no flag.
+    """All that bears on the loss, under the columns' own names, for `read_portfolio`.
+
+    A plain book reads back with no argument. Any other needs its `shorts`, `times` or `contagion`,
+    and a book that migrates needs its matrix, which `write_transitions` writes.
 
     Other labels are left out: one such as a currency would be applied a second time.
     """
     text = {"id": book.ids, "obligor": book.obligor, "sector": book.labels.get("sector")}
     numbers = {name: getattr(book, name) for name in ("ead", "pd", "lgd", "lgd_std", "rho")}
     numbers["count"] = book.count if (book.count != 1).any() else None
+    for name, (keys, values) in _series(book).items():
+        by_row = np.broadcast_to(values, (len(book), len(keys)))
+        numbers |= {f"{name}_{key}": x for key, x in zip(keys, by_row.T, strict=True)}
+        numbers["pd"] = None
+    if book.values is not None:
+        text["rating"] = book.labels["rating"]
+    if book.parent is not None:
+        text["parent"], numbers["contagion"] = book.labels["parent"], book.contagion
     if book.loadings is not None:
         names = [f"loading_{name}" for name in _factor_names(book)]
         numbers |= dict(zip(names, np.transpose(book.loadings), strict=True))
     columns = {name: values for name, values in text.items() if values is not None}
     columns |= {name: np.asarray(x).tolist() for name, x in numbers.items() if x is not None}
     write_csv(file, list(columns), zip(*columns.values(), strict=True))
+
+
+def _series(book: Portfolio) -> dict[str, tuple[Sequence[str], Any]]:
+    """What has a column for each rating or time: by prefix, the ratings or times and the values."""
+    if book.transitions is not None and book.values is not None:
+        return {"value": (book.transitions.ratings, book.values)}
+    times = [f"{time:.12g}" for time in book.times or ()]
+    found = {"pd": book.pd_curve, "profile": book.profile, "discount": book.discount}
+    return {name: (times, values) for name, values in found.items() if values is not None}
+
+
+def write_transitions(file: TextIO, moves: Transitions) -> None:
+    """A transition matrix in fractions, with the states' names on its rows and columns."""
+    rows = zip(moves.states, np.asarray(moves.matrix).tolist(), strict=True)
+    write_csv(file, ["from", *moves.states], ([state, *row] for state, row in rows))
 
 
 def write_correlation(file: TextIO, book: Portfolio) -> None:

@@ -9,15 +9,25 @@ import numpy as np
 from jaxcredit.book.columns import Text, as_text
 from jaxcredit.book.filled import describe_filled
 from jaxcredit.book.portfolio import Portfolio, with_filled
+from jaxcredit.io.contagion import read_contagion
 from jaxcredit.io.currency import checked_rates, describe_rates
 from jaxcredit.io.exposure import check_exposure, exposures
+from jaxcredit.io.features import (
+    Features,
+    checked_features,
+    describe_features,
+    find_columns,
+    read_losses,
+    read_pds,
+)
 from jaxcredit.io.fill import Filler, fill_example
-from jaxcredit.io.fractions import FRACTIONS, read_fractions, units_by_part
+from jaxcredit.io.fractions import FRACTIONS, RATES, read_fractions, units_by_part
 from jaxcredit.io.labels import check_unknown_columns, doubt_labels
 from jaxcredit.io.matrix import read_matrix, respelled, spelling_changes
-from jaxcredit.io.names import Parts, find_parts, recognised
+from jaxcredit.io.names import Parts, recognised
 from jaxcredit.io.obligors import join_borrowers, read_obligors
 from jaxcredit.io.reading import Reading
+from jaxcredit.io.series import timed_columns
 from jaxcredit.io.table import Table
 from jaxcredit.io.totals import refuse_totals
 from jaxcredit.io.units import unit_in
@@ -35,6 +45,11 @@ class Layout(NamedTuple):
     borrowers: Any = None
     fill: Mapping[str, float | str] | None = None
     fx: Mapping[str, float | str] | None = None
+    shorts: bool = False
+    transitions: Any = None
+    curves: Any = None
+    times: Any = None
+    contagion: bool = False
 
 
 def read_portfolio(
@@ -51,6 +66,11 @@ def read_portfolio(
     borrowers: Any = None,
     fill: Mapping[str, float | str] | None = None,
     fx: Mapping[str, float | str] | None = None,
+    shorts: bool = False,
+    transitions: Any = None,
+    curves: Any = None,
+    times: Any = None,
+    contagion: bool = False,
 ) -> Portfolio:
     """Read a book from a loan tape. `docs/files.md` describes its columns and their spellings.
 
@@ -72,9 +92,21 @@ def read_portfolio(
         encoding: The code page of text that is not Unicode. By default, Windows-1252.
         borrowers: A table with one row for each borrower. Each loan gets its borrower's columns,
             such as the PD, rating and sector.
-        fill: A fraction for the rows that lack their "pd", "lgd", "rho" or "ccf", or 0 for
-            "undrawn". For "rho", "basel" gives the corporate `irb_correlation` of each PD.
+        fill: A fraction for the rows that lack their "pd", "lgd", "rho", "ccf", "discount_rate" or
+            "contagion", or 0 for "undrawn". For "rho", "basel" gives the corporate
+            `irb_correlation` of each one-year PD.
         fx: What one unit of each currency is worth in the currency of the results.
+        shorts: Whether an exposure may be negative, which makes its row a short position.
+        transitions: A transition matrix, as a table or a `Transitions`. Each row then migrates
+            from its `rating`, and is worth its `value_<rating>` for each unit of exposure.
+        curves: A table of zero rates by rating. The values then come from `bond_values`, with
+            each row's `coupon`, `maturity` and any `frequency`.
+        times: The ends of several periods, in years. The PD curves come from the cumulative
+            `pd_<time>`, a `hazard` rate, a one-year `pd`, or `rating` with `transitions`. The
+            exposure follows `profile_<time>`, or `maturity` and any `repayment`. Losses are
+            discounted by the factors `discount_<time>`, or at a yearly `discount_rate`.
+        contagion: Whether to read each row's `parent`, and `contagion`, the chance that the
+            parent's default brings the row down too.
 
     Returns:
         The book. Its `filled` says what `fill` supplied.
@@ -86,7 +118,8 @@ def read_portfolio(
         ([7000.0, 400.0], Filled(value=0.45, rows=2))
     """
     layout = Layout(
-        correlation, repair_correlation, ratings, columns, factors, units, borrowers, fill, fx
+        *(correlation, repair_correlation, ratings, columns, factors, units, borrowers, fill, fx),
+        *(shorts, transitions, curves, times, contagion),
     )
     book = read_book(source, layout, reading := Reading(encoding, decimal))
     reading.warn()
@@ -96,30 +129,40 @@ def read_portfolio(
 def read_book(source: Any, layout: Layout, reading: Reading) -> Portfolio:
     """`read_portfolio`, which leaves its notes and warnings in `reading`."""
     filler, rates, place = Filler(layout.fill), checked_rates(layout.fx), len(reading.notes)
-    table, borrowers, parts = _tables(source, layout, reading)
+    features = checked_features(layout, filler, reading)
+    table, borrowers, parts = _tables(source, layout, features, reading)
     check_exposure(table, parts, filler)
     _check_parts(table, parts, layout, filler)
     check_unknown_columns(table, parts, filler)
     columns = parts.columns
     refuse_totals(table, columns.get("ead") or columns["drawn"])
 
-    units = units_by_part(table, parts, layout.units)
-    arguments: dict[str, Any] = read_fractions(table, parts, units, layout.ratings, filler)
+    units = units_by_part(table, parts, layout.units, layout.curves is not None)
+    in_place_of_pd, pd = read_pds(table, parts, units, features, filler, layout.ratings is not None)
+    arguments: dict[str, Any] = read_fractions(table, parts, units, layout.ratings, filler, pd)
+    pd = arguments.pop("pd")
+    arguments |= in_place_of_pd or {"pd": pd}
     arguments["ead"] = exposures(table, parts, arguments.pop("ccf", None), filler, rates)
     if "count" in columns:
         table.refuse_merged(columns["count"])
         arguments["count"] = table.numbers(columns["count"], named=False)
     arguments |= _dependence(table, parts, layout) | {"ids": _ids(table, parts)}
     named_by = columns.get("obligor")
-    obligors = read_obligors(table, named_by, arguments["pd"]) if named_by else None
+    obligors = read_obligors(table, named_by, pd) if named_by else None
+    arguments |= read_losses(table, parts, units, features, filler, arguments)
+    if features.contagion:
+        arguments |= read_contagion(table, parts, units, filler, arguments["ids"], obligors)
     labels = {name: table.tidied(name).cells for name in parts.labels}
     doubt_labels(table, parts, labels, obligors)
     filler.doubt_unused(table, columns)
 
     # A column that the user set aside must not get its part back by its name.
-    labels = {x + "_label" * (x in ("obligor", "sector", "rating")): labels[x] for x in labels}
-    labels |= {x: table.tidied(columns[x]).cells for x in ["rating"] if x in columns}
-    notes = [table.summary, _describe(parts, units, list(labels), filler)]
+    reserved = "obligor", "sector", "rating", *["parent"] * features.contagion
+    labels = {x + "_label" * (x in reserved): labels[x] for x in labels}
+    if "rating" in columns and "rating" not in arguments:
+        labels["rating"] = table.tidied(columns["rating"]).cells
+    assumed = describe_features(features, parts, arguments)
+    notes = [table.summary, _describe(parts, units, list(labels), filler, assumed)]
     if obligors is not None and "" in obligors:
         notes[1] += f"; no borrower is named in {obligors.count(''):,} of the rows"
     if borrowers is not None:
@@ -136,7 +179,9 @@ def read_book(source: Any, layout: Layout, reading: Reading) -> Portfolio:
     return book
 
 
-def _tables(source: Any, layout: Layout, reading: Reading) -> tuple[Table, Table | None, Parts]:
+def _tables(
+    source: Any, layout: Layout, features: Features, reading: Reading
+) -> tuple[Table, Table | None, Parts]:
     """The loans with their borrowers' columns, any table of borrowers, and each column's part."""
     chosen = layout.columns or {}
     if not isinstance(chosen, Mapping) or isinstance(layout.factors, str):
@@ -147,17 +192,23 @@ def _tables(source: Any, layout: Layout, reading: Reading) -> tuple[Table, Table
     if layout.borrowers is not None:
         borrowers, column = join_borrowers(table, layout.borrowers, chosen, recognise)
         chosen = {**chosen, "obligor": column}
-    return table, borrowers, find_parts(table, chosen, layout.factors)
+    return table, borrowers, find_columns(table, chosen, layout.factors, features)
 
 
 def _check_parts(table: Table, parts: Parts, layout: Layout, filler: Filler) -> None:
     """Raise if the PD or the dependence has no source, and show each way to give one."""
     columns, loadings = parts.columns, list(parts.loadings.values())
-    needed = ["rating"] if layout.ratings is not None else ["pd"] * ("pd" not in filler)
+    has_pds = "pd" in filler or "pd" in parts.series or "hazard" in columns
+    is_rated = layout.ratings is not None or layout.transitions is not None
+    needed = ["rating"] if is_rated else ["pd"] * (not has_pds)
     needed += ["sector"] * (layout.correlation is not None and not loadings)
     for part in (part for part in needed if part not in columns):
         found = ", ".join(map(repr, list(table.columns)[:12]))
-        others = ["ratings=FILE"] * (part == "pd" and "rating" in columns)
+        others = ["ratings=FILE", "transitions=FILE"] * (part == "pd" and "rating" in columns)
+        if part == "pd" and layout.times is not None:
+            others += ["cumulative PDs in columns pd_<time>", "a column hazard"]
+        elif part == "pd" and len(curve := timed_columns(parts.labels, "pd")) > 1:
+            others += [f"times=[{', '.join(f'{x:g}' for x in sorted(set(curve.values())))}]"]
         others += ["borrowers=FILE"] * ("obligor" in columns and layout.borrowers is None)
         others += [fill_example("pd")] * (part == "pd")
         raise table.error(
@@ -226,13 +277,23 @@ def _ids(table: Table, parts: Parts) -> Text | None:
     )
 
 
-def _describe(parts: Parts, units: dict[str, str], labels: list[str], filler: Filler) -> str:
+def _describe(
+    parts: Parts, units: dict[str, str], labels: list[str], filler: Filler, assumed: list[str]
+) -> str:
     def one(part: str, name: str) -> str:
-        unit = units.get(part) or (unit_in(name) if part in FRACTIONS else None)
+        unit = units.get(part) or (unit_in(name) if part in (*FRACTIONS, *RATES) else None)
         return part + f" from {name!r}" * (name != part) + f" in {unit}" * bool(unit)
 
     columns = parts.columns
-    words = [", ".join(one(part, name) for part, name in columns.items() if part != "rating")]
+    shown = {part: x for part, x in columns.items() if part != "rating" or part not in labels}
+    words = [", ".join(one(part, name) for part, name in shown.items())]
+    for kind, names in parts.series.items():
+        unit = units.get(kind) or unit_in(names[0])
+        span = " to ".join(dict.fromkeys(map(repr, (names[0], names[-1]))))
+        words.append(
+            f"{'cumulative ' * (kind == 'pd')}{kind} from {span}" + f" in {unit}" * bool(unit)
+        )
+    words += assumed
     if "ead" not in columns:
         words.append(
             f"ead = drawn + ccf * {'(limit - drawn)' if 'limit' in columns else 'undrawn'}"

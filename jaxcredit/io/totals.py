@@ -51,7 +51,7 @@ def _sums_others(sizes: np.ndarray, row: int, labelled: bool) -> bool:
     if not labelled:
         # Among few or equal loans, one may well equal the rest by chance or by design.
         varied = len(np.unique(others[:1000])) > 4
-        return varied and bool(abs(others.sum() - size) <= 1e-6 * size)
+        return varied and size != 0 and bool(abs(others.sum() - size) <= 1e-6 * abs(size))
     # A borrower may be called Total. A sum is as large as its neighbours together, or the largest.
     runs = np.concatenate([np.cumsum(others[:row][::-1]), np.cumsum(others[row:])])
-    return not size < others.max(initial=0) or bool((abs(runs - size) <= 1e-3 * size).any())
+    return not size < others.max(initial=0) or bool((abs(runs - size) <= 1e-3 * abs(size)).any())

@@ -1,5 +1,6 @@
 """A transition matrix from a table, as the rating agencies print it."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -65,6 +66,34 @@ def read_transitions(
     if rescale and withdrawn == "stay":
         raise ValueError("rescale=True spreads what a row lacks: leave out withdrawn='stay'")
     reading = Reading(encoding, decimal)
+    moves = _read(source, reading, states, default, unit, withdrawn, rescale, block)
+    reading.warn()
+    return moves
+
+
+def read_moves(source: Any, reading: Reading) -> Transitions:
+    """`read_transitions` with its defaults, which leaves its notes and warnings in `reading`."""
+    try:
+        moves = _read(source, reading, None, None, None, "spread", False, None)
+    except ValueError as error:
+        if not re.search(r"\b(states|default|unit|withdrawn|rescale|block)=", str(error)):
+            raise
+        raise ValueError(f"{error} (an argument of read_transitions, in Python)") from None
+    told = [x for x in moves.notes[1:] if not any(y.endswith(x) for y in reading.doubts)]
+    reading.notes.append("; ".join([moves.notes[0], *told]))
+    return moves
+
+
+def _read(
+    source: Any,
+    reading: Reading,
+    states: Sequence[str] | None,
+    default: str | None,
+    unit: str | None,
+    withdrawn: str,
+    rescale: bool,
+    block: int | None,
+) -> Transitions:
     grid = Grid.read(source, "the transition matrix", reading, NO_MATRIX)
     notes: list[str] = []
     doubts: list[str] = []
@@ -75,7 +104,6 @@ def read_transitions(
     except ValueError as fault:
         raise grid.error(str(fault)) from None
     reading.doubts += [f"{grid.source}: {doubt}" for doubt in doubts]
-    reading.warn()
     title = f"{grid.source}: {len(moves.ratings)} ratings from {grid.form}"
     return with_notes(moves, [title, *notes, *doubts])
 
