@@ -56,8 +56,8 @@ _CHOICES = {
     "model": {
         "gaussian": _Choice(jc.Gaussian, ("lgd",)),
         "t": _Choice(jc.StudentT, ("lgd",), ("df",)),
-        "double-t": _Choice(jc.DoubleT, required=("common_df", "own_df")),
-        "shifted-gamma": _Choice(jc.ShiftedGamma, required=("shape",)),
+        "double-t": _Choice(jc.DoubleT, ("lgd",), ("common_df", "own_df")),
+        "shifted-gamma": _Choice(jc.ShiftedGamma, ("lgd",), ("shape",)),
         "creditrisk-plus": _Choice(_creditrisk_plus, ("defaults",), ("variances",)),
     },
     "lgd": {

@@ -70,7 +70,8 @@ class RandomSeverity(ConditionalLoss):
         f = jnp.clip(f, -_WORST_FACTOR, _WORST_FACTOR)
         eta = self.eta + slope[:, None] * f
         if effect is not None:
-            eta += effect[:, None] * economy.extra[None]
+            # A model that keeps more in `extra` names the random intercept's normal.
+            eta += effect[:, None] * getattr(economy.extra, "intercept", economy.extra)[None]
         return type(self)(p, self.family, eta, self.shape + drift[:, None] * f)
 
     @property

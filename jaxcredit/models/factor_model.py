@@ -6,9 +6,8 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcredit.book.checks import Rule, as_scalar
 from jaxcredit.book.correlation import correlation_root
@@ -19,10 +18,9 @@ from jaxcredit.models import factor_laws
 from jaxcredit.models.base import Factors, Loans, Model, Problem, Region
 from jaxcredit.models.copula import PD, linear_range, pds_inside
 from jaxcredit.models.factor_laws import FactorLaw, NormalFactorLaw, unwrapped
+from jaxcredit.models.factor_parts import Laws, at_scores, cdf, scores_of_defaults, thresholds
+from jaxcredit.models.lgd.base import RandomLGD, Systematic, as_random_lgd
 from jaxcredit.numerics.blocks import moved
-from jaxcredit.numerics.quadrature import gauss_legendre
-from jaxcredit.numerics.roots import implicit_root
-from jaxcredit.numerics.special import normal_cdf, normal_quantile
 from jaxcredit.runtime.tracing import pytree, settings_pytree
 
 _RHO = Rule("rho", lambda x: x <= 0.99, "under this model, give an asset correlation up to 0.99")
@@ -32,14 +30,19 @@ _DF = Rule(
 )
 # A rho of 0 is raised to this, since a law needs a variance above 0.
 _LEAST_RHO = 1e-10
-# Thresholds are solved with the first number of quadrature nodes. A rule with the second number,
-# and so with other nodes, must then find each PD to this relative tolerance.
-_NODES, _CHECK_NODES, _PD_RTOL = 64, 53, 1e-5
-# The outward rules end at this u, or sinh(u) = 1.6 million standard deviations, for heavy tails.
-_OUTWARD = 15.0
 
-# The laws of the common part and of the idiosyncratic part.
-Laws = tuple[FactorLaw, FactorLaw]
+
+class _Shared(NamedTuple):
+    """What all rows read in `Economy.extra`.
+
+    Attributes:
+        standard: Each sector's common part at variance 1, if its law only scales with the variance.
+        intercept: The standard normal behind an LGD's random intercept, if it has one.
+    """
+
+    laws: Laws
+    standard: Array | None
+    intercept: Array | None
 
 
 class _LatentResponse(NamedTuple):
@@ -57,38 +60,42 @@ class _LatentResponse(NamedTuple):
         return jnp.sqrt(self.rho / (1 - self.rho))
 
     def probability(self, economy: Economy, dtype: Any = float) -> Array:
-        laws, standard = economy.extra
+        laws, standard, _ = economy.extra
         if standard is None:
             return self.at(economy.factors[self.sector], laws)
         return self._given(jnp.sqrt(self._variance) * standard[self.sector], laws)
 
     def at(self, scores: Array, laws: Laws) -> Array:
         """The PDs at these normal scores of each row's common factor, rows by draws."""
-        return self._given(_quantile(laws[0], scores, self._variance), laws)
+        return self._given(at_scores(laws[0], scores, self._variance), laws)
 
     @property
     def _variance(self) -> Array:
         return jnp.maximum(self.rho, _LEAST_RHO / 2)[:, None]
 
     def _given(self, common: Array, laws: Laws) -> Array:
-        return _cdf(laws[1], self.threshold[:, None] - common, 1 - self._variance)
+        return cdf(laws[1], self.threshold[:, None] - common, 1 - self._variance)
 
 
 @pytree
 class _LatentFactors(Factors):
-    """The sectors' normal scores have the correlation `root rootᵀ`."""
+    """The sectors' normal scores have the correlation `root rootᵀ`.
+
+    An LGD's random intercept is a last normal, which `root` gives a column of zeros.
+    """
 
     root: Array
     laws: Laws
 
     @property
     def dimension(self) -> int:
-        return len(self.root)
+        return self.root.shape[1]
 
     def state(self, log_gammas: Array, normals: Array) -> Economy:
         scores, common = self.root @ normals.T, self.laws[0]
-        standard = _quantile(common, scores, jnp.ones(())) if unwrapped(common).scales else None
-        return Economy(scores, None, (self.laws, standard))
+        standard = at_scores(common, scores, jnp.ones(())) if unwrapped(common).scales else None
+        intercept = normals[:, -1] if self.dimension > len(self.root) else None
+        return Economy(scores, None, _Shared(self.laws, standard, intercept))
 
     def directions(self, response: _LatentResponse, frame: Array) -> Array:
         return -response.steepness[:, None] * (self.root @ frame)[response.sector]
@@ -101,59 +108,14 @@ class _LatentFactors(Factors):
         return response.at(middle + rise, self.laws), response.at(middle - fall, self.laws)
 
 
-def _cdf(law: FactorLaw, x: Array, variance: Array) -> Array:
-    return law.cdf(*jnp.broadcast_arrays(x, variance))
-
-
-def _quantile(law: FactorLaw, scores: Array, variance: Array) -> Array:
-    """The law's quantile at Φ(scores). They are clipped where Φ would round to 0 or 1."""
-    return law.quantile(*jnp.broadcast_arrays(normal_cdf(jnp.clip(scores, -11.9, 7.0)), variance))
-
-
-def _sum_cdf(c: Array, rho: Array, laws: Laws, nodes: int) -> Array:
-    """P(common + own ≤ c), as ∫ F_own(c - x) dF_common(x).
-
-    The integrand changes fastest near x = 0 and x = c. From each of the two points, one
-    Gauss-Legendre rule runs outward and one runs to the midpoint, in x = origin + scale · sinh(u).
-    """
-    inner, outer, far = jnp.sqrt(rho), jnp.sqrt(1 - rho), jnp.full_like(c, _OUTWARD)
-    side = jnp.where(c > 0, 1.0, -1.0)
-    origin = jnp.stack([0 * c, 0 * c, c, c])
-    scale = side[None] * jnp.stack([-inner, inner, -outer, outer])
-    halfway = [jnp.arcsinh(side * c / deviation / 2) for deviation in (inner, outer)]
-    length = jnp.stack([far, *halfway, far])
-
-    @jax.checkpoint
-    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
-        # Squaring puts more nodes near the turning points.
-        t = (node[0] + 1) / 2
-        u = length * t * t
-        x = origin + scale * jnp.sinh(u)
-        density = jax.jvp(lambda x: _cdf(laws[0], x, rho[None]), (x,), (jnp.ones_like(x),))[1]
-        terms = density * _cdf(laws[1], c[None] - x, 1 - rho[None]) * jnp.abs(scale) * jnp.cosh(u)
-        return total + node[1] * t * jnp.sum(terms * length, axis=0), None
-
-    return lax.scan(add, jnp.zeros_like(c), gauss_legendre(nodes))[0]
-
-
-def _thresholds(pd: Array, rho: Array, laws: Laws, same: bool) -> tuple[Array, Array]:
-    """The thresholds c with P(common + own ≤ c) = pd, and whether all were found accurately."""
-    if same and unwrapped(laws[0]).adds:
-        return laws[0].quantile(pd, jnp.ones_like(pd)), jnp.array(True)
-
-    def residual(u: Array, pd: Array, rho: Array, laws: Any) -> Array:
-        return jnp.log(_sum_cdf(jnp.sinh(u), rho, laws, _NODES) / pd)
-
-    # The rule's own error would hide a PD that is nearer to 1.
-    pd = moved(pd, jnp.minimum(pd, 1 - 1e-7))
-    start = jnp.arcsinh(normal_quantile(pd))
-    threshold = jnp.sinh(implicit_root(residual, start, pd, rho, laws))
-    check = _sum_cdf(*lax.stop_gradient((threshold, rho, laws)), _CHECK_NODES)
-    return threshold, jnp.all(jnp.abs(check - pd) <= _PD_RTOL * pd + 1e-14)
-
-
+@dataclasses.dataclass(frozen=True)
 class _LatentModel(Model):
     """A default is common + own ≤ threshold, where the two have the variances rho and 1 - rho."""
+
+    lgd: RandomLGD | None = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "lgd", as_random_lgd(self.lgd))
 
     @abc.abstractmethod
     def _laws(self) -> tuple[FactorLaw, FactorLaw | None]:
@@ -165,10 +127,12 @@ class _LatentModel(Model):
 
     @property
     def _fault(self) -> str:
-        return (
+        of_laws = (
             "no thresholds were found that keep the PDs: give laws with a smooth cdf that runs "
             "from 0 to 1 and has the variance that it is given, or set `adds` on a Lévy law"
         )
+        of_lgd = getattr(self.lgd, "_fault", None)
+        return of_laws if of_lgd is None else f"{of_lgd}. Or else {of_laws}"
 
     def _suited_to(self, book: Portfolio) -> Model:
         if book.rho is None:
@@ -178,6 +142,8 @@ class _LatentModel(Model):
             )
         for rule in (PD, _RHO):
             rule.enforce(getattr(book, rule.name), functools.partial(row_name, book))
+        if self.lgd is not None:
+            self.lgd._check(book)
         return self
 
     def _bind(self, book: Arrays) -> tuple[Problem, Array]:
@@ -188,10 +154,18 @@ class _LatentModel(Model):
         if book.correlation is not None:
             root, sound = correlation_root(book.correlation)
             valid &= sound
-        threshold, kept = _thresholds(pds_inside(book.pd), rho, laws, own is None)
+        pd = pds_inside(book.pd)
+        threshold, kept = thresholds(pd, rho, laws, own is None)
         sector = jnp.zeros(len(rho), jnp.int32) if book.sector is None else book.sector
         response = _LatentResponse(threshold, rho, sector)
         loans = Loans(book.ead * book.lgd, book.count, response, Bernoulli(book.pd[:, None]))
+        if self.lgd is not None:
+            scores, accurate = scores_of_defaults(pd, threshold, rho, laws)
+            direction = jnp.ones((len(rho), 1))
+            exposure = Systematic(direction, sector, jnp.sqrt(rho), threshold, None, scores)
+            loss, marginal, sound = self.lgd._bind(book, exposure)
+            loans, valid = loans._replace(loss=loss, marginal=marginal), valid & accurate & sound
+            root = jnp.pad(root, ((0, 0), (0, int(self.lgd._has_random_intercept))))
         return Problem(loans, _LatentFactors(root, laws)), valid & kept & self._in_range()
 
     def _in_range(self) -> Array:
@@ -211,6 +185,8 @@ class FactorModel(_LatentModel):
     Args:
         common: A `FactorLaw`, or None for the normal law.
         own: The same for the own part; by default the law of the common one.
+        lgd: A random LGD such as `BetaLGD`, or a fit of one. Its factor Y is the normal score of
+            the row's common part, Φ⁻¹(F_common(m)). By default each loan's LGD is fixed.
 
     Example:
         >>> import jaxcredit as jc
@@ -225,6 +201,7 @@ class FactorModel(_LatentModel):
     own: Any = ...
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         for name in ("common", "own"):
             law = getattr(self, name)
             if not isinstance(law, FactorLaw | None) and (name, law) != ("own", ...):
@@ -234,7 +211,8 @@ class FactorModel(_LatentModel):
 
     def _suited_to(self, book: Portfolio) -> Model:
         super()._suited_to(book)
-        return FactorModel(*(factor_laws.with_snapshot(x) for x in self._laws() if x is not None))
+        laws = (factor_laws.with_snapshot(x) for x in self._laws() if x is not None)
+        return FactorModel(*laws, lgd=self.lgd)
 
     def _laws(self) -> tuple[FactorLaw, FactorLaw | None]:
         assert self.common is not None
@@ -252,6 +230,7 @@ class DoubleT(_LatentModel):
     Args:
         common_df: The common part's degrees of freedom, or None for a normal one.
         own_df: The same for the own part.
+        lgd: As for `FactorModel`.
 
     Example:
         >>> import jaxcredit as jc
@@ -264,6 +243,7 @@ class DoubleT(_LatentModel):
     own_df: float | Array | None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         for name in ("common_df", "own_df"):
             df, rule = getattr(self, name), _DF._replace(name=name)
             normal = df is None or (isinstance(df, float) and df == math.inf)
@@ -291,6 +271,7 @@ class ShiftedGamma(_LatentModel):
     Args:
         shape: The gamma's shape at variance 1. The skewness is -2 / √shape, so a large shape
             approaches the Gaussian model.
+        lgd: As for `FactorModel`.
 
     Example:
         >>> import jaxcredit as jc
@@ -302,6 +283,7 @@ class ShiftedGamma(_LatentModel):
     shape: float | Array
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         object.__setattr__(self, "shape", as_scalar(_SHAPE, self.shape))
 
     def _laws(self) -> tuple[FactorLaw, FactorLaw | None]:

@@ -24,7 +24,7 @@ _GAUSSIAN_RULE, _T_RULE = (21, 6.0), (15, 5.6)
 
 
 class Systematic(NamedTuple):
-    """How each row of a copula depends on its standardized systematic factor Y.
+    """How each row depends on its systematic factor Y, which is standard normal.
 
     Attributes:
         direction: The weights that make Y of the factors, as in `FactorLink`. They are 0 in a row
@@ -33,6 +33,8 @@ class Systematic(NamedTuple):
         loading: The latent variable's correlation with Y.
         threshold: The latent variable's default threshold.
         df: The t copula's degrees of freedom, or None under the Gaussian copula.
+        given_default: Under any other model, the points and the weights of a quadrature rule for
+            the law of Y given default, nodes by rows. The three fields above are then not read.
     """
 
     direction: Array
@@ -40,6 +42,7 @@ class Systematic(NamedTuple):
     loading: Array
     threshold: Array
     df: Array | None
+    given_default: tuple[Array, Array] | None = None
 
     @property
     def loaded(self) -> Array:
@@ -104,9 +107,30 @@ def random_severity(
     link: FactorLink,
     exposure: Systematic,
 ) -> RandomSeverity:
-    """The rows' conditional loss, with the mean LGD of their defaults over all economies.
+    """The rows' conditional loss, with the mean LGD of their defaults over all economies."""
+    mean = _mean_under_copula if exposure.given_default is None else _mean_by_rule
+    average = mean(family, intercept, shape, link, exposure)[:, None]
+    return RandomSeverity(pd[:, None], family, intercept[:, None], shape[:, None], link, average)
 
-    That is an average over the latent variable X, given that X is below its threshold.
+
+def _mean_by_rule(
+    family: Family, intercept: Array, shape: Array, link: FactorLink, exposure: Systematic
+) -> Array:
+    """E[LGD | default] = E[E[LGD | Y] | default], by the model's own rule for Y given default."""
+
+    @jax.checkpoint
+    def add(total: Array, node: Any) -> tuple[Array, None]:
+        y, weight = node
+        return total + weight * family.mean(intercept + link.slope * y, shape, link.effect), None
+
+    return lax.scan(add, jnp.zeros_like(intercept), exposure.given_default)[0]
+
+
+def _mean_under_copula(
+    family: Family, intercept: Array, shape: Array, link: FactorLink, exposure: Systematic
+) -> Array:
+    """E[LGD | default], as an average over the latent variable X below its threshold.
+
     Given X, the predictor is normal. Under the t copula the threshold is scaled too, and the
     nodes for the scale are drawn toward where defaults occur.
     """
@@ -132,5 +156,4 @@ def random_severity(
         return total + shares[i] * jnp.asarray(weights)[k] * mean, None
 
     nodes = jnp.divmod(jnp.arange(len(cuts) * len(points)), len(points))
-    average = lax.scan(add, jnp.zeros_like(c), nodes)[0][:, None]
-    return RandomSeverity(pd[:, None], family, intercept[:, None], shape[:, None], link, average)
+    return lax.scan(add, jnp.zeros_like(c), nodes)[0]
