@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcredit.io.fill import Filler
+from jaxcredit.io.fill import BASEL, Filler
 from jaxcredit.io.names import Parts
 from jaxcredit.io.series import read_series, refuse_cells, timed_columns
 from jaxcredit.io.table import Table
@@ -24,11 +24,15 @@ _HIGHEST_PROFILE = 10
 _HIGHEST_DISCOUNT = 1.5
 # A first discount factor below this is likelier to be a rate.
 _LOWEST_FIRST_DISCOUNT = 0.3
+# Hardly any loan runs longer.
+_LONGEST_YEARS = 50
 # A median PD above this is likelier to be in percent than to be meant.
 _DOUBTFUL_PD = 0.35
 _OTHER_HORIZON = re.compile(r"life|cum|marginal|month|quarter|\d ?[ymq]|(two|three|five).?y")
 _ONE_YEAR = re.compile(r"(?<![\d.])(1[ -]?y|(12|twelve)[ -]?m)")
-_LIKE_MATURITY = re.compile(r"matur|tenor|expir|laufzeit|f(ä|ae)llig|amorti[sz]|(?<![a-z])term\b")
+_LIKE_MATURITY = re.compile(
+    r"matur|profile|tenor|expir|laufzeit|f(ä|ae)llig|amorti[sz]|(?<![a-z])term\b"
+)
 _LIKE_CURVE = re.compile(r"(?<![a-z])[mc]?pd(?![a-z]).*\d|\d.*(?<![a-z])pd(?![a-z])")
 
 
@@ -177,6 +181,13 @@ def read_discount(
         return {"discount": factors}
     name = parts.columns.get("discount_rate")
     if name is None and "discount_rate" not in filler:
+        like = [label for label in parts.labels if "discount" in label.casefold()]
+        if like and not {"discount", "discount_rate"} & parts.chosen:
+            table.doubt(
+                f"the losses are not discounted, and {like[0]!r} is not used: give factors in "
+                f"columns discount_<time>, or a rate with columns={{'discount_rate': {like[0]!r}}}"
+                ", and otherwise columns={'discount': ''}"
+            )
         return {}
     rate = read_rate(table, parts, "discount_rate", units) if name else None
     rate = filler.complete(table, "discount_rate", name, rate)
@@ -184,6 +195,17 @@ def read_discount(
     # One rate for all rows needs only one row of factors.
     rates = rate[0] if (rate == rate[0]).all() else rate[:, None]
     return {"discount": (1 + rates) ** -np.array(times)}
+
+
+def doubt_months(table: Table, parts: Parts, times: Sequence[float], filler: Filler) -> None:
+    """Warn of times that look like months, unless the columns by time are all that is used."""
+    is_yearly = "pd" not in parts.series or {"maturity", "discount_rate"} & parts.columns.keys()
+    is_yearly = is_yearly or "discount_rate" in filler or filler.values.get("rho") == BASEL
+    in_quarters = times[-1] >= 12 and not np.mod(times, 3).any()
+    if is_yearly and (in_quarters or times[-1] > _LONGEST_YEARS):
+        table.doubt(
+            f"the times are read as years, up to {times[-1]:g}: if they are months, divide by 12"
+        )
 
 
 def _doubt_skipped(table: Table, parts: Parts, times: Sequence[float]) -> None:

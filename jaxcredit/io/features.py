@@ -212,6 +212,7 @@ def read_losses(
     if (times := features.times) is not None:
         found |= {"times": times} | default_times.read_profile(table, parts, units, times)
         found |= default_times.read_discount(table, parts, units, times, filler)
+        default_times.doubt_months(table, parts, times, filler)
     elif (moves := features.transitions) is not None:
         if features.curves is None:
             values = migration.read_values(table, parts, units, moves, book["rating"])

@@ -19,8 +19,10 @@ _USUAL_YEARS = 30
 # A yearly rate above this, with no unit, is as likely to be a small rate in percent.
 _DOUBTFUL_RATE = 0.35
 _PERIOD_IN_HEADER = re.compile(
-    r"(?<![a-z])(y(?:ears?|rs?)?|m(?:onths?|ths?|os?)?|w(?:eeks?)|d(?:ays?)?|q(?:uarters?))(?![a-z])"
+    r"(?<![a-z])(y|yrs?|years?|months?|mths?|mos?|weeks?|d|days?|quarters?)(?![a-z])"
 )
+# This may stand for months, or be the Basel formula's name for the maturity in years.
+_LONE_M = re.compile(r"[\W_]m\W*$", re.IGNORECASE)
 _REPAYMENTS = {
     "bullet": r"bullet|interest ?only|io|at maturity|endf(ä|ae|a)llig|in fine",
     "level": r"level( principal)?|linear|straight ?line|equal principal|constant principal",
@@ -61,7 +63,7 @@ def read_maturity(table: Table, name: str) -> np.ndarray:
     why = ": give the time that is left, above 0, or remove the row if it has matured"
     refuse_cells(table, [name], written, years <= 0, why)
     in_quarters = years.max() > _USUAL_YEARS and not (years % 3).any()
-    if not stated and (in_quarters or np.median(years) > _USUAL_YEARS):
+    if not stated and (in_quarters or np.median(years) > _USUAL_YEARS or _LONE_M.search(name)):
         table.doubt(
             f"{name} is read as years, up to {years.max():g}: put 'years' or 'months' in its header"
         )
@@ -93,4 +95,9 @@ def read_frequency(table: Table, name: str) -> np.ndarray:
         raise table.error(f"{name} is named as in months: give the number of coupons a year")
     why = ": give the number of coupons a year, from 1 to 12"
     refuse_cells(table, [name], counts, ~np.isin(counts, range(1, 13)), why)
+    if np.isin(counts, (3, 6)).any() and not re.search("year|annum", name, re.IGNORECASE):
+        table.doubt(
+            f"{name} holds 3 or 6, and is read as coupons a year, not as the months between them: "
+            "if that is right, name it 'coupons per year'"
+        )
     return counts

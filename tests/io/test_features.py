@@ -302,6 +302,10 @@ DOUBTS = [
     (PD | {"maturity": [12, 36, 60]}, TIMED, "read as years, up to 60"),
     (PD | {"Maturity date": ["2030-01-01"] * 3}, TIMED, "'Maturity date' is not used"),
     (PD | {"ead_1": [1] * 3, "ead_2": [1] * 3}, TIMED, "'ead_1' is not used"),
+    (PD | {"Maturity (M)": [1, 2, 3]}, TIMED, "read as years, up to 3"),
+    (PD, {"times": [12, 24]}, "the times are read as years"),
+    (PD | {"discount": [0.9] * 3}, TIMED, "not discounted, and 'discount' is not used"),
+    (RATED | TERMS | {"frequency": [6, 6, 12]}, PRICED, "read as coupons a year"),
     (PD | PROFILE, {"times": [2]}, "'profile_1' is not used"),
     (PD | GROUPS | {"contagion": [0.5] * 3}, SPREADING, "row 1, which has no parent"),
     (
