@@ -199,7 +199,7 @@ def read_discount(
 
 def doubt_months(table: Table, parts: Parts, times: Sequence[float], filler: Filler) -> None:
     """Warn of times that look like months, unless the columns by time are all that is used."""
-    is_yearly = "pd" not in parts.series or {"maturity", "discount_rate"} & parts.columns.keys()
+    is_yearly = "pd" not in parts.series or bool({"maturity", "discount_rate"} & {*parts.columns})
     is_yearly = is_yearly or "discount_rate" in filler or filler.values.get("rho") == BASEL
     in_quarters = times[-1] >= 12 and not np.mod(times, 3).any()
     if is_yearly and (in_quarters or times[-1] > _LONGEST_YEARS):
