@@ -4,20 +4,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcredit.api.assembly import poison
 from jaxcredit.api.evaluation import LEVEL, bind
 from jaxcredit.api.risk import GAUSSIAN
 from jaxcredit.book.checks import as_floats, require_float64
+from jaxcredit.book.columns import sum_by
 from jaxcredit.book.portfolio import Portfolio, check_book, factor_count
 from jaxcredit.measures.estimate import Estimate, Label, Status, unless, warn_of
 from jaxcredit.models.base import Problem
-from jaxcredit.numerics.blocks import ratio
 from jaxcredit.numerics.special import normal_quantile
 from jaxcredit.proposals.mean_shift import conditional_moments
 from jaxcredit.runtime.stage import stage
-from jaxcredit.runtime.tracing import concrete
+from jaxcredit.runtime.tracing import concrete, is_traced
 
 # An adjustment above this fraction of the large-pool VaR is no first-order correction any more.
 _LARGEST_ADJUSTMENT = 0.25
@@ -28,10 +29,11 @@ _LEAST_SLOPE = 1e-5
 def herfindahl_index(book: Portfolio) -> Array:
     """The sum of the obligors' squared shares of the exposure (Huang, 2009, eq. 1.9).
 
-        HHI = Σ (eadᵢ / Σ ead)²
+        HHI = Σ (eadᵢ / Σ |ead|)²
 
     Args:
-        book: The loans. Those of one borrower count as one exposure.
+        book: The loans. Those of one borrower count as one exposure, net of its short rows. A net
+            short counts by its size. With default times it is `ead` as given, without the profile.
 
     Returns:
         One number: 1 / n for n equal obligors, and 1 for a single one.
@@ -42,10 +44,13 @@ def herfindahl_index(book: Portfolio) -> Array:
         0.01
     """
     check_book(book)
-    share = ratio(book.ead, jnp.asarray(book.count @ book.ead))
-    if (borrowers := book._structure.borrowers) is None:
-        return book.count @ share**2
-    return book.count[borrowers.first] @ borrowers.total(share) ** 2
+    # NumPy takes known numbers, so that nothing is compiled for the book's size.
+    xp: Any = jnp if is_traced(book.ead) else np
+    count, ead = book.count, xp.asarray(book.ead)
+    if (borrowers := book._structure.borrowers) is not None:
+        count, ead = count[borrowers.first], sum_by(ead, borrowers.index, len(borrowers.first))
+    gross = count @ abs(ead)
+    return jax.device_put(count @ (ead / xp.where(gross > 0, gross, 1.0)) ** 2)
 
 
 def granularity_adjustment(book: Portfolio, level: Any) -> Estimate:

@@ -55,6 +55,14 @@ def concentration_ladder(
         >>> {step: round(float(var.value)) for step, var in ladder.items()}
         {'basel': 14, 'one_factor': 15, 'granular': 15, 'book': 16}
     """
+    found = lower_rungs(book, level, model, method, key)
+    return found | {"book": value_at_risk(book, level, model=model, method=method, key=key)}
+
+
+def lower_rungs(
+    book: Portfolio, level: float, model: Model, method: Method, key: Array | None
+) -> dict[str, Estimate]:
+    """The ladder without its last step, for a caller that has the book's VaR already."""
     from scipy.special import ndtr, ndtri
 
     require_eager("the ladder", book, level, model, method, key)
@@ -81,5 +89,4 @@ def concentration_ladder(
         pool = book.replace(ead=np.asarray(book.ead) / _PIECES, count=book.count * _PIECES)
         granular_method = Auto(**hardware)
     found["granular"] = value_at_risk(pool, level, model=model, method=granular_method, key=key)
-    found["book"] = value_at_risk(book, level, model=model, method=method, key=key)
     return found

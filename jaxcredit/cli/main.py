@@ -24,6 +24,8 @@ _COMMANDS = {
     "devices": "hardware",
     "benchmark": "benchmark",
 }
+# Tracing, importing and drawing make many small objects and few cycles. Python's default is 700.
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 class _Parser(argparse.ArgumentParser):
@@ -37,6 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # The process is the command's own, and what it has imported stays to the end. The garbage
         # collector need not search that, neither during the run nor at the exit.
         gc.freeze()
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     parser = _Parser(prog="jaxcredit", description="Portfolio credit risk.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"jaxcredit {__version__}")

@@ -22,10 +22,9 @@ from jaxcredit.cli.inputs import (
     value_and_error,
 )
 from jaxcredit.cli.progress import progress_bar
-from jaxcredit.cli.report import findings
+from jaxcredit.cli.report import findings, prepare
 from jaxcredit.cli.tables import print_risk
 from jaxcredit.io.output import check_outputs, whole_file, write_csv
-from jaxcredit.measures.display import optional
 from jaxcredit.measures.estimate import deferred_warnings
 from jaxcredit.report.page import page
 
@@ -65,7 +64,7 @@ def run(options: argparse.Namespace) -> None:
         [options.contributions, options.sensitivities, options.report], input_files(options)
     )
     if options.report:
-        optional("matplotlib", "plot")
+        prepare()
     inputs = read_inputs(options)
     inputs.announce()
 

@@ -15,6 +15,8 @@ from jaxcredit.report.plots import RUNGS, plot_concentration, plot_contributions
 
 # The most bars for single loans and for a label's groups, and the most groups in a table.
 _LARGEST, _GROUPS, _LISTED = 15, 25, 200
+# Around a figure, in points: a free edge, and a line of text with its spacing.
+_EDGE, _LINE, _POINTS_PER_INCH = 16, 20, 72
 _NAMES = {"var": "VaR", "es": "ES"}
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2530; background: white;
@@ -184,10 +186,26 @@ class _Writer:
             matplotlib.rcdefaults()
             matplotlib.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": str(self.figures)})
             figure = optional("matplotlib.figure", "plot").Figure()
-            plot(*arguments, ax=figure)
+            _set_margins(figure, plot(*arguments, ax=figure))
             unsaid = dict.fromkeys(["Creator", "Date", "Format", "Type"])
             figure.savefig(text, format="svg", metadata=unsaid)
         return text.getvalue()[text.getvalue().index("<svg") :]
+
+
+def _set_margins(figure: Any, ax: Any) -> None:
+    """Make room for the labels and the legend. A layout engine would draw them three times over."""
+    measure = optional("matplotlib.textpath", "plot").text_to_path.get_text_width_height_descent
+
+    def widest(texts: Any) -> float:
+        return max(measure(x.get_text(), x.get_fontproperties(), False)[0] for x in texts)
+
+    figure.set_layout_engine(None)
+    width, height = _POINTS_PER_INCH * figure.get_size_inches()
+    left = widest(ax.get_yticklabels()) + _EDGE + _LINE * bool(ax.get_ylabel())
+    legend = ax.get_legend()
+    right = _EDGE if legend is None else widest(legend.get_texts()) + 3 * _LINE
+    box = left / width, 2 * _LINE / height, 1 - right / width, 1 - _EDGE / 2 / height
+    figure.subplots_adjust(*box)
 
 
 def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

@@ -20,6 +20,8 @@ _BLUE, _GREY, _RED = "#2b6ca3", "#a9b4bf", "#b5442e"
 _LONGEST = 34
 # The band and the whiskers are 95% intervals, of this many standard errors to either side.
 _Z_95 = 1.96
+# A logarithmic axis that ends above this has too few powers of ten, and gets ticks between them.
+_NARROW = 0.01
 
 
 def plot_tail(
@@ -49,6 +51,11 @@ def plot_tail(
     floor = max(tail[seen].min(initial=0.1), 1e-12) / 2
     band = np.maximum(tail - _Z_95 * error, floor), np.clip(tail + _Z_95 * error, floor, 1)
     ax.set(yscale="log", ylim=(floor, 1.5), xlabel="Loss", ylabel="Probability of a larger loss")
+    # Matplotlib's own labels are formulas, and typesetting those takes longer than all the rest.
+    ax.yaxis.set_major_formatter(lambda x, _: _probability(x))
+    ax.minorticks_off()
+    if floor > _NARROW:
+        ax.set_yticks([x for x in (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0) if x >= floor])
     ax.plot(loss[seen], tail[seen], ".-", color=_BLUE, linewidth=1, markersize=4, label="Tail")
     ax.fill_between(loss, *band, color=_BLUE, alpha=0.25, linewidth=0, label="95% band")
     for i, (name, place) in enumerate((marks or {}).items()):
@@ -160,6 +167,10 @@ def _short(name: Any) -> str:
     """Long names often differ only at their ends."""
     text = printable(name) or "(none)"
     return text if len(text) <= _LONGEST else f"{text[: _LONGEST - 11]}…{text[-10:]}"
+
+
+def _probability(x: float) -> str:
+    return f"{x:g}" if x >= 1e-4 else f"{x:.0e}".replace("e-0", "e-")
 
 
 def _amount(x: float) -> str:
