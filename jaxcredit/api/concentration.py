@@ -12,7 +12,7 @@ from jaxcredit.api.evaluation import LEVEL, bind
 from jaxcredit.api.risk import GAUSSIAN
 from jaxcredit.book.checks import as_floats, require_float64
 from jaxcredit.book.columns import sum_by
-from jaxcredit.book.portfolio import Portfolio, check_book, factor_count
+from jaxcredit.book.portfolio import Portfolio, check_book, factor_count, features
 from jaxcredit.measures.estimate import Estimate, Label, Status, unless, warn_of
 from jaxcredit.models.base import Problem
 from jaxcredit.numerics.special import normal_quantile
@@ -62,7 +62,8 @@ def granularity_adjustment(book: Portfolio, level: Any) -> Estimate:
     and the factor's sign is such that losses rise with z.
 
     Args:
-        book: The loans. They must have one Gaussian factor, with loadings of one sign.
+        book: The loans. They must have one Gaussian factor, with loadings of one sign, and no
+            short rows, migration, default times or contagion.
         level: The confidence level, as a fraction: one, or an array.
 
     Returns:
@@ -75,6 +76,13 @@ def granularity_adjustment(book: Portfolio, level: Any) -> Estimate:
         1.61
     """
     require_float64()
+    check_book(book)
+    if kinds := features(book):
+        raise ValueError(
+            f"the granularity adjustment is for long rows that default or survive, and the book "
+            f"has {kinds[0]}: use concentration_ladder, whose step from 'granular' to 'defaults' "
+            "is the risk of single names"
+        )
     problem, valid = bind(book, GAUSSIAN)
     LEVEL.enforce(level := as_floats("level", level))
     if (factors := factor_count(book)) > 1:

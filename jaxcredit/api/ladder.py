@@ -9,7 +9,7 @@ from jaxcredit.api.evaluation import AUTO, LEVEL, bind, require_eager
 from jaxcredit.api.risk import GAUSSIAN, value_at_risk
 from jaxcredit.book.basel import irb_correlation
 from jaxcredit.book.checks import as_scalar
-from jaxcredit.book.portfolio import Portfolio, loan_sizes
+from jaxcredit.book.portfolio import Portfolio, is_plain, loan_sizes
 from jaxcredit.measures.estimate import Estimate, Label
 from jaxcredit.methods.auto.method import Auto
 from jaxcredit.methods.base import Method
@@ -37,13 +37,18 @@ def concentration_ladder(
     - "granular": infinitely small loans under the model, with all of the book's factors.
     - "book": the loans as they are. What it adds is name concentration.
 
+    The formula has no short rows, migration, default times or contagion. For a book with any of
+    them, these steps count only the long rows' own defaults, with the loss ead · lgd and the PD
+    over one unit of time, or up to an earlier horizon. The fourth is then called "defaults", and a
+    fifth, "book", is the book's own VaR.
+
     The first two are Σ count · ead · lgd · Φ((Φ⁻¹(pd) + √rho Φ⁻¹(level)) / √(1 - rho)).
 
     Args:
         book: The loans.
         level: One confidence level, as a fraction.
         model: The law of joint defaults.
-        method: How the last step is computed. The one before it takes only its hardware settings.
+        method: How "defaults" and "book" are computed. "granular" takes only its hardware settings.
         key: The random key. By default, a fixed one.
 
     Returns:
@@ -68,6 +73,10 @@ def lower_rungs(
     require_eager("the ladder", book, level, model, method, key)
     level = as_scalar(LEVEL, level)
     bind(book, model)
+    if not is_plain(book):
+        plain = _defaults_alone(book)
+        var = value_at_risk(plain, level, model=model, method=method, key=key)
+        return lower_rungs(plain, level, model, method, key) | {"defaults": var}
     # A Poisson pool's mean count above 1 stands for that many sure defaults.
     pd, multiple = np.minimum(np.asarray(book.pd), 1), np.maximum(np.asarray(book.pd), 1)
 
@@ -90,3 +99,11 @@ def lower_rungs(
         granular_method = Auto(**hardware)
     found["granular"] = value_at_risk(pool, level, model=model, method=granular_method, key=key)
     return found
+
+
+def _defaults_alone(book: Portfolio) -> Portfolio:
+    """What the Basel formula can take of a book: long rows that default or survive."""
+    pd = book.until(min(book.times[-1], 1.0)).pd if book.times else book.pd
+    names = "rating", "transitions", "values", "times", "pd_curve", "profile", "discount"
+    dropped = dict.fromkeys((*names, "parent", "contagion"))
+    return book.replace(ead=np.maximum(np.asarray(book.ead), 0.0), pd=pd, shorts=False, **dropped)

@@ -12,7 +12,13 @@ import jaxcredit as jc
 from jaxcredit.api.capital import expected_losses
 from jaxcredit.book.portfolio import loan_sizes
 from jaxcredit.cli.inputs import Inputs, describe_estimate, value_and_error
-from jaxcredit.io.output import whole_file, write_book, write_correlation, write_csv
+from jaxcredit.io.output import (
+    whole_file,
+    write_book,
+    write_correlation,
+    write_csv,
+    write_transitions,
+)
 
 _SIDES = "before", "after"
 _COLUMNS = (
@@ -27,6 +33,7 @@ def add_files(group: Any, what: str) -> None:
     for flag, words in (
         ("--output", f"write the {what} book as CSV, for the other commands to read"),
         ("--output-correlation", "write its correlation matrix as CSV"),
+        ("--output-transitions", "write its transition matrix as CSV"),
         ("--contributions", "write each row's exposure, expected loss and ES, before and after"),
     ):
         group.add_argument(flag, type=Path, metavar="FILE", help=words)
@@ -34,12 +41,15 @@ def add_files(group: Any, what: str) -> None:
 
 def output_files(options: argparse.Namespace) -> list[Path | None]:
     """Those that the flags name."""
-    return [options.output, options.output_correlation, options.contributions]
+    return [
+        options.output,
+        options.output_correlation,
+        options.output_transitions,
+        options.contributions,
+    ]
 
 
-def check_correlation(
-    options: argparse.Namespace, before: jc.Portfolio, after: jc.Portfolio
-) -> None:
+def check_matrices(options: argparse.Namespace, before: jc.Portfolio, after: jc.Portfolio) -> None:
     """Raise if there is no matrix to write, or if the written book would lack its own."""
     if options.output_correlation and after.correlation is None:
         raise ValueError("the book has no correlation matrix: drop --output-correlation")
@@ -48,6 +58,14 @@ def check_correlation(
         raise ValueError(
             "the scenario changes the correlation matrix, so --output would be half of the "
             "stressed book: add --output-correlation FILE"
+        )
+    if options.output_transitions and after.transitions is None:
+        raise ValueError("the book has no rating migration: drop --output-transitions")
+    matrices = before.transitions, after.transitions
+    if options.output and not options.output_transitions and not np.array_equal(*matrices):
+        raise ValueError(
+            "the scenario changes the transition matrix, so --output would be half of the "
+            "stressed book: add --output-transitions FILE"
         )
 
 
@@ -103,6 +121,9 @@ class Change:
         if path := self._options.output_correlation:
             with whole_file(path) as file:
                 write_correlation(file, after)
+        if (path := self._options.output_transitions) and after.transitions is not None:
+            with whole_file(path) as file:
+                write_transitions(file, after.transitions)
         if path := self._options.contributions:
             with whole_file(path) as file:
                 write_csv(file, _COLUMNS, self._rows())

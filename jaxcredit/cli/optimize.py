@@ -15,7 +15,7 @@ from jaxcredit.cli.book import input_files
 from jaxcredit.cli.changes import (
     Change,
     add_files,
-    check_correlation,
+    check_matrices,
     describe_comparison,
     output_files,
 )
@@ -30,7 +30,7 @@ from jaxcredit.cli.inputs import (
 from jaxcredit.cli.progress import progress_bar
 from jaxcredit.cli.tables import print_allocation
 from jaxcredit.decisions.constraints import Constraints
-from jaxcredit.decisions.optimizer import STEPS, optimality_doubt
+from jaxcredit.decisions.optimizer import STEPS, allowing_shorts, optimality_doubt
 from jaxcredit.io.output import check_outputs
 from jaxcredit.io.reading import Reading
 from jaxcredit.io.table import Table
@@ -47,7 +47,7 @@ def add_command(commands: Any) -> None:
     summary = "the exposures with the least expected shortfall, within a budget and limits"
     parser = add_book_command(commands, "optimize", summary, aliases=["optimise"])
     group = parser.add_argument_group("the constraints and the search")
-    words = "the total exposure (default the book's)"
+    words = "the total exposure, net of short rows (default the book's)"
     group.add_argument("--budget", type=float, metavar="AMOUNT", help=words)
     for name, end in (("lower", "least"), ("upper", "largest")):
         words = f"each row's {end} ead: an amount, a part of today's as in 80%%, or a column"
@@ -74,7 +74,7 @@ def run(options: argparse.Namespace) -> None:
     check_outputs(output_files(options), input_files(options))
     inputs = read_inputs(options)
     book, constraints = inputs.book, _constraints(options, inputs)
-    check_correlation(options, book, book)
+    check_matrices(options, book, book)
     inputs.announce()
 
     with progress_bar(1 + Change.steps(options)) as begin, deferred_warnings():
@@ -105,11 +105,12 @@ def _constraints(options: argparse.Namespace, inputs: Inputs) -> dict[str, Any]:
     for flag in ("min-return", "returns-unit"):
         if options.returns is None and getattr(options, flag.replace("-", "_")) is not None:
             raise ValueError(f"--{flag} does nothing without --returns COLUMN: add that")
-    constraints = {name: _limit(name, options, inputs) for name in _NO_LIMIT}
+    constraints = _limits(options, inputs)
     constraints |= {"budget": options.budget, "min_return": options.min_return}
     constraints["returns"] = None if options.returns is None else _returns(options, inputs)
     try:
-        Constraints.of(inputs.book, **constraints)
+        allowed = Constraints.of(inputs.book, **constraints)
+        jc.expected_loss(allowing_shorts(inputs.book, allowed), **inputs.settings)
     except ValueError as error:
         message = re.sub(r"^(budget|lower|upper)\b", r"--\1", str(error))
         message = message.replace("above upper", "above --upper")
@@ -117,17 +118,43 @@ def _constraints(options: argparse.Namespace, inputs: Inputs) -> dict[str, Any]:
     return constraints
 
 
-def _limit(name: str, options: argparse.Namespace, inputs: Inputs) -> Any:
-    """One amount for all rows, or one for each."""
+def _limits(options: argparse.Namespace, inputs: Inputs) -> dict[str, Any]:
+    """Each row's least and largest `ead`.
+
+    A percentage limits a row's size. So for a short row, `--upper 150%` gives the least `ead`.
+    """
+    short = np.asarray(inputs.book.ead) < 0
+    (low, low_is_part), (high, high_is_part) = (_limit(x, options, inputs) for x in _NO_LIMIT)
+    low_caps, high_floors = short & low_is_part, short & high_is_part
+    lower = np.fmax(np.where(low_caps, np.nan, low), np.where(high_floors, high, np.nan))
+    upper = np.fmin(np.where(high_floors, np.nan, high), np.where(low_caps, low, np.nan))
+    if (np.isnan(lower) & (upper < 0) & low_caps).any():
+        raise ValueError(
+            "--lower in percent keeps the short rows short, and nothing limits their size: "
+            "give --upper in percent too"
+        )
+    if closed := int((short & np.isnan(lower)).sum()):
+        inputs.warnings.append(
+            f"the short rows without a limit ({closed:,}) are closed, since --lower is 0 by "
+            "default: to keep them, give a negative --lower, or --upper in percent"
+        )
+    pairs = zip(_NO_LIMIT.items(), (lower, upper), strict=True)
+    return {name: np.where(np.isnan(x), default, x) for (name, default), x in pairs}
+
+
+def _limit(name: str, options: argparse.Namespace, inputs: Inputs) -> tuple[Any, bool]:
+    """A flag's amounts, NaN where it sets none; and whether they are parts of today's exposure."""
     if (word := getattr(options, name)) is None:
-        return _NO_LIMIT[name]
+        return math.nan, False
     today = np.asarray(inputs.book.ead)
     try:
         number = float(word.removesuffix("%"))
     except ValueError:
         pass
     else:
-        return today * number / 100 if word.endswith("%") else number
+        if math.isnan(number):
+            raise ValueError(f"--{name} is {word!r}: give an amount, a percentage or a column")
+        return (today * number / 100, True) if word.endswith("%") else (number, False)
     table, column = _column(f"--{name}", word, options, inputs)
     if inputs.summary.get("fx"):
         raise ValueError(
@@ -135,10 +162,8 @@ def _limit(name: str, options: argparse.Namespace, inputs: Inputs) -> Any:
             "or a part of today's exposure as in 150%"
         )
     if "%" in column or any("%" in cell for cell in table.text(column)):
-        limits = today * table.numbers(column, "percent", np.ones(len(today), bool))
-    else:
-        limits = table.numbers(column, None, np.ones(len(today), bool), named=False)
-    return np.where(np.isnan(limits), _NO_LIMIT[name], limits)
+        return today * table.numbers(column, "percent", np.ones(len(today), bool)), True
+    return table.numbers(column, None, np.ones(len(today), bool), named=False), False
 
 
 def _returns(options: argparse.Namespace, inputs: Inputs) -> np.ndarray:

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import contextvars
 import dataclasses
+import functools
 import hashlib
 import importlib
 import os
@@ -52,16 +53,22 @@ def findings(
     inputs: Inputs,
     totals: dict[float, dict[str, Any]],
     shares: dict[float, dict[str, Any]],
+    entries: list[dict[str, Any]],
 ) -> Findings:
-    """All that the page shows. `totals` and `shares` hold the estimates by level and measure."""
+    """All that the page shows. `totals` and `shares` hold the estimates by level and measure,
+    and `entries` the levels of the JSON object.
+    """
     # The figures keep their text as text, so the browser draws the letters that Matplotlib lacks.
     warnings.filterwarnings("ignore", r"Glyph \d+ .* missing from")
     book, settings, level = inputs.book, inputs.settings, next(iter(totals))
     curve, ladder = _curve_and_rungs(inputs, _losses(inputs, totals), level)
     ladder["book"] = totals[level]["var"]
     cautions = list(inputs.warnings)
-    for title, estimate in (("the tail curve", curve), ("the granular VaR", ladder["granular"])):
-        if worst := int(np.max(estimate.status)):
+    checked = {"the tail curve": curve, "the granular VaR": ladder["granular"]}
+    for title, estimate in (
+        checked | {"the VaR of defaults alone": ladder.get("defaults")}
+    ).items():
+        if estimate is not None and (worst := int(np.max(estimate.status))):
             cautions.append(f"In {title}, {in_flags(jc.Status(worst).message)}")
     record = [
         ("Command", shlex.join(["jaxcredit", *options.arguments])),
@@ -90,6 +97,7 @@ def findings(
         by=[options.by] if options.by else labels_to_show(book),
         settings=record,
         warnings=cautions,
+        entries=entries,
     )
 
 
@@ -112,13 +120,14 @@ def _curve_and_rungs(inputs: Inputs, losses: np.ndarray, level: float) -> tuple[
     def curve() -> jc.LossDistribution:
         return jc.loss_distribution(book, losses, **settings | {"method": method})
 
+    rungs = functools.partial(lower_rungs, book, level, **settings)
     # Devices and processes must keep in step, and a memory budget is for one solve at a time.
     if jax.process_count() > 1 or method.devices is not None or method.memory is not None:
-        return curve(), lower_rungs(book, level, **settings)
+        return curve(), rungs()
     # The ladder has programs of its own, which are loaded or compiled while the curve is solved.
     with ThreadPoolExecutor(1) as pool:
-        rungs = pool.submit(contextvars.copy_context().run, lower_rungs, book, level, **settings)
-        return curve(), rungs.result()
+        meanwhile = pool.submit(contextvars.copy_context().run, rungs)
+        return curve(), meanwhile.result()
 
 
 def _digest(name: str) -> str | None:

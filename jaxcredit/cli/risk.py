@@ -10,6 +10,7 @@ import jax
 import jaxcredit as jc
 from jaxcredit.api.capital import expected_losses, less_expected_loss
 from jaxcredit.cli.book import input_files
+from jaxcredit.cli.breakdown import breakdown, has_breakdown
 from jaxcredit.cli.inputs import (
     Inputs,
     add_book_command,
@@ -69,17 +70,19 @@ def run(options: argparse.Namespace) -> None:
     inputs.announce()
 
     by_row = bool(options.by or options.contributions or options.report)
-    steps = len(levels) * (1 + bool(options.sensitivities)) + 2 * bool(options.report)
-    totals, shares, slopes = {}, {}, {}
+    per_level = 1 + has_breakdown(inputs.book) + bool(options.sensitivities)
+    steps = len(levels) * per_level + 2 * bool(options.report)
+    totals, shares, slopes, entries = {}, {}, {}, []
     with progress_bar(steps) as begin, deferred_warnings():
         for level in levels:
             totals[level], shares[level] = _compute(inputs, level, options.capital, by_row, begin)
+            entry = _describe(level, totals[level], shares[level], options)
+            entries.append(entry | breakdown(inputs, level, totals[level], options.capital, begin))
             if options.sensitivities:
                 slopes[level] = _sensitivities(inputs, level, totals[level]["es"], begin)
         if options.report:
             begin("the report")
-            report = findings(options, inputs, totals, shares)
-    entries = [_describe(level, totals[level], shares[level], options) for level in levels]
+            report = findings(options, inputs, totals, shares, entries)
     # Every process has the same result, and the first one reports it.
     if jax.process_index():
         return

@@ -14,7 +14,7 @@ from jaxcredit.cli.book import chosen_book, input_files
 from jaxcredit.cli.changes import (
     Change,
     add_files,
-    check_correlation,
+    check_matrices,
     describe_comparison,
     output_files,
 )
@@ -35,9 +35,12 @@ from jaxcredit.measures.estimate import deferred_warnings
 
 _MEASURES = {"var": ("VaR", jc.value_at_risk), "es": ("ES", jc.expected_shortfall)}
 _MULTIPLIED = {"pd": "PDs", "lgd": "LGDs", "rho": "asset correlations"}
+_MULTIPLIED |= {"contagion": "chances of contagion"}
 # The library's remedies, in flags.
 _REMEDIES = {
     "stress pd and lgd": "use --pd-times and --lgd-times",
+    "stress pd instead": "use --pd-times instead",
+    "give it parent and contagion": "read it with --contagion",
     "stress rho instead": "use --rho-times instead",
     "raise its variances": "raise --variances",
     "Gaussian() with fixed LGDs, or CreditRiskPlus": "gaussian with no --lgd, or creditrisk-plus",
@@ -52,7 +55,9 @@ def add_command(commands: Any) -> None:
     group = parser.add_argument_group("the scenario")
     for name, words in _MULTIPLIED.items():
         group.add_argument(f"--{name}-times", type=float, metavar="X", help=f"multiply the {words}")
-    words = "limit those three to some rows, as in sector=energy,mining; may be repeated"
+    words = "under migration, move each rating down by so many notches"
+    group.add_argument("--downgrade", type=int, metavar="N", help=words)
+    words = "limit those five to some rows, as in sector=energy,mining; may be repeated"
     group.add_argument("--where", action="append", metavar="LABEL=A,B", help=words)
     words = "move every correlation of two factors this part of the way to 1"
     group.add_argument("--correlation-shift", type=float, metavar="X", help=words)
@@ -73,7 +78,7 @@ def run(options: argparse.Namespace) -> None:
     check_outputs(output_files(options), [*input_files(options), options.stressed_book])
     inputs = read_inputs(options)
     after, scenario = _stressed(options, inputs)
-    check_correlation(options, inputs.book, after)
+    check_matrices(options, inputs.book, after)
     change = Change(options, inputs, after)
     inputs.announce()
 
@@ -109,9 +114,13 @@ def _check_flags(options: argparse.Namespace) -> None:
             raise ValueError(f"--{name}-times is {value:g}: give 0 or more (1.5 raises it by half)")
     if (shift := options.correlation_shift) is not None and not 0 <= shift <= 1:
         raise ValueError(f"--correlation-shift is {shift:g}: give a part of the way, from 0 to 1")
-    if options.where and not multiples:
-        raise ValueError("--where limits --pd-times, --lgd-times and --rho-times: add one of them")
-    if not (multiples or shift is not None or options.fix_factor or options.stressed_book):
+    by_row = bool(multiples) or options.downgrade is not None
+    if options.where and not by_row:
+        raise ValueError(
+            "--where limits --pd-times, --lgd-times, --rho-times, --contagion-times and "
+            "--downgrade: add one of them"
+        )
+    if not (by_row or shift is not None or options.fix_factor or options.stressed_book):
         raise ValueError("give a scenario, such as --pd-times 2: see 'jaxcredit stress --help'")
     if options.stressed_book and (options.example or options.rank is not None):
         flag = "--example" if options.example else "--rank"
@@ -129,7 +138,13 @@ def _stressed(options: argparse.Namespace, inputs: Inputs) -> tuple[jc.Portfolio
     multiples, where = _multiples(options), _where(options.where or [], book)
     factors = _fixed_factors(options.fix_factor or [], book)
     shift = options.correlation_shift
-    stress = jc.Stress(**multiples, correlation=shift or 0.0, factors=factors, where=where or None)
+    stress = jc.Stress(
+        **multiples,
+        downgrade=options.downgrade or 0,
+        correlation=shift or 0.0,
+        factors=factors,
+        where=where or None,
+    )
     try:
         after = stress.apply(book, inputs.settings["model"])
     except ValueError as error:
@@ -140,6 +155,7 @@ def _stressed(options: argparse.Namespace, inputs: Inputs) -> tuple[jc.Portfolio
     scenario = {
         "stressed_book": options.stressed_book,
         **{f"{name}_times": value for name, value in multiples.items()},
+        "downgrade": options.downgrade,
         "where": where or None,
         "correlation_shift": shift,
         "fix_factor": factors or None,
@@ -154,9 +170,18 @@ def _second_book(options: argparse.Namespace, inputs: Inputs) -> jc.Portfolio:
         raise ValueError(
             f"{name} has other rows than {options.book}: give the same loans in the same order"
         )
+    if book.rating is not None and not np.array_equal(_today(book), _today(inputs.book)):
+        inputs.warnings.append(
+            f"{name} has other values in today's ratings, and its losses are counted from those: "
+            "to include the loss from a downgrade, use --downgrade"
+        )
     inputs.notes += [x for x in reading.notes if x not in inputs.notes]
     inputs.warnings += [x for x in reading.doubts if x not in inputs.warnings]
     return book
+
+
+def _today(book: jc.Portfolio) -> np.ndarray:
+    return np.asarray(book.values)[np.arange(len(book)), book.rating]
 
 
 def _where(words: list[str], book: jc.Portfolio) -> dict[str, list[str]]:

@@ -1,11 +1,11 @@
 """Each command's result for people to read: the object that `--json` would print, as tables."""
 
-import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 from jaxcredit.cli.book import describe_supplied
 from jaxcredit.measures.display import percent, places_for, printable
+from jaxcredit.report.breakdown_tables import sections, share
 
 _TITLES = {"var": "VaR", "es": "ES", "economic_capital": "Capital"}
 _SIDES = "before", "after"
@@ -17,7 +17,7 @@ _TABLE_WIDTH = 1000
 def print_risk(result: dict[str, Any]) -> None:
     """The result of `jaxcredit risk`."""
     levels = result["levels"]
-    out = _Printer(result, max(level["es"]["value"] for level in levels))
+    out = _Printer(result, max(abs(x[name]["value"]) for x in levels for name in _TITLES))
     header = [word for title in _TITLES.values() for word in (title, _ERROR)]
 
     def cells(figures: dict[str, Any]) -> list[str]:
@@ -26,12 +26,15 @@ def print_risk(result: dict[str, Any]) -> None:
     out.table(["Level", *header], ([percent(x["level"]), *cells(x)] for x in levels))
     for level in levels:
         for label, groups in level.get("by", {}).items():
-            total = level["es"]["value"] or math.inf
+            total = level["es"]["value"]
             ranked = sorted(groups.items(), key=lambda item: -item[1]["es"]["value"])
             out.table(
                 [f"{label} at {percent(level['level'])}", *header, "of ES"],
-                ([name, *cells(x), f"{x['es']['value'] / total:.1%}"] for name, x in ranked),
+                ([name, *cells(x), share(x["es"]["value"], total)] for name, x in ranked),
             )
+        for section in sections(level, out.amount):
+            out.line(f"{section.title}. {section.note}")
+            out.table(section.header, section.rows)
     out.footnotes()
 
 
@@ -71,9 +74,9 @@ class _Printer:
             f"{result[n + 's']:,} {n}{'s' * (result[n + 's'] != 1)}" for n in ("row", "factor")
         )
         self.line(f"{rows}, {factors}, model {result['model']}{settings}, seed {result['seed']}")
+        exposure, lifetime = self.amount(result["exposure"]), "lifetime " * ("times" in result)
         self.line(
-            f"Exposure {self.amount(result['exposure'])}, "
-            f"expected loss {self.amount(result['expected_loss'])}"
+            f"Exposure {exposure}, {lifetime}expected loss {self.amount(result['expected_loss'])}"
         )
         for line in describe_supplied(result):
             self.line(line)
@@ -144,7 +147,7 @@ def _console(width: int | None = None) -> Any:
 
 
 def _largest_es(result: dict[str, Any]) -> float:
-    return max(level["es"][side]["value"] for level in result["levels"] for side in _SIDES)
+    return max(abs(level["es"][side]["value"]) for level in result["levels"] for side in _SIDES)
 
 
 def _growth(before: float, after: float) -> str:

@@ -7,19 +7,29 @@ import numpy as np
 from jaxcredit.book.checks import Rule, as_floats, as_scalar
 from jaxcredit.book.portfolio import Portfolio, loan_sizes, row_name
 
-_BUDGET = Rule("budget", lambda x: (x > 0) & (x < np.inf), "give a total exposure above 0")
+_BUDGET = Rule(
+    "budget",
+    lambda x: (x > 0) & (x < np.inf),
+    "give a total exposure above 0, or allow short rows by a negative lower limit",
+)
+_NET_BUDGET = Rule("budget", np.isfinite, "give a finite total exposure, net of the short rows")
 _RULES = {
-    "lower": Rule("lower", lambda x: (x >= 0) & (x < np.inf), "give an exposure, 0 or more"),
-    "upper": Rule("upper", lambda x: x >= 0, "give an exposure, 0 or more"),
+    "lower": Rule("lower", np.isfinite, "give a finite exposure, below 0 to allow a short row"),
+    "upper": Rule("upper", lambda x: x > -np.inf, "give an exposure, or inf for no limit"),
     "returns": Rule("returns", np.isfinite, "give a finite return on each unit of exposure"),
     "min_return": Rule("min_return", np.isfinite, "give a finite amount, in currency"),
 }
 
 
 class Constraints(NamedTuple):
-    """On the rows' shares s of the budget: lower ≤ s ≤ upper, Σ s = 1, returns · s ≥ least."""
+    """On the rows' exposures s, in `unit`s: lower ≤ s ≤ upper, Σ s = total, returns · s ≥ least.
 
-    budget: float
+    The unit is the budget, so that `total` is 1. Where rows may be short the budget may be 0 or
+    less, and the unit is the larger of its size and the book's gross exposure.
+    """
+
+    unit: float
+    total: float
     lower: np.ndarray
     upper: np.ndarray
     returns: np.ndarray
@@ -33,27 +43,33 @@ class Constraints(NamedTuple):
         if returns is None and min_return is not None:
             raise ValueError("min_return needs returns: give each row's, per unit of exposure")
         sizes = loan_sizes(book)
-        budget = as_scalar(_BUDGET, sizes.sum() if budget is None else budget)
         low, high = _by_row(book, "lower", lower), _by_row(book, "upper", upper)
         if (low > high).any():
             row = row_name(book, int(np.argmax(low > high)))
             raise ValueError(f"lower is above upper in {row}: swap or widen them")
-        low, high = (book.count * np.minimum(x / budget, 2.0) for x in (low, high))
-        if low.sum() > 1 + 1e-12 or high.sum() < 1 - 1e-12:
-            bound, total = ("lower", low) if low.sum() > 1 else ("upper", high)
+        low, high = (book.count * np.where(book.count > 0, x, 0.0) for x in (low, high))
+        shortest = np.minimum(low, 0).sum()
+        rule = _NET_BUDGET if shortest else _BUDGET
+        budget = as_scalar(rule, sizes.sum() if budget is None else budget)
+        unit = (max(abs(budget), np.abs(sizes).sum()) or -shortest) if shortest else budget
+        low, high, total = low / unit, high / unit, budget / unit
+        if low.sum() > total + 1e-12 or high.sum() < total - 1e-12:
+            bound, limit = ("lower", low) if low.sum() > total else ("upper", high)
             raise ValueError(
-                f"the {bound} limits add up to {total.sum() * budget:,.6g}, so no book has the "
+                f"the {bound} limits add up to {limit.sum() * unit:,.6g}, so no book has the "
                 f"budget of {budget:,.6g}: change one or the other"
             )
         gains = _by_row(book, "returns", 0.0 if returns is None else returns)
         wanted = (
             sizes @ gains if min_return is None else as_scalar(_RULES["min_return"], min_return)
         )
-        limits = cls(budget, low, np.minimum(high, 1.0), gains, wanted / budget)
+        # No row can hold more than the budget and all that the short rows free.
+        high = np.minimum(high, total - shortest / unit)
+        limits = cls(unit, total, low, high, gains, wanted / unit)
         most = gains @ limits._cheapest(-gains)
         if limits.least > most + 1e-12 * np.abs(gains).max():
             raise ValueError(
-                f"the return must be {wanted:,.6g}, and the limits allow {most * budget:,.6g} at "
+                f"the return must be {wanted:,.6g}, and the limits allow {most * unit:,.6g} at "
                 "most: lower min_return, or widen them"
             )
         return limits._replace(least=min(limits.least, most))
@@ -69,11 +85,12 @@ class Constraints(NamedTuple):
             def at(shift: float) -> np.ndarray:
                 return np.clip(start + shift * ease, self.lower, self.upper)
 
-            if (at(ends[0]).sum() - 1) * (at(ends[1]).sum() - 1) >= 0:
-                return at(min(ends, key=lambda end: abs(at(end).sum() - 1)))
-            return at(
-                brentq(lambda x: at(x).sum() - 1, *ends, xtol=1e-14 / ease.sum(), maxiter=500)
-            )
+            def excess(shift: float) -> float:
+                return at(shift).sum() - self.total
+
+            if excess(ends[0]) * excess(ends[1]) >= 0:
+                return at(min(ends, key=lambda end: abs(excess(end))))
+            return at(brentq(excess, *ends, xtol=1e-14 / ease.sum(), maxiter=500))
 
         def surplus(price: float) -> float:
             return self.returns @ spending(price) - self.least + 1e-13 * np.abs(self.returns).max()
@@ -96,7 +113,7 @@ class Constraints(NamedTuple):
             net = costs - (price := np.tan(angle) * scale) * self.returns
             return -(net @ self._cheapest(net) + price * self.least)
 
-        scale = costs.mean() / (self.returns.std() or np.inf)
+        scale = np.abs(costs).mean() / (self.returns.std() or np.inf)
         found = minimize_scalar(dual, bounds=(0, 1.57), options={"xatol": 1e-8})
         return -min(found.fun, dual(0.0))
 
@@ -104,7 +121,7 @@ class Constraints(NamedTuple):
         """Fill the rows in the order of their costs, whatever the return."""
         order, shares = np.argsort(costs), self.lower.copy()
         room = (self.upper - self.lower)[order]
-        shares[order] += np.clip(1 - self.lower.sum() - (np.cumsum(room) - room), 0, room)
+        shares[order] += np.clip(self.total - self.lower.sum() - (np.cumsum(room) - room), 0, room)
         return shares
 
 

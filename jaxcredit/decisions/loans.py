@@ -27,14 +27,17 @@ def loan_effect(
 ) -> Comparison:
     """What adding and dropping loans does to a measure, on common random numbers.
 
-    In the result's book the new loans come last, and dropped ones have no exposure.
+    In the result's book the new loans come last, and dropped ones have no exposure. A parent
+    whose loan is dropped can still default, and bring its dependants down.
 
     Args:
         book: The loans as they are.
         level: The confidence level, as a fraction: one, or an array.
         add: New loans on the book's factors, such as
             `Portfolio(ead=5e6, pd=0.01, lgd=0.4, rho=0.2, sector="energy")`. One whose `obligor`
-            the book has defaults with that borrower.
+            the book has defaults with that borrower. They need the book's `transitions` or `times`,
+            if it has any. With `shorts=True` they may be hedges. To name one of the book's rows
+            as a `parent`, add a row with its id and an `ead` of 0.
         drop: Ids, or positions.
         measure: One that takes a level, such as `value_at_risk` or `economic_capital`.
         model: The law of joint defaults.
@@ -92,7 +95,9 @@ def _joined(book: Portfolio, new: Portfolio) -> Portfolio:
         )
     if book.sector is not None and "sector" not in new.labels:
         raise ValueError("the new loans have no sector: say which factor each follows")
-    names = "ead", "pd", "lgd", "lgd_std", "rho", "loadings", "count"
+    _check_same_horizon(book, new)
+    source = "values" if book.rating is not None else "pd_curve" if book.times else "pd"
+    names = "ead", source, "lgd", "lgd_std", "rho", "loadings", "count"
     parts: dict[str, Any] = {
         name: np.concatenate([getattr(book, name), getattr(new, name)])
         for name in names
@@ -103,11 +108,80 @@ def _joined(book: Portfolio, new: Portfolio) -> Portfolio:
         for name in {**book.labels, **new.labels}
     }
     parts |= {name: labels.pop(name, None) for name in ("sector", "obligor")}
+    parts |= {"shorts": book.shorts or new.shorts} | _joined_schedules(book, new)
+    if book.rating is not None:
+        parts["rating"] = labels["rating"]
     if book.sector is not None and book.factors is None:
         parts["sector"] = np.array([int(x) if x.isdecimal() else -1 for x in parts["sector"]])
+    stand_ins = _stand_ins(book, new)
     if book.ids is not None:
-        own = new.ids or [f"new {i + 1}" for i in range(len(new))]
+        own = [
+            new.ids[i] if new.ids and i not in stand_ins else f"new {i + 1}"
+            for i in range(len(new))
+        ]
         if new.ids and (taken := set(own) & set(book.ids)):
             raise ValueError(f"the book has a loan {taken.pop()!r}: give the new one another id")
         parts["ids"] = (*book.ids, *own)
+    if book.parent is not None or new.parent is not None:
+        parts |= _joined_groups(book, new, stand_ins, parts.get("ids"), parts["obligor"])
     return book.replace(**parts, labels=labels)
+
+
+def _check_same_horizon(book: Portfolio, new: Portfolio) -> None:
+    """Raise unless both have the same times and the same transition matrix, or none."""
+    if book.times != new.times:
+        remedy = f"give them times={list(book.times)}" if book.times else "leave their times out"
+        raise ValueError(f"the new loans have other default times than the book: {remedy}")
+    moves: Any = book.transitions, new.transitions
+    if len({x and x.states for x in moves}) > 1 or not np.array_equal(*moves):
+        remedy = "give them rating, values and transitions=book.transitions"
+        raise ValueError(
+            "the new loans differ from the book in rating migration: "
+            + (remedy if book.transitions else "give them a pd instead, as the book has")
+        )
+
+
+def _joined_schedules(book: Portfolio, new: Portfolio) -> dict[str, Any]:
+    """The profiles and the discount factors. New loans without factors take the book's."""
+    own = {name: getattr(new, name) for name in ("profile", "discount")}
+    if own["discount"] is None and book.discount is not None:
+        if book.discount.ndim > 1:
+            raise ValueError("the book has discount factors by row: give the new loans theirs")
+        own["discount"] = book.discount
+    return {
+        name: np.concatenate(
+            [
+                np.broadcast_to(1.0 if x is None else x, (len(part), len(book.times or ())))
+                for part, x in ((book, getattr(book, name)), (new, table))
+            ]
+        )
+        for name, table in own.items()
+        if table is not None or getattr(book, name) is not None
+    }
+
+
+def _stand_ins(book: Portfolio, new: Portfolio) -> dict[int, int]:
+    """New parents with no exposure and one of the book's ids: their positions here and there."""
+    if new.parent is None or not (new.ids and book.ids):
+        return {}
+    empty = {int(row) for row in new.parent if row >= 0 and not np.asarray(new.ead)[row]}
+    return {row: book.ids.index(new.ids[row]) for row in empty if new.ids[row] in book.ids}
+
+
+def _joined_groups(
+    book: Portfolio, new: Portfolio, stand_ins: dict[int, int], ids: Any, obligor: Any
+) -> dict[str, Any]:
+    """`parent` and `contagion`. Each part's rows keep the parents that they have in that part."""
+    parents, chances = list[int](), list[float]()
+    for start, part in ((0, book), (len(book), new)):
+        own = np.full(len(part), -1) if part.parent is None else part.parent
+        parents += np.where(own < 0, -1, own + start).tolist()
+        chances += [0.0] * len(part) if part.contagion is None else part.contagion.tolist()
+    parents = [stand_ins.get(row - len(book), row) for row in parents]
+    # A further loan to one of the book's borrowers has that borrower's parent.
+    first = {name: row for row, name in reversed(list(enumerate(book.obligor or ()))) if name}
+    for row in range(len(book), len(parents)):
+        if parents[row] < 0 and obligor and (known := first.get(obligor[row])) is not None:
+            parents[row], chances[row] = parents[known], chances[known]
+    names = np.array(parents) if ids is None else [ids[x] if x >= 0 else "" for x in parents]
+    return {"parent": names, "contagion": chances}

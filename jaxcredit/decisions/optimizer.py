@@ -11,7 +11,7 @@ from jax import Array
 from jaxcredit.api.evaluation import AUTO, LEVEL, require_eager
 from jaxcredit.api.risk import GAUSSIAN, expected_shortfall
 from jaxcredit.book.checks import as_scalar, typed_key, whole_number
-from jaxcredit.book.portfolio import Portfolio, check_book, loan_sizes
+from jaxcredit.book.portfolio import Portfolio, check_book, is_signed, loan_sizes
 from jaxcredit.decisions.comparison import Comparison, compare
 from jaxcredit.decisions.constraints import Constraints
 from jaxcredit.decisions.refreezing import MovingShortfall
@@ -80,10 +80,11 @@ def minimize_es(
     Args:
         book: The loans, whose exposures are the starting point.
         level: The confidence level, as a fraction.
-        budget: The total exposure. By default, the book's.
+        budget: The total exposure, net of short rows. By default, the book's.
         returns: Each row's expected return on a unit of exposure, net of its expected loss.
         min_return: The least total return, in currency. By default, the book's.
-        lower: The least `ead`, for all rows or for each.
+        lower: The least `ead`, for all rows or for each. Below 0 it lets a row go short. The
+            default of 0 closes any short rows that the book has.
         upper: The largest.
         steps: How many gradients to take.
         model: The law of joint defaults.
@@ -104,8 +105,7 @@ def minimize_es(
     level, steps = as_scalar(LEVEL, level), int(as_scalar(whole_number("steps", 1), steps))
     allowed = Constraints.of(book, budget, lower, upper, returns, min_return)
     search_key, check_key = jax.random.split(typed_key(key))
-    each = allowed.budget / np.maximum(book.count, 1)
-
+    each, book = allowed.unit / np.maximum(book.count, 1), allowing_shorts(book, allowed)
     shortfall = MovingShortfall(book, level, model, method, search_key)
 
     def evaluate(shares: np.ndarray) -> tuple[float, np.ndarray]:
@@ -113,7 +113,8 @@ def minimize_es(
         return value, slope * each
 
     with deferred_warnings():
-        shares, bound, history = _descend(evaluate, loan_sizes(book), allowed, steps)
+        floor = -np.inf if is_signed(book) else 0.0
+        shares, bound, history = _descend(evaluate, loan_sizes(book), allowed, steps, floor)
     books = book, book.replace(ead=np.where(book.count > 0, shares * each, book.ead))
     found = compare(books, level, expected_shortfall, check_key, model=model, method=method)
     if doubt := optimality_doubt(bound, history):
@@ -121,12 +122,23 @@ def minimize_es(
     return Allocation(found.before, found.after, found.change, found.book, bound, history)
 
 
+def allowing_shorts(book: Portfolio, allowed: Constraints) -> Portfolio:
+    """The book, with `shorts=True` if a lower limit is negative."""
+    if book.shorts or (allowed.lower >= 0).all():
+        return book
+    if book.parent is not None:
+        raise ValueError("lower is below 0, and a book with contagion has no short rows: raise it")
+    return book.replace(shorts=True)
+
+
 def optimality_doubt(bound: float, history: np.ndarray) -> str | None:
     """The words of a warning, if the lower bound leaves room for a much smaller ES."""
-    if bound >= (1 - _TRUSTED) * history.min():
+    best = history.min()
+    if best - bound <= _TRUSTED * abs(best):
         return None
+    gap = f"{1 - bound / best:.0%}" if bound >= 0 else f"{best - bound:,.6g}"
     return (
-        f"the least ES may be up to {1 - bound / history.min():.0%} below the one found: "
+        f"the least ES may be up to {gap} below the one found: "
         "raise steps, or use a method with smaller errors"
     )
 
@@ -136,30 +148,37 @@ def _descend(
     start: np.ndarray,
     allowed: Constraints,
     steps: int,
+    floor: float,
 ) -> tuple[np.ndarray, float, np.ndarray]:
-    """The best shares of the budget, the lower bound, and the values on the way."""
+    """The best exposures in the constraints' unit, the lower bound, and the values on the way.
+
+    No book has an ES below `floor`.
+    """
     import optax
 
     even = 1 / len(start)
-    start = start / (start.sum() or 1.0)
-    shares = best = allowed.nearest(start, start + even)
+    is_long = (start >= 0).all() and (allowed.lower >= 0).all()
+    start = start / ((start.sum() or 1.0) if is_long else allowed.unit)
+    shares = best = allowed.nearest(start, np.abs(start) + even)
     adam, rate = optax.scale_by_adam(*_DECAYS, _EPSILON), optax.cosine_decay_schedule(_RATE, steps)
-    state, history, bound, recent = adam.init(shares), list[float](), 0.0, None
+    state, history, bound, recent = adam.init(shares), list[float](), floor, None
     for step in range(steps):
         value, slope = evaluate(shares)
         if not np.isfinite(slope).all():
             raise ValueError("the ES has no gradient under this method: use Auto")
         best = shares if value <= min(history, default=value) else best
         history.append(value)
-        if not value:
+        if value <= floor:
             break
         # ES is convex and homogeneous, so any mean of its gradients is a plane below it.
         recent = slope if recent is None else recent + _NEWEST * (slope - recent)
         bound = max(bound, allowed.least_cost(slope), allowed.least_cost(recent))
-        move, state = adam.update(slope / value, state)
+        # The mean size of the gradient over the exposures: for long rows that only lose, the ES.
+        typical = np.average(np.abs(slope), weights=np.abs(shares) if shares.any() else None)
+        move, state = adam.update(slope / (typical or 1.0), state)
         # Projecting in the metric of Adam's own scaling keeps the optimum a fixed point.
         size = np.sqrt(np.asarray(state.nu) / (1 - _DECAYS[1] ** (step + 1))) + _EPSILON
-        reach = shares + even
+        reach = np.abs(shares) + even
         shares = allowed.nearest(
             shares - float(rate(step)) * reach * np.asarray(move), reach / size
         )

@@ -58,7 +58,9 @@ class MovingShortfall:
     def _if_precise(self, ead: np.ndarray, frozen: Method) -> tuple[float, np.ndarray] | None:
         slope, estimate = self._gradient(ead, frozen)
         value, error = float(estimate.value), float(estimate.error)
-        return (value, np.asarray(slope)) if error <= _LEEWAY * self._method.rtol * value else None
+        # A hedged book's ES may be near 0. The sizes of its contributions then give the scale.
+        scale = max(abs(value), np.abs(np.asarray(slope)) @ np.abs(ead))
+        return (value, np.asarray(slope)) if error <= _LEEWAY * self._method.rtol * scale else None
 
     def _gradient(self, ead: np.ndarray, method: Method) -> tuple[Array, Estimate]:
         def shortfall(ead: Array) -> tuple[Array, Estimate]:

@@ -13,6 +13,7 @@ from jaxcredit.book.checks import Rule, as_floats, as_scalar
 from jaxcredit.book.columns import label_of
 from jaxcredit.book.portfolio import Portfolio, factor_count
 from jaxcredit.decisions.comparison import Comparison, Measure, compare
+from jaxcredit.decisions.rating_stress import cumulative_rows, migration_arguments, with_pd_times
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model
 from jaxcredit.models.creditrisk_plus import CreditRiskPlus
@@ -20,6 +21,9 @@ from jaxcredit.models.gaussian import Gaussian
 
 _MULTIPLE = "give what it is multiplied by, 0 or more (1.5 raises it by half)"
 _SHIFT = Rule("correlation", lambda x: (x >= 0) & (x <= 1), "give a part of the way to 1, 0 to 1")
+_NOTCHES = Rule(
+    "downgrade", lambda x: (x == np.round(x)) & (abs(x) < 2**31), "give a whole number of notches"
+)
 _FACTOR = Rule("a fixed factor", lambda x: abs(x) < np.inf, "give a finite value, such as -3")
 _GAMMA = Rule("a fixed factor", lambda x: x >= 0, "under CreditRisk+ give a multiple of its mean")
 # A factor with less variance than this left, given the others, is determined by them.
@@ -28,17 +32,24 @@ _DEPENDENT = 1e-8
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Stress:
-    """A scenario. The shocks come first, and the factors are fixed last.
+    """A scenario. A downgrade comes first, then the other shocks, and the factors are fixed last.
 
     Args:
-        pd: What PDs are multiplied by: one number, or one for each row. They stop at 1.
+        pd: What PDs are multiplied by: one number, or one for each row. They stop at 1. With
+            default times the whole curve is multiplied, and under contagion the PD of a row's own
+            cause. Under migration all of a row's thresholds move by Φ⁻¹(multiple · PD) - Φ⁻¹(PD),
+            so that downgrades become likelier too.
         lgd: The same for LGDs.
         rho: The same for asset correlations, or for the squares of loadings.
+        contagion: The same for the chance that a parent's default brings a row down.
+        downgrade: Under migration, a row moves on from the rating so many notches below its own,
+            or from the worst. Its loss is still counted from today's value, and so includes the
+            downgrade's. One number, or one for each row; a negative one is an upgrade.
         correlation: The part of the way to 1 that every correlation of two factors moves.
         factors: Values for some factors, by name or position. The rest follow their law given
             those. A Gaussian factor is in standard deviations, and -3 is bad; a CreditRisk+ one is
             a multiple of its mean, and 3 is bad.
-        where: The rows that `pd`, `lgd` and `rho` act on: a mask, or values by label, as in
+        where: The rows that the first five act on: a mask, or values by label, as in
             {"sector": ["energy", "mining"]}.
 
     Example:
@@ -52,11 +63,14 @@ class Stress:
     correlation: float = 0.0
     factors: Mapping[str | int, float] | None = None
     where: Any = None
+    contagion: Any = 1.0
+    downgrade: Any = 0
 
     def __post_init__(self) -> None:
-        for name in ("pd", "lgd", "rho"):
+        for name in ("pd", "lgd", "rho", "contagion"):
             rule = Rule(name, lambda x: (x >= 0) & (x < np.inf), _MULTIPLE)
             rule.enforce(as_floats(name, getattr(self, name)))
+        _NOTCHES.enforce(as_floats("downgrade", self.downgrade))
         as_scalar(_SHIFT, self.correlation)
         if not isinstance(self.factors, Mapping | None):
             raise ValueError("factors is not a mapping: give values by name, as in {'energy': -3}")
@@ -76,12 +90,14 @@ class Stress:
         require_eager("a stress", book, model)
         bind(book, model)
         rows, is_plus = _rows(book, self.where), isinstance(model, CreditRiskPlus)
-        pd, lgd, rho = (self._multiple(name, rows) for name in ("pd", "lgd", "rho"))
+        lgd, rho, contagion = (self._by_row(name, rows) for name in ("lgd", "rho", "contagion"))
         is_poisson = isinstance(model, CreditRiskPlus) and model.defaults == "poisson"
-        changes = {
-            "pd": np.minimum(pd * np.asarray(book.pd), np.inf if is_poisson else 1.0),
-            "lgd": np.minimum(lgd * np.asarray(book.lgd), 1.0),
-        }
+        changes = self._stressed_pds(book, rows, np.inf if is_poisson else 1.0)
+        changes["lgd"] = np.minimum(lgd * np.asarray(book.lgd), 1.0)
+        if book.contagion is not None:
+            changes["contagion"] = np.minimum(contagion * np.asarray(book.contagion), 1.0)
+        elif (contagion != 1).any():
+            raise ValueError("the book has no contagion to stress: give it parent and contagion")
         if is_plus and (rho != 1).any():
             raise ValueError("CreditRisk+ has no rho to stress: raise its variances instead")
         if book.rho is not None:
@@ -107,10 +123,24 @@ class Stress:
             )
         return _given_normals(book, fixed, values)
 
-    def _multiple(self, name: str, rows: np.ndarray) -> np.ndarray:
+    def _stressed_pds(self, book: Portfolio, rows: np.ndarray, most: float) -> dict[str, Any]:
+        """The new value of whatever gives the book its PDs."""
+        pd, notches = self._by_row("pd", rows), self._by_row("downgrade", rows, elsewhere=0.0)
+        if book.rating is not None:
+            stressed = with_pd_times(book, cumulative_rows(book, notches), pd)
+            return migration_arguments(book, stressed)
+        if notches.any():
+            raise ValueError(
+                "a downgrade needs rating migration, and this book has only PDs: stress pd instead"
+            )
+        if book.times is not None:
+            return {"pd_curve": np.minimum(pd[:, None] * np.asarray(book.pd_curve), 1.0)}
+        return {"pd": np.minimum(pd * np.asarray(book.pd), most)}
+
+    def _by_row(self, name: str, rows: np.ndarray, elsewhere: float = 1.0) -> np.ndarray:
         if (values := as_floats(name, getattr(self, name))).shape not in ((), rows.shape):
             raise ValueError(f"{name} has shape {values.shape}: give one number, or {len(rows)}")
-        return np.where(rows, values, 1.0)
+        return np.where(rows, values, elsewhere)
 
 
 def stress_test(
@@ -197,7 +227,8 @@ def _given_normals(book: Portfolio, fixed: list[int], values: np.ndarray) -> Por
     """Given some of its factors, a Gaussian copula is another one.
 
     If they give a row's asset value the mean m and explain v of its variance, its PD becomes
-    Φ((Φ⁻¹(pd) - m) / √(1 - v)). The other factors have their partial correlations.
+    Φ((Φ⁻¹(pd) - m) / √(1 - v)), and so does each point of a PD curve and each cumulative
+    probability of a migration. The other factors have their partial correlations.
     """
     from scipy.special import ndtr, ndtri
 
@@ -217,7 +248,15 @@ def _given_normals(book: Portfolio, fixed: list[int], values: np.ndarray) -> Por
         rho, sector = np.asarray(book.rho), 0 if book.sector is None else book.sector
         mean, taken = np.sqrt(rho) * means[sector], rho * (1 - left[sector])
     rest = np.maximum(1 - taken, 1e-24)
-    changes = {"pd": ndtr((ndtri(np.asarray(book.pd)) - mean) / np.sqrt(rest))}
+
+    def given(cumulative: Any) -> np.ndarray:
+        return ndtr((ndtri(np.asarray(cumulative)).T - mean) / np.sqrt(rest)).T
+
+    if book.rating is not None:
+        changes = migration_arguments(book, given(cumulative_rows(book, np.zeros(len(book)))))
+    else:
+        name = "pd" if book.times is None else "pd_curve"
+        changes = {name: given(getattr(book, name))}
     if book.rho is None:
         changes["loadings"] = loadings * deviation / np.sqrt(rest)[:, None]
     else:

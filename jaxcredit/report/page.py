@@ -8,10 +8,17 @@ import numpy as np
 
 from jaxcredit.api.concentration import herfindahl_index
 from jaxcredit.book.filled import describe_filled
-from jaxcredit.book.portfolio import Portfolio, factor_count, loan_sizes
+from jaxcredit.book.portfolio import Portfolio, factor_count, features, loan_sizes
 from jaxcredit.measures.display import escaped, optional, percent, places_for, table
 from jaxcredit.measures.estimate import Contributions, Estimate, LossDistribution
-from jaxcredit.report.plots import RUNGS, plot_concentration, plot_contributions, plot_tail
+from jaxcredit.report.breakdown_tables import sections, share
+from jaxcredit.report.plots import (
+    largest_in_size,
+    plot_concentration,
+    plot_contributions,
+    plot_tail,
+    rung_titles,
+)
 
 # The most bars for single loans and for a label's groups, and the most groups in a table.
 _LARGEST, _GROUPS, _LISTED = 15, 25, 200
@@ -45,6 +52,7 @@ class Findings(NamedTuple):
         capital_shares: The contributions to the economic capital at that level.
         capital_measure: "var" or "es": what the expected loss is taken from.
         settings: What it takes to repeat the run, in words.
+        entries: The levels of the command's JSON object, for the tables of `breakdown_tables`.
     """
 
     title: str
@@ -59,6 +67,7 @@ class Findings(NamedTuple):
     by: Sequence[str]
     settings: Sequence[tuple[str, str]]
     warnings: Sequence[str]
+    entries: Sequence[Mapping[str, Any]]
 
 
 def page(found: Findings) -> str:
@@ -87,16 +96,25 @@ class _Writer:
     def __init__(self, found: Findings) -> None:
         self.found, self.figures, self.sizes = found, 0, loan_sizes(found.book)
         self.level = next(iter(found.totals))
-        self.places = places_for(max(float(x["es"].value) for x in found.totals.values()))
+        figures = [x for by_measure in found.totals.values() for x in by_measure.values()]
+        self.places = places_for(max(abs(float(x.value)) for x in figures))
 
     def parts(self) -> Iterator[str]:
         found, book, level = self.found, self.found.book, percent(self.level)
         factors = factor_count(book)
         yield f"<h1>{escaped(found.title)}</h1>"
+        kinds, exposure = " and ".join(features(book)), self.amount(self.sizes.sum())
+        if book.shorts:
+            exposure += f" net and {self.amount(np.abs(self.sizes).sum())} gross"
+        mean = (
+            f"lifetime expected loss, to time {book.times[-1]:g},"
+            if book.times
+            else "expected loss"
+        )
         yield (
-            f"<p>{len(book):,} rows on {factors} factor{'s' * (factors > 1)}. Exposure "
-            f"{self.amount(self.sizes.sum())}; "
-            f"expected loss {self.amount(found.expected_loss)}.</p>"
+            f"<p>{len(book):,} rows on {factors} factor{'s' * (factors > 1)}"
+            f"{', with ' * bool(kinds)}{kinds}. Exposure {exposure}; "
+            f"{mean} {self.amount(found.expected_loss)}.</p>"
         )
         if book.filled:
             yield f"<p>The tape lacked some inputs: {escaped(describe_filled(book.filled))}.</p>"
@@ -112,6 +130,9 @@ class _Writer:
             f"{_NAMES[found.capital_measure]} less the expected loss, which is not subtracted "
             "from the other two.</p>"
         )
+        for entry in found.entries:
+            for title, header, lines, note in sections(entry, self.amount):
+                yield f"<h2>{title}</h2>{_table(header, lines)}<p>{escaped(note)}</p>"
 
         yield "<h2>How large losses can be</h2>"
         marks = {
@@ -140,10 +161,20 @@ class _Writer:
             "correlations. Each line drops a further assumption. No PD floor or maturity "
             "adjustment is applied, and expected loss is not subtracted.</p>"
         )
+        if kinds := " and ".join(features(book := self.found.book)):
+            horizon = (
+                f", at their full exposure and up to time {min(book.times[-1], 1):g}"
+                if book.times
+                else ""
+            )
+            yield (
+                f"<p>The formula has no {kinds}, so only the last line does. The others count the "
+                f"long rows' own defaults{horizon}.</p>"
+            )
         yield self.figure(plot_concentration, ladder)
-        basel = float(ladder["basel"].value)
+        basel, titles = float(ladder["basel"].value), rung_titles(ladder)
         rows = [
-            [RUNGS[name], *self.pair(x), f"{float(x.value) / basel - 1:+z.1%}" if basel else ""]
+            [titles[name], *self.pair(x), f"{float(x.value) / basel - 1:+z.1%}" if basel else ""]
             for name, x in ladder.items()
         ]
         yield _table(["", "VaR", "± error", "Against Basel"], rows)
@@ -154,23 +185,30 @@ class _Writer:
         shares, sizes = self.found.shares, self.sizes
         columns, capital = shares._columns(label), self.found.capital_shares._columns(label)
         names, values = next(iter(columns.values())), columns["value"]
+        gross = np.abs(sizes).sum()
         if label is not None:
             sizes = np.bincount(shares._groups(label)[1], sizes)
+        order = largest_in_size(values, count)
         rows = [
             [
                 str(names[i]) or "(none)",
                 self.amount(sizes[i]),
-                f"{sizes[i] / (sizes.sum() or np.inf):.1%}",
+                share(sizes[i], gross),
                 self.amount(values[i]),
                 self.amount(columns["error"][i]),
-                f"{values[i] / (values.sum() or np.inf):.1%}",
+                share(values[i], values.sum()),
                 self.amount(capital["value"][i]),
                 self.amount(capital["error"][i]),
             ]
-            for i in np.argsort(-values, kind="stable")[:count]
+            for i in order
         ]
-        header = [label or "Loan", "Exposure", "Share", "ES contribution", "± error", "Share"]
-        return _table([*header, "Capital", "± error"], rows)
+        header = [label or "Loan", "Exposure", "Of gross" if self.found.book.shorts else "Share"]
+        header += ["ES contribution", "± error", "Share", "Capital", "± error"]
+        if label is None and (contagion := self.found.entries[0].get("contagion")):
+            caused = {x["row"] - 1: self.amount(x["es"]["value"]) for x in contagion["parents"]}
+            rows = [[*row, caused.get(i, "")] for i, row in zip(order, rows, strict=True)]
+            header.append("ES in others")
+        return _table(header, rows)
 
     def amount(self, x: Any) -> str:
         return f"{float(x):z,.{self.places}f}"

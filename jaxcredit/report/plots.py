@@ -8,13 +8,17 @@ import numpy as np
 from jaxcredit.book.checks import as_scalar, whole_number
 from jaxcredit.measures.display import optional, printable
 from jaxcredit.measures.estimate import Contributions, Estimate, LossDistribution
+from jaxcredit.report.breakdown_tables import share
 
-RUNGS = {
+_RUNGS = {
     "basel": "Basel formula",
     "one_factor": "with the book's correlations",
     "granular": "with its factors and model",
+    "defaults": "with its single names",
     "book": "with its single names: the VaR",
 }
+# For a book with shorts, migration, default times or contagion, which has one more step.
+_FURTHER_RUNGS = {"book": "with all else: the VaR"}
 _BLUE, _GREY, _RED = "#2b6ca3", "#a9b4bf", "#b5442e"
 # The most letters of a label, so that the bars keep most of the width.
 _LONGEST = 34
@@ -75,6 +79,8 @@ def plot_contributions(
 ) -> Any:
     """The largest contributions at one level, with their shares of the total and 95% whiskers.
 
+    Hedges are chosen by their size too. There are no shares of a total that is 0 or less.
+
     Args:
         shares: From `es_contributions`, or any other contributions.
         by: As for `Contributions.by`. By default, single rows.
@@ -96,8 +102,8 @@ def plot_contributions(
         raise ValueError("shares has several levels: compute the contributions at one to plot")
     top, columns = int(as_scalar(whole_number("top", 1), top)), shares._columns(by)
     names, values = next(iter(columns.values())), columns["value"]
-    order, total = np.argsort(-values, kind="stable")[:top], values.sum()
-    notes = [f"{x / total:.1%}" if total else "" for x in values[order]]
+    order, total = largest_in_size(values, top), values.sum()
+    notes = [share(x, total) for x in values[order]]
     ax = _bars(ax, names[order], values[order], columns["error"][order], notes, _BLUE)
     rest = f" (the largest {top} of {len(values):,})" * (len(values) > top)
     ax.set_xlabel("Contribution" + rest)
@@ -123,14 +129,27 @@ def plot_concentration(ladder: Mapping[str, Estimate], ax: Any = None) -> Any:
     """
     _require(ladder, Mapping, "concentration_ladder")
     # JAX sorts a dictionary's keys.
-    ladder = {name: ladder[name] for name in (*RUNGS, *ladder) if name in ladder}
+    titles = rung_titles(ladder)
+    ladder = {name: ladder[name] for name in titles}
     values, errors = (
         np.array([getattr(x, p) for x in ladder.values()]) for p in ("value", "error")
     )
-    names, colours = [RUNGS.get(name, name) for name in ladder], [_GREY] * (len(ladder) - 1)
+    names, colours = list(titles.values()), [_GREY] * (len(ladder) - 1)
     ax = _bars(ax, names, values, errors, list(map(_amount, values)), [*colours, _BLUE])
     ax.set_xlabel("VaR")
     return ax
+
+
+def rung_titles(ladder: Mapping[str, Estimate]) -> dict[str, str]:
+    """Each step's words, in the ladder's order."""
+    titles = _RUNGS | (_FURTHER_RUNGS if "defaults" in ladder else {})
+    return {name: titles.get(name, name) for name in (*_RUNGS, *ladder) if name in ladder}
+
+
+def largest_in_size(values: np.ndarray, count: int) -> np.ndarray:
+    """The positions of so many values farthest from 0, from the highest to the lowest."""
+    chosen = np.argsort(-np.abs(values), kind="stable")[:count]
+    return chosen[np.argsort(-values[chosen], kind="stable")]
 
 
 def _bars(ax: Any, names: Any, values: Any, errors: Any, notes: list[str], colour: Any) -> Any:
@@ -140,7 +159,13 @@ def _bars(ax: Any, names: Any, values: Any, errors: Any, notes: list[str], colou
     ax.bar_label(bars, notes, padding=4)
     ax.set_yticks(places, list(map(_short, names)), parse_math=False)
     ax.set_ylim(len(values) - 0.4, -0.6)
-    ax.set_xlim(right=1.14 * np.nanmax(values + _Z_95 * errors, initial=0) or 1)
+    low = np.nanmin(np.where(values < 0, values - _Z_95 * errors, 0.0), initial=0)
+    high = np.nanmax(values + _Z_95 * errors, initial=0)
+    # Each bar's note stands beyond its end.
+    room = 0.14 * (high - low) * (1.3 if low < 0 else 1) or 1
+    ax.set_xlim(low - room * (low < 0), high + room)
+    if low < 0:
+        ax.axvline(0, color="black", linewidth=0.8)
     ax.xaxis.set_major_formatter(lambda x, _: _amount(x))
     ax.locator_params(axis="x", nbins=6)
     ax.tick_params(axis="y", length=0)

@@ -1,6 +1,7 @@
 """The page, the plots, tables for notebooks, and users' text in all of them."""
 
 import csv
+import dataclasses
 import html.parser
 import json
 import shlex
@@ -117,3 +118,11 @@ def test_the_ladder_starts_at_the_basel_formula():
     assert ladder["basel"].value == pytest.approx(float(EAD @ (capital + 0.45 * PD)))
     assert ladder["one_factor"].value == pytest.approx(float(ladder["granular"].value), rel=1e-6)
     assert ladder["book"].value == jc.value_at_risk(book, 0.999).value
+
+
+def test_hedges_are_among_the_largest_bars_and_a_gain_has_no_shares():
+    shares = jc.es_contributions(lumpy(), 0.99)
+    shares = dataclasses.replace(shares, value=np.array([3.0, -9, 0.1, 5, -0.2, 0, 1, -2]))
+    ax = jc.plot_contributions(shares, top=4, ax=Figure())
+    assert [x.get_width() for x in ax.patches] == [5, 3, -2, -9] and ax.get_xlim()[0] < -10
+    assert not any(text.get_text() for text in ax.texts)

@@ -1,0 +1,80 @@
+"""The further results of `jaxcredit risk` for a book with migration, default times or contagion."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxcredit as jc
+from jaxcredit.api.capital import less_expected_loss
+from jaxcredit.cli.inputs import Inputs, describe_estimate, value_and_error
+from jaxcredit.report.breakdown import caused_by_parents, default_and_migration, nearer_horizons
+
+
+def has_breakdown(book: jc.Portfolio) -> bool:
+    """Whether there are any such results."""
+    return any(x is not None for x in (book.rating, book.times, book.parent))
+
+
+def breakdown(
+    inputs: Inputs, level: float, totals: dict[str, Any], capital: str, begin: Callable[[str], None]
+) -> dict[str, Any]:
+    """The further keys of one level in the JSON object. `totals` holds the book's own measures."""
+    book, es = inputs.book, totals["es"]
+    if not has_breakdown(book):
+        return {}
+    begin(f"the parts of the ES at {level:g}")
+    if book.times is not None:
+        return {"horizons": _horizons(inputs, level, totals, capital)}
+    if book.rating is None:
+        return {"contagion": _contagion(inputs, level, es)}
+    split = default_and_migration(book, level, es, **inputs.settings)
+    inputs.warn_of(f"default and migration at {level:g}", split["migration"], known=es.status)
+    return {"es_split": {name: _with_status(x) for name, x in split.items()}}
+
+
+def _horizons(inputs: Inputs, level: float, totals: dict[str, Any], capital: str) -> list[Any]:
+    found, model = {}, inputs.settings["model"]
+    for time, book in nearer_horizons(inputs.book).items():
+        measures = jax.device_get(jc.risk_measures(book, level, **inputs.settings))
+        figures = {"var": measures.var, "es": measures.es}
+        less = jax.device_get(less_expected_loss(figures[capital], book, model))
+        words = f"at {level:g}, up to time {time:g}"
+        inputs.warn_of(f"VaR {words}", measures.var)
+        inputs.warn_of(f"ES {words}", measures.es)
+        inputs.warn_of(f"economic capital {words}", less, known=figures[capital].status)
+        mean = float(jc.expected_loss(book, **inputs.settings).value)
+        found[time] = mean, figures | {"economic_capital": less}
+    found[max(inputs.book.times or ())] = inputs.summary["expected_loss"], totals
+    return [
+        {"time": time, "expected_loss": mean} | {k: describe_estimate(x) for k, x in own.items()}
+        for time, (mean, own) in found.items()
+    ]
+
+
+def _contagion(inputs: Inputs, level: float, es: jc.Estimate) -> dict[str, Any]:
+    found = caused_by_parents(inputs.book, level, **inputs.settings)
+    inputs.warn_of(f"the ES from contagion at {level:g}", found.es, known=es.status)
+    values, errors = np.asarray(found.es.value), np.asarray(found.es.error)
+
+    def entry(i: int) -> dict[str, Any]:
+        return {
+            "dependants": int(found.dependants[i]),
+            "expected_loss": float(found.expected_loss[i]),
+            "es": {"value": float(values[i]), "error": float(errors[i])},
+        }
+
+    parents = [
+        {"id": found.names[i], "row": int(found.rows[i]) + 1, **entry(i)}
+        for i in np.argsort(-values[:-1], kind="stable")
+    ]
+    return entry(-1) | {"status": _status(found.es), "parents": parents}
+
+
+def _with_status(estimate: jc.Estimate) -> dict[str, Any]:
+    return value_and_error(estimate) | {"status": _status(estimate)}
+
+
+def _status(estimate: jc.Estimate) -> str:
+    return jc.Status(int(estimate.status)).name.lower()
