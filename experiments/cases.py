@@ -28,6 +28,13 @@ class Case(NamedTuple):
 _REFERENCES = json.loads((DATA / "references.json").read_text())
 NAMES = tuple(_REFERENCES)
 OUTCOMES = json.loads((DATA / "outcomes.json").read_text())
+_READ_WITH = {
+    "hedged": {"shorts": True},
+    "net_short": {"shorts": True},
+    "bonds": {"transitions": DATA / "bonds_transitions.csv"},
+    "term": {"times": [1, 2, 3, 4, 5]},
+    "groups": {"contagion": True},
+}
 
 
 @functools.cache
@@ -46,4 +53,5 @@ def load(name):
 
 def outcome_book(name):
     """One of the 240-row books whose exact figures are in `OUTCOMES`."""
-    return jc.read_portfolio(DATA / f"{name}.csv", correlation=DATA / f"{name}_sectors.csv")
+    sectors = DATA / f"{name}_sectors.csv"
+    return jc.read_portfolio(DATA / f"{name}.csv", correlation=sectors, **_READ_WITH.get(name, {}))

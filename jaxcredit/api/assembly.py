@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcredit.api.netting import BorrowerSlopes, expected_slopes, floats_of, is_netted, netted
 from jaxcredit.book.borrowers import Borrowers
 from jaxcredit.book.padding import extended, padded_borrowers, trimmed
-from jaxcredit.book.portfolio import Portfolio
-from jaxcredit.measures.closed_forms import closed_contributions, closed_form
+from jaxcredit.book.portfolio import Arrays, Portfolio, arrays_of
+from jaxcredit.measures.closed_forms import closed_form, closed_multiple
 from jaxcredit.measures.estimate import Contributions, ErrorSources, Estimate, Status, unless
 from jaxcredit.measures.queries import Kind, Query
-from jaxcredit.models.base import Problem
+from jaxcredit.methods.base import Method
+from jaxcredit.models.base import Model, Problem
 from jaxcredit.numerics.blocks import choose, moved, zeros_like
 from jaxcredit.runtime.stage import stage
 from jaxcredit.solve.driver import Solution
@@ -22,12 +24,20 @@ from jaxcredit.solve.driver import Solution
 _PLAUSIBLE = 5.0
 
 
-def by_loan(shares: Contributions, book: Portfolio) -> Contributions:
+def by_loan(shares: Contributions, book: Portfolio, model: Model, method: Method) -> Contributions:
     """From the contributions of the padded book's borrowers, those of the book's own rows."""
-    if book._structure.borrowers is not None:
+    if is_netted(book):
+        shares = netted(shares, *padded_for(book, model, method))
+    elif book._structure.borrowers is not None:
         shares = _split(shares, *padded_loans(book, shares.value.shape[-1]))
     value, error = (trimmed(x, len(book)) for x in (shares.value, shares.error))
     return dataclasses.replace(shares, value=value, error=error, _rows=book._structure)
+
+
+def padded_for(book: Portfolio, model: Model, method: Method) -> tuple[Arrays, Model]:
+    """The book's arrays, padded for the method; and the model in the book's order."""
+    model, arrays = model._suited_to(book), arrays_of(book)
+    return method._padding(arrays, model._traits).apply(arrays), model
 
 
 def padded_loans(book: Portfolio, length: int) -> tuple[Any, Array, Array]:
@@ -78,7 +88,8 @@ def assemble(
             deviations = jnp.where(active[:, None], jax.lax.stop_gradient(solution.deviations), 0.0)
             estimate = dataclasses.replace(estimate, _replicates=deviations)
     else:
-        exact = closed_contributions(loans, queries, known.value)
+        multiple = closed_multiple(loans, queries, known.value)
+        exact = multiple[:, None] * loans.expected_losses[None]
         by_row = parts.shares, parts.error, parts.own_error
         slope, error, own = jax.vmap(choose)(active, by_row, zeros_like(by_row))
         scale = factor[:, None] * loans.loss[None]
@@ -86,6 +97,14 @@ def assemble(
         scale = jax.lax.stop_gradient(scale)
         sources = ErrorSources(None, parts.column, scale, scale * own)
         estimate = Contributions(value, jnp.abs(scale) * error, *common, sources)
+        if parts.problem is not None:
+            slopes = [slope, *floats_of(parts.problem.loans, loans)[1:]]
+            of_mean = [jnp.tensordot(multiple, x, 0) for x in expected_slopes(loans)]
+            slopes = jax.vmap(choose)(active, slopes, of_mean)
+            error, own = jax.lax.stop_gradient((error * factor[:, None], own))
+            estimate = dataclasses.replace(
+                estimate, _by_borrower=BorrowerSlopes(slopes, error, own)
+            )
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), estimate)
 
 

@@ -95,7 +95,7 @@ def bisect_quantile(
     wanted, steps = 1 - as_scalar(LEVEL, level), int(as_scalar(whole_number("steps", 1), steps))
     LOSS.enforce(grid := as_floats("grid", grid).ravel())
     problem, valid = bind(book, model, method)
-    step, high = map(float, _step_and_total(problem))
+    step, low, high = map(float, _step_and_range(problem))
     tried: dict[float, Any] = {}
 
     def measure(kind: Kind, loss: float) -> Any:
@@ -107,12 +107,11 @@ def bisect_quantile(
             tried[loss] = measure(Kind.TAIL_PROBABILITY, loss)
         return tried[loss].value > wanted
 
-    low = 0.0
     # Only the mixed Poisson loss can pass the sum of all names.
     while exceeds(high):
         low, high = high, 2 * high
-    if not exceeds(0.0):
-        high = 0.0
+    if not exceeds(low):
+        high = low
     for _ in range(steps):
         middle = round((low + high) / 2 / step) * step if step else (low + high) / 2
         if high - low <= 1.5 * step:
@@ -131,10 +130,10 @@ def bisect_quantile(
 
 
 @stage
-def _step_and_total(problem: Problem) -> tuple[Array, Array]:
+def _step_and_range(problem: Problem) -> tuple[Array, Array, Array]:
     book, loans = SortedBook.in_file_order(problem), problem.loans
     total = loans.largest_loss / loans.marginal.trials
-    return book.lattice_step * book.currency, total
+    return book.lattice_step * book.currency, loans.lowest_loss, total
 
 
 def _summarize(

@@ -8,10 +8,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcredit.api.assembly import padded_loans
+from jaxcredit.api.assembly import padded_for, padded_loans
 from jaxcredit.api.contributions import es_contributions, var_contributions
 from jaxcredit.api.differences import difference_status
 from jaxcredit.api.evaluation import AUTO, bind
+from jaxcredit.api.netting import is_netted, netted_expected_losses
 from jaxcredit.api.risk import GAUSSIAN, expected_loss, expected_shortfall, value_at_risk
 from jaxcredit.book.borrowers import Borrowers
 from jaxcredit.book.padding import trimmed
@@ -87,6 +88,8 @@ def less_expected_loss(found: E, book: Portfolio, model: Model) -> E:
 def expected_losses(book: Portfolio, model: Model) -> Array:
     """Each row's E[Lᵢ]. A borrower's is split between its loans as its contributions are."""
     problem = bind(book, model)[0]
+    if is_netted(book):
+        return trimmed(netted_expected_losses(*padded_for(book, model, AUTO)), len(book))
     means = _expected_losses(problem, *padded_loans(book, len(problem.loans.loss)))
     return trimmed(means, len(book))
 

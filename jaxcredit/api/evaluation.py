@@ -8,15 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.api.assembly import assemble, by_loan
+from jaxcredit.api.assembly import assemble, by_loan, padded_for
+from jaxcredit.api.netting import is_netted
 from jaxcredit.book.checks import Rule, as_floats, require_float64, typed_key
-from jaxcredit.book.portfolio import Arrays, Portfolio, arrays_of, check_book, is_plain, rules
+from jaxcredit.book.portfolio import Arrays, Portfolio, check_book, rules
+from jaxcredit.book.transitions import Transitions
 from jaxcredit.measures.closed_forms import closed_form
 from jaxcredit.measures.estimate import Estimate, warn_of
 from jaxcredit.measures.queries import Kind, Query, StandardDeviation
 from jaxcredit.methods.auto.method import Auto
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model, Problem
+from jaxcredit.proposals.extent import with_extent
 from jaxcredit.runtime.machine import Machine
 from jaxcredit.runtime.programs import make_room_for_a_caller
 from jaxcredit.runtime.stage import hot_stage, is_eager, stage
@@ -66,21 +69,21 @@ def bind(book: Portfolio, model: Model, method: Method = AUTO) -> tuple[Problem,
     Known numbers must be valid.
     """
     check_book(book)
-    if not is_plain(book):
-        raise NotImplementedError("the methods take long rows that default or survive")
     if not isinstance(model, Model):
         raise ValueError(f"model is {model!r}: give one such as Gaussian() or StudentT(df=6)")
     if not isinstance(method, Method):
         raise ValueError(f"method is {method!r}: give one such as Auto() or MonteCarlo()")
     if not is_eager((book, model)):
         make_room_for_a_caller()
+    model._check_features(book)
     binder = _hot_bind if model._binds_slowly else _bind
-    model = model._suited_to(book)
-    arrays = arrays_of(book)
-    problem, valid = binder(method._padding(arrays, model._traits).apply(arrays), model)
+    arrays, model = padded_for(book, model, method)
+    problem, valid = binder(arrays, model)
     if (known := concrete(valid)) is not None and not known:
         # The book came from a pytree operation, past its constructor. Let that name the fault.
         book.replace()
+        if book.transitions is not None:
+            Transitions(book.transitions.matrix, book.transitions.states)
         if model._fault:
             raise ValueError(model._fault)
     return problem, valid
@@ -105,8 +108,9 @@ def evaluate(
     """The requested measure, or with `by_row` its contributions. It warns if it is unsound."""
     require_float64()
     problem, valid = bind(book, model, method)
-    total, shares, _ = solution_of(problem, valid, asked, method, check_method(method, key), by_row)
-    warn_of(estimate := by_loan(shares, book) if by_row else total)
+    key, netted = check_method(method, key), is_netted(book)
+    total, shares, _ = solution_of(problem, valid, asked, method, key, by_row, netted)
+    warn_of(estimate := by_loan(shares, book, model, method) if by_row else total)
     return labelled(estimate, asked)
 
 
@@ -119,18 +123,31 @@ def labelled(estimate: Any, asked: Request) -> Any:
 
 
 def solution_of(
-    problem: Problem, valid: Array, asked: Request, method: Method, key: Array, by_row: bool = False
+    problem: Problem,
+    valid: Array,
+    asked: Request,
+    method: Method,
+    key: Array,
+    by_row: bool = False,
+    netted: bool = False,
 ) -> tuple[Estimate, Any, Solution]:
-    """For a bound book: the estimate, with `by_row` its contributions, and the driver's answer."""
+    """For a bound book: the estimate, with `by_row` its contributions, and the driver's answer.
+
+    With `netted`, the contributions keep what it takes to split borrowers between their loans.
+    """
     estimator = method._estimator(problem, asked.queries)
     problem = on_machine(problem, method, estimator)
     screened, shares = _screen(problem, asked.queries, valid), None
     form: dict[str, Any] = {"shape": asked.shape, "levelled": estimator.levels_tails}
     if by_row:
         puller = method._for_contributions(estimator)
-        solution, gradient = solve_with_gradient(problem, screened[0], estimator, puller, key, True)
+        solution, gradient = solve_with_gradient(
+            problem, screened[0], estimator, puller, key, not netted
+        )
         found = solution._replace(estimate=None, status=gradient.status)
-        parts = gradient._replace(problem=None, deviations=None, status=None)
+        parts = gradient._replace(
+            problem=gradient.problem if netted else None, deviations=None, status=None
+        )
         deviations = gradient.deviations.reshape(*asked.shape, *gradient.deviations.shape[1:])
         shares = assemble(problem, screened, found, parts, **form)
         shares = dataclasses.replace(
@@ -176,4 +193,5 @@ def _screen(problem: Problem, queries: Any, valid: Array) -> tuple[Any, Array]:
     else:
         least = -jnp.inf if queries.form.rule is None else 0.0
         valid &= (queries.limit > least) & (queries.limit < jnp.inf)
-    return queries._replace(active=valid & ~closed_form(problem, queries).applies), valid
+    active = valid & ~closed_form(problem, queries).applies
+    return with_extent(problem, queries._replace(active=active)), valid

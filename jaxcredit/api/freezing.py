@@ -18,6 +18,7 @@ from jaxcredit.methods.auto.freezing import Frozen, adapted
 from jaxcredit.methods.auto.method import Auto
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model
+from jaxcredit.proposals.extent import with_extent
 from jaxcredit.runtime.stage import stage
 
 
@@ -97,11 +98,10 @@ def frozen_method(
         )
     estimator = method._for_tail(problem)
     assert isinstance(estimator, TransformInversion)
-    found = adapted(
-        estimator, on_machine(problem, method, estimator), asked.queries, key, len(book)
-    )
+    problem, queries = on_machine(problem, method, estimator), _with_extent(problem, asked.queries)
+    found = adapted(estimator, problem, queries, key, len(book))
     hardware = {x.name: getattr(method, x.name) for x in dataclasses.fields(Method)}
     return Frozen(jax.device_get(found), rows=len(book), **hardware)
 
 
-_closed_form = stage(closed_form)
+_closed_form, _with_extent = stage(closed_form), stage(with_extent)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxcredit.api.assembly import poison
 from jaxcredit.api.evaluation import AUTO, bind, check_method, deviation_request, evaluate, request
 from jaxcredit.book.checks import as_floats
-from jaxcredit.book.portfolio import Portfolio
+from jaxcredit.book.portfolio import Portfolio, is_signed
 from jaxcredit.measures.estimate import Estimate, Label, LossDistribution, Status, unless
 from jaxcredit.measures.queries import Kind
 from jaxcredit.methods.base import Method
@@ -21,6 +21,8 @@ from jaxcredit.runtime.stage import stage
 GAUSSIAN = Gaussian()
 # The default tail curve has 32 equal steps, and ends past the levels that capital is set at.
 _CURVE_POINTS, _CURVE_LEVEL = 33, 0.9999
+# With gains it does not begin at 0, but at a low quantile.
+_SIGNED_LEVELS = np.array([0.05, _CURVE_LEVEL])
 # With more rows, P(L > 0) is near 1, and dearer to compute than all the rest of the curve.
 _MANY_ROWS = 1000
 
@@ -206,7 +208,8 @@ def expected_loss(
         E[L] = Σ count · ead · pd · E[LGD | default]
 
     A fixed LGD is the book's `lgd`. A random one that follows the factors has another mean given
-    default, since defaults are likelier in a bad economy.
+    default, since defaults are likelier in a bad economy. Under migration it is the mean fall in
+    value, with `times` the lifetime expected credit loss, and under contagion it has both causes.
 
     Args:
         book: The loans.
@@ -236,6 +239,7 @@ def loss_distribution(
 ) -> LossDistribution:
     """The tail curve P(L > x), by default at 33 evenly spaced losses up to the 99.99% VaR.
 
+    They begin at 0, or at the 5% quantile if the book can gain.
     `Auto` holds each point to `rtol` in its probability or in its loss, whichever is easier.
     Derivatives are those of the probabilities on a fixed grid.
 
@@ -256,11 +260,16 @@ def loss_distribution(
     """
     if loss is None:
         fixed_book, fixed_model = jax.lax.stop_gradient((book, model))
-        top = value_at_risk(fixed_book, _CURVE_LEVEL, model=fixed_model, method=method, key=key)
-        largest = jnp.max(fixed_book.ead * fixed_book.lgd)
-        # The last point keeps clear of the atom that a VaR may sit on.
-        end = jnp.where(top.value > 0, 1.01 * top.value, largest)
-        loss = curve_grid(book, end, _CURVE_POINTS)
+        settings: dict[str, Any] = {"model": fixed_model, "method": method, "key": key}
+        largest = jnp.max(jnp.abs(fixed_book.ead * fixed_book.lgd))
+        # The ends keep clear of the atoms that a VaR may sit on.
+        if is_signed(book):
+            low, top = value_at_risk(fixed_book, _SIGNED_LEVELS, **settings).value
+            margin = jnp.where(top > low, 0.01 * (top - low), largest)
+            loss = jnp.linspace(low - margin, top + margin, _CURVE_POINTS)
+        else:
+            top = value_at_risk(fixed_book, _CURVE_LEVEL, **settings).value
+            loss = curve_grid(book, jnp.where(top > 0, 1.01 * top, largest), _CURVE_POINTS)
     grid = jnp.atleast_1d(as_floats("loss", loss))
     if grid.ndim > 1:
         raise ValueError(f"loss has shape {grid.shape}: give a vector of loss levels")

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxcredit.api.assembly import by_loan
 from jaxcredit.api.evaluation import AUTO, bind, check_method, labelled, request, solution_of
+from jaxcredit.api.netting import is_netted
 from jaxcredit.api.risk import GAUSSIAN
 from jaxcredit.book.checks import require_float64
 from jaxcredit.book.portfolio import Portfolio
@@ -79,12 +80,14 @@ def risk_measures(
     key, var, es = check_method(method, key), *(request(kind, level) for kind in _KINDS)
     queries = jax.tree.map(_joined, var.queries, es.queries)
     asked = var._replace(queries=queries, shape=(len(_KINDS), *var.shape))
-    totals, shares, _ = solution_of(problem, valid, asked, method, key, contributions)
+    totals, shares, _ = solution_of(
+        problem, valid, asked, method, key, contributions, is_netted(book)
+    )
     warn_of(shares if contributions else totals)
     found = [_part(totals, i) for i in range(len(_KINDS))]
     if not contributions:
         return RiskMeasures(*(labelled(x, var) for x in found), None, None)  # type: ignore[call-arg]
-    found += [by_loan(_part(shares, i), book) for i in range(len(_KINDS))]
+    found += [by_loan(_part(shares, i), book, model, method) for i in range(len(_KINDS))]
     return RiskMeasures(*(labelled(x, var) for x in found))
 
 

@@ -19,7 +19,8 @@ from jaxcredit.methods.simulation.shortcut import replicate
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.numerics.blocks import take
 from jaxcredit.numerics.variates import key_from, words_of
-from jaxcredit.runtime.stage import hot_stage
+from jaxcredit.proposals.extent import with_extent
+from jaxcredit.runtime.stage import hot_stage, stage
 
 _PLAIN = MonteCarlo()
 
@@ -93,7 +94,7 @@ def sample_scenarios(
         raise ValueError(f"{method!r} draws no losses: give a sampler, such as TwoStep()")
     require_eager("scenarios", book, level, loss, model, method, key)
     problem = bind(book, model, method)[0]
-    simulation: Any = method._for_tail(problem)
+    simulation: Any = method._estimator(problem, None)
     problem, tilt, scheme = on_machine(problem, method, simulation), None, simulation.scheme
     if (level is None) == (loss is None) and not (level is None and isinstance(method, MonteCarlo)):
         raise ValueError("give either level or loss for the sampler to aim at, not both")
@@ -103,7 +104,9 @@ def sample_scenarios(
         if asked.shape:
             raise ValueError("each level or loss has its own scenarios: give a single number")
         arranged = simulation.arrange(problem)[0]
-        tilt = simulation.adapt(arranged, take(asked.queries, 0), key).tilt
+        tilt = simulation.adapt(
+            arranged, take(stage(with_extent)(problem, asked.queries), 0), key
+        ).tilt
 
     samples, size = -(-method.samples // scheme.strata) * scheme.strata, scheme.block_size(problem)
     blocks = []

@@ -19,7 +19,9 @@ from jaxcredit.numerics.errors import deviation_scale
 
 # The scatter over so many keys gives each derivative's noise, to about a quarter.
 _KEYS = 8
-_BY_ROW = "ead", "pd", "lgd", "lgd_std", "rho"
+_BY_ROW = "ead", "pd", "lgd", "lgd_std", "rho", "contagion"
+_TABLES = "values", "pd_curve", "profile", "discount"
+_INPUTS = *_BY_ROW, *_TABLES, "loadings", "correlation", "transitions"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -29,13 +31,17 @@ class Sensitivities:
     Attributes:
         measure: The measure itself.
         ead: The derivative in each row's exposure.
-        pd: That in its PD.
+        pd: That in its PD, unless that comes from `transitions` or `pd_curve`.
         lgd: That in its LGD.
         lgd_std: That in the standard deviation of its LGD.
         rho: That in its asset correlation.
         loadings: That in each of its loadings.
         correlation: That in each entry of the matrix, as from `jax.grad`. A correlation is two
             entries, so its derivative is twice either. The table gives that.
+        contagion: That in each row's chance of falling with its parent.
+        values: That in each row's value in each rating.
+        transitions: That in each entry of the matrix. The best rating's column takes up the change.
+        pd_curve: That in each cumulative PD; and so for `profile` and `discount`.
         model: That in each parameter of the model, by a name such as "df" or "lgd.slope".
 
     Example:
@@ -46,12 +52,18 @@ class Sensitivities:
 
     measure: Estimate
     ead: Estimate
-    pd: Estimate
+    pd: Estimate | None
     lgd: Estimate
     lgd_std: Estimate | None
     rho: Estimate | None
     loadings: Estimate | None
     correlation: Estimate | None
+    contagion: Estimate | None
+    values: Estimate | None
+    transitions: Estimate | None
+    pd_curve: Estimate | None
+    profile: Estimate | None
+    discount: Estimate | None
     model: dict[str, Estimate]
     _book: Portfolio
 
@@ -72,6 +84,20 @@ class Sensitivities:
         for name in _BY_ROW:
             if (found := getattr(self, name)) is not None:
                 yield name, ids, "", found.value, found.error
+        states = np.array(() if book.transitions is None else book.transitions.states, object)
+        heads = np.array([f"{x:g}" for x in book.times], object) if book.times else states[:-1]
+        for name in _TABLES:
+            if (found := getattr(self, name)) is not None:
+                rows = ids[:, None] if found.value.ndim > 1 else ""
+                yield name, rows, heads, found.value, found.error
+        if (found := self.transitions) is not None:
+            yield (
+                "transitions",
+                states[:-1, None],
+                states[1:],
+                found.value[:-1, 1:],
+                found.error[:-1, 1:],
+            )
         if (found := self.loadings) is not None:
             yield "loadings", ids[:, None], factors[None], found.value, found.error
         if (found := self.correlation) is not None:
@@ -91,7 +117,7 @@ class Sensitivities:
         return html_table(self._columns(), self.measure.method)
 
     def __repr__(self) -> str:
-        names = [x for x in (*_BY_ROW, "loadings", "correlation") if getattr(self, x) is not None]
+        names = [x for x in _INPUTS if getattr(self, x) is not None]
         return f"Sensitivities(of {self.measure}, in {', '.join([*names, *self.model])})"
 
 
@@ -160,7 +186,8 @@ def sensitivities(
         return Estimate(mean, np.hypot(noise, bias * mean), own, first._report)
 
     by_book, by_model = jax.tree.map(pooled, *gradients)
-    inputs = {name: getattr(by_book, name) for name in (*_BY_ROW, "loadings", "correlation")}
+    inputs = {name: vars(by_book)[name] for name in _INPUTS}
+    inputs["transitions"] = None if book.transitions is None else inputs["transitions"].matrix
     warn_of(max(filter(None, inputs.values()), key=lambda x: int(x.status)))
     return Sensitivities(first, **inputs, model=dict(_named(by_model)), _book=book)
 

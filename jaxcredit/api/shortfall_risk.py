@@ -108,7 +108,7 @@ def _queries(
     if form.rule is not None:
         return queries, form.rule.flag(parameter)
     loans = jax.lax.stop_gradient(problem.loans)
-    x = jnp.asarray(_TEST_POINTS) * (loans.expected_losses.sum() + loans.loss.max())
+    x = jnp.asarray(_TEST_POINTS) * (jnp.abs(loans.expected_losses.sum()) + loans.loss.max())
     values = queries.penalty(x)
     slopes = jnp.diff(values) / jnp.diff(x)
     slack = 1e-9 * (jnp.abs(values[1:]) + jnp.abs(values[:-1])) / jnp.diff(x)

@@ -58,12 +58,11 @@ def as_tables(given: Mapping[str, Any], times: tuple[float, ...] | None) -> dict
     for name in _TABLES:
         if (table := given[name]) is None:
             continue
-        heads, of = (
-            (times or (), "times")
-            if name != "values"
-            else (given["transitions"].ratings, "ratings")
-        )
-        table = as_floats(name, in_rating_order(table, heads) if name == "values" else table)
+        heads, of = times or (), "times"
+        if name == "values":
+            heads, of = given["transitions"].ratings, "ratings"
+            table = in_rating_order(table, given["transitions"].ratings)
+        table = as_floats(name, table)
         if table.ndim > 2 or table.shape[-1:] not in ((), (len(heads),)) or not table.size:
             raise ValueError(
                 f"{name} has shape {table.shape}: give rows by {of}, with {len(heads)} columns"

@@ -65,10 +65,6 @@ def rating_positions(
 
 def in_rating_order(values: Any, ratings: tuple[str, ...]) -> Any:
     """A data frame whose columns name the ratings is put in their order. Others are as given."""
-    names = [str(name) for name in getattr(values, "columns", ())]
-    found = [find_rating(rating, [x.removeprefix("value_") for x in names]) for rating in ratings]
-    if len(names) != len(ratings) or None in found:
-        return values
-    return np.asarray(values)[
-        :, [[x.removeprefix("value_") for x in names].index(y) for y in found]
-    ]
+    names = [str(name).removeprefix("value_") for name in getattr(values, "columns", ())]
+    found = [names.index(x) for rating in ratings if (x := find_rating(rating, names))]
+    return np.asarray(values)[:, found] if len(found) == len(names) == len(ratings) else values

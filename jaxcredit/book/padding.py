@@ -56,8 +56,24 @@ class Padding(NamedTuple):
         more = self.length(rows) - rows
         changes = {name: extended(getattr(book, name), more) for name in ("ead", "pd")}
         # Copies of the last row are valid under any model, since that row is.
-        for name in ("lgd", "lgd_std", "rho", "loadings", "sector"):
+        for name in (
+            "lgd",
+            "lgd_std",
+            "rho",
+            "loadings",
+            "sector",
+            "values",
+            "profile",
+            "contagion",
+        ):
             changes[name] = _repeated(getattr(book, name), more)
+        if book.discount is not None and book.discount.ndim == 2:
+            changes["discount"] = _repeated(book.discount, more)
+        if book.pd_curve is not None:
+            changes["pd_curve"] = extended(book.pd_curve, more)
+        for name in ("rating", "parent"):
+            if (positions := getattr(book, name)) is not None:
+                changes[name] = np.pad(positions, (0, more), constant_values=-1)
         if book.count is not None:
             changes["count"] = np.append(book.count, np.ones(more))
         if book.borrowers is not None:

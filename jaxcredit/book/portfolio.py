@@ -59,6 +59,7 @@ class Arrays(NamedTuple):
     Attributes:
         pd: The probability of default by the horizon, also where it follows from another part.
         shorts: An empty tuple if rows may be short, and else None. So it is never traced.
+        outcomes: The `Outcomes` of migration or default times, which a model puts in as it binds.
     """
 
     ead: Array
@@ -80,6 +81,7 @@ class Arrays(NamedTuple):
     discount: Any = None
     parent: Any = None
     contagion: Any = None
+    outcomes: Any = None
 
 
 @jax.tree_util.register_pytree_node_class
@@ -272,6 +274,7 @@ class Portfolio:
     @property
     def pd(self) -> Array:
         """Each row's probability of default by the horizon, from the matrix or the curve if any."""
+        place: Any
         if self.transitions is not None:
             table, place = self.transitions.matrix, self.rating
         elif self.pd_curve is not None:

@@ -220,8 +220,7 @@ class Law:
             values, pooled = self.pool(setup, rows, bound.floor, pooled)
             return values.times(rows.weights), pooled, True
 
-        # A random fraction spreads the loss less than losing all or nothing with the same mean.
-        needed = bound.undecided(*lax.stop_gradient((rows.given.mean, rows.weights)))
+        needed = bound.undecided(*lax.stop_gradient((rows.given, rows.weights)))
         mean, floor = rows.mean, bound.floor
         above, zero = jnp.where(~needed & (mean > bound.x), 1.0, 0.0), jnp.zeros_like(mean)
         limit = TailValues(above, above * (mean - bound.x), zero, above, zero, zero)

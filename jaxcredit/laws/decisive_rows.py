@@ -41,8 +41,13 @@ class DecisiveRows(NamedTuple):
     @classmethod
     def of(cls, loans: Loans, x: Array, inclusive: Array, adaptive: bool) -> "DecisiveRows":
         """Without `adaptive`, rows are taken out only at the ends of the range, where all are."""
-        w, exposure = loans.loss, loans.number * loans.loss
-        certain, least = loans.loses_for_certain, w * loans.least_severity
+        if loans.signed:
+            # Gains elsewhere can offset any loss.
+            none, scale = jnp.zeros(len(loans.loss), bool), jnp.max(loans.loss * loans.at_risk)
+            ends = x <= loans.lowest_loss, x >= loans.largest_loss
+            return cls(x, none, none, none, ~none, *ends, jnp.where(scale > 0, scale, 1.0))
+        w, least = loans.loss * loans.severity_range[1], loans.loss * loans.least_severity
+        certain, exposure = loans.loses_for_certain, loans.number * w
         left = x - exposure @ certain + jnp.where(inclusive, -ROUNDING, ROUNDING) * x
         left = jnp.where((left == 0) & inclusive, -1e-300, left)
         rest = loans.at_risk & ~certain
@@ -53,18 +58,22 @@ class DecisiveRows(NamedTuple):
         # At a threshold of 0 any loss exceeds it, however small its severity may be.
         large = take_out((least > left) | (left == 0))
         rest &= ~large
-        needed = take_out((least == w) & (exposure @ rest - w <= left) & (exposure @ rest > left))
+        needed = take_out(
+            (least == loans.loss) & (exposure @ rest - w <= left) & (exposure @ rest > left)
+        )
         rest, left = rest & ~needed, left - exposure @ needed
         large_after = take_out(least > left)
         rest &= ~large_after
         core = ~(large | needed | large_after)
-        scale = jnp.where(rest.any(), jnp.max(w * rest), 1.0)
+        scale = jnp.where(rest.any(), jnp.max(loans.loss * rest), 1.0)
         return cls(x, large, needed, large_after, core, left < 0, exposure @ rest <= left, scale)
 
     def chances(self, rows: Rows) -> tuple[Array, Array, Array]:
         """P(some large row defaults), P(all needed ones do), and P(some of `large_after` does)."""
         spared = jnp.log1p(-jnp.minimum(rows.given.any_loss, 1 - 2**-53))
-        lost = jnp.log(jnp.where(self.needed[:, None], jnp.maximum(rows.p, 1e-300), 1.0))
+        lost = jnp.log(
+            jnp.where(self.needed[:, None], jnp.maximum(rows.given.any_loss, 1e-300), 1.0)
+        )
         first, second = ((rows.number * m) @ spared for m in (self.large, self.large_after))
         return -jnp.expm1(first), jnp.exp(rows.number @ lost), -jnp.expm1(second)
 

@@ -139,15 +139,16 @@ class LargePoolLaw(Law):
     bytes_per_cell = 1200
 
     def setup(self, threshold: Any, book: SortedBook, query: Query) -> Any:
-        return threshold, main_direction(book.problem), SectorMeans.of(book.problem)
+        problem = book.problem
+        return threshold, query.size(threshold), main_direction(problem), SectorMeans.of(problem)
 
     def block(
         self, setup: Any, bound: Chernoff, problem: Problem, loss: Array, nodes: Nodes, pooled: Any
     ) -> BlockResult:
-        x, direction, table = setup
+        x, size, direction, table = setup
         count, edges = (len(nodes.normals), _MANY_LINES) if len(direction) > 1 else (1, _ONE_LINE)
         table_error = jnp.inf if table is None else table.error
-        tabulated = table_error < _TABLE_TOLERANCE * x
+        tabulated = table_error < _TABLE_TOLERANCE * size
         lines = _Lines(problem, loss[:, :count], direction, nodes.normals[:count], table, tabulated)
         segments = _segments(lax.stop_gradient(lines), x, edges)
         if pooled is DIFFERENTIATE:
@@ -165,7 +166,7 @@ class LargePoolLaw(Law):
     def bias_and_status(self, query: Query, point: Point, total: TailValues) -> tuple[Array, Array]:
         by_tail, by_stop_loss = query.weights(point)
         bias = jnp.hypot(by_tail * total.tail_error, by_stop_loss * total.stop_loss_error)
-        failed = bias > TRUSTED_BIAS * query.value(point)
+        failed = bias > TRUSTED_BIAS * query.size_of_value(query.value(point))
         return bias, unless(Status.APPROXIMATION_FAILED, ~failed)
 
 
@@ -185,6 +186,8 @@ def _segments(lines: _Lines, x: Array, edges: np.ndarray) -> _Segment:
 
         def residual(t: Array) -> tuple[Array, Array]:
             mean, slope = lines.with_slope(t)
+            if lines.problem.loans.signed:
+                return sign * (mean - x), sign * slope
             size = jnp.abs(jnp.log((mean + 1e-300) / (x + 1e-300)))
             return sign * jnp.where(mean > x, size, -size), sign * slope / mean
 

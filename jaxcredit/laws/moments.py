@@ -37,7 +37,9 @@ class ConditionalNormal(Law):
         # With few uncertain defaults, no expansion about the normal law says anything.
         atom = largest_atom(rows.number @ (rows.p * (1 - rows.p) * (rows.loss > 0)))
         # The Poisson approximation's smaller tail can be large where the normal law's is nothing.
-        score = poisson_score(rows.mean, rows.variance, jnp.maximum(setup, 1e-100))
+        signed = rows.given.signed
+        x = setup if signed else jnp.maximum(setup, 1e-100)
+        score = poisson_score(rows.mean, rows.variance, x, signed)
         lumps = lax.stop_gradient(atom * (phi + normal_cdf(-jnp.abs(score))))
         terms = (edgeworth * (z * z - 1) / sd, lumps), (-edgeworth * z, lumps * sd)
         errors = (jnp.where(atom > _LARGE_ATOM, jnp.abs(own) + size, own) for own, size in terms)
@@ -53,12 +55,15 @@ class PilotLaw(Law):
     judged = False
 
     def setup(self, threshold: Any, book: SortedBook, query: Query) -> Any:
-        return jnp.maximum(threshold, book.smallest_loss / 2)
+        x = threshold if query.extent else jnp.maximum(threshold, book.smallest_loss / 2)
+        return x, query.size(x)
 
     def conditional(self, setup: Any, rows: Rows) -> TailValues:
-        moments = rows.mean, rows.variance
-        tail, rise = jax.jvp(lambda x: normal_cdf(-poisson_score(*moments, x)), (setup,), (1.0,))
-        return TailValues(tail, tail * setup, -rise, tail, 0 * tail, 0 * tail)
+        def tail_at(x: Any) -> Any:
+            return normal_cdf(-poisson_score(rows.mean, rows.variance, x, rows.given.signed))
+
+        tail, rise = jax.jvp(tail_at, (setup[0],), (1.0,))
+        return TailValues(tail, tail * setup[1], -rise, tail, 0 * tail, 0 * tail)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -37,10 +37,12 @@ class SectorMeans(NamedTuple):
     Attributes:
         coefficients: Powers by sectors by cells of the grid.
         error: The largest error of their sum, estimated from the grid's sixth differences.
+        least: 0, below which only ripples would take a mean; with gains, -∞.
     """
 
     coefficients: Array
     error: Array
+    least: float
 
     @classmethod
     def of(cls, problem: Problem) -> "SectorMeans | None":
@@ -56,7 +58,8 @@ class SectorMeans(NamedTuple):
         cells = np.arange(len(_GRID) - len(_STENCIL) + 1)
         windows = values[:, cells[:, None] + np.arange(len(_STENCIL))]
         error = _REMAINDER * jnp.abs(jnp.diff(values, len(_STENCIL))).max(axis=1).sum()
-        return cls(jnp.einsum("kj,scj->ksc", _TO_COEFFICIENTS, windows), error)
+        coefficients = jnp.einsum("kj,scj->ksc", _TO_COEFFICIENTS, windows)
+        return cls(coefficients, error, -math.inf if loans.signed else 0.0)
 
     def at(self, economy: Economy) -> Array:
         """Each mₛ(Zₛ), sectors by states. Past an end of the grid, it keeps its value there."""
@@ -68,4 +71,4 @@ class SectorMeans(NamedTuple):
         total = jnp.zeros_like(inside)
         for coefficient in self.coefficients[::-1]:
             total = total * inside + gather(coefficient.ravel(), index)
-        return jnp.maximum(total, 0.0)
+        return jnp.maximum(total, self.least)

@@ -1,8 +1,9 @@
 """The conditional loss: all that a method knows of what one obligor loses, given the factors.
 
-An obligor loses `loss` · Y, where `loss` is the most that it can lose and Y lies in [0, 1].
-With probability `p` it suffers a credit event, and Y is then called the severity. Otherwise Y is 0.
-Obligors are independent given the factors.
+An obligor loses `loss` · Y, where `loss` is the most that it can lose or gain. Y lies in [0, 1], or
+in [-1, 1] if the kind is `signed`. With probability `p` the obligor has a credit event, and Y is
+then called the severity. Otherwise Y is 0. Obligors are independent given the factors, but for the
+groups of `contagion.py`.
 
 Methods never ask which kind of conditional loss they have. To add a kind with finitely many
 outcomes, subclass `Discrete` and write `outcomes`.
@@ -17,7 +18,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.losses.saddlepoint import TiltedSum, cumulants_of, log_mixture, tilt_to_mean
+from jaxcredit.losses.saddlepoint import (
+    SATURATED,
+    TiltedSum,
+    cumulants_of,
+    log_mixture,
+    tilt_to_mean,
+)
 from jaxcredit.losses.sampling import count_events, sum_severities
 
 # The real and the imaginary part, kept apart because XLA vectorises complex arithmetic badly.
@@ -44,7 +51,10 @@ class Economy(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A value of Y after a credit event, and the probability of the event with that value."""
+    """A value of Y after a credit event, and the probability of the event with that value.
+
+    Several may be stacked along a first axis.
+    """
 
     severity: Any
     chance: Array
@@ -88,9 +98,12 @@ class ConditionalLoss(abc.ABC):
     Attributes:
         p: The probability of a credit event.
         name: How a refusal calls the kind.
-        least: The least severity above 0, for all rows or for each; 0 if severities are continuous.
-        step: The step of a lattice on which all severities lie, in the same way; None if none.
-        all_or_nothing: Whether the severity is always 1, as the methods on a lattice need.
+        signed: Whether a severity can be negative, which is a gain.
+        lowest: The lowest value of Y, for all rows or in a column. `highest` is the highest.
+        least: The least severity above 0, in the same way; 0 if they are continuous or signed.
+        step: The step of a lattice on which a row's severities lie, in the same way; or None.
+        all_or_nothing: Whether the severity is always 1.
+        is_discrete: Whether it has finitely many values, as the methods on a lattice need.
         trials: The obligors that stand for one name. With more than 1 it can default many times.
         relative_time: About how many times the work of a Bernoulli obligor's cumulants it takes.
         relative_memory: The same for memory.
@@ -101,9 +114,13 @@ class ConditionalLoss(abc.ABC):
     p: Array
 
     name: ClassVar[str] = "losses of several sizes"
+    signed: ClassVar[Any] = False
+    lowest: ClassVar[Any] = 0.0
+    highest: ClassVar[Any] = 1.0
     least: ClassVar[Any] = 0.0
     step: ClassVar[Any] = None
     all_or_nothing: ClassVar[bool] = False
+    is_discrete: ClassVar[bool] = False
     trials: ClassVar[float] = 1.0
     relative_time: ClassVar[int] = 6
     relative_memory: ClassVar[int] = 4
@@ -143,6 +160,25 @@ class ConditionalLoss(abc.ABC):
     def any_loss(self) -> Array:
         """P(Y > 0)."""
         return self.p
+
+    @property
+    def typical_severity(self) -> Array:
+        """About √E[Y²], by which the searches for mean shifts weigh the rows."""
+        return jnp.sqrt(self.p)
+
+    @property
+    def side(self) -> Any:
+        """-1 in the rows that gain by a default, and else 1."""
+        return 1.0
+
+    @property
+    def lattice_amounts(self) -> Any:
+        """Rows by any number: a lattice that holds these holds Y. None if there is none."""
+        return self.step
+
+    def growth_bound(self, t: Array) -> Array:
+        """No less than E[exp(tY)] - 1, for t in rows by tilts: rows by tilts by draws."""
+        return jnp.expm1(jnp.minimum(t, SATURATED))[:, :, None] * self.mean[:, None]
 
     @abc.abstractmethod
     def severity_moments(self, order: int) -> list[Array]:
@@ -223,6 +259,6 @@ class ConditionalLoss(abc.ABC):
     def twistable(self, loss: Array) -> tuple[Any, Array]:
         """The `Discrete` law that importance sampling tilts, and the loss that multiplies it."""
 
-    def completed(self, key: Array, sample: Sample) -> Sample:
-        """A sample of this law, from one of the `twistable` law."""
+    def completed(self, key: Array, counts: Array | None, law: Any, sample: Sample) -> Sample:
+        """A sample with this law's severities, from one that the twisted `law` drew with `key`."""
         return sample

@@ -22,9 +22,11 @@ _FINE = 8
 class Discrete(ConditionalLoss):
     """Subclasses write `outcomes`, and set `least` and `step` if they know them."""
 
+    is_discrete = True
+
     @abc.abstractmethod
     def outcomes(self) -> list[tuple[Any, Any]]:
-        """Each severity, in (0, 1], and its probability given a credit event.
+        """Each severity, and its probability given a credit event.
 
         A severity is a number or a column. A probability may also differ by draw.
         """

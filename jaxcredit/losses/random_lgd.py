@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -94,7 +94,7 @@ class RandomSeverity(ConditionalLoss):
         return self.family.tilted(self.eta, self.shape, jnp.broadcast_to(t, self.eta.shape), order)
 
     def transforms(
-        self, loss: Array, s: Array, noise: Noise, *, sloped: bool = False
+        self, loss: Array, s: Array, noise: Noise, *, sloped: bool = False, cap: float = LOSS_CAP
     ) -> tuple[list[Pair], Array]:
         """For one row, by a stratified rule on a few severities, shifted at random for each draw.
 
@@ -107,7 +107,7 @@ class RandomSeverity(ConditionalLoss):
         severity, weights = self.family.from_normal(self.eta, self.shape, width * score)
         weights *= self.p * (width / size) * jnp.exp((1 - width**2) / 2 * score**2)
 
-        capped = jnp.minimum(lax.stop_gradient(loss[0]) * severity, LOSS_CAP)
+        capped = jnp.minimum(lax.stop_gradient(loss[0]) * severity, cap)
         turns = unit_circle(-np.array([math.pi * _FINE, math.pi])[:, None, None] * capped[None])
         damped = (weights * jnp.exp(-s[0].real * capped)).astype(complex)
         first = damped * unit_circle(-s[0].imag * capped)
@@ -126,7 +126,7 @@ class RandomSeverity(ConditionalLoss):
 
         real, imag = product(coarse, fine)
         if sloped:
-            grows = jnp.where(capped < LOSS_CAP, severity, 0.0).astype(complex)[None]
+            grows = jnp.where(capped < cap, severity, 0.0).astype(complex)[None]
             x, y = product(*lax.stop_gradient((coarse * grows, fine)))
             c, d, move = s.real[:, None], s.imag[:, None], loss[0] - lax.stop_gradient(loss[0])
             real, imag = real - move * (c * x - d * y), imag - move * (c * y + d * x)
@@ -144,5 +144,5 @@ class RandomSeverity(ConditionalLoss):
         """Only the defaults are twisted, as if each lost its mean."""
         return Bernoulli(self.p), loss * self.mean_severity
 
-    def completed(self, key: Array, sample: Sample) -> Sample:
+    def completed(self, key: Array, counts: Array | None, law: Any, sample: Sample) -> Sample:
         return self.with_severities(key, sample.events)

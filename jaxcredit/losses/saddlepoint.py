@@ -95,11 +95,13 @@ def _tilted(given: Any, t: Array, order: int) -> tuple[Array, Array, list[Array]
 
 def _search(given: Any, loss: Array, number: Array, x: Array) -> Array:
     """Newton's method on the log odds of the tilted mean within the sum's range."""
-    most = number @ loss
+    least = number @ (loss * given.lowest) if given.signed else 0.0
+    most, x = number @ (loss * given.highest) - least, x - least
 
     def residual(root: Array) -> tuple[Array, Array]:
         first, second = _tilted(given, loss * root[None], 2)[2]
         mean, variance = number @ (loss * first), number @ (loss**2 * (second - first**2))
+        mean = jnp.maximum(mean - least, 1e-15 * most) if given.signed else mean
         saved = jnp.maximum(most - mean, 1e-15 * most)
         return jnp.log(mean / saved) - jnp.log(x / (most - x)), variance * (1 / mean + 1 / saved)
 

@@ -32,19 +32,24 @@ def closed_form(problem: Problem, queries: Any) -> ClosedForm:
         return jax.vmap(lambda query: _shortfall(problem, query, certain))(queries)
     x, largest = queries.argument, loans.largest_loss
     is_stop_loss = queries.asks(Kind.STOP_LOSS)
-    below = ~queries.at_level & jnp.where(queries.inclusive | is_stop_loss, x <= 0, x < 0)
+    lowest, up_to = loans.lowest_loss, queries.inclusive | is_stop_loss
+    below = ~queries.at_level & jnp.where(up_to, x <= lowest, x < lowest * (1 + ROUNDING))
     past_largest = x > largest * (1 + ROUNDING), x >= largest * (1 - ROUNDING)
     beyond = jnp.where(queries.inclusive, *past_largest) & ~queries.at_level
     # The VaR is 0 if P(L > 0) ≤ 1 - level, and the sum of the PDs bounds that probability.
     any_loss = jnp.sum(jnp.where(loans.at_risk, loans.number * loans.pd, 0.0))
     is_zero = queries.at_level & (any_loss <= (1 - x) * (1 + ROUNDING))
     splits_zero = queries.allocate & ~queries.splits_mean & (x == 0)
+    if loans.signed:
+        # Gains and losses can cancel, so a loss of 0 is like any other.
+        is_zero, splits_zero = queries.at_level & (any_loss == 0), splits_zero & (any_loss == 0)
+        below &= ~(queries.allocate & ~queries.splits_mean) | (x < lowest * (1 + ROUNDING))
 
     zero = jnp.zeros_like(x)
     threshold = jnp.where(is_stop_loss, x, 0.0)
     stop_loss = jnp.where(beyond, 0.0, loans.expected_losses.sum() - threshold)
     point = Point(threshold, jnp.where(beyond, 0.0, zero + 1), stop_loss, zero)
-    no_such_loss = (beyond | (x < 0)) & queries.allocate & ~queries.splits_mean
+    no_such_loss = (beyond | below & (x != 0)) & queries.allocate & ~queries.splits_mean
     status = unless(Status.UNDEFINED, ~(beyond & queries.splits_mean | no_such_loss))
     return ClosedForm(below | beyond | is_zero | splits_zero, status, queries.value(point))
 
@@ -73,8 +78,10 @@ def _diverges(problem: Problem, query: Shortfall) -> Array:
     return (last >= 0) & (book.cgf(rates[last]) == jnp.inf)
 
 
-def closed_contributions(loans: Loans, queries: Any, value: Array) -> Array:
-    """Where a closed form is a mean, it splits as the expected loss does. Otherwise it is 0."""
-    is_deviation = isinstance(queries, StandardDeviation)
-    total = value if is_deviation else jnp.where(queries.splits_mean, value, 0.0)
-    return total[:, None] * ratio(loans.expected_losses, loans.expected_losses.sum())[None]
+def closed_multiple(loans: Loans, queries: Any, value: Array) -> Array:
+    """The contributions over the rows' expected losses, for a closed form. Only a mean has any."""
+    if isinstance(queries, StandardDeviation):
+        return jnp.zeros_like(value)
+    # With gains the only such mean is that of all outcomes, and it may be 0.
+    multiple = 1.0 if loans.signed else ratio(value, loans.expected_losses.sum())
+    return jnp.where(queries.splits_mean, multiple, 0.0)

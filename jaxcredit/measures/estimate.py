@@ -256,6 +256,8 @@ class Contributions(Estimate):
 
     _sources: ErrorSources
     _rows: Any = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
+    # What `api/netting.py` needs to split borrowers between their loans, until it has.
+    _by_borrower: Any = dataclasses.field(default=None, kw_only=True)
 
     @property
     def total(self) -> Estimate:

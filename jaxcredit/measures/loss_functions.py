@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxcredit.book.checks import Rule, as_scalar
 from jaxcredit.measures.estimate import Status
-from jaxcredit.measures.queries import Point
+from jaxcredit.measures.queries import Extent, Point
 from jaxcredit.numerics.roots import increasing_root
 from jaxcredit.runtime.tracing import pytree, settings_pytree
 
@@ -129,6 +129,7 @@ class Shortfall:
     parameter: Array
     form: LossForm
     active: Array
+    extent: Extent | None = None
 
     is_tail_measure = has_contributions = False
 
@@ -163,9 +164,13 @@ class Shortfall:
         value = (cgf - jnp.log(self.limit)) / self.parameter
         return Point(value, self.parameter * self.limit, self.limit, jnp.zeros(()))
 
+    def typical_loss(self, expected_loss: Array) -> Array:
+        """The expected loss; or with gains, which can cancel it, the standard deviation."""
+        return expected_loss if self.extent is None else self.extent.std
+
     def tolerance_scale(self, point: Point, expected_loss: Array) -> Array:
         """What `rtol` is a fraction of. The risk itself may be near 0."""
-        return jnp.maximum(jnp.abs(point.threshold), expected_loss)
+        return jnp.maximum(jnp.abs(point.threshold), self.typical_loss(expected_loss))
 
     def penalty(self, x: Array) -> Array:
         """The loss function f at each entry of `x`."""

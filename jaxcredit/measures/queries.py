@@ -47,6 +47,14 @@ class Point(NamedTuple):
         return Point(self.threshold * unit, self.tail, self.stop_loss * unit, self.density / unit)
 
 
+class Extent(NamedTuple):
+    """Of a loss that can be negative: its lowest value, mean, and rough standard deviation."""
+
+    lowest: Array
+    mean: Array
+    std: Array
+
+
 class Query(NamedTuple):
     """One tail measure at one level or loss, or a vector of them.
 
@@ -57,6 +65,7 @@ class Query(NamedTuple):
         allocate: Whether contributions at a given loss are wanted. They split that loss
             (`TAIL_PROBABILITY`) or the mean beyond it (`TAIL_MEAN`).
         active: False where the input is invalid or the answer is known, so no work is needed.
+        extent: None if the loss is never negative.
     """
 
     kind: Array
@@ -64,6 +73,7 @@ class Query(NamedTuple):
     inclusive: Array
     allocate: Array
     active: Array
+    extent: Extent | None = None
 
     @property
     def at_level(self) -> Array:
@@ -111,11 +121,29 @@ class Query(NamedTuple):
         by_stop_loss = self.select(probability=0.0, mean=mean, stop_loss=1.0, var=0.0, es=es)
         return by_tail, by_stop_loss
 
+    def gradient_weights(self, point: Point) -> tuple[Array, Array]:
+        """`weights`, but with `allocate` those that make conditional means of the derivatives."""
+        by_tail, by_stop_loss = self.weights(point)
+        at_edge = jnp.where(self.splits_mean, 0.0, ratio(1.0, point.density))
+        return jnp.where(self.allocate, at_edge, by_tail), by_stop_loss
+
+    def size(self, loss: Array) -> Array:
+        """What a relative difference from this loss is a fraction of. With gains it may be 0."""
+        return loss if self.extent is None else jnp.maximum(jnp.abs(loss), self.extent.std)
+
+    def size_of_value(self, value: Array) -> Array:
+        """The same for the measure. A probability or a stop-loss is its own size."""
+        return jnp.where(self.at_level | self.splits_mean, self.size(value), value)
+
     def tolerance_scale(self, point: Point) -> Array:
         """What `rtol` is a fraction of."""
-        value = self.value(point)
-        by_loss = jnp.minimum(point.threshold * point.density, _CURVE_LEEWAY * value)
+        value = self.size_of_value(self.value(point))
+        by_loss = jnp.minimum(self.size(point.threshold) * point.density, _CURVE_LEEWAY * value)
         return jnp.maximum(value, jnp.where(self.asks(Kind.TAIL_CURVE), by_loss, 0))
+
+    def is_zero(self, threshold: Array) -> Array:
+        """Whether it is a quantile of 0 in a book without gains, at which nobody has defaulted."""
+        return self.at_level & (threshold == 0) & (self.extent is None)
 
     def is_defined(self, at_threshold: Array, beyond: Array) -> Array:
         """Whether the event that it conditions on can occur: L = x, or L beyond x."""
@@ -123,7 +151,7 @@ class Query(NamedTuple):
 
     def largest_payoff(self, largest_loss: Array) -> Array:
         """A bound on the function of the loss whose expectation is `Point.stop_loss`."""
-        return largest_loss
+        return largest_loss if self.extent is None else largest_loss - self.extent.lowest
 
     @property
     def is_tail_measure(self) -> bool:
@@ -141,7 +169,9 @@ class Query(NamedTuple):
     @property
     def cut(self) -> Array:
         """For a query at a loss: the loss above which an outcome is in its tail."""
-        return self.argument * jnp.where(self.inclusive, 1 - ROUNDING, 1 + ROUNDING)
+        return self.argument + jnp.where(self.inclusive, -1, 1) * ROUNDING * self.size(
+            self.argument
+        )
 
     @property
     def splits_mean(self) -> Array:
@@ -160,7 +190,16 @@ class Query(NamedTuple):
 
     def in_units(self, unit: Array) -> Self:
         """The query with its loss, if it has one, divided by `unit`."""
-        return self._replace(argument=self.argument / jnp.where(self.at_level, 1.0, unit))
+        extent = self.extent and Extent(*(x / unit for x in self.extent))
+        argument = self.argument / jnp.where(self.at_level, 1.0, unit)
+        return self._replace(argument=argument, extent=extent)
+
+    def seen_from(self, origin: Array | None) -> Self:
+        """The query about L - origin, which is taken to be never negative."""
+        if origin is None:
+            return self
+        argument = self.argument - jnp.where(self.at_level, 0.0, origin)
+        return self._replace(argument=argument, extent=None)
 
     def value_unit(self, unit: Array) -> Array:
         """The factor that undoes `in_units` in the measure: `unit`, or 1 for a probability."""
@@ -184,7 +223,7 @@ class StandardDeviation(Query):
         return jnp.zeros(()), ratio(0.5, self.value(point))
 
     def largest_payoff(self, largest_loss: Array) -> Array:
-        return largest_loss**2
+        return super().largest_payoff(largest_loss) ** 2
 
     def total(self, value: Array) -> Array:
         return value

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,7 +17,7 @@ from jaxcredit.methods.auto.budget import Budget
 from jaxcredit.methods.auto.variance import IntegratedVariance
 from jaxcredit.methods.closed_form import ClosedFormMoments
 from jaxcredit.methods.shortfall_risk.by_stop_losses import ByStopLosses
-from jaxcredit.models.base import Problem, Traits
+from jaxcredit.models.base import Loans, Problem, Traits
 from jaxcredit.runtime.machine import PRECISIONS, find_devices
 from jaxcredit.runtime.memory import as_bytes
 from jaxcredit.solve.contract import Estimator
@@ -28,6 +28,8 @@ INTERPOLATION_RTOL, TRUSTED_RTOL = 1e-5, 0.01
 # The same first fraction for stop-losses that are exact.
 EXACT_RTOL = 1e-7
 _STATIC = {"static": True}
+# What a method needs if it relies on `all_or_nothing`.
+ALL_OR_NOTHING = "a fixed LGD and long rows that default or survive"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +48,8 @@ class Method(abc.ABC):
     precision: str = dataclasses.field(default=PRECISIONS[0], repr=False, metadata=_STATIC)
     memory: Any = dataclasses.field(default=None, repr=False, metadata=_STATIC)
 
+    _takes_groups: ClassVar[bool] = False
+
     def __post_init__(self) -> None:
         choice("precision", self.precision, PRECISIONS)
         if isinstance(self.devices, list):
@@ -60,9 +64,7 @@ class Method(abc.ABC):
 
     def _estimator(self, problem: Problem, queries: Any) -> Estimator:
         """The estimator for these queries. Raises if the method cannot take the model's losses."""
-        kind = problem.loans.marginal
-        if not kind.all_or_nothing and (need := self._needs_fixed_lgd()) is not None:
-            raise ValueError(f"{need[0]} needs a fixed LGD: under {kind.name}, use {need[1]}")
+        self._check(problem.loans)
         is_variance = isinstance(queries, StandardDeviation)
         is_exponential = isinstance(queries, Shortfall) and queries.is_exponential
         if (is_variance or is_exponential) and problem.factors.closed_form and not self._cumulants:
@@ -74,6 +76,15 @@ class Method(abc.ABC):
         if isinstance(queries, Shortfall):
             return ByStopLosses(self._for_tail(problem), *self._shortfall_rtols(problem))
         return self._for_tail(problem)
+
+    def _check(self, loans: Loans) -> None:
+        """Raise if it needs more of the conditional loss than these loans offer."""
+        if loans.groups is not None and not self._takes_groups:
+            name = type(self).__name__
+            raise ValueError(f"{name} does not take contagion: use Auto, MonteCarlo or TwoStep")
+        if (need := self._unmet_need(loans.marginal)) is not None:
+            who, what, remedy = need
+            raise ValueError(f"{who} needs {what}: under {loans.marginal.name}, use {remedy}")
 
     @abc.abstractmethod
     def _for_tail(self, problem: Problem) -> Estimator:
@@ -96,8 +107,8 @@ class Method(abc.ABC):
         """How many conditional cumulants its law keeps, if it drops the higher ones."""
         return None
 
-    def _needs_fixed_lgd(self) -> tuple[str, str] | None:
-        """If it needs more than the conditional loss's contract: what does, and what to use."""
+    def _unmet_need(self, kind: Any) -> tuple[str, str, str] | None:
+        """If it needs more than this kind offers: what does, what it needs, and what to use."""
         return None
 
     def _for_contributions(self, estimator: Estimator) -> Estimator:

@@ -17,8 +17,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.book.portfolio import Arrays, Portfolio
+from jaxcredit.book.outcomes import outcomes_of
+from jaxcredit.book.portfolio import Arrays, Portfolio, features
 from jaxcredit.losses.base import ConditionalLoss, Economy
+from jaxcredit.losses.contagion import Groups
+from jaxcredit.models.outcomes import with_signs
 from jaxcredit.runtime.machine import Machine
 
 # A continuous severity has no least value. Below this fraction of a row's loss, none is looked for.
@@ -108,18 +111,23 @@ class Response(Protocol):
         """Each row's slope of Φ⁻¹(PD) in the factors: √(rho / (1 - rho)) under a copula."""
 
     def probability(self, economy: Economy, dtype: Any = float) -> Array:
-        """Conditional PDs, rows by draws. A model that needs float64 ignores `dtype`."""
+        """Conditional PDs, rows by draws. A model that needs float64 ignores `dtype`.
+
+        With several thresholds it gives `Outcomes.tails`, rows by outcomes by draws.
+        """
 
 
 class Loans(NamedTuple):
     """The rows of a book under a model.
 
     Attributes:
-        loss: The most that one obligor of each row can lose.
+        loss: The most that one obligor of each row can lose or gain.
         counts: The obligors in each row, or None where every row is one.
         response: Each row's PD as a function of the factors.
         marginal: The law of the fraction of `loss` that an obligor loses, over all economies.
         machine: The devices, the precision and the size of blocks to work with.
+        groups: The parents and their dependants, if any. `marginal` then counts defaults from
+            either cause, and `given` those from a row's own.
     """
 
     loss: Array
@@ -127,6 +135,7 @@ class Loans(NamedTuple):
     response: Response
     marginal: ConditionalLoss
     machine: Machine = Machine()
+    groups: Groups | None = None
 
     def given(self, economy: Economy, *, narrow: bool = False) -> ConditionalLoss:
         """The law of the lost fraction in these states. With `narrow`, PDs may stay in float32."""
@@ -135,8 +144,46 @@ class Loans(NamedTuple):
 
     def moments(self, given: ConditionalLoss) -> tuple[Array, Array]:
         """The conditional mean and variance of the whole loss."""
+        if self.groups is not None:
+            return self.groups.moments(given, self.loss, self.number)
         exposure, (mean, variance) = self.number * self.loss, given.cumulants(2)
         return exposure @ mean, (exposure * self.loss) @ variance
+
+    def log_transform(self, given: ConditionalLoss, t: Array) -> Array:
+        """log E[exp(Σ t Y)] over all obligors, for t in rows by draws."""
+        if self.groups is not None:
+            return self.groups.log_transform(given, t, self.number)
+        return self.number @ given.log_transform(t)
+
+    def without_groups(self) -> Self:
+        """Independent rows with about the same tail: a parent loses what it causes on average."""
+        if (groups := self.groups) is None:
+            return self
+        caused = groups.total((groups.chance * self.number * self.loss)[:, None])[:, 0]
+        return self._replace(loss=self.loss + caused, groups=None)
+
+    def _column(self, x: Any) -> Array:
+        return jnp.broadcast_to(x, self.marginal.p.shape)[:, 0]
+
+    @property
+    def signed(self) -> bool:
+        """Whether the loss can be negative."""
+        return self.marginal.signed
+
+    @property
+    def side(self) -> Array:
+        """-1 in the rows that gain by a default, and else 1."""
+        return self._column(self.marginal.side)
+
+    @property
+    def sizes(self) -> Array:
+        """About each row's root mean square loss, times its count."""
+        return self.number * self.loss * self.marginal.typical_severity[:, 0]
+
+    @property
+    def severity_range(self) -> tuple[Array, Array]:
+        """Each row's lowest and highest fraction of `loss`."""
+        return self._column(self.marginal.lowest), self._column(self.marginal.highest)
 
     @property
     def pd(self) -> Array:
@@ -155,8 +202,9 @@ class Loans(NamedTuple):
 
     @property
     def at_risk(self) -> Array:
-        """Whether a row can lose anything."""
-        return (self.loss > 0) & (self.pd > 0) & (self.number > 0)
+        """Whether a row can lose or gain anything."""
+        lowest, highest = self.severity_range
+        return (self.loss > 0) & (self.pd > 0) & (self.number > 0) & (highest > lowest)
 
     @property
     def is_padding(self) -> Array:
@@ -166,7 +214,7 @@ class Loans(NamedTuple):
     @property
     def least_severity(self) -> Array:
         """Each row's least severity above 0; 0 where severities are continuous."""
-        return jnp.broadcast_to(self.marginal.least, self.marginal.p.shape)[:, 0]
+        return self._column(self.marginal.least)
 
     @property
     def is_bounded(self) -> bool:
@@ -175,8 +223,14 @@ class Loans(NamedTuple):
 
     @property
     def largest_loss(self) -> Array:
-        """The loss when all who can default do."""
-        return jnp.sum(jnp.where(self.at_risk, self.number * self.loss, 0.0))
+        """The loss when every obligor has its worst outcome."""
+        highest = self.severity_range[1]
+        return jnp.sum(jnp.where(self.at_risk, self.number * self.loss * highest, 0.0))
+
+    @property
+    def lowest_loss(self) -> Any:
+        """The loss when every obligor has its best: 0, or less if there are gains."""
+        return (self.number * self.loss) @ self.severity_range[0] if self.signed else 0.0
 
     @property
     def smallest_loss(self) -> Array:
@@ -188,7 +242,9 @@ class Loans(NamedTuple):
     @property
     def loses_for_certain(self) -> Array:
         """Whether a row always loses all of its `loss`."""
-        return (self.pd == 1) & (self.least_severity == 1)
+        if not self.marginal.is_discrete:
+            return jnp.zeros_like(self.pd, bool)
+        return (self.marginal.any_loss[:, 0] == 1) & (self.least_severity == 1)
 
     def exposures_only(self) -> Self:
         """The same rows, with derivatives cut off from everything but `loss`."""
@@ -243,13 +299,37 @@ class Model(abc.ABC):
     def _traits(self) -> Traits:
         return Traits(self._binds_slowly)
 
+    @property
+    def _takes(self) -> tuple[str, ...]:
+        """The `features` of a book that it can bind."""
+        return ("short rows",)
+
+    def _check_features(self, book: Portfolio) -> None:
+        """Raise if the book has one that it cannot."""
+        if others := [name for name in features(book) if name not in self._takes]:
+            lgd = " with a random LGD" * (getattr(self, "lgd", None) is not None)
+            raise ValueError(
+                f"{type(self).__name__}{lgd} does not take a book with {others[0]}: use "
+                f"Gaussian or StudentT{' with a fixed LGD' * (others[0] == 'contagion')}"
+            )
+
     def _problem(self, book: Arrays) -> tuple[Problem, Array]:
-        """`_bind`, with one row for each borrower."""
-        if book.borrowers is None:
-            return self._bind(book)
-        merged, agree = book.borrowers.merged(book, getattr(self, "lgd", None) is not None)
-        problem, valid = self._bind(merged)
-        return problem, valid & agree
+        """`_bind`, with one row for each borrower and no negative exposure."""
+        random_lgd = getattr(self, "lgd", None) is not None
+        outcomes, valid = outcomes_of(book)
+        if outcomes is not None:
+            book = book._replace(outcomes=outcomes if random_lgd else outcomes.with_lgd(book.lgd))
+        if book.borrowers is not None:
+            book, agree = book.borrowers.merged(book, random_lgd)
+            valid &= agree
+        if book.shorts is not None:
+            sign = jnp.where(book.ead < 0, -1.0, 1.0)
+            outcomes = book.outcomes and book.outcomes.times(sign, sign)
+            book = book._replace(ead=sign * book.ead, outcomes=outcomes)
+        problem, sound = self._bind(book)
+        if book.shorts is not None and book.outcomes is None:
+            problem = problem.with_loans(marginal=with_signs(problem.loans.marginal, sign))
+        return problem, valid & sound
 
     @abc.abstractmethod
     def _suited_to(self, book: Portfolio) -> "Model":

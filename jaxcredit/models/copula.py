@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcredit.book.checks import Rule
@@ -18,10 +19,13 @@ from jaxcredit.book.correlation import correlation_root
 from jaxcredit.book.portfolio import Arrays, Portfolio, row_name
 from jaxcredit.losses.base import Economy
 from jaxcredit.losses.bernoulli import Bernoulli
+from jaxcredit.losses.contagion import Groups
 from jaxcredit.models.base import Factors, Loans, Model, Problem, Region, Traits
 from jaxcredit.models.gamma_axes import gammas_at
 from jaxcredit.models.lgd.base import RandomLGD, Systematic, as_random_lgd
-from jaxcredit.numerics.blocks import moved
+from jaxcredit.models.outcomes import ordered_loss
+from jaxcredit.numerics.bivariate import above_countermonotone
+from jaxcredit.numerics.blocks import moved, ratio
 from jaxcredit.numerics.special import normal_cdf, normal_quantile, t_quantile
 from jaxcredit.runtime.machine import exact_dot
 from jaxcredit.runtime.tracing import concrete, pytree
@@ -45,11 +49,18 @@ class CopulaResponse(NamedTuple):
     """Thresholds and loadings, both divided by the idiosyncratic √(1 - aᵀCa).
 
     With `sector`, `loadings` is one column: a sector book is never widened to rows by factors.
+
+    Attributes:
+        thresholds: Rows by outcomes, where there are several: the quantiles of `Outcomes.tails`.
+            `threshold` is still that of default.
+        downs: As in `Outcomes`.
     """
 
     threshold: Array
     loadings: Array
     sector: Array | None
+    thresholds: Array | None = None
+    downs: Array | None = None
 
     @property
     def steepness(self) -> Array:
@@ -57,7 +68,8 @@ class CopulaResponse(NamedTuple):
 
     def probability(self, economy: Economy, dtype: Any = float) -> Array:
         loadings, factors = self.loadings.astype(dtype), economy.factors.astype(dtype)
-        if self.sector is None and economy.scale is not None and loadings.dtype == jnp.float64:
+        is_dense = self.sector is None and self.thresholds is None
+        if is_dense and economy.scale is not None and loadings.dtype == jnp.float64:
             # The scale is one more factor of the same product, which saves a pass.
             slopes = jnp.column_stack([self.threshold, -loadings])
             return normal_cdf(slopes @ jnp.vstack([economy.scale, factors]))
@@ -66,9 +78,16 @@ class CopulaResponse(NamedTuple):
         else:
             systematic = loadings * economy._replace(factors=factors).of_sectors(self.sector)
         threshold = self.threshold[:, None]
+        if self.thresholds is not None:
+            threshold, systematic = self.thresholds[:, :, None], systematic[:, None]
+        if self.downs is not None:
+            # An upgrade's probability is an upper tail, which keeps its digits.
+            is_down = np.arange(threshold.shape[1])[None] < self.downs[:, None]
+            systematic *= jnp.where(is_down, 1.0, -1.0).astype(dtype)[:, :, None]
         if economy.scale is not None:
             # Under a heavy tail, neither of the two may fit in float32.
-            threshold = jnp.clip(threshold * economy.scale[None], -1e30, 1e30)
+            scale = jnp.expand_dims(economy.scale, range(threshold.ndim - 1))
+            threshold = jnp.clip(threshold * scale, -1e30, 1e30)
         return normal_cdf(threshold.astype(dtype) - systematic)
 
 
@@ -171,6 +190,16 @@ class Copula(Model):
     def _traits(self) -> Traits:
         return Traits(self._binds_slowly, takes_idle_factors=True)
 
+    @property
+    def _takes(self) -> tuple[str, ...]:
+        # The mean of a random LGD in a default by contagion would need a triple integral.
+        return (
+            "short rows",
+            "rating migration",
+            "default times",
+            *["contagion"] * (self.lgd is None),
+        )
+
     def _suited_to(self, book: Portfolio) -> Model:
         locate = functools.partial(row_name, book)
         if self.lgd is not None:
@@ -201,8 +230,7 @@ def bind_copula(book: Arrays, df: Array | None, lgd: RandomLGD | None) -> tuple[
     else:
         root, valid = correlation_root(book.correlation)
 
-    pd = pds_inside(book.pd)
-    threshold = normal_quantile(pd) if df is None else t_quantile(pd, df)
+    threshold = _quantile(book.pd, df)
     own = jnp.sqrt(jnp.maximum(1 - variance, _VARIANCE_MARGIN))
     steep = 1 - variance < _LEAST_DIFFERENTIABLE
     scaled = _nan_derivative(threshold / own, steep)
@@ -210,6 +238,7 @@ def bind_copula(book: Arrays, df: Array | None, lgd: RandomLGD | None) -> tuple[
     response = CopulaResponse(scaled, slopes, sector)
     loans = Loans(book.ead * book.lgd, book.count, response, Bernoulli(book.pd[:, None]))
     valid &= PD.flag(book.pd) & _VARIANCE.flag(variance)
+    exposure = None
     if lgd is not None:
         if book.rho is not None:
             loading, direction = loadings[:, 0], jnp.ones_like(loadings)
@@ -221,7 +250,66 @@ def bind_copula(book: Arrays, df: Array | None, lgd: RandomLGD | None) -> tuple[
         loss, marginal, sound = lgd._bind(book, exposure)
         loans, valid = loans._replace(loss=loss, marginal=marginal), valid & sound
         root = jnp.pad(root, ((0, 0), (0, int(lgd._has_random_intercept))))
+    if (outcomes := book.outcomes) is not None:
+        thresholds = outcomes.of_rows(_quantile(outcomes.tails, df))
+        loss, marginal = _with_outcomes(book, thresholds, lgd, exposure, loans.marginal)
+        thresholds = _nan_derivative(thresholds / own[:, None], steep[:, None])
+        response = response._replace(thresholds=thresholds, downs=outcomes.downs)
+        loans = Loans(loss, book.count, response, marginal)
+    if book.parent is not None:
+        groups = Groups.of(book.parent, book.contagion)
+        correlation = _with_head(loadings, sector, root, groups.head)
+        pd = _from_either_cause(book.pd, threshold, correlation, df, groups)
+        loans = loans._replace(marginal=Bernoulli(pd[:, None]), groups=groups)
     return Problem(loans, CopulaFactors(root, df)), valid
+
+
+def _quantile(pd: Array, df: Array | None) -> Array:
+    return normal_quantile(pds_inside(pd)) if df is None else t_quantile(pds_inside(pd), df)
+
+
+def _with_outcomes(
+    book: Arrays, thresholds: Array, lgd: RandomLGD | None, exposure: Any, of_default: Any
+) -> tuple[Array, Any]:
+    """Each row's `loss`, and its conditional loss."""
+    outcomes, migrates = book.outcomes, book.matrix is not None
+    kind = {"name": "rating migration" if migrates else "default times"}
+    kind |= {"signed": migrates or book.shorts is not None}  # type: ignore[dict-item]
+    if lgd is None:
+        size, marginal = ordered_loss(outcomes, None, None, **kind)
+        return book.ead * size, marginal
+
+    def until(threshold: Array) -> tuple[Array, Any]:
+        unit = book._replace(ead=jnp.ones_like(book.ead))
+        top, law, _ = lgd._bind(unit, exposure._replace(threshold=threshold))
+        return top, law.mean_severity[:, 0]
+
+    # The mean LGD of one period's defaults follows from those of all defaults until its two ends.
+    defaults = outcomes.exposed.shape[1]
+    top, means = jax.vmap(until, 1, (None, 1))(thresholds[:, :defaults])
+    tails = outcomes.of_rows(outcomes.tails)[:, :defaults]
+    lost, chances = (jnp.diff(x, axis=1, prepend=0.0) for x in (tails * means, tails))
+    average = jnp.where(chances > 0, ratio(lost, chances), means)
+    size, marginal = ordered_loss(outcomes.times(1 + 0 * top, top), of_default, average, **kind)
+    return book.ead * size, marginal
+
+
+def _with_head(loadings: Array, sector: Array | None, root: Array, head: Array) -> Array:
+    """The correlation of each row's latent variable with that of the row at `head`."""
+    if sector is None:
+        return jnp.sum((loadings @ root) * (loadings @ root)[head], axis=1)
+    return loadings[:, 0] * loadings[head, 0] * (root @ root.T)[sector, sector[head]]
+
+
+def _from_either_cause(
+    pd: Array, threshold: Array, correlation: Array, df: Array | None, groups: Groups
+) -> Array:
+    """pd + chance · P(the parent defaults, and the row does not from its own cause)."""
+    parents = pd[groups.head]
+    both = above_countermonotone(threshold, threshold[groups.head], correlation, df)
+    only_parent = jnp.minimum(parents, 1 - pd) - both
+    only_parent = moved(only_parent, jnp.maximum(only_parent, 0.0))
+    return pd + groups.chance * only_parent
 
 
 def pds_inside(pd: Array) -> Array:

@@ -105,6 +105,10 @@ class CreditRiskPlus(Model):
     def _traits(self) -> Traits:
         return Traits(self._binds_slowly, has_closed_form=self.defaults == "poisson")
 
+    @property
+    def _takes(self) -> tuple[str, ...]:
+        return ()
+
     def _suited_to(self, book: Portfolio) -> Model:
         if book.loadings is None or book.correlation is not None:
             raise ValueError(

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcredit.losses.contagion import ALONE, PARENT
 from jaxcredit.models.base import Problem
 from jaxcredit.numerics.blocks import take
 from jaxcredit.runtime.stage import hot_stage, stage
@@ -17,6 +18,8 @@ _LATTICE_RTOL, _FINEST_STEP = 1e-10, 1e-6
 # In a book of more rows, those with similar losses (four classes to each doubling) are ordered by
 # sector, so that a block of rows holds few sectors.
 GROUPED_FROM = 2**15
+# The rank of leading rows that are in no group: above twice any position, and below any loss's.
+_PAST_GROUPS = 2**25
 
 
 class SortedBook(NamedTuple):
@@ -51,10 +54,10 @@ class SortedBook(NamedTuple):
     def lattice_step(self) -> Array:
         """The largest step of which every loss is a multiple, or 0, by Euclid's algorithm."""
         loans, smallest = self.problem.loans, self.smallest_loss
-        if loans.marginal.step is None:
+        if (amounts := loans.marginal.lattice_amounts) is None:
             return jnp.zeros(())
-        loss = jnp.where(loans.at_risk, (loans.loss[:, None] * loans.marginal.step)[:, 0], 0.0)
-        smallest = jnp.min(jnp.where(loss > 0, loss, smallest))
+        loss = jnp.where(loans.at_risk[:, None], loans.loss[:, None] * amounts, 0.0).ravel()
+        smallest = jnp.min(jnp.where(loss > 0, loss, jnp.maximum(loss.max(), smallest)))
 
         def reduce(state: tuple[Array, Array]) -> tuple[Array, Array]:
             step = state[0]
@@ -82,14 +85,20 @@ def sort_book(
 ) -> tuple[SortedBook, Array]:
     """The sorted book, padded to `length`, and the file position of each of the problem's rows.
 
-    With `counted`, it has counts even if all are 1. The rows that `first` marks come first.
+    With `counted`, it has counts even if all are 1. Any groups come first, each with its parent
+    last, and then the rows that `first` marks.
     """
     if counted:
         problem = problem.with_loans(counts=problem.loans.number)
     loans, rows = problem.loans, len(problem.loans.loss)
     real, sector = ~loans.is_padding, loans.response.sector if rows > GROUPED_FROM else None
     leads = jnp.zeros(rows, bool) if first is None else first(problem) & real
-    order = _order(loans.loss / _currency(loans.loss), sector, real, leads)
+    place: Any = _PAST_GROUPS
+    if (groups := loans.groups) is not None:
+        member = groups.role != ALONE
+        place = jnp.where(member, 2 * groups.head + (groups.role == PARENT), place)
+        real, leads = real | member, leads | member
+    order = _order(loans.loss / _currency(loans.loss), sector, real, jnp.where(leads, place, -1))
     return _in_order(problem, order, length=length)._replace(leading=leads.sum()), order
 
 
@@ -106,19 +115,22 @@ def _in_order(problem: Problem, order: Array, *, length: int) -> SortedBook:
         return jnp.pad(x, widths, constant_values=value)
 
     ordered = take(loans._replace(loss=loans.loss / currency), order)
+    real = ~loans.is_padding
+    if (groups := ordered.groups) is not None:
+        place = jnp.zeros_like(groups.head).at[order].set(jnp.arange(len(order), dtype=jnp.int32))
+        ordered = ordered._replace(groups=groups._replace(head=place[groups.head]))
+        real |= (groups.role != ALONE)[place]
     padded = jax.tree.map(pad, ordered)
     if ordered.counts is not None:
         padded = padded._replace(counts=pad(ordered.counts, 1))
-    return SortedBook(
-        problem._replace(loans=padded), jnp.sum(~loans.is_padding), currency, jnp.array(0)
-    )
+    return SortedBook(problem._replace(loans=padded), real.sum(), currency, jnp.array(0))
 
 
 in_order = stage(_in_order)
 
 
-def _order(loss: Array, sector: Array | None, real: Array, leads: Array) -> Array:
-    """The rows that `leads` marks, other `real` ones by falling loss to seven digits, the rest.
+def _order(loss: Array, sector: Array | None, real: Array, lead: Array) -> Array:
+    """The rows with a `lead` of 0 or more, by that; other `real` ones by falling loss; the rest.
 
     The key packs the loss's float32 bits and the row's position into one integer, which sorts three
     times as fast as a pair. With `sector`, that replaces all but two bits of the mantissa.
@@ -126,6 +138,6 @@ def _order(loss: Array, sector: Array | None, real: Array, leads: Array) -> Arra
     rank = 2**31 - 1 - lax.bitcast_convert_type(jnp.abs(loss).astype(jnp.float32), jnp.int32)
     if sector is not None:
         rank = rank >> 21 << 21 | sector
-    rank = jnp.where(real, jnp.where(leads, 0, rank).astype(jnp.int64), 2**31)
+    rank = jnp.where(real, jnp.where(lead < 0, rank, lead).astype(jnp.int64), 2**31)
     keys = lax.sort(rank << 31 | jnp.arange(len(loss)), is_stable=False)
     return keys & (2**31 - 1)

@@ -74,6 +74,16 @@ def unit_circle(angle: Array) -> Array:
     return lax.complex((1 - t * t) / (1 + t * t), 2 * t / (1 + t * t))
 
 
+def times_power(product: Array, base: Array, exponent: Array) -> Array:
+    """product · base^exponent by squaring, which is several times as fast as a complex log."""
+
+    def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        product, base, exponent = state
+        return jnp.where(exponent & 1 == 1, product * base, product), base * base, exponent >> 1
+
+    return lax.while_loop(lambda state: state[2] > 0, halve, (product, base, exponent))[0]
+
+
 def quick_log(x: Array) -> Array:
     """log x to 15 digits for x > 0, and about -709 at 0. It has no derivative.
 

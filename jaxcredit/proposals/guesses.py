@@ -13,7 +13,7 @@ from jaxcredit.numerics.blocks import ratio
 from jaxcredit.numerics.special import normal_cdf, normal_quantile
 from jaxcredit.proposals import mean_shift
 from jaxcredit.proposals.mixture import PILOT_BLOCKS, Mixture
-from jaxcredit.proposals.poisson_approximation import poisson_score
+from jaxcredit.proposals.poisson_approximation import from_below, poisson_score
 
 # The proposal is refitted so many times, each time on a pilot sample from the last fit.
 _REFITS = 2
@@ -29,10 +29,9 @@ def row_sizes(problem: Problem) -> tuple[Array, Array]:
     The last factor keeps steep rows from outweighing the rest. A sample stands in for a large
     book, whose loadings would not fit in memory.
     """
-    loans = mean_shift.at_most(problem).loans
-    rows = problem.factors.directions(loans.response, jnp.eye(problem.factors.dimension))
-    length = jnp.linalg.norm(rows, axis=1)
-    return rows, loans.number * loans.loss * jnp.sqrt(loans.pd) / jnp.hypot(1, length)
+    problem = mean_shift.at_most(problem)
+    rows = mean_shift.toward_losses(problem)
+    return rows, problem.loans.sizes / jnp.hypot(1, jnp.linalg.norm(rows, axis=1))
 
 
 def main_direction(problem: Problem) -> Array:
@@ -58,24 +57,34 @@ def first_guess(
     book: SortedBook, sample: Problem, query: Query, loss: Array
 ) -> tuple[Mixture, Array]:
     """A broad proposal around the directions of large losses, and `loss` or a rough quantile."""
-    starts = mean_shift.starting_directions(sample)
-    radii, heights = mean_shift.best_radii(sample, starts, _poisson_tail(loss))
+    starts, signed = mean_shift.starting_directions(sample), sample.loans.signed
+    radii, heights = mean_shift.best_radii(sample, starts, _poisson_tail(loss, signed))
     level = jnp.where(query.at_level, query.argument, 0.5)
     radius = jnp.where(query.at_level, normal_quantile(level), radii[jnp.argmax(heights)])
-    # Beyond the threshold a name's size adds nothing to the tail, and must not steer the search.
-    cap = lax.fori_loop(
-        0, _CAPPINGS, lambda _, cap: _stressed(sample, cap, radius * starts), jnp.inf
-    )
-    cap = jnp.where(query.at_level, cap, loss)
-    whole, few = _capped(book.problem, cap), _capped(sample, cap)
+    whole, few = book.problem, sample
+    if not signed:
+        # Beyond the threshold a name's size adds nothing to the tail, and must not steer.
+        cap = lax.fori_loop(
+            0, _CAPPINGS, lambda _, cap: _stressed(sample, cap, radius * starts), jnp.inf
+        )
+        whole, few = (_capped(x, jnp.where(query.at_level, cap, loss)) for x in (whole, few))
     shifts = mean_shift.find_shifts(whole, few, starts, jnp.maximum(radius, 1.0))
-    stressed = mean_shift.stressed_loss(sample, radius * shifts.direction).max()
-    unit = jnp.where(query.at_level, jnp.maximum(stressed, book.smallest_loss), loss)
+    if signed:
+        # A small sample would miss how the hedges cancel.
+        z = radius * shifts.direction[:1]
+        mean, variance = mean_shift.conditional_moments(mean_shift.at_most(whole), z)
+        stressed = (mean + jnp.clip(radius / 2, -2, 2) * jnp.sqrt(variance))[0]
+    else:
+        stressed = mean_shift.stressed_loss(sample, radius * shifts.direction).max()
+        stressed = jnp.maximum(stressed, book.smallest_loss)
+    unit = jnp.where(query.at_level, stressed, loss)
 
     def excess(mean: Array, variance: Array) -> Array:
-        return jnp.log(jnp.maximum(mean - unit, 0.0) + variance / mean)
+        jump = jnp.sqrt(variance) / 2 if signed else variance / mean
+        return jnp.log(jnp.maximum(mean - unit, 0.0) + jump)
 
-    return mean_shift.first_mixture(book.problem, sample, shifts, _poisson_tail(unit), excess), unit
+    score = _poisson_tail(unit, signed)
+    return mean_shift.first_mixture(book.problem, sample, shifts, score, excess), unit
 
 
 def _capped(problem: Problem, cap: Array) -> Problem:
@@ -89,7 +98,8 @@ def _stressed(problem: Problem, cap: Array, z: Array) -> Array:
 def tail_proposal(book: SortedBook, query: Query, scramble: Array) -> tuple[Mixture, Array]:
     """A proposal fitted to the Poisson approximation's tail and density, and its threshold."""
     problem, least = book.problem, book.smallest_loss / 2
-    many = mean_shift.at_most(problem)
+    many, loans = mean_shift.at_most(problem), problem.loans
+    least = loans.lowest_loss if loans.signed else least
 
     def refit(_: Array, state: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
         mixture, x = state
@@ -100,14 +110,14 @@ def tail_proposal(book: SortedBook, query: Query, scramble: Array) -> tuple[Mixt
         mean, variance = (moment.ravel() for moment in moments)
 
         def halve(_: Array, ends: Array) -> Array:
-            middle = jnp.sqrt(ends.prod())
-            tail = weights @ normal_cdf(-poisson_score(mean, variance, middle))
+            middle = ends.mean() if loans.signed else jnp.sqrt(ends.prod())
+            tail = weights @ normal_cdf(-poisson_score(mean, variance, middle, loans.signed))
             above = tail > 1 - query.argument
             return jnp.where(above == jnp.array([True, False]), middle, ends)
 
-        ends = lax.fori_loop(0, _BISECTIONS, halve, jnp.stack([least, problem.loans.largest_loss]))
+        ends = lax.fori_loop(0, _BISECTIONS, halve, jnp.stack([least, loans.largest_loss]))
         x = jnp.where(query.at_level, ends[0], x)
-        score = poisson_score(mean, variance, x)
+        score = poisson_score(mean, variance, x, loans.signed)
         parts = jnp.stack([normal_cdf(-score), jnp.exp(-score * score / 2)]) * weights[None]
         return mixture.refit(nodes, ratio(1.0, parts.sum(axis=1)) @ parts), x
 
@@ -142,10 +152,11 @@ def square_deviation(problem: Problem, mean: Array, variance: Array) -> Array:
     return variance + (mean - problem.loans.expected_losses.sum()) ** 2
 
 
-def _poisson_tail(loss: Array) -> mean_shift.Score:
-    """Chernoff's bound on log P(L > loss) for equal jumps with the given mean and variance."""
+def _poisson_tail(threshold: Array, signed: bool) -> mean_shift.Score:
+    """Chernoff's bound on log P(L > threshold) for equal jumps with the given mean and variance."""
 
     def score(mean: Array, variance: Array) -> Array:
+        mean, loss = from_below(mean, variance, threshold) if signed else (mean, threshold)
         jump = jnp.maximum(variance / mean, 1e-9 * loss)
         return jnp.where(mean < loss, (loss - mean - loss * jnp.log(loss / mean)) / jump, 0.0)
 

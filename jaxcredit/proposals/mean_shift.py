@@ -55,8 +55,8 @@ class Directions(NamedTuple):
 
 def representative_rows(problem: Problem, rows: int = _SAMPLE_ROWS) -> Problem:
     """A systematic sample of the rows, with counts that keep sums over the book unbiased."""
-    loans = problem.loans
-    size = loans.number * loans.loss * jnp.sqrt(loans.pd) + _TINY * loans.number
+    loans = problem.loans.without_groups()
+    size = loans.sizes + _TINY * loans.number
     edges = jnp.cumsum(size)
     marks = (jnp.arange(rows) + 0.5) / rows * edges[-1]
     index = jnp.searchsorted(edges, marks)
@@ -67,7 +67,8 @@ def representative_rows(problem: Problem, rows: int = _SAMPLE_ROWS) -> Problem:
 def at_most(problem: Problem, rows: int = _MANY_ROWS) -> Problem:
     """The book itself, or if it is larger a sample of this size. For choices, never for results."""
     small = len(problem.loans.loss) <= rows
-    return _in_float64(problem) if small else representative_rows(problem, rows)
+    independent = problem._replace(loans=problem.loans.without_groups())
+    return _in_float64(independent) if small else representative_rows(problem, rows)
 
 
 def _in_float64(problem: Problem) -> Problem:
@@ -89,9 +90,15 @@ def stressed_loss(problem: Problem, z: Array) -> Array:
     return mean + 2 * jnp.sqrt(variance)
 
 
+def toward_losses(problem: Problem) -> Array:
+    """For each row, the slope of its probit in the normals, turned round if it is short."""
+    slopes = problem.factors.directions(problem.loans.response, jnp.eye(problem.factors.dimension))
+    return slopes * problem.loans.side[:, None]
+
+
 def starting_directions(sample: Problem) -> Array:
     """The rows' mean direction, then in turn the row's that is furthest from all so far."""
-    rows = unit(sample.factors.directions(sample.loans.response, jnp.eye(sample.factors.dimension)))
+    rows = unit(toward_losses(sample))
     count = min(2 * sample.factors.dimension + 1, _MOST_STARTS)
 
     def pick(nearest: Array, _: None) -> tuple[Array, Array]:
@@ -122,7 +129,8 @@ def _peaks(scores: Array) -> tuple[Array, Array]:
 def find_shifts(problem: Problem, sample: Problem, starts: Array, radius: Array) -> Directions:
     """The distinct local maxima of the stressed loss on the sphere of this radius."""
     found, height = _climb(sample, starts, radius, _STEPS)
-    rank = jnp.argsort(-height)
+    # Starts that reach one maximum differ by rounding, which must not decide their order.
+    rank = jnp.argsort(-(height / jnp.abs(height).max()).astype(jnp.float32), stable=True)
     found, starts = found[rank], starts[rank]
     is_maximum = ~_repeats(found, radius)
     best = jnp.argsort(~is_maximum, stable=True)[:_POLISHED]
@@ -157,15 +165,15 @@ def first_mixture(
 
 
 def _climb(problem: Problem, start: Array, radius: Array, steps: int) -> tuple[Array, Array]:
-    """Gradient ascent of the log stressed loss on the sphere: the directions and their heights."""
+    """Gradient ascent of the stressed loss on the sphere: the directions and their heights."""
     import optax  # Slow to import, and not every program needs it.
 
     optimizer = optax.sgd(optax.linear_schedule(*_STEP_LENGTHS, steps))
 
     def step(_: Array, state: tuple[Array, Array, object]) -> tuple[Array, Array, object]:
         direction, _, memory = state
-        height, pull = jax.vjp(lambda u: jnp.log(stressed_loss(problem, radius * u)), direction)
-        downhill = unit(pull(-jnp.ones_like(height))[0], otherwise=0.0)
+        height, pull = jax.vjp(lambda u: stressed_loss(problem, radius * u), direction)
+        downhill = unit(pull(-1 / jnp.abs(height))[0], otherwise=0.0)
         update, memory = optimizer.update(downhill, memory)
         return unit(optax.apply_updates(direction, update)), height, memory
 

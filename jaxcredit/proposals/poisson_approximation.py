@@ -3,13 +3,26 @@
 import jax.numpy as jnp
 from jax import Array
 
+# A loss that can be negative is counted from so many standard deviations below its mean.
+_DEPTH = 2.0
 
-def poisson_score(mean: Array, variance: Array, x: Array) -> Array:
-    """W such that the tail at x > 0 is about 1 - Φ(W).
+
+def from_below(mean: Array, variance: Array, x: Array) -> tuple[Array, Array]:
+    """The mean and x from a point that makes both positive, and gives a skewness of 1/2."""
+    depth = _DEPTH * jnp.sqrt(variance) + 1e-100
+    return depth, jnp.maximum(x - mean + depth, 1e-3 * depth)
+
+
+def poisson_score(mean: Array, variance: Array, x: Array, signed: bool = False) -> Array:
+    """W such that the tail at x is about 1 - Φ(W). Unless the loss is `signed`, x is above 0.
 
     The loss is taken to be a Poisson number of equal jumps j = variance / mean. W is then the
     signed root of the saddlepoint approximation, W² = 2 (x log(x / mean) - x + mean) / j.
     """
+    if signed:
+        # Below the mean the approximation would end, and a normal law takes over.
+        normal, (mean, x) = (x - mean) / jnp.sqrt(variance + 1e-200), from_below(mean, variance, x)
+        return jnp.where(normal < 0, normal, poisson_score(mean, variance, x))
     jump = jnp.maximum(variance / (mean + 1e-300), 1e-14 * x)
     mean = jnp.maximum(mean, 1e-40 * x)
     near = jnp.abs(x / mean - 1) < 1e-4

@@ -29,7 +29,7 @@ def conditional_cgf(
     """log E[exp(tL) | factors], or its first one or two terms. t is one, or one for each draw."""
     u = jnp.where(loans.pd > 0, loans.loss, 0.0)[:, None] * jnp.reshape(t, (1, -1))
     if terms is None:
-        return loans.number @ given.log_transform(u)
+        return loans.log_transform(given, u)
     mean, variance = given.cumulants(2)
     return loans.number @ (mean * u + (terms - 1) * variance * u * u / 2)
 
@@ -61,8 +61,10 @@ def twist_for(
 ) -> Array:
     """For each draw, about the least θ ≥ 0 that lifts ψ' to `wanted`, or θψ' - ψ to `rate`."""
     p = law.p
-    most = number @ jnp.where(p > 0, loss, 0.0) + 1e-200
-    wanted = jnp.minimum(wanted, NEARLY_ALL * most)
+    # With gains, means are measured from the lowest loss.
+    least = number @ (loss * law.lowest) if law.signed else 0.0
+    most = number @ jnp.where(p > 0, loss * law.highest, 0.0) - least + 1e-200
+    wanted = jnp.clip(wanted - least, 1e-9 * most if law.signed else None, NEARLY_ALL * most)
     target = jnp.log(wanted / (most - wanted))
     # In these units the root is a few, and at most what makes every default certain.
     unit = (number @ (loss * p) + 1e-200) / (number @ (loss**2 * p) + 1e-200)
@@ -72,13 +74,14 @@ def twist_for(
         twisted = Twisted.of(law, loss, t * unit)
         first, second = twisted.law.cumulants(2)
         mean, variance = number @ (loss * first) + 1e-250, number @ (loss**2 * second) + 1e-250
+        gained, mean = mean, jnp.maximum(mean - least, 1e-14 * most) if law.signed else mean
         saved = jnp.maximum(most - mean, 1e-14 * most)
         value, slope = jnp.log(mean / saved) - target, variance * (1 / mean + 1 / saved)
         miss = jnp.abs(mean - wanted) / jnp.sqrt(variance)
         close = jnp.maximum(miss, jnp.abs(value)) < _CLOSE_MEAN
         if rate is not None:
             # The root of twice the rate is nearly linear in θ.
-            score = jnp.sqrt(2 * jnp.maximum(t * unit * mean - twisted.cgf(number), 1e-250))
+            score = jnp.sqrt(2 * jnp.maximum(t * unit * gained - twisted.cgf(number), 1e-250))
             short = score - jnp.sqrt(2 * rate)
             rise = jnp.where(score > 1e-6, t * unit * variance / score, jnp.sqrt(variance))
             binding = short > value * jnp.where(value < 0, jnp.inf, 1.0)

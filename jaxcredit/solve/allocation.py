@@ -2,7 +2,8 @@
 
 A measure that is homogeneous in the losses is Σ lossᵢ · ∂/∂lossᵢ, by Euler's theorem. That holds
 for an estimate only up to its error, so the difference is shared out between the rows. For a tail
-measure ∂/∂lossᵢ is a conditional mean of the row's defaults, and so lies between 0 and its count.
+measure ∂/∂lossᵢ is a conditional mean of the row's defaults, and so lies between 0 and its count;
+or with gains, between its count times its lowest and its highest severity.
 """
 
 from typing import Any, NamedTuple
@@ -100,17 +101,18 @@ def _allocate(
         changed = jnp.where(loans.pd[None] > 0, deviations, 0.0) + jnp.outer(missing, parts)
         deviations = changed.astype(deviations.dtype)
 
-    bounded = jnp.clip(shares, 0.0, loans.number) if query.is_tail_measure else shares
+    bounds = [loans.number * end for end in loans.severity_range]
+    bounded = jnp.clip(shares, *bounds) if query.is_tail_measure else shares
     if approximate:
         room = _OUT_OF_BOUNDS * loans.number + _ERRORS * jnp.linalg.norm(deviations, axis=0)
         inside = ~jnp.any((jnp.abs(bounded - shares) > room) & loans.at_risk)
         status = jnp.maximum(status, unless(Status.APPROXIMATION_FAILED, inside))
     if query.is_tail_measure:
-        bounded = jnp.where(parts.any(), _made_up(bounded, total, loans), bounded)
+        bounded = jnp.where(parts.any(), _made_up(bounded, total, loans, *bounds), bounded)
     if not approximate:
         # The true derivative lies within the bounds. That of an approximation need not.
         own_error, shares = jnp.hypot(own_error, bounded - shares), bounded
-    unit = query.value_unit(book.currency)
+    unit = jnp.where(query.allocate, book.currency, query.value_unit(book.currency))
     by_loss = jnp.where(query.is_allocated, shares, raw * (unit / book.currency))
     gradient = scaled(pulled.gradient, unit).with_loans(loss=by_loss)
     return _with_errors(
@@ -129,10 +131,12 @@ def _with_errors(
     return Gradient(gradient, shares, error, own_error, deviations, column, status)
 
 
-def _made_up(clipped: Array, total: Array, loans: Loans) -> Array:
+def _made_up(clipped: Array, total: Array, loans: Loans, low: Array, high: Array) -> Array:
     """Give what clipping took or added to the rows that have room, so that the sum holds."""
     missing = total - clipped @ loans.loss
-    room = jnp.where(missing > 0, clipped * (1 - ratio(clipped, loans.number)), clipped)
+    rise = jnp.where(clipped < 0, -clipped, clipped * (1 - ratio(clipped, high)))
+    fall = jnp.where(clipped < 0, -clipped * (1 - ratio(-clipped, -low)), clipped)
+    room = jnp.where(missing > 0, rise, fall)
     return clipped + room * jnp.clip(ratio(missing, room @ loans.loss), -1.0, 1.0)
 
 

@@ -109,7 +109,7 @@ def _gradient_jvp(exposures_only: bool, primals: tuple[Any, ...], tangents: tupl
     moves, query_moves = tangents[:2]
     if not estimator.can_freeze:
         raise NotImplementedError(_NOT_SMOOTH)
-    is_smooth = problem.factors.has_second_derivatives and problem.loans.marginal.all_or_nothing
+    is_smooth = problem.factors.has_second_derivatives and problem.loans.marginal.is_discrete
     if not (exposures_only or _only_losses_move(moves) or is_smooth):
         raise NotImplementedError(_ONLY_EXPOSURES)
     only = exposures_only and _only_losses_move(moves)

@@ -192,15 +192,13 @@ class Estimator(abc.ABC):
         Where a quantile x is an atom, E[Yᵢ | L = x] is the jump of ∂S/∂lossᵢ over that of T.
         """
         point, plan, x = estimate.point, estimate.state, estimate.point.threshold
-        by_tail, by_stop_loss = query.weights(point)
-        at_edge = jnp.where(query.splits_mean, 0.0, ratio(1.0, point.density))
-        weights = jnp.where(query.allocate, at_edge, by_tail), by_stop_loss
-        upper = jnp.where(query.at_level, x * (1 + _BESIDE_AN_ATOM), plan.threshold)
+        weights, gap = query.gradient_weights(point), _BESIDE_AN_ATOM * query.size(x)
+        upper = jnp.where(query.at_level, x + gap, plan.threshold)
 
         def replicates(problem: Problem) -> Array:
             below, above = (
                 self.evaluate(book._replace(problem=problem), query, plan._replace(threshold=side))
-                for side in (x * (1 - _BESIDE_AN_ATOM), upper)
+                for side in (x - gap, upper)
             )
             # The part of the measure that lies in the atom, over the atom's probability.
             inside = jnp.where(query.splits_mean, 1 - above.tail.mean() / (1 - query.argument), 1.0)

@@ -70,7 +70,7 @@ def _sides(problem: Problem, query: Any, vector: list[Array]) -> tuple[Array, li
     point = [*coordinates(problem, len(vector) == 2), x]
     typical = ratio(loans.loss.sum(), jnp.sum(loans.loss > 0))
     scales = [loans.loss + typical, *(jnp.abs(x) + 1 for x in point[1:-1])]
-    scales.append(jnp.where(query.at_level, jnp.minimum(x, 1 - x), jnp.abs(x)))
+    scales.append(jnp.where(query.at_level, jnp.minimum(x, 1 - x), jnp.abs(query.size(x))))
     moves = [jnp.max(ratio(jnp.abs(v), scale)) for v, scale in zip(vector, scales, strict=True)]
     step = ratio(_STEP[loans.machine.single], jnp.stack(moves).max())
     return step, [

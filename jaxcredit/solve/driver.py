@@ -129,11 +129,15 @@ def _decide(
     estimate = estimator.read(book, query, plan, evaluation)
     threshold, searching = plan.threshold, jnp.array(False)
     if (step := estimate.step) is not None:
-        bracket = bracket.narrowed(threshold, step.too_low, book.problem.loans.largest_loss)
+        std, origin = None, 0.0
+        if query.extent is not None:
+            std, origin = query.extent.std, query.extent.lowest - query.extent.std
+        largest = book.problem.loans.largest_loss
+        bracket = bracket.narrowed(threshold - origin, step.too_low, largest - origin)
         estimate = estimate._replace(at_jump=~step.found & bracket.closed)
         searching = ~step.found & ~bracket.closed
-        bracket, onward = bracket.next(threshold, step.move, book.smallest_loss)
-        threshold, moves = jnp.where(searching, onward, threshold), moves + searching
+        bracket, onward = bracket.next(threshold - origin, step.move, book.smallest_loss, std)
+        threshold, moves = jnp.where(searching, origin + onward, threshold), moves + searching
     plan, finer = estimator.refine(book, query, Round(plan, evaluation, estimate), threshold)
     # What a coarser plan said about the quantile's place no longer holds.
     search = _Search(plan, choose(finer, Bracket(), bracket), moves)
@@ -161,7 +165,8 @@ def _concluded(
     if estimate.step is not None:
         # A quantile that the search never came to is not known at all.
         known = estimate.step.found | estimate.at_jump
-        error, reached = jnp.where(known, error, jnp.maximum(error, value)), reached & known
+        unknown = jnp.maximum(error, query.size_of_value(value))
+        error, reached = jnp.where(known, error, unknown), reached & known
     status = jnp.maximum(estimate.status, unless(Status.TOLERANCE_NOT_REACHED, reached))
     status = jnp.maximum(status, unless(Status.APPROXIMATION_FAILED, ~jnp.isnan(value)))
     slope = query.slope(point) if estimate.slope is None else estimate.slope

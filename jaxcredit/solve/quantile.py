@@ -40,9 +40,9 @@ def newton_step(
     """
     x, wanted, tail = at.threshold, 1 - query.argument, jnp.clip(at.tail, 0.0, 1.0)
     odds = jnp.log(tail * query.argument) - jnp.log((1 - tail) * wanted)
-    is_zero = query.at_level & (x == 0) & (tail <= wanted * (1 + ROUNDING))
+    is_zero = query.is_zero(x) & (tail <= wanted * (1 + ROUNDING))
     move = jnp.where(at.density > 0, odds * tail * (1 - tail) / at.density, jnp.nan)
-    landed = query.at_level & (jnp.abs(odds) <= close) & (jnp.abs(move) <= close * x)
+    landed = query.at_level & (jnp.abs(odds) <= close) & (jnp.abs(move) <= close * query.size(x))
     last = jnp.where(landed, move, 0.0)
     stop_loss = jnp.maximum(at.stop_loss - last * implied_tail, 0.0)
     at_root = jnp.where(query.at_level & ~is_zero, wanted, tail)
@@ -53,7 +53,8 @@ def newton_step(
 class Bracket(NamedTuple):
     """Thresholds known to lie below and above a quantile, and the sizes of the last two moves.
 
-    A negative lower end says that even 0 may be the quantile.
+    A negative lower end says that even 0 may be the quantile. If the loss can be negative, both
+    ends are measured from just below its lowest value.
     """
 
     low: Any = np.array(-1.0)
@@ -69,14 +70,22 @@ class Bracket(NamedTuple):
         high = jnp.where(too_low, jnp.minimum(self.high, largest), x)
         return self._replace(low=jnp.where(too_low, x, self.low), high=high)
 
-    def next(self, x: Array, move: Array, smallest: Array) -> tuple["Bracket", Array]:
-        """The proposed move if it stays inside and makes headway, and else a bisection."""
+    def next(
+        self, x: Array, move: Array, smallest: Array, std: Array | None = None
+    ) -> tuple["Bracket", Array]:
+        """The proposed move if it stays inside and makes headway, and else a bisection.
+
+        With `std`, an end may be far off. So a bisection goes that far, or twice the last move.
+        """
         low, high = self.low, self.high
         usable = (x + move > jnp.maximum(low, 0.0)) & (x + move < high * (1 + _OVERSHOOT))
         usable &= (jnp.abs(move) < self.moves[0] / 2) & (move != 0)
         middle = jnp.minimum(jnp.sqrt(jnp.maximum(low, 0.0) * high), _RISE * low)
         from_zero = jnp.minimum(smallest, high / 2)
         middle = jnp.where(low > 0, middle, jnp.where(x == 0, from_zero, high / _FALL))
+        if std is not None:
+            reach = jnp.maximum(std, 2 * jnp.nan_to_num(self.moves[1], posinf=0.0))
+            middle = jnp.clip((jnp.maximum(low, 0.0) + high) / 2, x - reach, x + reach)
         onward = jnp.where(usable, jnp.minimum(x + move, high), middle)
         onward = jnp.where((low < 0) & ~usable & (onward < smallest), 0.0, onward)
         return self._replace(moves=jnp.stack([self.moves[1], jnp.abs(onward - x)])), onward

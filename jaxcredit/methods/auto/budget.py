@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcredit.losses.contagion import ALONE
 from jaxcredit.methods.auto import decisive_rows
 from jaxcredit.methods.auto.cumulants import SmallRows
 from jaxcredit.methods.auto.layout import BAND, BATCH, BLOCK, REPLICATES
@@ -39,6 +40,7 @@ _FAR_FROM_GOAL = 2.5
 # The work for each factor, shift and sector of a draw; for a Bernoulli row's cumulants, and for
 # each of its loadings; for each frequency; and for a pool's power at each frequency.
 _PER_FACTOR, _PER_ROW, _PER_LOADING, _PER_FREQUENCY, _PER_POOL = 40.0, 10, 0.1, 40.0, 25.0
+_PER_MEMBER = 4
 
 
 class Budget(NamedTuple):
@@ -98,4 +100,12 @@ def frequency_cost(problem: Problem, exact: Array) -> Array:
         else jnp.sum((loans.counts != 1) & (place >= first) & (place < exact))
     )
     per_row = kind.relative_time * kind.rule_sizes[loans.counts is not None]
-    return _PER_FREQUENCY + per_row * (exact - first) + _PER_POOL * pools + _PER_ROW * first / BAND
+    # A row of a group has two factors, and is taken on its own.
+    grouped = 0 if loans.groups is None else _PER_MEMBER * jnp.sum(loans.groups.role != ALONE)
+    return (
+        _PER_FREQUENCY
+        + grouped
+        + per_row * (exact - first)
+        + _PER_POOL * pools
+        + _PER_ROW * first / BAND
+    )

@@ -24,7 +24,7 @@ def count(loans: Loans, exact: Array) -> Array | None:
 
     None where they cannot save as much as it takes to compile them.
     """
-    if len(loans.loss) <= SHORT_BOOK or not loans.marginal.all_or_nothing:
+    if len(loans.loss) <= SHORT_BOOK or not loans.marginal.all_or_nothing or loans.groups:
         return None
     place = jnp.arange(len(loans.loss))
     first_other = jnp.min(jnp.where(loans.loss < LOSS_CAP, place, len(place)))

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxcredit.measures.queries import Kind, Query
-from jaxcredit.methods.auto import lattice_bias
+from jaxcredit.methods.auto import gains, lattice_bias
 from jaxcredit.methods.auto.aims import shared_aims
 from jaxcredit.methods.auto.arrangement import arranged
 from jaxcredit.methods.auto.base import SobolEstimator
@@ -33,6 +33,8 @@ _VISIBLE_STEP = 1e-4
 _BIAS_DOMINATES = 3.0
 # A quantile is usually found within so many moves of the threshold.
 _PLAIN_MOVES = 3
+# A window that still leaks after so many new beginnings is left to show in the error.
+_MOST_RESTARTS = 40
 
 
 @pytree
@@ -64,9 +66,13 @@ class TransformInversion(SobolEstimator):
     def read(self, book: SortedBook, query: Query, plan: Plan, evaluation: Any) -> TailEstimate:
         sweep, rest, spectra = plan.sweep, evaluation.rest, (evaluation.spectra, evaluation.coarse)
         sizes = plan.sizes_to_pull(rest)
-        state = Solved(sweep.draws, sweep.unit, sweep.steps, sizes, plan.filter, rest.table, None)
-        unseen = lattice_bias.unresolved(plan.lattice_bias, plan.filter.size)
-        estimate = tail_estimate(book, query, self.budget, state, plan.support, unseen, *spectra)
+        parts = sweep.draws, sweep.unit, sweep.steps, sizes, plan.filter, rest.table
+        state = Solved(*parts, None, sweep.origin)
+        unseen = (
+            lattice_bias.unresolved(plan.lattice_bias, plan.filter.size),
+            evaluation.leak(sweep),
+        )
+        estimate = tail_estimate(book, query, self.budget, state, plan.support, *unseen, *spectra)
         draws = {
             "draws": sweep.stop.max() * REPLICATES,
             "fine_draws": sweep.stop[FINE] * REPLICATES,
@@ -78,15 +84,22 @@ class TransformInversion(SobolEstimator):
         (plan, evaluation, estimate), budget = last, self.budget
         plan, filter_, found = plan._replace(sums=evaluation), plan.filter, estimate.state.found
         assert estimate.step is not None
-        lost = ~estimate.step.found
-        unit = jnp.where(lost, jnp.maximum(threshold, plan.support.smallest), plan.threshold)
+        lost, scale = ~estimate.step.found, query.value_unit(plan.sweep.unit)
+        if (leak := evaluation.leak(plan.sweep)) is None:
+            threshold, widening = jnp.maximum(threshold, plan.support.smallest), jnp.ones(())
+        else:
+            widening = gains.widening(leak, found.point.tail, budget.rtol)
+            widening = jnp.where(plan.restarts < _MOST_RESTARTS, widening, 1.0)
+        # A window that leaks says nothing about the quantile's place.
+        lost &= ~(leaky := widening > 1)
+        window = plan.window(query, jnp.where(lost, threshold, plan.threshold), widening)
         # Ripples, or a gap in the law, can lead the smooth filter's root astray again and again.
         astray = (plan.restarts > 0) & ~filter_.sharp
+        biased = is_biased(query, found, budget.rtol, estimate.tolerance / scale)
         size = more_frequencies(filter_.size)
-        finer = jnp.where(lost, astray, is_biased(query, found, budget.rtol)) & (
-            size > filter_.size
-        )
-        anew = plan.anew(book, unit, jnp.where(finer, size, filter_.size))
+        finer = jnp.where(leaky, False, jnp.where(lost, astray, biased)) & (size > filter_.size)
+        anew = plan.anew(book, *window, jnp.where(finer, size, filter_.size))
+        finer |= leaky
         # Where the tail is nearly flat, noise moves the quantile from window to window. So a search
         # that goes on keeps its number of draws, and then doubles it.
         draws = plan.sweep.stop.max() * jnp.where(plan.restarts >= _PLAIN_MOVES, 2, 1)
@@ -99,7 +112,7 @@ class TransformInversion(SobolEstimator):
         cheap = jnp.where(query.asks(Kind.VALUE_AT_RISK) & has_atoms, WORK_AMONG_ATOMS, CHEAP_WORK)
         # A curve has many points, and aims at no more than its tolerance in each.
         cheap = jnp.where(query.asks(Kind.TAIL_CURVE), 0.0, cheap)
-        noise = found.noise / jnp.maximum(query.tolerance_scale(found.point), 1e-300)
+        noise = found.noise / jnp.maximum(query.tolerance_scale(estimate.point) / scale, 1e-300)
         grows, work = plan.to_grow(found), plan.work
         draws = jnp.max(grows * plan.sweep.stop)
         factor = budget.growth(noise, draws, grows @ work, work.sum(), cheap)

@@ -70,6 +70,8 @@ class Frozen(Method):
             _refuse(
                 "the model, the factors or the pools differ in kind from those that were frozen"
             )
+        if problem.loans.signed != (inversion.width is not None):
+            _refuse("only one of this book and the one that was frozen can have gains")
         tabulated = inversion.sizes.bounds.tabulated
         if tabulated is True and not has_table(problem):
             _refuse("the book that was frozen had Gaussian sectors, and this one has not")

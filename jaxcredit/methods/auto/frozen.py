@@ -17,6 +17,7 @@ from jaxcredit.methods.auto import lattice_bias
 from jaxcredit.methods.auto.base import SobolEstimator
 from jaxcredit.methods.auto.budget import MOST_FREQUENCIES
 from jaxcredit.methods.auto.draws import SobolDraws
+from jaxcredit.methods.auto.groups import in_group_order
 from jaxcredit.methods.auto.inversion import Filter, Spectrum
 from jaxcredit.methods.auto.layout import BAND, REPLICATES, Layout
 from jaxcredit.methods.auto.plan import Support
@@ -25,7 +26,7 @@ from jaxcredit.methods.auto.reading import has_curvature, tail_estimate
 from jaxcredit.methods.auto.sector_table import SectorTable, has_table, too_steep
 from jaxcredit.methods.auto.sizes import Sizes, StaticSizes
 from jaxcredit.methods.auto.transform import Transform, frequencies
-from jaxcredit.methods.auto.units import in_units
+from jaxcredit.methods.auto.units import in_units, origin_in_units
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook, in_order
 from jaxcredit.numerics.blocks import Span, add
@@ -43,9 +44,10 @@ _LEAST_LENGTH = 16 * BAND
 
 
 class FrozenPlan(NamedTuple):
-    """The threshold and the draws for one book and key."""
+    """The window and the draws for one book and key."""
 
-    threshold: Array
+    origin: Array | None
+    unit: Array
     draws: SobolDraws
 
 
@@ -58,6 +60,8 @@ class FrozenInversion(SobolEstimator):
         stress_ratio: The threshold for a level, over `stress`.
         sharp: Whether the filter is.
         unseen: See `lattice_bias.unresolved`.
+        width: With gains, the unit over the book's `gross` loss. `stress_ratio` is then the
+            threshold less `stress`, in units.
     """
 
     order: Array
@@ -66,6 +70,7 @@ class FrozenInversion(SobolEstimator):
     sizes: Sizes | StaticSizes
     sharp: Array
     unseen: Array
+    width: Array | None
 
     iterates, fused, is_fixed = False, False, True
     when_imprecise = Status.FREEZE_AGAIN
@@ -75,36 +80,47 @@ class FrozenInversion(SobolEstimator):
 
     @staged_method
     def adapt(self, book: SortedBook, query: Query, key: Array) -> FrozenPlan:
-        support = _support(book)
-        guess = self.stress_ratio * stress(book.problem, self.mixture)
-        unit = jnp.maximum(jnp.where(query.at_level, guess, query.argument), support.least(query))
+        stressed, origin = stress(book.problem, self.mixture), None
+        if self.width is None:
+            unit = jnp.where(query.at_level, self.stress_ratio * stressed, query.argument)
+            unit = jnp.maximum(unit, _support(book).least(query))
+        else:
+            unit = self.width * gross(book.problem)
+            origin = (
+                jnp.where(query.at_level, stressed + self.stress_ratio * unit, query.argument)
+                - unit
+            )
         words = scrambles(key, REPLICATES + 1, book.problem.factors.dimension)
-        return FrozenPlan(unit, SobolDraws(self.mixture, words))
+        return FrozenPlan(origin, unit, SobolDraws(self.mixture, words))
 
     def evaluate(self, book: SortedBook, query: Query, plan: FrozenPlan) -> Any:
         return self._spectra(book, plan)
 
     @hot_method
-    def _spectra(self, book: SortedBook, plan: FrozenPlan) -> tuple[Spectrum, SectorTable | None]:
-        problem, sizes, table = in_units(book.problem, plan.threshold), self.sizes.bounds, None
+    def _spectra(self, book: SortedBook, plan: FrozenPlan) -> tuple[Spectrum, Any, Any]:
+        """Also returns the leak and the table."""
+        problem, sizes, table = in_units(book.problem, plan.unit), self.sizes.bounds, None
         if has_table(problem):
             span = sizes.rest(None).span(problem.loans, sizes.tabulated)
             table = SectorTable.of(problem.loans, span, problem.factors.sector_count)
-        transform, width = Transform.of(problem, sizes.rest(table)), Layout.of(problem.loans).draws
-        each, length = width // REPLICATES, self._length
+        transform = Transform.of(problem, sizes.rest(table), origin_in_units(*plan[:2]))
+        each, length = Layout.of(problem.loans).draws // REPLICATES, self._length
         if isinstance(sizes.fine, int):
             each = min(each, sizes.fine)
         row, replicate = np.divmod(np.arange(each * REPLICATES), REPLICATES)
 
-        def add_batch(first: Array, sums: Spectrum) -> Spectrum:
+        def add_batch(first: Array, carry: tuple[Spectrum, Any]) -> tuple[Spectrum, Any]:
+            sums, leak = carry
             nodes, seeds = plan.draws.at(problem.factors, jnp.asarray(replicate), first + row)
             economy, weights = nodes.states(problem.factors)
             weights = jnp.where(first + row < sizes.fine, weights / sizes.fine, 0.0)
             cumulants = transform.cumulants(economy)
+            if (screen := transform.screen(economy, cumulants)) is not None:
+                leak += weights @ screen.leak / REPLICATES
 
             def add_band(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
                 s = frequencies(k + np.arange(BAND))
-                values, mean = transform.band(economy, cumulants, s, seeds)
+                values, mean = transform.band(economy, cumulants, s, seeds, screen)
                 term = ((1 - values) * weights.astype(complex)[None]).reshape(BAND, each, -1).sum(1)
                 total = lax.dynamic_slice_in_dim(carry[0], k, BAND) + term
                 return lax.dynamic_update_slice_in_dim(carry[0], total, k, 0), mean
@@ -112,11 +128,14 @@ class FrozenInversion(SobolEstimator):
             totals, mean = Span(0, sizes.frequencies, BAND).fold(
                 add_band, (sums.transform, weights)
             )
-            return Spectrum(totals, sums.mean + (mean * weights).reshape(each, -1).sum(0))
+            return Spectrum(totals, sums.mean + (mean * weights).reshape(each, -1).sum(0)), leak
 
         empty = Spectrum(jnp.zeros((length, REPLICATES), complex), jnp.zeros(REPLICATES))
-        sums = Span(0, sizes.fine, each).fold(add_batch, empty, problem.loans.machine.share_out)
-        return sums._replace(transform=sums.transform.T), table
+        start = empty, None if plan.origin is None else jnp.zeros(())
+        sums, leak = Span(0, sizes.fine, each).fold(
+            add_batch, start, problem.loans.machine.share_out
+        )
+        return sums._replace(transform=sums.transform.T), leak, table
 
     @property
     def _length(self) -> int:
@@ -124,12 +143,14 @@ class FrozenInversion(SobolEstimator):
         return max(size, _LEAST_LENGTH) if isinstance(size, int) else MOST_FREQUENCIES
 
     def read(self, book: SortedBook, query: Query, plan: Any, evaluation: Any) -> TailEstimate:
-        (spectra, table), sizes, unit = evaluation, self.sizes.bounds, plan.threshold
+        (spectra, leak, table), sizes, unit = evaluation, self.sizes.bounds, plan.unit
         filter_ = Filter(jnp.asarray(sizes.frequencies, float), self.sharp, jnp.zeros(()))
-        state = Solved(plan.draws, unit, jnp.array(0), self.sizes, filter_, table, None)
+        state = Solved(
+            plan.draws, unit, jnp.array(0), self.sizes, filter_, table, None, plan.origin
+        )
         none = Spectrum(jnp.zeros((REPLICATES, BAND), complex), jnp.zeros(REPLICATES))
         estimate = tail_estimate(
-            book, query, self.budget, state, _support(book), self.unseen, spectra, none
+            book, query, self.budget, state, _support(book), self.unseen, leak, spectra, none
         )
 
         # A row that has grown too large or too steep for its cumulants makes the value unknown.
@@ -140,8 +161,10 @@ class FrozenInversion(SobolEstimator):
         )
         unfit = large | too_steep(loans) & sizes.tabulated | (place >= sizes.rows)
         holds = ~jnp.any(unfit & (place >= sizes.exact) & loans.at_risk)
+        if loans.groups is not None:
+            holds &= in_group_order(loans, sizes.exact)
         return estimate._replace(
-            bias=jnp.where(holds, estimate.bias, jnp.abs(query.value(estimate.point)))
+            bias=jnp.where(holds, estimate.bias, query.tolerance_scale(estimate.point))
         )
 
     def pullback(
@@ -151,6 +174,8 @@ class FrozenInversion(SobolEstimator):
         state = estimate.state
         state = state._replace(found=state.found._replace(moves=np.zeros(REPLICATES)))
         pulled = pull_solved(book, query, state, exposures_only)
+        if state.origin is not None:
+            return pulled
         gradient = _through_threshold(book, query, estimate.point, self.mixture, pulled.gradient)
         return pulled._replace(gradient=gradient)
 
@@ -182,15 +207,17 @@ def frozen_from(
     """The evaluation that gave `state`, frozen; and whether it has a second derivative."""
     mixture, filter_, sizes = state.draws.mixture, state.filter, state.sizes.bounds
     sizes = sizes._replace(frequencies=filter_.size.astype(int), fine=sizes.coarse)
-    unit = state.unit * jnp.where(query.at_level & ~filter_.sharp, state.found.place, 1.0)
-    biases = lattice_bias.by_frequency(
-        representative_rows(book.problem), mixture, unit, jnp.zeros(())
-    )
-    ratio, unseen = (
-        unit / stress(book.problem, mixture),
-        lattice_bias.unresolved(biases, filter_.size),
-    )
-    frozen = FrozenInversion(budget, order, mixture, ratio, sizes, filter_.sharp, unseen)
+    place = jnp.where(query.at_level & ~filter_.sharp, state.found.place, 1.0)
+    stressed, unit, width = stress(book.problem, mixture), state.unit, None
+    if state.origin is None:
+        unit *= place
+        ratio = unit / stressed
+    else:
+        ratio, width = place + (state.origin - stressed) / unit, unit / gross(book.problem)
+    sample = representative_rows(book.problem)
+    biases = lattice_bias.by_frequency(sample, mixture, unit, jnp.zeros(()))
+    unseen = lattice_bias.unresolved(biases, filter_.size)
+    frozen = FrozenInversion(budget, order, mixture, ratio, sizes, filter_.sharp, unseen, width)
     return frozen, has_curvature(query, state)
 
 
@@ -198,6 +225,11 @@ def stress(problem: Problem, mixture: Mixture) -> Array:
     """The conditional mean loss plus two standard deviations, averaged over the main shifts."""
     share, main = lax.top_k(mixture.share[:-1], min(_MAIN_SHIFTS, len(mixture.share) - 1))
     return share @ stressed_loss(problem, mixture.direction[main] * mixture.location[main][:, None])
+
+
+def gross(problem: Problem) -> Array:
+    """The sum of all obligors' largest losses or gains."""
+    return problem.loans.number @ problem.loans.loss
 
 
 def _support(book: SortedBook) -> Support:

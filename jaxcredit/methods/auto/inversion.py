@@ -18,8 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcredit.methods.auto.gains import DAMPING
 from jaxcredit.methods.auto.layout import BAND
-from jaxcredit.methods.auto.transform import DAMPING, frequencies
+from jaxcredit.methods.auto.transform import frequencies
 from jaxcredit.numerics.blocks import choose, ratio
 from jaxcredit.numerics.special import normal_cdf
 

@@ -20,6 +20,8 @@ _SIDE = 80
 FREQUENCIES = _SIDE**2
 # The mean shifts that are looked at. Further ones have too small a share to matter.
 _MAIN_SHIFTS = 4
+# The most pairs of a row and a severity that are looked at.
+_MOST_PEAKS = 512
 # The spectrum has revived where its decay is below this part of the greatest in lower octaves.
 _REVIVED = 0.4
 # A staircase of period 2 / k is off its smooth version by 2 / (k √12) in root mean square.
@@ -31,20 +33,27 @@ _KNOWN_LATTICE = 1.01
 def by_frequency(sample: Problem, mixture: Mixture, unit: Array, step: Array) -> Array:
     """At frequencies k = 1, 2, ..., the typical error in a quantile from ignoring a revival there.
 
-    Near each main shift, defaults are roughly Poisson with a mean loss of one unit, so the
-    transform's modulus is exp(-decay), where decay = Σ intensity · (1 - cos(πk · loss)). The sum
-    is over each row's peaks of severity, and their spread adds (πk)² / 2 times its variance. Half
-    the decay is used, to be safe.
+    Near each main shift, defaults are roughly Poisson; without gains they are scaled to a mean loss
+    of one unit. So the transform's modulus is exp(-decay), where decay = Σ intensity · (1 - cos(πk
+    · loss)). The sum is over each row's peaks of severity, and their spread adds (πk)² / 2 times
+    its variance. Half the decay is used, to be safe.
     """
     share, main = lax.top_k(mixture.share[:-1], min(_MAIN_SHIFTS, len(mixture.share) - 1))
     z, loans = mixture.direction[main] * mixture.location[main][:, None], sample.loans
     given, largest = loans.given(from_normals(sample.factors, z)[0]), loans.loss[:, None] / unit
     (peaks, spread), p = given.severity_peaks(), given.p.T
     mean_loss = jnp.minimum(largest * given.mean_severity, 1.0)[:, 0]
-    p /= jnp.maximum(p @ (loans.number * mean_loss), 1e-300)[:, None]
+    if not loans.signed:
+        p /= jnp.maximum(p @ (loans.number * mean_loss), 1e-300)[:, None]
     events = loans.number[:, None] * (p / (1 + p)).T
     loss = jnp.concatenate([(largest * severity)[:, 0] for severity, _ in peaks])
     intensity = jnp.concatenate([events * part for _, part in peaks]).T
+    if len(loss) > _MOST_PEAKS:
+        # A systematic sample, in which a peak of severity 0 has no place.
+        size = (share @ intensity) * (loss != 0) + 1e-300
+        edges = jnp.cumsum(size) / size.sum()
+        index = jnp.searchsorted(edges, (np.arange(_MOST_PEAKS) + 0.5) / _MOST_PEAKS)
+        loss, intensity = loss[index], (intensity / size[None])[:, index] * size.sum() / _MOST_PEAKS
 
     # cos((a + b) · loss) for all a and b is two matrix products.
     coarse = math.pi * _SIDE * np.arange(_SIDE)[:, None] * loss[None]

@@ -58,11 +58,15 @@ class InversionSetup(NamedTuple):
         loss = jnp.where(step > 0, jnp.round(ratio(loss, step)) * step, loss)
         return jnp.where(y <= self.least, 0.0, loss)
 
-    def move_of_loss(self, y: Array, law: FilteredLaw, shift: Array) -> Array:
-        """What a bias of `shift` in `y` does to that quantile. On a lattice: a step, or nothing."""
+    def move_of_loss(self, y: Array, law: FilteredLaw, shift: Array, noise: Array) -> Array:
+        """What a bias of `shift` in `y` does to that quantile. On a lattice: a step, or nothing.
+
+        The `noise` in `y` has a part in the doubt about that step, which is not counted again.
+        """
         around = y + jnp.array([0.0, -2.0, 2.0]) * shift
         moved = self.loss_at(around, law.density, law.density_slope)
-        return jnp.where(self.filter.step > 0, jnp.abs(moved - moved[0]).max() / 2, shift)
+        slip = jnp.abs(moved - moved[0]).max() / 2 * ratio(shift, jnp.hypot(shift, noise))
+        return jnp.where(self.filter.step > 0, slip, shift)
 
     def stop_loss(self, law: FilteredLaw, gap: Array) -> Array:
         """The stop-loss without the filter's own variance, `gap` away from a lattice point."""
@@ -144,7 +148,8 @@ def invert(query: Query, spectra: Spectrum, part: Spectrum, setup: InversionSetu
     cut = filter_bias(filter_, query.at_level, law, gap, setup.lattice_bias)
     in_tail = cut.tail + skipped
     bias = jnp.hypot(by_tail * (in_tail + _FLOOR), by_stop_loss * (cut.stop_loss + _FLOOR))
-    var_bias = setup.move_of_loss(place, law, jnp.where(filter_.sharp, cut.quantile, bias))
+    shift = jnp.where(filter_.sharp, cut.quantile, bias)
+    var_bias = setup.move_of_loss(place, law, shift, ratio(tail_noise, law.density))
     bias = jnp.where(is_var, jnp.where(is_root, var_bias, 0.0), bias)
     tail_bias = jnp.minimum(in_tail / jnp.maximum(tail, _SMALLEST_TAIL), 1.0)
     rippled = query.at_level & ~filter_.sharp & ((tail_bias > _RIPPLED) | (law.density <= 0))

@@ -56,6 +56,8 @@ class Auto(Method):
     rtol: float | Array = DEFAULT_RTOL
     max_evaluations: int | None = dataclasses.field(default=None, kw_only=True)
 
+    _takes_groups = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "rtol", as_scalar(RTOL, self.rtol))

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxcredit.measures.queries import ON_LATTICE, Query, last_point_outside_tail
+from jaxcredit.methods.auto import gains
 from jaxcredit.methods.auto.budget import MOST_FREQUENCIES, draw_cost, frequency_cost
 from jaxcredit.methods.auto.cumulants import SmallRows
 from jaxcredit.methods.auto.inversion import Filter
@@ -16,7 +17,7 @@ from jaxcredit.methods.auto.row_sample import SAMPLE_ROWS, RowSample
 from jaxcredit.methods.auto.sizes import Sizes
 from jaxcredit.methods.auto.sweep import COARSE, CONTROL, FINE, Sweep, TransformSums
 from jaxcredit.methods.auto.transform import Transform
-from jaxcredit.methods.auto.units import in_units
+from jaxcredit.methods.auto.units import in_units, is_capped
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import choose, ratio
 
@@ -95,15 +96,26 @@ class Plan(NamedTuple):
 
     @property
     def threshold(self) -> Array:
-        return self.sweep.unit
+        sweep = self.sweep
+        return sweep.unit if sweep.origin is None else sweep.origin + sweep.unit
 
     @property
     def work(self) -> Array:
         """That of each sum, once the sweep is done."""
         return REPLICATES * self.sweep.stop * self.costs
 
-    def anew(self, book: SortedBook, unit: Array, size: Array) -> "Plan":
-        """A first round near this threshold, with at least `size` frequencies."""
+    def window(self, query: Query, threshold: Array, widening: Any) -> tuple[Array | None, Array]:
+        """The origin and the unit at another threshold. Only with gains is the unit a choice."""
+        if query.extent is None:
+            return None, threshold
+        unit = self.sweep.unit * widening
+        found = gains.window_at(query.extent, self.support.step, threshold, unit)
+        return choose(
+            (widening > 1) | (threshold != self.threshold), found, (self.sweep.origin, unit)
+        )
+
+    def anew(self, book: SortedBook, origin: Array | None, unit: Array, size: Array) -> "Plan":
+        """A first round in about this window, with at least `size` frequencies."""
         filter_, unit, steps = self._filter_for(book, unit, size)
         found = jnp.where(steps > 0, jnp.ceil((steps + 1) / BAND) * BAND, MOST_FREQUENCIES)
         size, problem = jnp.minimum(filter_.size, found), in_units(book.problem, unit)
@@ -117,13 +129,14 @@ class Plan(NamedTuple):
         is_dear = (size >= _MANY_FREQUENCIES) & (each > _DEAR_FREQUENCY)
         fine = jnp.where(is_dear, _FEW_DRAWS, BATCH)
         # Coarse draws at the same threshold still hold.
-        kept = jnp.where(
-            (unit == self.sweep.unit) & ~self.sweep.is_pilot, self.sweep.stop[COARSE], 0
-        )
+        same = (unit == self.sweep.unit) & (origin == self.sweep.origin) & ~self.sweep.is_pilot
+        kept = jnp.where(same, self.sweep.stop[COARSE], 0)
         coarse = jnp.where(is_dear | sampled, jnp.maximum(kept, BATCH), 0)
         start = jnp.array([0, 0, jnp.minimum(kept, coarse)])
         stop = jnp.array([fine, fine * sampled, coarse])
-        sweep = Sweep(self.sweep.draws, unit, size, steps, start, stop, sampled, jnp.array(False))
+        sweep = Sweep(
+            self.sweep.draws, unit, size, steps, start, stop, sampled, jnp.array(False), origin
+        )
         return self._replace(sweep=sweep, filter=filter_, costs=costs)
 
     def _filter_for(
@@ -133,7 +146,9 @@ class Plan(NamedTuple):
         step, steps = self.support.step, ratio(unit, self.support.step)
         coarse = (step > 0) & (size > _COARSE_LATTICE * steps)
         # A capped loss must lie on the lattice too, as it does if there is one severity.
-        folds = coarse & (steps >= _FEWEST_STEPS) & book.problem.loans.marginal.all_or_nothing
+        loans = book.problem.loans
+        uncapped = loans.marginal.all_or_nothing or ~jnp.any(is_capped(loans, unit))
+        folds = coarse & (steps >= _FEWEST_STEPS) & uncapped
         steps = jnp.where(folds, 2 * jnp.ceil(steps / 2 * (1 - ON_LATTICE)), steps)
         unit = jnp.where(folds, steps * step, unit)
         sharp = coarse | (size >= _SHARP_FROM) | (unit <= 2 * self.support.smallest)
@@ -177,9 +192,8 @@ def reaches(filter_: Filter, place: Array, at_least_loss: Array) -> Array:
     return ((place >= low) | at_least_loss) & (place <= high)
 
 
-def is_biased(query: Query, found: Inversion, rtol: Any) -> Array:
-    """Whether the truncation bias exceeds its share of the tolerance."""
-    tolerance = rtol * query.tolerance_scale(found.point)
+def is_biased(query: Query, found: Inversion, rtol: Any, tolerance: Array) -> Array:
+    """Whether the truncation bias exceeds its share of the tolerance, which is in its units."""
     least, most = (part * tolerance for part in _BIAS_TO_TOLERANCE)
     # A mean over the tail forgives doubt about where the tail begins. Its contributions do not.
     misplaced = query.splits_mean & (found.tail_bias > _MISPLACED * rtol)

@@ -19,7 +19,7 @@ from jaxcredit.methods.auto.sector_table import SectorTable
 from jaxcredit.methods.auto.sizes import Sizes, StaticSizes
 from jaxcredit.methods.auto.sweep import folded
 from jaxcredit.methods.auto.transform import Transform, frequencies
-from jaxcredit.methods.auto.units import in_units, pull_units
+from jaxcredit.methods.auto.units import in_units, origin_in_units, pull_units
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import Span, add, ratio, scaled, select
@@ -34,7 +34,7 @@ class Solved(NamedTuple):
     """Enough to revisit the draws that gave an estimate.
 
     Attributes:
-        steps: See `Sweep`.
+        steps: See `Sweep`, also for `origin`.
         found: The `Inversion`, in units of the threshold.
     """
 
@@ -45,6 +45,7 @@ class Solved(NamedTuple):
     filter: Filter
     table: SectorTable | None
     found: Any
+    origin: Array | None
 
 
 def pull_solved(book: SortedBook, query: Query, state: Solved, exposures_only: bool) -> Pullback:
@@ -61,7 +62,8 @@ def expect_pullback(book: SortedBook, query: Query, plan: Plan, exposures_only: 
     found = Inversion(Point(x, x, x, x), x, x, x, each, each, each[:2], x, x)
     sweep, rest, whole = plan.sweep, plan.sums.rest, np.array(0)
     sizes = Sizes(whole, whole, whole, *rest[:3])
-    state = Solved(sweep.draws, sweep.unit, sweep.steps, sizes, plan.filter, rest.table, found)
+    parts = sweep.draws, sweep.unit, sweep.steps, sizes, plan.filter, rest.table
+    state = Solved(*parts, found, sweep.origin)
     kernel = Spectrum(np.zeros((2, MOST_FREQUENCIES), complex), np.zeros((), complex))  # type: ignore[arg-type]
     pull_tail.expect(book, query, state, kernel, exposures_only=exposures_only)
 
@@ -74,14 +76,13 @@ def spectral_gradient(
 
     The derivative in the transform has a second row, for its slope in the place of reading.
     """
-    query, found = query.in_units(state.unit), state.found
+    query, found = query.seen_from(state.origin).in_units(state.unit), state.found
     by_tail, by_stop_loss = query.weights(found.point)
     by_tail += jnp.where(query.at_level, 0.0, by_stop_loss * (found.place - query.argument))
     # Contributions at a loss are conditional means: of the tail alone, or of the stop-loss alone.
     at_edge = jnp.where(query.splits_mean, 0.0, ratio(1.0, found.point.density))
     by_tail = jnp.where(query.allocate, at_edge, by_tail)
-    is_zero = query.at_level & (found.point.threshold == 0)
-    by_tail = jnp.where(is_zero, by_stop_loss * found.place, by_tail)
+    by_tail = jnp.where(query.is_zero(found.point.threshold), by_stop_loss * found.place, by_tail)
     size = state.sizes.bounds.frequencies
     length = size if isinstance(size, int) else MOST_FREQUENCIES
     tail, stop_loss = state.filter.series(length).kernels(found.place)
@@ -104,7 +105,8 @@ def pull_tail(
 ) -> Pullback:
     """Carry that derivative, the `kernel`, back through the draws that solved the query."""
     sizes, view = state.sizes.bounds, view_for(exposures_only)
-    transform = Transform.of(in_units(book.problem, state.unit), sizes.rest(state.table))
+    origin = origin_in_units(state.origin, state.unit)
+    transform = Transform.of(in_units(book.problem, state.unit), sizes.rest(state.table), origin)
     fine, coarse = sizes.fine, sizes.coarse
     if not exposures_only and not isinstance(fine, int):
         # The derivatives in the losses and in the PDs fold differently, so none is left out.
@@ -115,11 +117,13 @@ def pull_tail(
         # Each replicate is read at its own quantile, so that the scatter covers the quantile's.
         move = state.found.moves[batch.replicate].astype(complex)
         of_fine, of_coarse = batch.shares(fine), batch.shares(coarse)
+        if (screen := transform.screen(economy, cumulants)) is not None:
+            of_fine, of_coarse = of_fine * screen.kept, of_coarse * screen.kept
 
         def band(k: Array, carry: tuple[Cotangents, Array, Array]) -> tuple[Any, ...]:
             totals, by_cumulants, by_weights = carry
             s = frequencies(k + np.arange(BAND))
-            conditional, mean = transform.band(economy, cumulants, s, seeds)
+            conditional, mean = transform.band(economy, cumulants, s, seeds, screen)
             terms, slopes = lax.dynamic_slice_in_dim(kernel.transform, k, BAND, 1)
             shares = of_fine[None] + jnp.outer(jnp.where(k == 0, TAPER, 0.0), of_coarse - of_fine)
             terms = (terms + move * slopes)[:, None] * shares.astype(complex)
@@ -146,11 +150,10 @@ def _in_book_units(
     by_loans, gain = pull_units(book, unit, gradient.loans, by_excess)
     scale = query.value_unit(unit)
     back = jnp.where(query.is_allocated, unit, scale)
-    gradient = scaled(gradient._replace(loans=by_loans), scale)
-    gradient = gradient.with_loans(loss=by_loans.loss * back)
+    gradient = scaled(gradient._replace(loans=by_loans), back)
 
     # Outcomes taken from the wrong side of the threshold differ in who defaults in them.
-    defaults = jnp.clip(ratio(gradient.loans.loss, loans.number), 0.0, 1.0)
+    defaults = jnp.minimum(ratio(jnp.abs(gradient.loans.loss), loans.number), 1.0)
     wrong = jnp.where(query.splits_mean, found.tail_bias, found.density_bias)
     wrong *= loans.loss * loans.least_severity < _AT_THE_EDGE * unit
     bias = wrong * jnp.sqrt(loans.number * defaults * (1 - defaults / 2))

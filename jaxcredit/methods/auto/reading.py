@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxcredit.measures.queries import Kind, Query
 from jaxcredit.methods.auto.budget import Budget
+from jaxcredit.methods.auto.gains import LOWEST_READING
 from jaxcredit.methods.auto.inversion import Spectrum
 from jaxcredit.methods.auto.layout import REPLICATES
 from jaxcredit.methods.auto.measure import InversionSetup, invert
@@ -13,6 +14,7 @@ from jaxcredit.methods.auto.pullback import Solved
 from jaxcredit.methods.auto.report import AutoReport
 from jaxcredit.methods.auto.units import excess
 from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.numerics.blocks import ratio
 from jaxcredit.solve.contract import TailEstimate
 from jaxcredit.solve.quantile import QuantileStep
 
@@ -33,19 +35,30 @@ def tail_estimate(
     state: Solved,
     support: Support,
     unseen: Array,
+    leak: Array | None,
     spectra: Spectrum,
     coarse: Spectrum,
 ) -> TailEstimate:
     """Invert the spectra, which are as `invert` takes them, and complete the `state` with that."""
     unit, filter_, sizes = state.unit, state.filter, state.sizes.bounds
-    edge, least = support.edge(query) / unit, support.least(query) / unit / 2
+    shifted = query.seen_from(state.origin)
+    edge, least = support.edge(shifted) / unit, support.least(shifted) / unit / 2
     # No unit is below the smallest loss, and one on a lattice may have been rounded up from that.
     is_lowest = unit <= support.smallest + jnp.where(state.steps > 0, 1.5 * support.step, 0.0)
     floor = jnp.where(jnp.any(coarse.transform != 0) & ~is_lowest, _TWO_LEVEL_FLOOR, 0.0)
+    if state.origin is not None:
+        floor = jnp.maximum(floor, LOWEST_READING)
     setup = InversionSetup(filter_, edge, least, excess(book.problem.loans, unit), unseen, floor)
-    found = invert(query.in_units(unit), spectra, coarse, setup)
+    found = invert(shifted.in_units(unit), spectra, coarse, setup)
 
-    point, scale = found.point.times(unit), query.value_unit(unit)
+    point, scale, bias = found.point.times(unit), query.value_unit(unit), found.bias
+    if state.origin is not None and leak is not None:
+        threshold = jnp.where(query.at_level, state.origin + point.threshold, query.argument)
+        steps = jnp.round(ratio(threshold, support.step)) * support.step
+        point = point._replace(
+            threshold=jnp.where(query.at_level & (support.step > 0), steps, threshold)
+        )
+        bias = jnp.hypot(bias, leak * sum(map(jnp.abs, query.weights(found.point))))
     report = AutoReport(
         draws=sizes.coarse * REPLICATES,
         shifts=state.draws.mixture.shifts,
@@ -56,7 +69,7 @@ def tail_estimate(
         tabulated=sizes.tabulated,
         fine_draws=sizes.fine * REPLICATES,
         lattice_step=support.step * book.currency,
-        bias=found.bias * query.value_unit(unit * book.currency),
+        bias=bias * query.value_unit(unit * book.currency),
         slope_bias=jnp.where(query.uses_stop_loss, found.tail_bias, found.density_bias),
     )
     inside = reaches(filter_, found.place, is_lowest) & (
@@ -70,7 +83,7 @@ def tail_estimate(
         noise=found.noise * scale,
         state=state._replace(found=found),
         report=report,
-        bias=found.bias * scale,
+        bias=bias * scale,
         tolerance=budget.rtol * query.tolerance_scale(point),
         seen=(found.point.density >= _UNSEEN_DENSITY, point.tail >= _UNSEEN_TAIL),
         step=QuantileStep(reached, unit * (found.place - 1), found.place > 1),

@@ -32,8 +32,11 @@ class RowSample(NamedTuple):
         keeps the two close elsewhere.
         """
         loans = problem.loans
-        mean = loans.given(from_normals(problem.factors, z[None])[0]).mean[:, 0].astype(float)
-        order = _similar_together(problem, mean)
+        given = loans.given(from_normals(problem.factors, z[None])[0])
+        order = _similar_together(problem, mean := given.mean[:, 0].astype(float))
+        if loans.signed:
+            # Upgrades can cancel a row's mean at z, but not elsewhere.
+            mean = jnp.maximum(jnp.abs(mean), given.typical_severity[:, 0] ** 2)
         size = (loans.number * loans.loss * mean)[order]
         edges = jnp.cumsum(size)
         step = edges[-1] / SAMPLE_ROWS
@@ -58,6 +61,8 @@ def _similar_together(problem: Problem, mean: Array) -> Array:
         first = jnp.argmax(slopes, axis=1)
         second = jnp.argmax(jnp.where(np.arange(dimension)[None] == first[:, None], 0, slopes), 1)
         group = jnp.minimum(first, second) * dimension + jnp.maximum(first, second)
+    if problem.loans.signed:
+        group, mean = 2 * group + (mean < 0), jnp.abs(mean)
     # One key holds the group in 21 bits, the mean's first 19, and the position in 23.
     rank = lax.bitcast_convert_type(mean.astype(jnp.float32), jnp.int32) >> 12
     keys = (group.astype(int) << 19 | rank) << 23 | np.arange(len(mean))

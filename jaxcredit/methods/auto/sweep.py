@@ -9,7 +9,7 @@ The last term is called the control. It is the fine mean itself unless rows are 
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from jaxcredit.methods.auto.inversion import TAPER, Spectrum
 from jaxcredit.methods.auto.layout import BAND, REPLICATES, Layout
 from jaxcredit.methods.auto.row_sample import RowSample
 from jaxcredit.methods.auto.transform import Transform, frequencies
-from jaxcredit.methods.auto.units import in_units
+from jaxcredit.methods.auto.units import in_units, origin_in_units
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import Span, ratio, zeros_like
 from jaxcredit.proposals.mixture import Nodes
@@ -39,13 +39,14 @@ class Sweep(NamedTuple):
     """Which draws to make, and at which frequencies to find their transform.
 
     Attributes:
-        unit: The threshold, in whose units the transform is taken.
+        unit: The threshold less any `origin`. The transform is taken in these units.
         size: The number of frequencies of the fine transform.
         steps: If the unit is so many lattice steps, the transform has the period 2 · `steps` in k
             and is symmetric, so that only frequencies up to `steps` are found. Otherwise 0.
         start: For each of the three sums, each replicate's first draw. At 0 the sum begins anew.
         sampled: Whether the coarse transform takes a sample of the small rows.
         is_pilot: Whether the draws are a pilot's, which are all coarse.
+        origin: With gains, the loss that the series takes for 0: see `gains.py`.
     """
 
     draws: SobolDraws
@@ -56,6 +57,7 @@ class Sweep(NamedTuple):
     stop: Array
     sampled: Array
     is_pilot: Array
+    origin: Array | None
 
     @property
     def has_two_levels(self) -> Array:
@@ -86,6 +88,7 @@ class TransformSums(NamedTuple):
         coarse: The part of that which comes from the coarse mean.
         rest: The rows that went by cumulants.
         recent: A pilot's draws, by batch.
+        leaks: With gains, the weighted sum of the draws' leaks for each of the three.
     """
 
     sums: Spectrum
@@ -93,6 +96,7 @@ class TransformSums(NamedTuple):
     coarse: Spectrum
     rest: SmallRows
     recent: PilotDraws
+    leaks: Array | None
 
     @classmethod
     def empty(cls, book: SortedBook) -> "TransformSums":
@@ -109,7 +113,14 @@ class TransformSums(NamedTuple):
             nodes, zeros, Spectrum(jnp.zeros((len(zeros), BAND, width), complex), zeros)
         )
         spectra = by_replicate(len(_LEVEL_OF_COLUMN), 3), by_replicate(MOST_FREQUENCIES)
-        return cls(*spectra, by_replicate(BAND), SmallRows.empty(book.problem), recent)
+        leaks = jnp.zeros(3) if book.problem.loans.signed else None
+        return cls(*spectra, by_replicate(BAND), SmallRows.empty(book.problem), recent, leaks)
+
+    def leak(self, sweep: Sweep) -> Array | None:
+        """The largest mean leak."""
+        return (
+            None if self.leaks is None else ratio(self.leaks, 1.0 * REPLICATES * sweep.stop).max()
+        )
 
 
 @hot_stage
@@ -125,13 +136,14 @@ def add_draws(
     rows = jnp.where(sweep.stop.max() > 0, book.rows, 0)
     exact = Transform.exact_rows(book._replace(problem=problem, rows=rows), sweep.size)
     rest = SmallRows.of(problem, exact, rows, reuse=(~fresh[FINE], earlier.rest))
-    transform, width = Transform.of(problem, rest), Layout.of(problem.loans).draws
+    transform = Transform.of(problem, rest, origin_in_units(sweep.origin, sweep.unit))
+    width = Layout.of(problem.loans).draws
     each, (row, replicate) = width // REPLICATES, np.divmod(np.arange(width), REPLICATES)
     batches = -((sweep.start - sweep.stop) // each)
     firsts = jnp.array([0, batches[0], batches[0] + batches[1]])
 
-    def add_batch(i: Array, carry: tuple[Spectrum, PilotDraws]) -> tuple[Spectrum, PilotDraws]:
-        sums, recent = carry
+    def add_batch(i: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        sums, recent, leaks = carry
         level = jnp.sum(i >= firsts) - 1
         index = sweep.start[level] + (i - firsts[level]) * each + row
         nodes, seeds = sweep.draws.at(
@@ -142,10 +154,12 @@ def add_draws(
         economy, weights = nodes.states(problem.factors)
         weights = jnp.where(index < sweep.stop[level], weights, 0.0)
         cumulants = transform.cumulants(economy, sample, sweep.sampled & (level != FINE))
+        if (screen := transform.screen(economy, cumulants)) is not None:
+            leaks = leaks.at[level].add(weights @ screen.leak)
 
         def add_band(k: Array, carry: tuple[Array, Spectrum]) -> tuple[Array, Spectrum]:
             values, mean = transform.band(
-                economy, cumulants, frequencies(k + np.arange(BAND)), seeds
+                economy, cumulants, frequencies(k + np.arange(BAND)), seeds, screen
             )
             term = ((1 - values) * weights.astype(complex)[None]).reshape(BAND, each, -1).sum(1)
             corner = 0, jnp.asarray(_COLUMNS)[level] + k
@@ -159,12 +173,14 @@ def add_draws(
         keep = functools.partial(lax.dynamic_update_index_in_dim, index=slot, axis=0)
         recent = jax.tree.map(keep, recent, PilotDraws(nodes, weights, last))
         mean = (last.mean * weights).reshape(each, -1).sum(0)
-        return Spectrum(totals, sums.mean + jnp.outer(mean, np.arange(3) == level)), recent
+        return Spectrum(totals, sums.mean + jnp.outer(mean, np.arange(3) == level)), recent, leaks
 
     kept = zip((fresh[_LEVEL_OF_COLUMN], fresh), earlier.sums, strict=True)
-    start = Spectrum(*(jnp.where(anew[None], 0, x) for anew, x in kept)), zeros_like(earlier.recent)
-    sums, recent = problem.loans.machine.share_out(0, batches.sum(), add_batch, start)
-    return TransformSums(sums, *_combined(sweep, sums), rest, recent)
+    sums = Spectrum(*(jnp.where(anew[None], 0, x) for anew, x in kept))
+    leaks = None if earlier.leaks is None else jnp.where(fresh, 0.0, earlier.leaks)
+    start = sums, zeros_like(earlier.recent), leaks
+    sums, recent, leaks = problem.loans.machine.share_out(0, batches.sum(), add_batch, start)
+    return TransformSums(sums, *_combined(sweep, sums), rest, recent, leaks)
 
 
 def _combined(sweep: Sweep, sums: Spectrum) -> tuple[Spectrum, Spectrum]:

@@ -19,10 +19,20 @@ def _cap(loans: Loans) -> Array:
     return LOSS_CAP / lax.stop_gradient(loans.least_severity)
 
 
+def is_capped(loans: Loans, unit: Array) -> Array:
+    """The rows that `in_units` cuts down."""
+    return loans.loss / unit > _cap(loans)
+
+
 def in_units(problem: Problem, unit: Array) -> Problem:
     """The problem with losses divided by `unit`, and capped."""
     loans = problem.loans
     return problem.with_loans(loss=jnp.minimum(loans.loss / unit, _cap(loans)))
+
+
+def origin_in_units(origin: Array | None, unit: Array) -> Array | None:
+    """The same for the origin of a loss that can be negative."""
+    return None if origin is None else origin / unit
 
 
 def excess(loans: Loans, unit: Array) -> Array:
@@ -39,6 +49,6 @@ def pull_units(
     Also returns the derivative of each row's capped loss in its loss.
     """
     loans = book.problem.loans
-    gain = jnp.where(loans.loss / unit > _cap(loans), 0.0, 1 / unit)
+    gain = jnp.where(is_capped(loans, unit), 0.0, 1 / unit)
     through_excess = jax.vjp(lambda loans: excess(loans, unit), loans)[1](by_excess)[0]
     return add(by_loans._replace(loss=by_loans.loss * gain), through_excess), gain

@@ -2,33 +2,38 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcredit.book.padding import rounded_up
+from jaxcredit.losses.base import Economy
 from jaxcredit.measures.queries import Point
-from jaxcredit.methods.auto.adjoint import Batch, pull_draws
+from jaxcredit.methods.auto.adjoint import Batch, pull_draws, view_for
 from jaxcredit.methods.auto.base import LEAST_LENGTH, SobolEstimator
 from jaxcredit.methods.auto.budget import draw_cost
-from jaxcredit.methods.auto.cumulants import SmallRows
+from jaxcredit.methods.auto.cumulants import Cotangents, SmallRows
 from jaxcredit.methods.auto.draws import SobolDraws
 from jaxcredit.methods.auto.layout import BATCH, REPLICATES, Layout
 from jaxcredit.methods.auto.report import AutoReport
 from jaxcredit.methods.auto.sector_table import TABLE_ERROR
 from jaxcredit.methods.auto.transform import Transform
-from jaxcredit.models.base import Problem
+from jaxcredit.models.base import Loans, Problem
 from jaxcredit.models.sorted_book import SortedBook, sort_book
-from jaxcredit.numerics.blocks import ratio
+from jaxcredit.numerics.blocks import add, ratio
 from jaxcredit.numerics.errors import deviations_of
 from jaxcredit.numerics.sobol import scrambles
 from jaxcredit.proposals.guesses import square_deviation, variance_proposal
+from jaxcredit.runtime.machine import Footprint
 from jaxcredit.runtime.stage import hot_method, staged_method
 from jaxcredit.runtime.tracing import pytree
 from jaxcredit.solve.contract import Pullback, Round, TailEstimate
 
 # One figure is asked for, and this much work on it goes unnoticed.
 _CHEAP_WORK = 1e9
+# Under contagion, the bytes for each row and draw.
+_GROUP_BYTES = 100
 
 
 class VariancePlan(NamedTuple):
@@ -44,6 +49,11 @@ class VariancePlan(NamedTuple):
 @pytree
 class IntegratedVariance(SobolEstimator):
     """Averages the conditional second moment over factor draws, which double as needed."""
+
+    def footprint(self, problem: Problem) -> Footprint:
+        own, loans = super().footprint(problem), problem.loans
+        grouped = 0 if loans.groups is None else _GROUP_BYTES * BATCH * len(loans.loss)
+        return own._replace(fixed=own.fixed + grouped)
 
     def arrange(self, problem: Problem) -> tuple[SortedBook, Array]:
         """All rows go by their moments, so no book is tiny and no row is put first."""
@@ -68,7 +78,8 @@ class IntegratedVariance(SobolEstimator):
             index = plan.start + i * each + row
             nodes = plan.draws.at(problem.factors, jnp.asarray(replicate), index)[0]
             economy, weights = nodes.states(problem.factors)
-            squares = square_deviation(problem, *rest.at(problem, economy)[:2])
+            moments = rest.at(problem, economy)[:2] + _from_groups(problem.loans, economy)
+            squares = square_deviation(problem, *moments)
             return sums + jnp.where(index < plan.stop, weights * squares, 0).reshape(each, -1).sum(
                 0
             )
@@ -108,16 +119,29 @@ class IntegratedVariance(SobolEstimator):
 
         # The variance is stationary in the mean about which it is taken, so that stays fixed.
         def integrand(batch: Batch, totals: Any) -> Any:
-            (mean, variance, *_), shares = batch.cumulants, slope * batch.shares(plan.stop)
+            rows = problem.loans, batch.economy
+            more, pull = jax.vjp(lambda *x: _from_groups(*view_for(exposures_only)(*x)), *rows)
+            (mean, variance), shares = batch.cumulants[:2] + more, slope * batch.shares(plan.stop)
             weights = shares * batch.weights
             by_moments = jnp.stack([2 * (mean - plan.threshold) * weights, weights])
             by_cumulants = jnp.zeros_like(batch.cumulants).at[:2].set(by_moments)
+            if problem.loans.groups is not None:
+                by_loans, by_economy = add(totals[:2], pull(by_moments))
+                totals = Cotangents(by_loans, by_economy, totals.table)
             return totals, by_cumulants, shares * square_deviation(problem, mean, variance)
 
         pulled = pull_draws(
             Transform(problem, rest, None, None), plan.draws, plan.stop, integrand, exposures_only
         )
         return Pullback(*pulled, jnp.append(totals, 0.0))
+
+
+def _from_groups(loans: Loans, economy: Economy) -> Array:
+    """What contagion adds to the conditional mean and variance. It takes all rows at once."""
+    if loans.groups is None:
+        return jnp.zeros((2, economy.factors.shape[1]))
+    given = loans.given(economy)
+    return jnp.stack(loans.moments(given)) - jnp.stack(loans._replace(groups=None).moments(given))
 
 
 @pytree

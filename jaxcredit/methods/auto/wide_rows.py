@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcredit.losses.base import Economy, Noise, Pair
+from jaxcredit.methods.auto.groups import outside_groups
 from jaxcredit.methods.auto.layout import Layout
 from jaxcredit.models.base import Loans
 from jaxcredit.numerics.blocks import Span, block_of, pull_blocks
@@ -26,6 +27,7 @@ def multiply(
 
     def times_block(offset: Array, carry: Pair) -> Pair:
         index, block = offset + np.arange(span.size), block_of(loans, offset, span.size)
+        block = outside_groups(block)
         (real, imag), means = jax.vmap(one)(_singly(block), index)
         number = jnp.where(index < rows, block.number, 0.0)
         if loans.counts is None:
@@ -54,7 +56,7 @@ def pull(
     """Add their part of `Transform.pull_band` to the derivatives in the rows and the economy."""
 
     def term(index: Array, block: Loans, economy: Economy) -> Array:
-        block, economy = view(block, economy)
+        block, economy = view(outside_groups(block), economy)
 
         def one(row: Loans, position: Array) -> Array:
             noise = Noise(seed, position, loans.counts is not None)

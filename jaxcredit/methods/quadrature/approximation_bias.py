@@ -53,7 +53,7 @@ def bias_and_status(
         total: Its sums, with its own error terms.
         final: Whether the search for the threshold has ended. The second law waits for that.
     """
-    x, value = point.threshold, jnp.abs(query.value(point))
+    x, value = point.threshold, jnp.abs(query.size_of_value(query.value(point)))
     names = LargeNames.of(book.problem.loans, x)
     # Where a few names decide the outcome, `Saddlepoint` is exact and has nothing to approximate.
     is_exact = (total.density == 0) & (total.tail_error == 0)
@@ -72,11 +72,12 @@ def bias_and_status(
 
     failed = bias > query.select(**_FAILED) * value
     # A quantile that is badly placed spoils the ES too, by more than its first-order terms show.
-    misplaced = jnp.abs(total.tail_error) > _FAILED["var"] * x * point.density
-    failed |= query.at_level & (x != 0) & misplaced
+    misplaced = jnp.abs(total.tail_error) > _FAILED["var"] * query.size(x) * point.density
+    is_root = query.at_level & ~query.is_zero(x)
+    failed |= is_root & misplaced
     wrong_tail = jnp.abs(total.tail_error) > _FAILED["probability"] * point.tail
-    failed |= ~(query.at_level & (x != 0)) & wrong_tail
-    failed |= total.density < -ROUNDING * ratio(point.tail, x)
+    failed |= ~is_root & wrong_tail
+    failed |= total.density < -ROUNDING * ratio(point.tail, query.size(x))
     material = bias > query.select(**_MATERIAL) * value
     return jnp.where(material, bias, 0.0), unless(Status.APPROXIMATION_FAILED, ~failed)
 
@@ -90,19 +91,20 @@ def _staircase(book: SortedBook, query: Query, x: Array) -> tuple[Array, Array]:
     2π / s: by exp(-Σ n p (1 - p) (1 - cos(2π loss / s))).
     """
     loans = book.problem.loans
+    own = jnp.where((x > 0) | loans.signed, book.lattice_step, 0.0)
+    off_middle = own * jnp.abs(jnp.where(query.at_level, 0.0, ratio(x, own) % 1) - 0.5)
     if loans.marginal.step is None:
-        return jnp.zeros(()), jnp.zeros(())
+        return own, off_middle
     loss = (loans.loss[:, None] * loans.marginal.step)[:, 0]
     pd = jnp.where(loans.at_risk & (loss <= x) & (loans.pd < 1), loans.pd, 0.0)
     p = jnp.minimum(pd * ratio(x, (loans.number * loans.loss) @ pd), 0.5)
+    p = loans.pd * loans.at_risk if loans.signed else p
     variance = loans.number * p * (1 - p)
     steps = jnp.where(variance.max() > 0, loss[jnp.argmax(variance)], 0.0) / _DIVISORS
     misfit = 1 - jnp.cos(2 * np.pi * ratio(loss[None], steps[:, None]))
-    own = jnp.where(x > 0, book.lattice_step, 0.0)
     is_wider = steps > own * (1 + _SAME_STEP)
     wider = jnp.max(jnp.where(is_wider, steps * jnp.exp(-misfit @ variance), 0.0))
-    place = jnp.where(query.at_level, 0.0, ratio(x, own) % 1)
-    return jnp.maximum(own, wider), jnp.maximum(own * jnp.abs(place - 0.5), wider / 2)
+    return jnp.maximum(own, wider), jnp.maximum(off_middle, wider / 2)
 
 
 @hot_stage

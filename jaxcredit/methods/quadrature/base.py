@@ -10,7 +10,7 @@ from jaxcredit.integrators.gauss_legendre import GaussLegendre
 from jaxcredit.integrators.sampled import Sobol
 from jaxcredit.laws.base import Law
 from jaxcredit.laws.moments import SquareLaw
-from jaxcredit.methods.base import Method
+from jaxcredit.methods.base import ALL_OR_NOTHING, Method
 from jaxcredit.methods.quadrature.box_estimator import BoxQuadrature
 from jaxcredit.methods.quadrature.estimator import Quadrature
 from jaxcredit.methods.quadrature.mesh_estimator import MeshQuadrature
@@ -53,10 +53,11 @@ class Integrated(Method):
         name = type(self).__name__
         return ExponentialIntegral(integrator, None, terms=self._cumulants, name=name)
 
-    def _needs_fixed_lgd(self) -> tuple[str, str] | None:
-        if isinstance(self.integrator, Subdividing) and not self._law.lines:
-            name = type(self.integrator).__name__
-            return f"{name}, which bounds its boxes by their PDs,", "GaussLegendre or Sobol"
+    def _unmet_need(self, kind: Any) -> tuple[str, str, str] | None:
+        is_bounded = isinstance(self.integrator, Subdividing) and not self._law.lines
+        if is_bounded and not kind.all_or_nothing:
+            who = f"{type(self.integrator).__name__}, which bounds its boxes by their PDs,"
+            return who, ALL_OR_NOTHING, "GaussLegendre or Sobol"
         return None
 
     def _integrator_for(self, problem: Problem) -> Integrator:

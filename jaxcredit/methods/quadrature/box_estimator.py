@@ -100,9 +100,12 @@ def _first(book: SortedBook, query: Query, goal: Goal, key: Array) -> _MeshSpec:
 @stage
 def _next(query: Query, goal: Goal, last: _MeshSpec, point: Point) -> _MeshSpec:
     moved = jnp.abs(point.threshold - last.x)
-    near = (moved * point.density < _NEAR_TAIL * point.tail) & (moved <= _NEAR_THRESHOLD * last.x)
+    near = moved * point.density < _NEAR_TAIL * point.tail
+    near &= moved <= _NEAR_THRESHOLD * query.size(last.x)
     is_pilot = ~near & (last.pilots + 1 < _MOST_PILOTS)
-    steepness = jnp.clip(_MARGIN * ratio(point.threshold * point.density, point.tail), *_STEEPNESS)
+    steepness = jnp.clip(
+        _MARGIN * ratio(query.size(point.threshold) * point.density, point.tail), *_STEEPNESS
+    )
     goal = _goal(goal, is_pilot, jnp.where(query.asks(Kind.VALUE_AT_RISK), steepness, 1.0))
     key = jax.random.fold_in(last.key, 1)
     return _MeshSpec(point.threshold, goal, key, last.pilots + 1, is_pilot)

@@ -67,7 +67,7 @@ class MeshPlan(NamedTuple):
 
     @classmethod
     def first(cls, book: SortedBook, query: Query, mesh: Any, guess: Array) -> "MeshPlan":
-        guess = jnp.clip(guess, 0, book.problem.loans.largest_loss)
+        guess = jnp.clip(guess, book.problem.loans.lowest_loss, book.problem.loans.largest_loss)
         tail = jnp.where(query.at_level, 1 - query.argument, _GUESSED_TAIL)
         threshold = jnp.where(query.at_level, guess, query.argument)
         return cls(mesh, threshold, tail, Resolution.finest(precise=False))
@@ -168,10 +168,10 @@ class Quadrature(Estimator):
 
         is_var = query.asks(Kind.VALUE_AT_RISK)
         is_firm = (step > 0) & (found.margin > _STAYS * tail_noise)
-        stays = is_var & (is_firm | (point.threshold == 0))
+        stays = is_var & (is_firm | query.is_zero(point.threshold))
         # A quantile that may slip to the next lattice point is uncertain by half a step.
         slip = jnp.where(is_var & (step > 0), step / 2, 0.0)
-        allowed = mesh.rtol * value + _BESIDE_BIAS * bias + 1e-30
+        allowed = mesh.rtol * query.size_of_value(value) + _BESIDE_BIAS * bias + 1e-30
         tolerance, status = jnp.hypot(jnp.hypot(allowed, slip), bias), found.status
         if self._is_sample:
             enough = (noise <= allowed) & (tail_noise <= mesh.rtol * total.tail) & (total.tail > 0)
@@ -199,10 +199,10 @@ class Quadrature(Estimator):
         miss = jnp.abs(jnp.log(total.tail * query.argument / ((1 - total.tail) * wanted)))
         near = step.found | estimate.at_jump | (miss < _NEAR_ODDS) & (estimate.state.step == 0)
         near |= mesh.errors(error_sums)[0] > _NEAR_ERROR * jnp.abs(total.tail - wanted)
-        positive_x = jnp.maximum(x, book.smallest_loss / 2)
+        positive_x = jnp.maximum(query.size(x), book.smallest_loss / 2)
         scaling = _inverse_tolerances(self.law, query, mesh.rtol, total, positive_x)
         finer, is_new = mesh.refined(jnp.where(near, error_sums @ scaling, 0.0))
-        threshold = jnp.where(is_new & ~(jnp.abs(step.move) < x / 2), x, threshold)
+        threshold = jnp.where(is_new & ~(jnp.abs(step.move) < query.size(x) / 2), x, threshold)
 
         guess_high = self.law.costly & ~query.at_level & (_GUESS_TOO_HIGH * total.tail < plan.tail)
         tail = jnp.where(guess_high, jnp.maximum(total.tail, 0.0), plan.tail)
@@ -229,7 +229,7 @@ def _next_resolution(
     assert estimate.step is not None
     step, arrived = estimate.state.step, estimate.step.found | estimate.at_jump
     noisy = estimate.step.found & (step != 0) & (total.tail_error > _NOISY_TRANSFORM * total.tail)
-    trusted = TRUSTED_BIAS * jnp.abs(query.value(estimate.point))
+    trusted = TRUSTED_BIAS * query.size_of_value(query.value(estimate.point))
     excess = estimate.bias / (_ROUNDING_SHARE * jnp.minimum(estimate.noise, trusted))
     halvings = jnp.where(arrived & (step < 0) & (excess > 1), jnp.ceil(jnp.log2(excess) / 2), 0)
     coarsening = jnp.maximum(jnp.round(last.coarsening / 2**halvings), 1).astype(int)

@@ -17,7 +17,7 @@ from jaxcredit.laws.large_pool import LargePoolLaw
 from jaxcredit.laws.moments import ConditionalNormal
 from jaxcredit.laws.saddlepoint import ConditionalSaddlepoint
 from jaxcredit.laws.saddlepoint_shares import ContributionFormula
-from jaxcredit.methods.base import EXACT_RTOL, TRUSTED_RTOL
+from jaxcredit.methods.base import ALL_OR_NOTHING, EXACT_RTOL, TRUSTED_RTOL
 from jaxcredit.methods.quadrature.base import Integrated
 from jaxcredit.methods.quadrature.closed_form_lattice import DEFAULT_POINTS, ClosedFormLattice
 from jaxcredit.methods.quadrature.estimator import Quadrature
@@ -136,10 +136,10 @@ class Saddlepoint(Integrated):
     def _law(self) -> Law:
         return ConditionalSaddlepoint(adaptive=bool(self.adaptive))
 
-    def _needs_fixed_lgd(self) -> tuple[str, str] | None:
-        if self.contributions == "gradient":
-            return super()._needs_fixed_lgd()
-        return f"contributions={self.contributions!r}", "contributions='gradient'"
+    def _unmet_need(self, kind: Any) -> tuple[str, str, str] | None:
+        if self.contributions == "gradient" or kind.all_or_nothing:
+            return super()._unmet_need(kind)
+        return f"contributions={self.contributions!r}", ALL_OR_NOTHING, "contributions='gradient'"
 
     def _for_contributions(self, estimator: Any) -> Estimator:
         if self.contributions == "gradient" or getattr(estimator, "law", None) != self._law:
@@ -191,5 +191,7 @@ class Exact(Integrated):
     def _shortfall_rtols(self, problem: Problem) -> tuple[Any, Any]:
         return EXACT_RTOL, TRUSTED_RTOL
 
-    def _needs_fixed_lgd(self) -> tuple[str, str]:
-        return "Exact, which puts the losses on a lattice,", "Auto"
+    def _unmet_need(self, kind: Any) -> tuple[str, str, str] | None:
+        if kind.all_or_nothing:
+            return None
+        return "Exact, which puts the losses on a lattice,", "a fixed LGD", "Auto"

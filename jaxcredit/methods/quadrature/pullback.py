@@ -65,7 +65,7 @@ def pull_mesh(
 ) -> Pullback:
     """Differentiate one solved query, or allocate it by a named `formula`."""
     loans, point, state = book.problem.loans, estimate.point, estimate.state
-    by_tail, by_stop_loss = query.weights(point)
+    by_tail, by_stop_loss = query.gradient_weights(point)
     lag = by_stop_loss * ratio(point.tail - state.implied_tail, point.density)
     weights = by_tail + jnp.where(query.at_level & law.approximate, lag, 0.0), by_stop_loss
     wanted = None if exposures_only else weights
@@ -78,18 +78,19 @@ def pull_mesh(
         hidden = state.plan.mesh.hidden * plain
         return Pullback(gradient.with_loans(loss=plain), moves, moves @ loans.loss / 2, hidden)
 
-    is_zero, value = query.at_level & (point.threshold == 0), query.value(point)
+    is_zero, value = query.is_zero(point.threshold), query.size_of_value(query.value(point))
     shares, linear = jax.linearize(lambda s: s.shares(query, is_zero), sums)
     moves = jax.vmap(linear)(deviations)
     # Rounding blurs the threshold, and the losses on either side of it may come from other rows.
     both = scaled(add(sums, beside), 0.5).shares(query, is_zero)
-    blurred = 2 * (both * ratio(shares @ loans.loss, both @ loans.loss) - shares)
+    both *= 1.0 if loans.signed else ratio(shares @ loans.loss, both @ loans.loss)
+    blurred = 2 * (both - shares)
     # A quantile moves with the tail, and its parts with it.
     swing = deviations.tail * ratio(estimate.noise, value * jnp.linalg.norm(deviations.tail))
     moves += jnp.where(query.at_level & ~query.splits_mean, swing, 0.0)[:, None] * shares[None]
     shares = jnp.where(estimate.at_jump, _at_jump(loans, query, point, sums), shares)
-    total = query.total(value)
-    adds_up = ~(jnp.abs(shares @ loans.loss - total) > _MISMATCH * total)
+    total = query.total(query.value(point))
+    adds_up = ~(jnp.abs(shares @ loans.loss - total) > _MISMATCH * query.size(total))
 
     # No node sees how a jump moves with anything but the losses.
     gradient = scaled(gradient, jnp.where(estimate.at_jump, jnp.nan, 1.0))
@@ -140,7 +141,7 @@ def _one_pass(
 
     def by_formula(nodes: Any) -> tuple[Problem, _RowSums]:
         rows = Rows.at(problem, loss[:, :1], nodes)
-        needed = bound.undecided(rows.p, rows.weights)
+        needed = bound.undecided(rows.given, rows.weights)
         above = jnp.where(rows.mean > bound.x, 1.0, 0.0)
         limit = EdgeAndTail(0 * rows.p, above[None] * rows.p), EdgeAndTail(0 * above, above)
         chosen = masked(rows, needed)
@@ -169,5 +170,7 @@ def _at_jump(loans: Loans, query: Query, point: Point, sums: _RowSums) -> Array:
     like = jnp.where(sums.beyond @ loans.loss > 0, sums.beyond, loans.number * loans.pd)
     edge = jnp.where(alone.any(), alone, like)
     edge *= ratio(x, edge @ loans.loss)
+    if loans.signed:
+        edge = loans.number * loans.marginal.mean[:, 0]
     mean = (sums.beyond + (tail - sums.implied_tail) * edge) / tail
     return jnp.where(query.splits_mean, mean, edge)

@@ -32,6 +32,8 @@ _MATERIAL_SHARE = 0.05
 _NEGLIGIBLE_SHARE = 1e-7
 # The error from atoms between knots is a cautious one, so it may take this part of the tolerance.
 _ATOMS_SHARE = 0.5
+# With gains, the first knot keeps so many standard deviations clear of an atom at the lowest loss.
+_BELOW_THE_LOWEST = 1e-6
 
 
 class KnotReport(NamedTuple):
@@ -81,16 +83,25 @@ class ByStopLosses(Estimator):
 
     @staged_method
     def adapt(self, book: SortedBook, query: Any, key: Array) -> KnotPlan:
-        """The knot at 0, where the stop-loss is E[L]. The next is near E[L | L > 0]."""
+        """The knot at 0, where the stop-loss is E[L]. The next is near E[L | L > 0].
+
+        With gains they are just below the lowest loss, and a standard deviation above the mean.
+        """
         loans, book = book.problem.loans, SortedBook.in_file_order(book.problem)
         step, total = book.lattice_step * book.currency, loans.largest_loss
         loss_range = LossRange(step, book.currency, jnp.where(loans.is_bounded, total, jnp.inf))
         mean = loans.expected_losses.sum()
         any_loss = jnp.minimum(loans.number @ (loans.pd * loans.at_risk), 1.0)
         first = jnp.minimum(ratio(mean, any_loss), loss_range.total / 2)
+        start = jnp.zeros(())
+        if (extent := query.extent) is not None:
+            start = extent.lowest - _BELOW_THE_LOWEST * extent.std
+            start = jnp.where(step > 0, jnp.floor(ratio(start, step)) * step, start)
+            first, any_loss = jnp.minimum(mean + extent.std, (mean + total) / 2), jnp.ones(())
         first = jnp.where(step > 0, jnp.ceil(ratio(first, step)) * step, first)
-        knots = Knots.empty().with_one_more(0.0, mean, any_loss, 0.0, 0.0, 0)
-        return KnotPlan(knots, loss_range, _stop_loss_at(first, query.active), words_of(key))
+        knots = Knots.empty().with_one_more(start, mean - start, any_loss, 0.0, 0.0, 0)
+        onward = _stop_loss_at(first, query.active, extent)
+        return KnotPlan(knots, loss_range, onward, words_of(key))
 
     def evaluate(self, book: SortedBook, query: Shortfall, plan: KnotPlan) -> Any:
         """The knots with one more, the shortfall risk on them, and the new knot's report."""
@@ -125,7 +136,7 @@ class ByStopLosses(Estimator):
         errors = jnp.nan_to_num(jnp.hypot(curve.interpolation_error, atoms), nan=jnp.inf)
         errors = jnp.where(jnp.isnan(curve.split), 0.0, errors)
         more = (jnp.linalg.norm(errors) > allowed) & (knots.loss[-1] == jnp.inf)
-        onward = _stop_loss_at(curve.split[jnp.argmax(errors)], more)
+        onward = _stop_loss_at(curve.split[jnp.argmax(errors)], more, query.extent)
         return plan._replace(knots=knots, query=onward), more & (curve.root.no_root == 0)
 
     def pullback(
@@ -140,15 +151,15 @@ class ByStopLosses(Estimator):
         def turn(total: _Sum) -> _Sum:
             arguments = problem, total.next, self.inner, self.inner, key_from(key), exposures_only
             found, gradient = solve_with_gradient(*arguments)
-            return _add(total, curve, found.value, gradient.problem)
+            return _add(total, curve, found.value, gradient.problem, query.extent)
 
-        first = _begin_sum(problem, query.active, curve)
+        first = _begin_sum(problem, query.active, curve, query.extent)
         return Pullback(repeat(lambda total: total.running, turn, first).gradient)
 
 
-def _stop_loss_at(loss: Array, active: Array) -> Query:
-    no = jnp.zeros(1, bool)
-    return Query(jnp.full(1, int(Kind.STOP_LOSS)), loss[None], no, no, active[None])
+def _stop_loss_at(loss: Array, active: Array, extent: Any) -> Query:
+    no, extent = jnp.zeros(1, bool), jax.tree.map(lambda x: x[None], extent)
+    return Query(jnp.full(1, int(Kind.STOP_LOSS)), loss[None], no, no, active[None], extent)
 
 
 @hot_stage
@@ -158,7 +169,7 @@ def _with_knot(
     found = take(found, 0)
     value, tail = choose(found.value > 0, (found.value, jnp.maximum(-found.slope, 0.0)), (0.0, 0.0))
     # The point is in the inner estimator's units.
-    density = found.estimate.density * ratio(found.estimate.threshold, plan.threshold)
+    density = found.estimate.density * ratio(abs(found.estimate.threshold), abs(plan.threshold))
     knot = plan.threshold, value, tail, density, found.error, found.status
     knots = plan.knots.with_one_more(*knot)
     return knots, interpolated_risk(query, knots, plan.loss_range), found.report
@@ -173,22 +184,24 @@ class _Sum(NamedTuple):
     running: Array
 
     @classmethod
-    def of(cls, gradient: Problem, parts: Array, curve: Interpolated) -> "_Sum":
+    def of(cls, gradient: Problem, parts: Array, curve: Interpolated, extent: Any) -> "_Sum":
         running = parts.max() > _NEGLIGIBLE_SHARE * curve.by_centre.sum()
-        next_query = _stop_loss_at(curve.centre[jnp.argmax(parts)], running)
+        next_query = _stop_loss_at(curve.centre[jnp.argmax(parts)], running, extent)
         return cls(gradient, parts, next_query, running)
 
 
 @stage
-def _begin_sum(problem: Problem, active: Array, curve: Interpolated) -> _Sum:
+def _begin_sum(problem: Problem, active: Array, curve: Interpolated, extent: Any) -> _Sum:
     pull = jax.vjp(lambda problem: problem.loans.expected_losses.sum(), problem)[1]
     gradient = add(zeros_like(problem), pull(curve.by_mean)[0])
-    return _Sum.of(gradient, jnp.where(active, curve.by_centre, 0.0), curve)
+    return _Sum.of(gradient, jnp.where(active, curve.by_centre, 0.0), curve, extent)
 
 
 @stage
-def _add(total: _Sum, curve: Interpolated, stop_loss: Array, gradient: Problem) -> _Sum:
+def _add(
+    total: _Sum, curve: Interpolated, stop_loss: Array, gradient: Problem, extent: Any
+) -> _Sum:
     index = jnp.argmax(total.parts)
     term = scaled(take(gradient, 0), ratio(total.parts[index], stop_loss[0]))
     term = term.with_loans(counts=total.gradient.loans.counts)
-    return _Sum.of(add(total.gradient, term), total.parts.at[index].set(0.0), curve)
+    return _Sum.of(add(total.gradient, term), total.parts.at[index].set(0.0), curve, extent)

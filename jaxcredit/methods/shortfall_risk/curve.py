@@ -25,7 +25,7 @@ _SIGNIFICANT_ERRORS = 3
 
 
 class Knots(NamedTuple):
-    """The law at each knot, in rising order of `loss`. The first is at 0, and unused ones at ∞."""
+    """The law at each knot, by rising `loss`. No loss is below the first; unused ones are ∞."""
 
     loss: Array
     stop_loss: Array
@@ -98,7 +98,7 @@ class _Intervals(NamedTuple):
     def of(cls, knots: Knots, bounds: LossRange) -> "_Intervals":
         used, after = knots.loss < jnp.inf, _next(knots.loss, jnp.inf)
         a, b, last = knots.stop_loss, _next(knots.stop_loss, 0.0), used & (after == jnp.inf)
-        final = jnp.max(jnp.where(used, knots.loss, 0.0))
+        final = jnp.max(jnp.where(used, knots.loss, -jnp.inf))
         far = _EXTRAPOLATION * ratio(a, knots.tail) + 2 * bounds.largest_name
         far = jnp.minimum(far, bounds.total - final)
         width = jnp.where(last, far, jnp.where(used, after - knots.loss, 0.0))
@@ -133,7 +133,8 @@ def interpolated_risk(query: Shortfall, knots: Knots, bounds: LossRange) -> Inte
     masses = -jnp.diff(tails.ravel(), prepend=1.0)
     root = query.solve(points[:, :-1].ravel(), masses, knots.stop_loss[0] + bounds.largest_name)
 
-    # The expected penalty is f(-s) + f'(-s) E[L] + ∫ f''(x - s) E[(L - x)⁺] dx.
+    # The expected penalty is f(a - s) + f'(a - s) E[L - a] + ∫ f''(x - s) E[(L - x)⁺] dx, where
+    # a is the first knot.
     x, curve = points - root.value, cells.curve(knots.stop_loss)
     rises = jnp.diff(query.penalty(x), axis=1) / root.mean_slope
     by_knot = jax.vjp(cells.tails, knots.stop_loss)[1](rises)[0]
@@ -161,9 +162,9 @@ def interpolated_risk(query: Shortfall, knots: Knots, bounds: LossRange) -> Inte
     step = jnp.where(cells.last, outward, cells.width / 2)
     step = jnp.where(bounds.step > 0, jnp.ceil(ratio(step, bounds.step) - 1e-6) * bounds.step, step)
     lost_in_noise = cells.last & (knots.stop_loss <= _SIGNIFICANT_ERRORS * knots.error)
-    indivisible = cells.empty | lost_in_noise | (step <= 1e-9 * cells.start)
+    indivisible = cells.empty | lost_in_noise | (step <= 1e-9 * jnp.abs(cells.start))
     split = jnp.where(indivisible, jnp.nan, cells.start + step)
-    by_mean = query.penalty_slope(-root.value) / root.mean_slope
+    by_mean = query.penalty_slope(knots.loss[0] - root.value) / root.mean_slope
     return Interpolated(root, by_knot, errors, atom_error, split, centre, by_centre, by_mean)
 
 

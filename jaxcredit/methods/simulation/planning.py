@@ -49,7 +49,8 @@ def shifts_toward(
     scaled, no = book.problem, jnp.array(False)
     sample = mean_shift.representative_rows(scaled)
     kind = jnp.where(jnp.isnan(loss), int(Kind.VALUE_AT_RISK), int(Kind.TAIL_PROBABILITY))
-    given = jnp.maximum(jnp.nan_to_num(loss / book.currency), book.smallest_loss)
+    given = jnp.nan_to_num(loss / book.currency)
+    given = given if scaled.loans.signed else jnp.maximum(given, book.smallest_loss)
     mixture, x = first_guess(book, sample, Query(kind, level, no, no, no), given)
     x = jnp.minimum(x, _HIGHEST_AIM * scaled.loans.largest_loss)
 
@@ -117,7 +118,7 @@ def _modes(problem: Problem, x: Array, starts: Array, objective: str) -> Array:
     """
     loans, shapes = problem.loans, problem.factors.gamma_shapes[None]
     count, powers = shapes.size, jnp.where(shapes < 1.5, shapes, shapes - 1)
-    capped = jnp.minimum(loans.loss, 2 * x / loans.least_severity)
+    capped = loans.loss if loans.signed else jnp.minimum(loans.loss, 2 * x / loans.least_severity)
     loans = loans._replace(loss=jnp.where(loans.at_risk, capped, 0.0))
 
     def height(point: Array) -> Array:
@@ -146,7 +147,7 @@ def _fit_to_pilot(sample: Problem, broad: Shifts, x: Array, least: Array, key: A
         """A draw's term in that moment is mass / (densities @ shares)². Returns those two."""
         log_gammas, normals, log_weight = shifts.points(sample.factors, key, _PILOT_DRAWS, STRATA)
         moments = loans.moments(loans.given(sample.factors.state(log_gammas, normals)))
-        tail = normal_cdf(-poisson_score(*moments, x))
+        tail = normal_cdf(-poisson_score(*moments, x, loans.signed))
         logs = shifts.log_densities(sample.factors, log_gammas, normals)
         top = jnp.max(jnp.where(shifts.share[None] > 0, logs, -jnp.inf), axis=1)
         # A draw's second moment lies between its rough tail's square and that tail itself.

@@ -80,7 +80,8 @@ class Simulation(Estimator):
         return simulate(book.problem, plan, self.scheme)
 
     def read(self, book: SortedBook, query: Any, plan: RunPlan, evaluation: Run) -> TailEstimate:
-        bins, draws = Bins.of(evaluation.histogram, plan.samples), query.active * plan.samples
+        bins = Bins.of(evaluation.histogram, plan.samples, book.problem.loans.signed)
+        draws = query.active * plan.samples
         shifts = jnp.array(0)
         if plan.tilt is not None and (proposal := plan.tilt.shifts) is not None:
             shifts = jnp.sum((proposal.share > 0) & proposal.location.any(axis=1))
@@ -127,7 +128,7 @@ def _run_plan(
     size = -(-size // scheme.strata) * scheme.strata * query.active
     loss = jnp.where(jnp.isnan(target.loss), tilt.target_mean, target.loss)
     shortfall = query if isinstance(query, Shortfall) else None
-    statistics = Statistics(loss * (1 + ROUNDING), loss, shortfall)
+    statistics = Statistics(loss + ROUNDING * jnp.abs(loss), loss, shortfall)
     if query.is_tail_measure:
         statistics = statistics._replace(cut=jnp.where(query.at_level, statistics.cut, query.cut))
     elif isinstance(query, StandardDeviation):

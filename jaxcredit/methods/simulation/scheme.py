@@ -11,6 +11,7 @@ from jaxcredit.losses.base import ConditionalLoss, Economy, Sample
 from jaxcredit.methods.simulation.shifted import STRATA, Shifts
 from jaxcredit.models.base import Loans, Problem
 from jaxcredit.models.gamma_axes import draw_economy
+from jaxcredit.numerics.special import quick_log1p
 from jaxcredit.proposals.twisting import Twisted, twist_for
 
 # A block on a CPU has about so many rows times stratified sets, to stay in the cache. It has at
@@ -111,6 +112,8 @@ class Outcomes(NamedTuple):
         spared: The twisted over the true probability that an obligor of each row has no credit
             event. Multiplying `ratio` by it takes that obligor's own factor out.
         hit: The same for the obligor whose severity is `sample.one`.
+        fallen: Under contagion, whether each row's parent has defaulted.
+        group_ratio: In a parent's row, its group's factor in `ratio`.
     """
 
     sample: Sample
@@ -118,25 +121,50 @@ class Outcomes(NamedTuple):
     ratio: Array
     spared: Any
     hit: Any
+    fallen: Any = None
+    group_ratio: Any = 1.0
 
     @classmethod
     def of(
         cls, loans: Loans, given: ConditionalLoss, tilt: Tilting | None, scheme: Scheme, key: Array
     ) -> "Outcomes":
+        groups, fallen = loans.groups, None
         if tilt is None or not scheme.twist:
-            sample = given.sample(key, loans.counts)
-            return cls(sample, loans.loss @ sample.total, jnp.ones(given.p.shape[1]), 1.0, 1.0)
-        law, loss = given.twistable(jnp.where(loans.at_risk, loans.loss, 0.0)[:, None])
-        loss, rate = jnp.minimum(loss, tilt.cap), tilt.rate if scheme.direct else None
+            if groups is not None:
+                # The same key gives the parents the same fates again.
+                fallen = given.sample(key, loans.counts).events[groups.head]
+                given = given.with_p(groups.infected(given.p, fallen))
+            sample, ones = given.sample(key, loans.counts), jnp.ones(given.p.shape[1])
+            return cls(sample, loans.loss @ sample.total, ones, 1.0, 1.0, fallen)
+
+        def twistable(loans: Loans) -> tuple[Any, Array]:
+            law, loss = given.twistable(jnp.where(loans.at_risk, loans.loss, 0.0)[:, None])
+            return law, jnp.minimum(loss, tilt.cap)
+
+        (law, loss), rate = twistable(loans.without_groups()), tilt.rate if scheme.direct else None
         theta = lax.cond(
             tilt.theta < 0,
             lambda: twist_for(law, loss, loans.number, tilt.target_mean, rate),
             lambda: jnp.full(given.p.shape[1], tilt.theta),
         )
-        twisted = Twisted.of(law, loss, theta)
+        if groups is None:
+            twisted = Twisted.of(law, loss, theta)
+        else:
+            # A parent is twisted by all that its default adds to the cgf, and then its dependants.
+            exponent = twistable(loans)[1] * theta[None]
+            gain = groups.log_terms(law, exponent, loans.number)[1]
+            exponent, one = jnp.where(groups.is_parent, gain, exponent), jnp.ones_like(theta)
+            fallen = (
+                Twisted.of(law, exponent, one).law.sample(key, loans.counts).events[groups.head]
+            )
+            twisted = Twisted.of(law.with_p(groups.infected(law.p, fallen)), exponent, one)
         sample, spared = twisted.law.sample(key, loans.counts), 1 / (1 + twisted.growth)
-        twist_times_loss = jnp.ones(len(loss)) @ (twisted.exponent * sample.total)
-        log_ratio = twisted.cgf(loans.number) - twist_times_loss
+        exponents, group_ratio = twisted.exponent * sample.total, 1.0
+        log_ratio = twisted.cgf(loans.number) - jnp.ones(len(loss)) @ exponents
+        if groups is not None:
+            each = loans.number[:, None] * quick_log1p(twisted.growth) - exponents
+            group_ratio = jnp.exp(groups.total(each))  # type: ignore[assignment]
         hit = jnp.exp(twisted.exponent * sample.one) * spared
-        sample = given.completed(key, sample)
-        return cls(sample, loans.loss @ sample.total, jnp.exp(log_ratio), spared, hit)
+        sample = given.completed(key, loans.counts, twisted.law, sample)
+        parts = jnp.exp(log_ratio), spared, hit, fallen, group_ratio
+        return cls(sample, loans.loss @ sample.total, *parts)

@@ -6,7 +6,7 @@ ratio, and the default is averaged out of both its parts. That never raises the 
 averaging the numerator alone would for a name that nearly always defaults in the tail.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +17,7 @@ from jaxcredit.measures.queries import Query, StandardDeviation
 from jaxcredit.methods.simulation.run import RunPlan
 from jaxcredit.methods.simulation.scheme import Draws, Outcomes, Scheme
 from jaxcredit.models.base import Loans, Problem
-from jaxcredit.numerics.blocks import add, ratio, scaled, zeros_like
+from jaxcredit.numerics.blocks import add, choose, ratio, scaled, zeros_like
 from jaxcredit.numerics.errors import deviations_of, replicate_error
 from jaxcredit.numerics.variates import key_from
 from jaxcredit.runtime.stage import hot_stage
@@ -118,13 +118,16 @@ def _tail(query: Query, estimate: TailEstimate, average: Callable[..., _Means]) 
         return by_tail * beyond(loss) + by_stop_loss * jnp.maximum(loss - point.threshold, 0.0)
 
     def slope(loss: Array) -> Array:
-        step = by_tail * ratio(point.density, sample.near_mass)
-        return jnp.where(point.threshold > 0, step, 0.0) * near(loss) + by_stop_loss * beyond(loss)
+        # At an atom there is no density, but a quantile still moves with the losses in it.
+        at_edge = query.is_allocated & ~query.splits_mean
+        step = jnp.where(query.is_allocated, at_edge, by_tail * point.density)
+        step = jnp.where((point.threshold > 0) | (query.extent is not None), step, 0.0)
+        return ratio(step, sample.near_mass) * near(loss) + by_stop_loss * beyond(loss)
 
     floor = jnp.minimum(jnp.minimum(sample.at[0], sample.near[0]), point.threshold)
     means = average(payoff, slope, beyond, near, lambda x: near(x) * beyond(x), floor=floor)
     in_tail, at_edge, upper = means.weighted
-    is_zero = query.at_level & (point.threshold == 0)
+    is_zero = query.is_zero(point.threshold)
     edge = jnp.where(is_zero, 0.0, at_edge.conditional)
     # At a level, a group with too much tail would have had a higher quantile.
     at_level = in_tail.at_known(edge, 1 - query.argument)
@@ -185,13 +188,14 @@ def _average(
     full, n, sets = loans.loss[:, None], loans.number[:, None], plan.samples // scheme.strata
 
     def add_block(index: Array, total: _Means) -> _Means:
-        if floor is None or plan.tilt is not None:
+        if floor is None or plan.tilt is not None or loans.groups is not None:
             return add(total, term(index))
         # Few blocks of a plain sample come within one default of the tail.
         own = jax.random.fold_in(key, index)
         given = Draws.of(problem, None, scheme, own).fixed(loans)
-        reach = Outcomes.of(loans, given, None, scheme, own).loss.max() + loans.loss.max()
-        out_of_reach = reach < floor * (1 - 1e-6)
+        reach = Outcomes.of(loans, given, None, scheme, own).loss.max()
+        reach += (1 + loans.signed) * loans.loss.max()
+        out_of_reach = reach < floor - 1e-6 * jnp.abs(floor)
         return lax.cond(out_of_reach, lambda x: x, lambda x: add(x, term(index)), total)
 
     def term(index: Array) -> _Means:
@@ -204,19 +208,25 @@ def _average(
         """A number with the block's gradient of E[g(L)]; and the block's other sums."""
         own, place = jax.random.fold_in(key, index), index * size + jnp.arange(size)
         draws = Draws.of(problem, plan.tilt, scheme, own)
-        moving = draws.given.unbiased_outcomes(jax.random.fold_in(own, 4))
-        outcomes, p, weight = lax.stop_gradient((moving, draws.given.p, draws.weights))
-        found = Outcomes.of(loans, draws.fixed(loans), plan.tilt, scheme, own)
+        found, given = Outcomes.of(loans, draws.fixed(loans), plan.tilt, scheme, own), draws.given
+        if (groups := problem.loans.groups) is not None:
+            given = given.with_p(groups.infected(given.p, found.fallen))
+        moving = given.unbiased_outcomes(jax.random.fold_in(own, 4))
+        outcomes, p, weight = lax.stop_gradient((moving, given.p, draws.weights))
         inner = jnp.where(place < plan.samples, found.ratio, 0.0)
         weight, loss, (events, _, one) = inner * weight, found.loss[None], found.sample
         # The numbers of obligors without and with an event, times the weight of all other obligors.
         spared, hit = (n - events) * weight[None] * found.spared, events * weight[None] * found.hit
-        less = loss - full * one
-        # The book's loss if one obligor of either sort had this outcome instead. If an event has
-        # only one outcome, an obligor that had the event stays as it is.
+        # The book's loss if one obligor of either sort had no event instead, and what it causes.
+        without, less, caused = loss, loss - full * one, jnp.zeros(())
+        if loans.groups is not None:
+            shift, caused = _by_fate(loans, draws.fixed(loans), found, jax.random.fold_in(own, 5))
+            of_others, without = weight[None] / found.group_ratio, loss + shift
+            spared, hit = choose(loans.groups.is_parent, (of_others, 0.0), (spared, hit))
+        # The same if it had this outcome. If there is only one, an obligor that had it stays as is.
         added = [
-            (loss + full * y, loss if given.severity is one else less + full * y)
-            for (y, _), given in zip(outcomes, moving, strict=True)
+            (without + caused + full * y, loss if law.severity is one else less + full * y)
+            for (y, _), law in zip(outcomes, moving, strict=True)
         ]
         member = (place // scheme.strata % _GROUPS)[None] == jnp.arange(_GROUPS)[:, None]
 
@@ -228,13 +238,14 @@ def _average(
 
         def weighted_by(h: Payoff) -> _Defaults:
             terms = [(y, chance * at(h, x)) for (y, chance), x in zip(outcomes, added, strict=True)]
-            whole = by_group(sum(x for _, x in terms) + (1 - p) * at(h, (loss, less)))
-            return _Defaults(by_group(sum(y * x for y, x in terms)), ratio(whole, n.T))
+            whole = by_group(_total(x for _, x in terms) + (1 - p) * at(h, (without, less)))
+            return _Defaults(by_group(_total(y * x for y, x in terms)), ratio(whole, n.T))
 
         here = payoff(loss)
         surrogate = draws.weights @ _times(inner, here[0])
         for (y, chance), fixed, x in zip(moving, outcomes, added, strict=True):
-            change = _times(spared, payoff(x[0]) - here) + _times(hit, payoff(x[1]) - payoff(less))
+            change = _times(spared, payoff(x[0]) - payoff(without))
+            change += _times(hit, payoff(x[1]) - payoff(less))
             surrogate += jnp.sum(chance * change + y * (fixed.chance * full * at(slope, x)))
         return surrogate, (tuple(map(weighted_by, weights)), by_group(_times(weight, here[0])))
 
@@ -246,6 +257,23 @@ def _average(
     weighted = jax.tree.map(lambda x: x * each[:, None], total.weighted)
     gradient = scaled(total.gradient, ratio(1.0, 1.0 * plan.samples))
     return _Means(gradient, weighted, total.payoffs * each)
+
+
+def _by_fate(loans: Loans, given: Any, found: Outcomes, key: Array) -> tuple[Array, Array]:
+    """A parent's default is averaged out by drawing its group anew, for either fate with one key.
+
+    In each parent's row: the change in the loss if it survives, and its dependants' further loss
+    if it defaults.
+    """
+    groups: Any = loans.groups
+    samples = found.sample, *(law.sample(key, loans.counts) for law in groups.by_fate(given))
+    actual, spared, hit = (groups.total(loans.loss[:, None] * x.total) for x in samples)
+    return spared - actual, hit - spared - groups.is_parent * loans.loss[:, None]
+
+
+def _total(terms: Iterable[Array]) -> Any:
+    """The sum of arrays of rows by draws, or of stacks of them."""
+    return sum(x.sum(axis=0) if x.ndim == 3 else x for x in terms)
 
 
 def _times(weight: Array, value: Array) -> Array:

@@ -133,15 +133,21 @@ def summarize(query: Any, sample: WeightedSample, loans: Loans) -> TailEstimate:
     if isinstance(query, StandardDeviation):
         squares, zero = (bins.centre - query.argument) ** 2, jnp.zeros(())
         point = Point(query.argument, zero, bins.mean(squares), zero)
-        status, report = sample.diagnose(1.0 * (bins.centre > 0), jnp.ones(()), 0)
+        status, report = sample.diagnose(1.0 * (bins.centre != 0), jnp.ones(()), 0)
         noise = query.weights(point)[1] * sample.error(squares, third)
         return TailEstimate(point, noise, None, report, status=status)
-    root = query.solve(bins.centre, bins.mass, loans.expected_losses.sum() + loans.loss.max())
+    scale = query.typical_loss(loans.expected_losses.sum()) + loans.loss.max()
+    root = query.solve(bins.centre, bins.mass, scale)
     (point, no_root), slopes = query.at_root(root), query.penalty_slope(bins.centre - root.value)
     status, report = sample.diagnose(1.0 * (slopes > 0), slopes, 2)
     noise = sample.error(query.penalty(bins.centre - root.value), third) / root.mean_slope
     status = jnp.maximum(status, no_root)
     return TailEstimate(point, noise, None, report, status=status, slope=root.slopes)
+
+
+def _widened(query: Query, low: Array, high: Array) -> tuple[Array, Array]:
+    """A range of losses, with room for the rounding of their sums."""
+    return low - ROUNDING * query.size(low), high + ROUNDING * query.size(high)
 
 
 def _tail(query: Query, sample: WeightedSample) -> TailEstimate:
@@ -150,15 +156,18 @@ def _tail(query: Query, sample: WeightedSample) -> TailEstimate:
     loss, own = bins.centre, bins.quantile_bins(wanted)
     threshold = jnp.where(query.at_level, loss[own], query.argument)
     ends = jnp.where(query.at_level, jnp.stack([bins.low[own], bins.high[own]]), threshold)
-    at = ends[0] * (1 - ROUNDING), ends[1] * (1 + ROUNDING)
+    at = _widened(query, *ends)
     is_above, is_at = loss > at[1], (loss >= at[0]) & (loss <= at[1])
     above, atom = bins.mean(is_above), bins.mean(is_at)
     part = jnp.where(query.at_level, ratio(wanted - above, atom), query.inclusive)
     tail, member = above + part * atom, is_above + part * is_at
     status, report = sample.diagnose(jnp.clip(member, 0.0, 1.0), jnp.ones(()), 0)
+    if query.extent is not None:
+        # The whole sample may weigh less than the tail should, and then says nothing of its edge.
+        status = jnp.maximum(status, unless(Status.TOO_FEW_SAMPLES, part <= 1 + 1e-6))
 
     # An atom of 0 lies far from the tail's scenarios, whose own weights tell the tail's noise.
-    counted = jnp.where(threshold > 0, member, is_above)
+    counted = jnp.where((threshold > 0) | (query.extent is not None), member, is_above)
     variance = sample.error(counted, jnp.array([1.0, 0.0, 0.0])) ** 2
     tail_error = jnp.sqrt(variance + bins.second_moment(jnp.sqrt(jnp.abs(counted * (1 - counted)))))
     # The density is the slope between two quantiles, which close in as the tail's sample grows.
@@ -172,7 +181,7 @@ def _tail(query: Query, sample: WeightedSample) -> TailEstimate:
     is_atom = bins.counts @ is_at.astype(float) >= _ATOM_SCENARIOS
     moved = bins.quantile_bins(wanted + jnp.array([_EDGE_ERRORS, -_EDGE_ERRORS]) * tail_error)
     sides = jnp.where(is_es | is_atom, moved, sides)
-    wide = bins.low[sides[0]] * (1 - ROUNDING), bins.high[sides[1]] * (1 + ROUNDING)
+    wide = _widened(query, bins.low[sides[0]], bins.high[sides[1]])
     near = jnp.where(is_atom & ~query.at_level, jnp.stack(at), jnp.stack(wide))
     edge_shift = jnp.where(is_es, ratio(tail_error, wanted), is_atom & query.at_level) / 2
 
@@ -186,7 +195,9 @@ def _tail(query: Query, sample: WeightedSample) -> TailEstimate:
     var_error = jnp.maximum(var_error, jnp.where(is_atom, 0.0, ratio(tail_error, density)))
     var_error = jnp.hypot(var_error, (ends[1] - ends[0]) / 2)
     # An event that was never seen may still have a chance of about one in the sample's size.
-    unseen = query.select(probability=1.0, mean=0.0, stop_loss=bins.mean(loss), var=0.0, es=0.0)
+    unseen = query.select(
+        probability=1.0, mean=0.0, stop_loss=bins.mean(abs(loss)), var=0.0, es=0.0
+    )
     error = jnp.where(tail > 0, error, ratio(unseen, sample.draws))
     error = jnp.where(query.asks(Kind.VALUE_AT_RISK), var_error, error)
 

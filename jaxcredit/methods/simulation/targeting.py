@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcredit.measures.estimate import Status
 from jaxcredit.measures.loss_functions import Shortfall
-from jaxcredit.measures.queries import Point, StandardDeviation
+from jaxcredit.measures.queries import Extent, Point, StandardDeviation
 from jaxcredit.methods.simulation import planning
 from jaxcredit.methods.simulation.scheme import Scheme, Tilting
 from jaxcredit.methods.simulation.shifted import Shifts
@@ -34,6 +34,7 @@ class Target(NamedTuple):
         tail_only: Whether losses far below it count for nothing.
         searching: Whether a further pilot is needed.
         pilots: How many have been run.
+        extent: The query's.
     """
 
     loss: Array
@@ -41,32 +42,36 @@ class Target(NamedTuple):
     tail_only: Array
     searching: Array
     pilots: Array
+    extent: Extent | None
 
 
 @stage
 def first_target(query: Any, *, piloted: bool) -> Target:
     """The target before any pilot. Unless `piloted`, a level is aimed at without a search."""
     nan, level, yes = jnp.array(jnp.nan), jnp.array(_FIRST_LEVEL), jnp.array(True)
+    rest = jnp.array(0), query.extent
     if isinstance(query, StandardDeviation):
-        return Target(jnp.zeros(()), level, ~yes, ~yes, jnp.array(0))
+        return Target(jnp.zeros(()), level, ~yes, ~yes, *rest)
     if isinstance(query, Shortfall):
-        return Target(nan, level, jnp.array(query.is_polynomial), query.active, jnp.array(0))
+        return Target(nan, level, jnp.array(query.is_polynomial), query.active, *rest)
     loss, level = choose(query.at_level, (nan, query.argument), (query.argument, level))
-    return Target(loss, level, yes, query.at_level & query.active & piloted, jnp.array(0))
+    return Target(loss, level, yes, query.at_level & query.active & piloted, *rest)
 
 
 @stage
 def next_target(query: Any, target: Target, tilt: Tilting, point: Point, status: Array) -> Target:
     """Aim at a pilot's threshold, which is trusted if the pilot was sound and aimed near it."""
     found = jnp.where(jnp.isfinite(point.threshold), point.threshold, 0.0)
-    tail_only = target.tail_only
-    near = jnp.abs(found - tilt.target_mean) <= _AIM_RTOL * found
-    near |= jnp.abs(found - target.loss) <= _AIM_RTOL * jnp.abs(found)
+    tail_only, extent = target.tail_only, target.extent
+    body = 0.0 if extent is None else extent.mean
+    size = jnp.abs(found) if extent is None else jnp.maximum(found - body, extent.std)
+    near = jnp.abs(found - tilt.target_mean) <= _AIM_RTOL * size
+    near |= jnp.abs(found - target.loss) <= _AIM_RTOL * size
     settled = near & (status == int(Status.OK)) | (target.pilots >= _MOST_PILOTS - 1)
     if isinstance(query, Shortfall):
         settled |= query.is_exponential
-        tail_only = query.penalty_slope(-found) <= _IGNORES_THE_BODY * point.tail
-    return Target(found, target.level, tail_only, ~settled, target.pilots + 1)
+        tail_only = query.penalty_slope(body - found) <= _IGNORES_THE_BODY * point.tail
+    return Target(found, target.level, tail_only, ~settled, target.pilots + 1, extent)
 
 
 def tilting_for(
@@ -90,9 +95,10 @@ def _tilting(problem: Problem, shifts: Shifts | None, target: Target, loss: Arra
     # Even for a threshold near 0, the twist must make one default likely.
     half_a_default = loans.expected_losses.sum() / (loans.number @ loans.pd) / 2
     least = jnp.where(loans.least_severity.any(), loans.smallest_loss, half_a_default)
-    aim = jnp.where(jnp.isnan(loss), jnp.inf, jnp.maximum(loss, least))
+    aim = jnp.where(jnp.isnan(loss), jnp.inf, loss if loans.signed else jnp.maximum(loss, least))
+    cap = jnp.array(jnp.inf) if loans.signed else 2 * aim
     rate = jnp.where(jnp.isnan(loss), -jnp.log1p(-target.level), jnp.inf)
-    return Tilting(shifts, aim, rate, jnp.where(target.tail_only, -1.0, 0.0), 2 * aim)
+    return Tilting(shifts, aim, rate, jnp.where(target.tail_only, -1.0, 0.0), cap)
 
 
 def _no_shift(problem: Problem) -> Shifts:
@@ -115,7 +121,8 @@ def _unshifted(target: Target, problem: Problem, *, scheme: Scheme, mixed: bool)
     loss, mean = target.loss, problem.loans.expected_losses.sum()
     if not scheme.direct:
         # With no shifts to guess a quantile from, the first pilot aims at three times the mean.
-        loss = jnp.where(jnp.isnan(loss), 3 * mean, loss)
+        guess = 3 * mean if target.extent is None else mean + 3 * target.extent.std
+        loss = jnp.where(jnp.isnan(loss), guess, loss)
     return _tilting(problem, _no_shift(problem) if mixed or scheme.stratify else None, target, loss)
 
 
