@@ -12,7 +12,7 @@ from jaxcredit.api.differences import difference_status
 from jaxcredit.api.evaluation import require_eager
 from jaxcredit.api.freezing import can_freeze, frozen_method
 from jaxcredit.book.checks import typed_key
-from jaxcredit.book.portfolio import Portfolio
+from jaxcredit.book.portfolio import Portfolio, features
 from jaxcredit.measures.display import data_frame, html_table
 from jaxcredit.measures.estimate import Estimate, deferred_warnings, warn_of
 from jaxcredit.numerics.errors import deviation_scale
@@ -109,13 +109,19 @@ def _runs(
     runs, changes = [both(first)], {}
     if type(runs[0][0]) is not Estimate:
         raise ValueError("measure must give one number a level, as expected_shortfall does")
-    if not _is_enough(runs) and (frozen := _frozen(books[0], level, runs[0][0], key, **settings)):
+    may_freeze = not _is_enough(runs) and _kind(books[0]) == _kind(books[1])
+    if may_freeze and (frozen := _frozen(books[0], level, runs[0][0], key, **settings)):
         pair = both(first, method=frozen)
         if all(x.ok for x in pair) and _whole_error(pair) < _whole_error(runs[0]):
             runs, changes = [pair], {"method": frozen}
     while others and not _is_enough(runs):
         runs.append(both(others.pop(0), **changes))
     return runs
+
+
+def _kind(book: Portfolio) -> Any:
+    """What two books must share for one frozen method to serve both."""
+    return features(book), book.times, book.transitions and book.transitions.states
 
 
 def _frozen(book: Portfolio, level: Any, found: Any, key: Array, model: Any, method: Any) -> Any:

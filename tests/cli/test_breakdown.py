@@ -58,7 +58,7 @@ def page():
 
 @pytest.mark.slow
 def test_the_es_is_split_into_default_and_migration(run):
-    law, flags = outcomes(bonds()), "risk --transitions matrix.csv"
+    law, flags = outcomes(bonds()), f"risk --transitions matrix.csv {SIMULATED}"
     (level,) = run(bonds(), f"{flags} --json --report out.html")["levels"]
     split, by_default = level["es_split"], law.tail(0.95) @ (law.unit_loss * (law.state == 3))
     assert_near(split["default"], by_default @ law.ead)
@@ -87,7 +87,7 @@ def test_twenty_quarters_are_shown_by_year():
 
 @pytest.mark.slow
 def test_a_parent_s_line_has_the_loss_that_it_causes(run):
-    (level,) = run(groups(), "risk --contagion --json --report out.html")["levels"]
+    (level,) = run(groups(), f"risk --contagion {SIMULATED} --json --report out.html")["levels"]
     found, law = level["contagion"], outcomes(groups())
     assert {x["id"]: x["dependants"] for x in found["parents"]} == {"a": 2, "b": 1}
     for parent in found["parents"]:

@@ -2,7 +2,6 @@
 
 from unittest import mock
 
-import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -13,6 +12,7 @@ import jaxcredit as jc
 from jaxcredit.decisions.constraints import Constraints
 from jaxcredit.decisions.loans import _joined
 from jaxcredit.decisions.optimizer import optimality_doubt
+from jaxcredit.measures.estimate import deferred_warnings
 from tests.books import EAD, PD, RHO, assert_covers
 from tests.decisions import kinds
 from tests.decisions.kinds import (
@@ -200,7 +200,7 @@ def test_a_stress_test_against_enumeration(book, scenario):
 def test_a_hedge_lowers_the_es():
     book = plain(obligor=list("vwxyz"))
     hedge = jc.Portfolio(ead=-30.0, pd=PD[2], lgd=0.35, rho=RHO[2], obligor=["x"], shorts=True)
-    found = jc.loan_effect(book, 0.99, add=hedge)
+    found = jc.loan_effect(book, 0.99, add=hedge, method=jc.MonteCarlo(100_000))
     truth = outcomes(plain(ead=EAD[:5] - [0, 0, 30, 0, 0])).es(0.99) - outcomes(book).es(0.99)
     assert_covers(found.change, truth, rtol=0.05)
 
@@ -221,9 +221,13 @@ def test_the_optimum_with_short_rows_is_that_of_the_linear_program(book, budget,
         [(-15, 30)] * 5 + [(None, None)] + [(0, None)] * size,
     )
     limits = {"budget": budget, "min_return": least, "lower": -15, "upper": 30}
-    found = jc.minimize_es(book(), 0.95, returns=returns, **limits, key=jax.random.key(1))
+    search = {"steps": 200, "method": jc.MonteCarlo(100_000)}
+    # The optimum lies on a kink, where the lower bound is loose and brings a warning.
+    with deferred_warnings():
+        found = jc.minimize_es(book(), 0.95, returns=returns, **limits, **search)
     ead, es = np.asarray(found.book.ead), outcomes(found.book).es(0.95)
     assert found.book.shorts and ead.min() < -5 and best.x[:5].min() < -5
     assert ead.sum() == pytest.approx(budget, abs=1e-9) and returns @ ead >= least - 1e-9
     assert_covers(found.after, es)
-    assert found.bound <= 1.005 * best.fun and es <= 1.02 * best.fun
+    # The search and its bound see the noise of one run of the sampler.
+    assert found.bound <= 1.05 * best.fun and es <= 1.05 * best.fun
