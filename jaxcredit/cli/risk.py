@@ -134,7 +134,7 @@ def _sensitivities(
     """The columns of the ES's derivatives."""
     begin(words := f"sensitivities at {level:g}")
     found = jc.sensitivities(inputs.book, level, **inputs.settings)
-    inputs.warn_of(words, found.pd, known=es.status)
+    inputs.warn_of(words, found.pd or found.ead, known=es.status)
     return [column.tolist() for column in found._columns().values()]
 
 
