@@ -54,9 +54,11 @@ finally:
 
 # Type checkers and editors read these lines, and Python reads the table below.
 if TYPE_CHECKING:
+    from jaxcredit.api.baskets import nth_to_default_spread
     from jaxcredit.api.bisection import Bisection, bisect_quantile
     from jaxcredit.api.concentration import granularity_adjustment, herfindahl_index
     from jaxcredit.api.freezing import freeze
+    from jaxcredit.api.implied import ImpliedCorrelation, implied_correlation
     from jaxcredit.api.ladder import concentration_ladder
     from jaxcredit.api.mesh import AdaptedMesh, adapted_mesh
     from jaxcredit.api.saddlepoint_law import SaddlepointLaw
@@ -102,9 +104,11 @@ if TYPE_CHECKING:
     from jaxcredit.report.plots import plot_concentration, plot_contributions, plot_tail
 
 _ON_FIRST_USE = {
+    "api.baskets": ["nth_to_default_spread"],
     "api.bisection": ["Bisection", "bisect_quantile"],
     "api.concentration": ["granularity_adjustment", "herfindahl_index"],
     "api.freezing": ["freeze"],
+    "api.implied": ["ImpliedCorrelation", "implied_correlation"],
     "api.ladder": ["concentration_ladder"],
     "api.mesh": ["AdaptedMesh", "adapted_mesh"],
     "api.saddlepoint_law": ["SaddlepointLaw"],
@@ -172,6 +176,7 @@ __all__ = [
     "Gaussian",
     "GenzMalik",
     "GeometricShortcut",
+    "ImpliedCorrelation",
     "LGDFit",
     "LargePool",
     "LogitLGD",
@@ -212,11 +217,13 @@ __all__ = [
     "freeze",
     "granularity_adjustment",
     "herfindahl_index",
+    "implied_correlation",
     "irb_capital",
     "irb_correlation",
     "loan_effect",
     "loss_distribution",
     "minimize_es",
+    "nth_to_default_spread",
     "plot_concentration",
     "plot_contributions",
     "plot_tail",

@@ -12,9 +12,10 @@ from jaxcredit.api.assembly import poison
 from jaxcredit.api.differences import difference_status
 from jaxcredit.api.evaluation import AUTO
 from jaxcredit.api.risk import GAUSSIAN
+from jaxcredit.api.schedule import Schedule, one_period, pds_at, schedule_of
 from jaxcredit.api.tranche_estimators import expected_tranche_loss
-from jaxcredit.book.checks import Rule, as_floats, as_scalar
-from jaxcredit.book.portfolio import Portfolio, check_book
+from jaxcredit.book.checks import Rule, as_floats
+from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.measures.estimate import Estimate, Status, warn_of
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model
@@ -27,12 +28,6 @@ _ATTACH, _DETACH = (
     for name in ("attach", "detach")
 )
 _WIDTH = Rule("detach - attach", lambda x: x > 0, "give a detachment point above the attachment")
-_STEP = Rule(
-    "a step in times", lambda x: (x > 0) & (x < np.inf), "give rising dates in years, all above 0"
-)
-_RATE = Rule("rate", lambda x: abs(x) < 1, "give a yearly rate as a fraction (5% is 0.05)")
-_HORIZON = Rule("horizon", lambda x: (x > 0) & (x < np.inf), "give the years that pd refers to")
-_GROWTH = Rule("a step in pds", lambda x: x >= 0, "give cumulative PDs, which never fall")
 # An early date that moves the spread by less than this part of it cannot spoil it.
 _NEGLIGIBLE = 1e-4
 
@@ -54,7 +49,7 @@ def tranche_loss(
     so thin that they nearly cancel, it is the integral of P(L > x) across the tranche.
 
     Args:
-        book: The loans.
+        book: The loans. With `times`, L is their loss up to the last one.
         attach: The loss at which the tranche begins: one, or an array.
         detach: The loss at which it is wiped out.
         model: The law of joint defaults.
@@ -69,7 +64,7 @@ def tranche_loss(
         >>> round(float(tranche_loss(coins, 5.0, 15.0).value), 1)
         5.0
     """
-    points = _points(attach, detach)
+    points = tranche_points(attach, detach)
     estimate = _judged(expected_tranche_loss(book, points, model=model, method=method, key=key))
     warn_of(estimate)
     return estimate
@@ -97,7 +92,9 @@ def tranche_spread(
     Losses are paid in the middle of their period. Recoveries do not amortise the senior tranche.
 
     Args:
-        book: Its `pd` is the chance of default within `horizon`, at a constant hazard rate.
+        book: Its `pd` is the chance of default within `horizon`, at a constant hazard rate. A book
+            with `times` gives its `pd_curve` instead, at a constant hazard rate between them. It
+            must reach the last payment date, and have no `profile` and no `discount`.
         attach: The loss at which the tranche begins, in currency.
         detach: The loss at which it is wiped out.
         times: The payment dates, in years from now.
@@ -118,36 +115,34 @@ def tranche_spread(
         >>> round(float(tranche_spread(coins, 5.0, 15.0, [1.0]).value), 2)
         0.67
     """
-    check_book(book)
-    points, times = _points(attach, detach), jnp.atleast_1d(as_floats("times", times))
-    rate = as_floats("rate", rate)
-    if times.ndim > 1 or not times.size or rate.shape not in ((), times.shape):
-        raise ValueError(
-            f"times has shape {times.shape} and rate {rate.shape}: "
-            "give a vector of dates, and one rate or one for each"
-        )
-    steps, pds = jnp.diff(times, prepend=0.0), _cumulative(book, times, horizon, pds)
-    checks = (_STEP, steps), (_RATE, rate), (_GROWTH, jnp.diff(pds, axis=0))
-    for rule, values in checks:
-        rule.enforce(values)
-
-    settings = {"model": model, "method": method, "key": key}
-
-    def at(pd: Array) -> Estimate:
-        return expected_tranche_loss(book.replace(pd=pd), points, **settings)
-
-    if is_eager():
-        losses = jax.tree.map(lambda *x: jnp.stack(x), *map(at, pds))
-    else:
-        losses = lax.map(at, pds)
-    valid = jnp.all(jnp.stack([rule.flag(values) for rule, values in checks]))
-    estimate = _spread(losses, points[1] - points[0], times, rate * times, valid)
+    schedule, points = schedule_of(book, times, rate, horizon, pds), tranche_points(attach, detach)
+    losses = losses_by_date(book, points, schedule, model=model, method=method, key=key)
+    estimate = _spread(losses, points[1] - points[0], schedule)
     warn_of(estimate)
     return estimate
 
 
-def _points(attach: Any, detach: Any) -> Any:
-    """The two, checked and stacked."""
+def losses_by_date(book: Portfolio, points: Any, schedule: Schedule, **settings: Any) -> Estimate:
+    """The tranches' expected losses by each payment date, along a first axis. It does not warn."""
+
+    def at(pd: Array) -> Estimate:
+        return expected_tranche_loss(one_period(book, pd[None]), points, **settings)
+
+    pds = pds_at(schedule, schedule.times)
+    return jax.tree.map(lambda *x: jnp.stack(x), *map(at, pds)) if is_eager() else lax.map(at, pds)
+
+
+def legs(lost: Array, width: Array, schedule: Schedule) -> tuple[Array, Array]:
+    """The values of the protection and of a unit spread, from the tranches' losses by date."""
+    at_payment = jnp.exp(-schedule.decay) * jnp.diff(schedule.times, prepend=0.0)
+    midway = jnp.exp(jnp.diff(schedule.decay, prepend=0.0) / 2 - schedule.decay)
+    new = jnp.diff(lost, axis=0, prepend=0.0)
+    outstanding = width[None] - lost + new / 2
+    return jnp.tensordot(midway, new, 1), jnp.tensordot(at_payment, outstanding, 1)
+
+
+def tranche_points(attach: Any, detach: Any) -> Any:
+    """The attachment and detachment points, checked and stacked."""
     _ATTACH.enforce(attach := as_floats("attach", attach))
     _DETACH.enforce(detach := as_floats("detach", detach))
     arrays: Any = jnp if is_traced((attach, detach)) else np
@@ -161,43 +156,21 @@ def _points(attach: Any, detach: Any) -> Any:
     return points
 
 
-def _cumulative(book: Portfolio, times: Array, horizon: Any, pds: Any) -> Array:
-    """Dates by rows."""
-    if pds is None:
-        years = times[:, None] / as_scalar(_HORIZON, 1.0 if horizon is None else horizon)
-        pd = jnp.asarray(book.pd)[None]
-        return jnp.where(pd < 1, -jnp.expm1(years * jnp.log1p(-jnp.where(pd < 1, pd, 0))), pd)
-    if horizon is not None:
-        raise ValueError("horizon does nothing beside pds: drop one of them")
-    pds = as_floats("pds", pds)
-    if pds.shape != (shape := (len(times), len(book))):
-        raise ValueError(f"pds has shape {pds.shape}: give dates by rows, which is {shape}")
-    return pds
-
-
 @stage
 def _judged(loss: Estimate) -> Estimate:
     return dataclasses.replace(loss, status=difference_status(loss.value, loss.error, loss.status))
 
 
 @stage
-def _spread(losses: Estimate, width: Array, times: Array, decay: Array, valid: Array) -> Estimate:
-    """From the tranches' losses by date. `decay` is minus the logarithm of each discount factor."""
-    at_payment = jnp.exp(-decay) * jnp.diff(times, prepend=0.0)
-    midway = jnp.exp(jnp.diff(decay, prepend=0.0) / 2 - decay)
-
-    def fair(lost: Array) -> Array:
-        new = jnp.diff(lost, axis=0, prepend=0.0)
-        outstanding = width[None] - lost + new / 2
-        return jnp.tensordot(midway, new, 1) / jnp.tensordot(at_payment, outstanding, 1)
-
-    value, pull = jax.vjp(fair, losses.value)
+def _spread(losses: Estimate, width: Array, schedule: Schedule) -> Estimate:
+    """The fair spread with its error, from the tranches' losses by date."""
+    value, pull = jax.vjp(lambda lost: jnp.divide(*legs(lost, width, schedule)), losses.value)
     # All dates share one key, so their errors may well add up.
     weights = lax.stop_gradient(jnp.abs(pull(jnp.ones_like(value))[0]))
     errors = weights * losses.error
     moves = weights * losses.value + errors
     status = jnp.where(moves < _NEGLIGIBLE * value[None], 0, losses.status).max(axis=0)
     status = difference_status(value, errors.sum(0), status)
-    status = jnp.where(valid, status, int(Status.INVALID_INPUT)).astype(jnp.int32)
-    factor = poison(valid)
+    status = jnp.where(schedule.valid, status, int(Status.INVALID_INPUT)).astype(jnp.int32)
+    factor = poison(schedule.valid)
     return Estimate(value * factor, errors.sum(0) * factor, status, take(losses._report, -1))

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxcredit as jc
-from tests.books import EAD, LGD, assert_covers, lumpy
+from tests.books import EAD, LGD, assert_close, assert_covers, lumpy
 from tests.truth import enumerate_law
 
 SLOW = pytest.mark.slow
@@ -21,6 +21,20 @@ def test_the_spreads_of_hull_and_white_2004_table_7(rho, published):
     found = jc.tranche_spread(book, POINTS[:-1], POINTS[1:], TIMES, rate=0.05, method=jc.Exact())
     assert found.ok
     assert (1e4 * found.value).tolist() == pytest.approx(published, rel=0.04, abs=1)
+
+
+def test_a_book_with_a_pd_curve():
+    # A hazard rate of 1% for two years, and of 3% after that.
+    curve = -np.expm1(-np.array([0.02, 0.14]))
+    book = jc.Portfolio(**INDEX | {"pd": None}, rho=0.3, times=[2, 6], pd_curve=curve)
+    pds = -np.expm1(-0.01 * TIMES - 0.02 * np.maximum(TIMES - 2, 0))[:, None]
+    found, wanted = (
+        jc.tranche_spread(x, POINTS[:-1], POINTS[1:], TIMES, pds=y, method=jc.Exact()).value
+        for x, y in ((book, None), (jc.Portfolio(**INDEX, rho=0.3), pds))
+    )
+    assert_close(found, wanted, 1e-9)
+    with pytest.raises(ValueError, match="PD curve ends at 6"):
+        jc.tranche_spread(book, 0, 3, [1, 7])
 
 
 @pytest.mark.slow
@@ -120,3 +134,37 @@ def test_a_thin_tranche_under_jit_and_grad():
 def test_bad_input(arguments, settings, words):
     with pytest.raises(ValueError, match=words):
         jc.tranche_spread(jc.Portfolio(**INDEX, rho=0.3), *arguments, **settings)
+
+
+def part_in_tranche(losses, chances):
+    """Of the tranche from 1 to 4."""
+    return np.clip(np.array(losses) - 1, 0, 3) @ np.array(chances)
+
+
+@SLOW
+def test_a_tranche_of_a_book_with_times_or_shorts():
+    pair, method = {"ead": [2.0, 3.0], "rho": 0.0}, jc.MonteCarlo()
+    # Each name loses all with the chance 0.1, and half with the chance 0.2.
+    book = jc.Portfolio(**pair, times=[1, 2], pd_curve=[0.1, 0.3], profile=[1, 0.5])
+    losses, each = np.add.outer([0, 2, 1], [0, 3, 1.5]), [0.7, 0.1, 0.2]
+    truth = part_in_tranche(losses.ravel(), np.outer(each, each).ravel())
+    assert_covers(jc.tranche_loss(book, 1, 4, method=method), truth, rtol=0.02)
+    book = jc.Portfolio(**pair | {"ead": [-2.0, 5.0]}, pd=0.3, shorts=True)
+    truth = part_in_tranche([-2, 5, 3], [0.21, 0.21, 0.09])
+    assert_covers(jc.tranche_loss(book, 1, 4, method=method), truth, rtol=0.02)
+    assert_covers(jc.tranche_loss(book, 0, 1e-6, method=method), 0.3e-6, rtol=0.02)
+    with pytest.raises(ValueError, match="losses that only grow"):
+        jc.tranche_spread(book, 1, 4, [1.0])
+
+
+@SLOW
+def test_a_dependant_falls_on_its_parents_date():
+    book = jc.Portfolio(
+        ead=[2.0, 3.0], pd=0.2, rho=0.0, ids=[*"ab"], parent=["", "a"], contagion=0.5
+    )
+    lost = [0.0]
+    for p in (0.2, 0.36):
+        both = p * (1 - 0.5 * (1 - p))
+        lost.append(part_in_tranche([2, 3, 5], [p - both, (1 - p) * p, both]))
+    truth = lost[-1] / np.sum(3 - np.convolve(lost, [0.5, 0.5], "valid"))
+    assert_covers(jc.tranche_spread(book, 1, 4, [1, 2], method=jc.MonteCarlo()), truth, rtol=0.02)

@@ -1,0 +1,188 @@
+"""The fair spread of an nth-to-default swap."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcredit.api.assembly import poison
+from jaxcredit.api.basket_integral import NEGLIGIBLE, ROUNDING, Integral, Integration, integrate
+from jaxcredit.api.basket_legs import STRIDES, Basket
+from jaxcredit.api.evaluation import AUTO, bind, check_method
+from jaxcredit.api.risk import GAUSSIAN
+from jaxcredit.api.schedule import PROBABILITY, Schedule, one_period, pds_at, schedule_of
+from jaxcredit.book.borrowers import Borrowers
+from jaxcredit.book.checks import Rule, as_floats, require_float64
+from jaxcredit.book.portfolio import Portfolio
+from jaxcredit.integrators.base import WIDTH
+from jaxcredit.measures.estimate import Estimate, Status, unless, warn_of
+from jaxcredit.methods.auto.budget import DEFAULT_RTOL
+from jaxcredit.methods.base import Method
+from jaxcredit.methods.quadrature.methods import Exact
+from jaxcredit.models.base import Model
+from jaxcredit.runtime.machine import Footprint, Machine
+from jaxcredit.runtime.stage import stage
+from jaxcredit.runtime.tracing import concrete, is_traced, pytree
+
+# The periods between payments are cut into at least so many steps in all. The first period gets so
+# many more, which shorten toward 0: under a copula, the earliest defaults come in close succession.
+_LEAST_STEPS, _EARLY_STEPS = 64, 24
+# Outside `jit`, both numbers are multiplied by each of these in turn, until the grid is fine.
+_REFINEMENTS = 1, 4, 16
+# Bytes for each row, date of the grid and node; and more for each count of defaults, since a
+# gradient keeps the recursion's three sums after each row, at about three points a date.
+_ROW_BYTES, _COUNT_BYTES = 200, 72
+_NOTIONAL = Rule("the names' mean ead", lambda x: x > 0, "give the notionals, to pay a spread on")
+
+
+def nth_to_default_spread(
+    book: Portfolio,
+    n: Any,
+    times: Any,
+    *,
+    rate: Any = 0.0,
+    horizon: Any = None,
+    pds: Any = None,
+    model: Model = GAUSSIAN,
+    method: Method = AUTO,
+    key: Array | None = None,
+) -> Estimate:
+    """The fair running spread of an nth-to-default swap, as a yearly fraction (0.01 is 100 bp).
+
+        E[D(τ) · loss; τ ≤ T] / (notional · E[Σ D(tᵢ) (tᵢ - tᵢ₋₁) 1{τ > tᵢ} + D(τ) · accrual])
+
+    Here τ is the time of the nth default, T the last of the dates tᵢ, and D discounts (Hull and
+    White, 2004). At τ the swap pays `ead` · LGD of the name that then defaults, and receives the
+    premium that has accrued since the last date. The notional is the names' mean `ead`.
+
+    Args:
+        book: The names, with PDs as in `tranche_spread`. A row is `count` names, and the loans of
+            one `obligor` are one name.
+        n: Which default is covered, from 1: one, or an array. It cannot be traced.
+        times: The payment dates, in years from now.
+        rate: The continuously compounded zero rate: one, or one for each date.
+        horizon: The years that the book's `pd` refers to; by default 1.
+        pds: Cumulative PDs, dates by rows, in place of the book's `pd` and `horizon`.
+        model: The law of joint defaults.
+        method: How the factors are integrated: `Auto`, `Exact` with its integrator, or a sampler,
+            whose `samples` are then draws of the factors. Given those, the law is exact.
+        key: The random key. By default, a fixed one.
+
+    Returns:
+        An `Estimate` with the shape of `n`.
+
+    Example:
+        Without recovery, the first of ten independent names costs their ten hazard rates.
+
+        >>> names = Portfolio(ead=1.0, pd=-np.expm1(-0.01), rho=0.0, count=10)
+        >>> round(float(nth_to_default_spread(names, 1, [1.0, 2.0]).value), 4)
+        0.1
+    """
+    require_float64()
+    key, schedule = check_method(method, key), schedule_of(book, times, rate, horizon, pds)
+    if book.parent is not None:
+        raise ValueError(
+            "under contagion several names default at once, so that none is the nth: "
+            "give a book without parent and contagion"
+        )
+    PROBABILITY.enforce(schedule.pds)
+    borrowers = Borrowers.of(book.obligor)
+    counts = book.count if borrowers is None else book.count[borrowers.first]
+    ranks = _checked_ranks(n, counts.sum())
+    _NOTIONAL.enforce(notional := jnp.dot(book.count, book.ead) / counts.sum())
+
+    if isinstance(model, Model):
+        # The book's own rows go first, so that a refusal names them.
+        model._suited_to(one_period(book, schedule.pds[-1:]))
+
+    periods, coarsest = len(schedule.times), STRIDES[-1]
+    for factor in _REFINEMENTS:
+        parts = factor * coarsest * math.ceil(_LEAST_STEPS / (coarsest * periods))
+        grid = _grid(schedule, parts=parts, early=factor * _EARLY_STEPS)
+        _check_memory(len(book), len(grid[0]), int(ranks.max()), method)
+        problem, valid = bind(one_period(book, pds_at(schedule, grid[0][1:])), model, Exact())
+        how, basket = (
+            Integration.of(method, problem.factors.dimension),
+            Basket(problem, *grid, notional),
+        )
+        found = integrate(basket, how, key, len(counts), tuple(ranks.ravel().tolist()))
+        if (coarse := concrete(_is_too_coarse(found, how))) is None or not coarse:
+            break
+    valid &= schedule.valid & PROBABILITY.flag(schedule.pds) & _NOTIONAL.flag(notional)
+    estimate = _estimate(found, how, valid, shape=ranks.shape)
+    warn_of(estimate)
+    return dataclasses.replace(estimate, _at={"n": ranks})
+
+
+def _checked_ranks(n: Any, names: int) -> np.ndarray:
+    if is_traced(n):
+        raise ValueError("n cannot be traced: give it as a plain number or a list of them")
+    if not (ranks := as_floats("n", n)).size:
+        raise ValueError("n is empty: give at least one")
+    remedy = f"give a whole number from 1 to {names}, the number of names"
+    Rule("n", lambda x: (x >= 1) & (x <= names) & (x == x.round()), remedy).enforce(ranks)
+    return ranks.astype(int)
+
+
+def _check_memory(rows: int, dates: int, largest_n: int, method: Method) -> None:
+    footprint = Footprint(rows * dates * WIDTH * (_ROW_BYTES + _COUNT_BYTES * largest_n))
+    Machine.of(None, "float64", method.memory, footprint, f"a basket of {rows:,} rows")
+
+
+@stage
+def _grid(schedule: Schedule, *, parts: int, early: int) -> tuple[Array, Array, Array, Array]:
+    """The `dates`, `discount`, `accrued` and `payments` of a `Basket`, at flat forward rates."""
+    later, first = len(schedule.times) - 1, parts + early
+    # Each step's period, and the part of that period that has passed at the step's end.
+    period = np.repeat(np.arange(later + 1), [first] + [parts] * later)
+    even = np.tile(np.arange(1, parts + 1) / parts, later)
+    share = np.append((np.arange(1, first + 1) / first) ** 2, even)
+
+    def between(ends: Array) -> Array:
+        return jnp.append(0.0, ends[period] - jnp.diff(ends, prepend=0.0)[period] * (1 - share))
+
+    length = jnp.diff(schedule.times, prepend=0.0)[period]
+    accrued, payments = length * (np.append(0.0, share[:-1]) % 1), length * (share == 1)
+    discount = jnp.exp(-between(schedule.decay))
+    return between(schedule.times), discount, accrued, jnp.append(0.0, payments)
+
+
+@stage
+def _is_too_coarse(found: Integral, how: Integration) -> Array:
+    """Whether the grid of dates takes more than half of the tolerance."""
+    rtol = DEFAULT_RTOL if how.rtol is None else how.rtol
+    return jnp.any(found.time_error > rtol / 2 * found.spread + NEGLIGIBLE / 2)
+
+
+@pytree
+class _Report:
+    integrator: str = dataclasses.field(metadata={"static": True})
+    nodes: Array
+
+    def describe(self) -> str:
+        return f"recursion over the names, at {self.nodes:,} {self.integrator} nodes"
+
+
+@stage
+def _estimate(found: Integral, how: Integration, valid: Array, *, shape: Any) -> Estimate:
+    spread, noise, time_error = lax.stop_gradient((found.spread, found.noise, found.time_error))
+    mesh: Any = found.mesh
+    error = jnp.hypot(noise, time_error) + ROUNDING
+    if how.rtol is None:
+        # The grid of dates is held to the tolerance of `Auto`, and the mesh to its own.
+        imprecise = Status.TOLERANCE_NOT_REACHED
+        of_mesh = imprecise if how.integrator._adapts else Status.TOO_FEW_SAMPLES
+        status = jnp.maximum(
+            unless(of_mesh, noise <= mesh.rtol * spread + NEGLIGIBLE),
+            unless(imprecise, time_error <= DEFAULT_RTOL * spread + NEGLIGIBLE),
+        )
+    else:
+        status = unless(Status.TOLERANCE_NOT_REACHED, error <= how.rtol * spread + NEGLIGIBLE)
+    status = jnp.where(valid, status, int(Status.INVALID_INPUT)).astype(jnp.int32)
+    report = _Report(type(how.integrator).__name__, jnp.full(len(spread), mesh.size))
+    estimate = Estimate(found.spread * poison(valid), error * poison(valid), status, report)
+    return jax.tree.map(lambda x: x.reshape(shape), estimate)
