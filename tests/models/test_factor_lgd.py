@@ -90,10 +90,10 @@ def simulated_losses(common, own, law, draws=200_000):
 
 @SLOW
 def test_the_tail_against_simulation():
-    model, part = jc.ShiftedGamma(1.0, lgd=SHARED), gamma_part(1.0)
+    model, method = jc.DoubleT(4, 5, lgd=SHARED), jc.MonteCarlo(200_000)
     book = jc.Portfolio(ead=1.0, pd=0.05, lgd=0.4, rho=0.3, count=20)
-    excess = np.maximum(simulated_losses(part, part, SHARED) - 2.5, 0)
-    found = jc.stop_loss(book, 2.5, model=model, method=jc.Auto(0.01))
+    excess = np.maximum(simulated_losses(t_part(4), t_part(5), SHARED) - 2.5, 0)
+    found = jc.stop_loss(book, 2.5, model=model, method=method)
     assert_covers(found, excess.mean(), rtol=0.03, floor=4 * stats.sem(excess) / excess.mean())
 
 
