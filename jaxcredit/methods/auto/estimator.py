@@ -98,7 +98,7 @@ class TransformInversion(SobolEstimator):
         biased = is_biased(query, found, budget.rtol, estimate.tolerance / scale)
         size = more_frequencies(filter_.size)
         finer = jnp.where(leaky, False, jnp.where(lost, astray, biased)) & (size > filter_.size)
-        anew = plan.anew(book, *window, jnp.where(finer, size, filter_.size))
+        anew = plan.anew(book, query, *window, jnp.where(finer, size, filter_.size))
         finer |= leaky
         # Where the tail is nearly flat, noise moves the quantile from window to window. So a search
         # that goes on keeps its number of draws, and then doubles it.
@@ -112,7 +112,7 @@ class TransformInversion(SobolEstimator):
         cheap = jnp.where(query.asks(Kind.VALUE_AT_RISK) & has_atoms, WORK_AMONG_ATOMS, CHEAP_WORK)
         # A curve has many points, and aims at no more than its tolerance in each.
         cheap = jnp.where(query.asks(Kind.TAIL_CURVE), 0.0, cheap)
-        noise = found.noise / jnp.maximum(query.tolerance_scale(estimate.point) / scale, 1e-300)
+        noise = budget.rtol * estimate.noise / jnp.maximum(estimate.tolerance, 1e-300)
         grows, work = plan.to_grow(found), plan.work
         draws = jnp.max(grows * plan.sweep.stop)
         factor = budget.growth(noise, draws, grows @ work, work.sum(), cheap)

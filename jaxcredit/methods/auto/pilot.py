@@ -42,8 +42,8 @@ _EFFECTIVE_DRAWS, _ENOUGH_PILOTS = 100, 3
 _MOST_PILOTS = 24
 # What filtering leaves of the bulk of the law is below this, and must not steer the proposal.
 _RIPPLE = 1e-10
-# With gains, the first unit is so many conditional standard deviations. A normal law needs 11.
-_FIRST_WIDTH = 12.0
+# With gains, the first unit is so many conditional standard deviations. Pilots widen it.
+_FIRST_WIDTH = 8.0
 # A pilot has failed if its leak is above this part of its tail.
 _FAILED_LEAK = 0.1
 # The sharp filter moves a pilot's quantile by up to so many units. With gains, the smooth filter's
@@ -136,7 +136,7 @@ def _after_pilot(book: SortedBook, query: Query, sample: Problem, plan: Plan) ->
     settled = near & fitted | (pilots >= _MOST_PILOTS)
     origin, unit = plan.window(query, threshold, widening)
     sweep = sweep._replace(draws=sweep.draws._replace(mixture=mixture), unit=unit, origin=origin)
-    first = plan._replace(sweep=sweep).anew(book, origin, unit, sweep.size)
+    first = plan._replace(sweep=sweep).anew(book, query, origin, unit, sweep.size)
     bias = lattice_bias.by_frequency(sample, mixture, first.sweep.unit, plan.support.step)
     sweep, restarts = choose(settled, (first.sweep, 0), (sweep, pilots))
     return first._replace(sweep=sweep, lattice_bias=bias, restarts=restarts)

@@ -42,6 +42,8 @@ _MISPLACED = 2.0
 _MANY_FREQUENCIES, _DEAR_FREQUENCY = 4 * BAND, 100
 # Each replicate's first fine draws are then so many.
 _FEW_DRAWS = BATCH // 4
+# A window counts as widened from this many times its least unit.
+_WIDENED = 1.3
 
 
 class Support(NamedTuple):
@@ -114,7 +116,9 @@ class Plan(NamedTuple):
             (widening > 1) | (threshold != self.threshold), found, (self.sweep.origin, unit)
         )
 
-    def anew(self, book: SortedBook, origin: Array | None, unit: Array, size: Array) -> "Plan":
+    def anew(
+        self, book: SortedBook, query: Query, origin: Array | None, unit: Array, size: Array
+    ) -> "Plan":
         """A first round in about this window, with at least `size` frequencies."""
         filter_, unit, steps = self._filter_for(book, unit, size)
         found = jnp.where(steps > 0, jnp.ceil((steps + 1) / BAND) * BAND, MOST_FREQUENCIES)
@@ -127,6 +131,9 @@ class Plan(NamedTuple):
         costs += each * jnp.where(np.arange(3) == FINE, size, BAND)
 
         is_dear = (size >= _MANY_FREQUENCIES) & (each > _DEAR_FREQUENCY)
+        if query.extent is not None and origin is not None:
+            # In a window that gains have widened, one band is too blurred to be a control variate.
+            is_dear &= unit < _WIDENED * gains.least_unit(query.extent, origin + unit)
         fine = jnp.where(is_dear, _FEW_DRAWS, BATCH)
         # Coarse draws at the same threshold still hold.
         same = (unit == self.sweep.unit) & (origin == self.sweep.origin) & ~self.sweep.is_pilot

@@ -23,6 +23,9 @@ _UNSEEN_TAIL, _UNSEEN_DENSITY = 1e-12, 1e-9
 # The taper of two levels spreads the noise of the law's bulk up to this many thresholds, where it
 # would hide a small tail. A root that is no more than the second number above that is not trusted.
 _TWO_LEVEL_FLOOR, _CLEAR_OF_FLOOR = 0.7, 0.02
+# With gains the window may hold too many lattice points to tell each from the next. So a VaR may
+# err by one step, up to this many times `rtol`.
+_LONGEST_STEP = 3.0
 # The curvature of a mean over the tail is a density, and that of a quantile or a probability is a
 # density's slope. They are trusted if no more than these parts of the density are in doubt.
 _DOUBT_FOR_MEANS, _DOUBT_FOR_QUANTILES = 0.05, 0.005
@@ -78,13 +81,17 @@ def tail_estimate(
     reached = ~query.at_level | inside
     # Among atoms a quantile jumps, and another book's need not jump with it.
     jumps = query.asks(Kind.VALUE_AT_RISK) & (filter_.sharp | (support.step > 0))
+    tolerance = budget.rtol * query.tolerance_scale(point)
+    if state.origin is not None:
+        one_step = jnp.clip(support.step, tolerance, _LONGEST_STEP * tolerance)
+        tolerance = jnp.where(query.asks(Kind.VALUE_AT_RISK), one_step, tolerance)
     return TailEstimate(
         point,
         noise=found.noise * scale,
         state=state._replace(found=found),
         report=report,
         bias=bias * scale,
-        tolerance=budget.rtol * query.tolerance_scale(point),
+        tolerance=tolerance,
         seen=(found.point.density >= _UNSEEN_DENSITY, point.tail >= _UNSEEN_TAIL),
         step=QuantileStep(reached, unit * (found.place - 1), found.place > 1),
         deviations=jnp.where(jumps, 0.0, found.scaled_deviations * scale),

@@ -1,0 +1,1 @@
+"""Shorts, rating migration, default times and contagion."""

@@ -1,0 +1,100 @@
+"""The cost of hedges, migration, default times and contagion: python -m experiments.losses.speed
+
+The 99.9% ES of 10,000 synthetic rows in 20 sectors, beside NumPy simulation and beside the same
+book with long rows and defaults only. Efficiency is 1 / (variance · CPU time). The variance is the
+larger of the reported one and that between keys. A million rows get a process of their own.
+"""
+
+import json
+import subprocess
+import sys
+
+import jax
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import jaxcredit as jc
+from experiments import baseline
+from experiments.losses.books import grouped, large
+from experiments.runtime.scale import peak_megabytes, scenario_variances
+from experiments.timing import cpu_time, scenario_time
+from experiments.verdict import run
+
+LEVEL, ROWS = 0.999, 10_000
+EFFICIENCY = {"bonds": 50_000, "hedged": 5000, "term": 20_000}
+MOST_BOND_COST, MEGABYTES = 4, {"bonds": 3000, "term": 4000}
+# Plain simulation checks the ES at this level, which it can see.
+CHECKED_LEVEL, CHECKED_SCENARIOS = 0.95, 20_000
+
+
+def timed(books, keys):
+    """For each book in turn: its estimates, the whole wait for the first, and the mean time after."""
+    runs = [
+        [cpu_time(jc.expected_shortfall, x, LEVEL, key=jax.random.key(seed)) for x in books]
+        for seed in range(keys + 1)
+    ]
+    for own in zip(*runs, strict=True):
+        found, seconds = zip(*own, strict=True)
+        yield found, seconds[0], np.mean(seconds[1:])
+
+
+def efficiency(verdict, shape, keys):
+    book, plain = large(shape, ROWS)
+    (found, first, seconds), (_, _, plain_seconds) = timed([book, plain], keys)
+    values, errors = np.array([[x.value, x.error] for x in found]).T
+    variance = max(values.var(ddof=1), np.mean(errors**2))
+    ratio = scenario_variances(book)[1] * scenario_time(book, 2000) / (variance * seconds)
+    print(
+        f"{shape}: error {variance**0.5 / values.mean():.3%}, first call {first:.0f} s, then "
+        f"{seconds:.2f} s, {seconds / plain_seconds:.1f} times defaults only, efficiency {ratio:,.0f}",
+        flush=True,
+    )
+    verdict.target(f"{shape}: the efficiency", ratio, at_least=EFFICIENCY[shape])
+    if shape == "bonds":
+        verdict.target("the cost of migration", seconds / plain_seconds, at_most=MOST_BOND_COST)
+    with threadpool_limits(1):
+        losses = baseline.simulate(book, None, CHECKED_SCENARIOS, 0)
+    value, error = baseline.var_and_es(losses, CHECKED_LEVEL)["es"]
+    verdict.close(shape, jc.expected_shortfall(book, CHECKED_LEVEL).value, value, 4 * error)
+
+
+def job(shape, rows):
+    """In the child process."""
+    book = large(shape, rows)[0]
+    found, seconds = cpu_time(jc.es_contributions, book, LEVEL)
+    print(json.dumps([seconds, peak_megabytes(), float(found.total.error / found.total.value)]))
+
+
+def memory(verdict, shape, rows):
+    code = f"from experiments.losses.speed import job; job({shape!r}, {rows})"
+    seconds, peak, error = json.loads(subprocess.check_output([sys.executable, "-c", code]))
+    print(
+        f"{rows:,} {shape} with contributions: {seconds:.0f} s, {peak:,.0f} MB, error {error:.3%}"
+    )
+    verdict.right(f"{shape}: an error of {error:.3%}", 0 < error <= 0.002)
+    verdict.target(f"{shape}: the peak in MB", peak, at_most=MEGABYTES[shape])
+
+
+def group_size(verdict, keys):
+    """The time for each draw, since the two books need different numbers of them."""
+    sizes, costs = (4, 500), []
+    for found, _, seconds in timed([grouped(1000, size) for size in sizes], keys):
+        costs.append(seconds / np.mean([x._report.draws for x in found[1:]]))
+        print(f"1,000 rows in groups: {seconds:.2f} s, {1e6 * costs[-1]:.0f} µs a draw")
+    verdict.target("the cost of groups of 500 over groups of 4", costs[1] / costs[0], at_most=1.25)
+
+
+def main(
+    verdict, books=tuple(EFFICIENCY), parts=("efficiency", "groups", "memory"), keys=10, rows=10**6
+):
+    for shape in books if "efficiency" in parts else ():
+        efficiency(verdict, shape, keys)
+    if "groups" in parts:
+        group_size(verdict, 2)
+    for shape in books if "memory" in parts else ():
+        if shape in MEGABYTES:
+            memory(verdict, shape, rows)
+
+
+if __name__ == "__main__":
+    run(main)
