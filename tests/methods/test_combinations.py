@@ -18,6 +18,7 @@ from scipy import optimize
 import jaxcredit as jc
 from tests.books import assert_covers
 from tests.lgd_truth import Curve
+from tests.losses.test_ordered import BOOKS
 from tests.methods import mixtures
 
 pytestmark = pytest.mark.slow
@@ -174,10 +175,20 @@ CHECKED = {
 }
 
 
-def cells():
+KINDS = {
+    "short rows": "hedged",
+    "rating migration": "bonds",
+    "default times": "term",
+    "contagion": "groups",
+}
+
+
+def cells(of_books=False):
     text = (Path(__file__).parents[2] / "docs/choosing.md").read_text(encoding="utf-8")
     lines = text.partition("## What combines")[2].replace("`", "").splitlines()
     rows = [[x.strip() for x in line.split("|")[1:-1]] for line in lines if line.startswith("| ")]
+    rows = [row for row in rows if (row[0] in KINDS) == of_books or row is rows[0]]
+    rows = [row for row in rows if row[0] != "Book"]
     return [
         (row[0], method, verdict, turn)
         for turn, row in enumerate(rows)
@@ -191,6 +202,21 @@ def test_the_tables_are_whole():
     checked = {(row, column) for row, columns in CHECKED.items() for column in columns}
     assert checked <= {(row, column) for row, column, verdict, _ in cells() if verdict == "yes"}
     assert [set(x) for x in zip(*checked, strict=True)] == [set(MODELS | MEASURES), set(METHODS)]
+
+
+@pytest.mark.parametrize(("row", "column", "verdict", "turn"), cells(of_books=True))
+def test_each_kind_of_book(row, column, verdict, turn):
+    """Their values are checked in `tests/losses` and `tests/laws`."""
+    method = jc.Direct() if column == "samplers" else METHODS[column][turn % len(METHODS[column])]
+
+    def call(book):
+        return jc.expected_shortfall(book, LEVEL, method=method)
+
+    if verdict == "yes":
+        assert jax.eval_shape(call, BOOKS[KINDS[row]]).value.shape == ()
+    else:
+        with pytest.raises(ValueError, match="use "):
+            call(BOOKS[KINDS[row]])
 
 
 @pytest.mark.parametrize(("row", "column", "verdict", "turn"), cells())
