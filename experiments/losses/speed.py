@@ -28,7 +28,7 @@ CHECKED_LEVEL, CHECKED_SCENARIOS = 0.95, 20_000
 
 
 def timed(books, keys):
-    """For each book in turn: its estimates, the whole wait for the first, and the mean time after."""
+    """For each book in turn: its estimates, the time of the first, and the mean time after."""
     runs = [
         [cpu_time(jc.expected_shortfall, x, LEVEL, key=jax.random.key(seed)) for x in books]
         for seed in range(keys + 1)
@@ -46,7 +46,8 @@ def efficiency(verdict, shape, keys):
     ratio = scenario_variances(book)[1] * scenario_time(book, 2000) / (variance * seconds)
     print(
         f"{shape}: error {variance**0.5 / values.mean():.3%}, first call {first:.0f} s, then "
-        f"{seconds:.2f} s, {seconds / plain_seconds:.1f} times defaults only, efficiency {ratio:,.0f}",
+        f"{seconds:.2f} s, {seconds / plain_seconds:.1f} times defaults only, "
+        f"efficiency {ratio:,.0f}",
         flush=True,
     )
     verdict.target(f"{shape}: the efficiency", ratio, at_least=EFFICIENCY[shape])

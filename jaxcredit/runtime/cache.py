@@ -14,6 +14,7 @@ import io
 import os
 import pickle
 import platform
+import re
 import sys
 import tempfile
 import zlib
@@ -34,6 +35,8 @@ _MOST_BYTES = 2**29
 _DEPENDENCIES = "jax", "jaxlib", "numpy", "optax", "scipy"
 # The packages whose classes a key may name, since their source or their version is in it too.
 _KNOWN_CODE = "jaxcredit", "jax", "jaxlib", "builtins", "copyreg"
+# A named function of that code goes by its name, since its address differs in every process.
+_ADDRESS = re.compile(r"(<function [\w.]+) at 0x[0-9a-fA-F]+")
 _OFF = "0", "off", "no", "false"
 
 _allowed = contextvars.ContextVar("allowed", default=True)
@@ -58,7 +61,7 @@ def path_for(key: Any) -> Path | None:
     with contextlib.suppress(Exception):
         _KnownCodeOnly(io.BytesIO()).dump(key[0])
         if _SOURCE and _is_private(folder := _folder()):
-            text = repr((_SOURCE, _environment(), key))
+            text = _ADDRESS.sub(r"\1", repr((_SOURCE, _environment(), key)))
             return folder / f"{hashlib.sha256(text.encode()).hexdigest()[:40]}.stage"
     return None
 
