@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxcredit.losses.base import Economy, Noise, Outcome, Pair, Sample
 from jaxcredit.losses.discrete import Discrete, evenly_spaced_powers
 from jaxcredit.losses.saddlepoint import SATURATED, cumulants_of
-from jaxcredit.numerics.blocks import moved, ratio
+from jaxcredit.numerics.blocks import moved, ratio, take
 from jaxcredit.numerics.variates import seed_of, uniforms
 from jaxcredit.runtime.tracing import pytree, static_field
 
@@ -43,16 +43,27 @@ class Range(NamedTuple):
         )
 
 
-def between(tails: Array, downs: Array | None) -> tuple[Array, Array]:
-    """From `Outcomes.tails`, rows by outcomes by draws: P(any outcome), and each one's chance."""
-    zero = jnp.zeros_like(tails[:, :1])
-    lower = jnp.concatenate([zero, tails[:, :-1]], axis=1)
+def chances_of(tails: Array, downs: Array | None) -> Array:
+    """Each outcome's probability, from `Outcomes.tails`. Both are rows by outcomes."""
+    lower = jnp.pad(tails[:, :-1], ((0, 0), (1, 0)))
     if downs is None:
-        return tails[:, -1], tails - lower
-    beyond = np.arange(tails.shape[1])[None, :, None] - downs[:, None, None]
-    outer = jnp.where(beyond < 0, lower, jnp.concatenate([tails[:, 1:], zero], axis=1))
-    inner = jnp.where((beyond == -1) | (beyond == 0), tails, 0.0)
-    return jnp.minimum(sum(jnp.unstack(inner, axis=1)), 1), tails - outer
+        return tails - lower
+    is_down = np.arange(tails.shape[1])[None] < downs[:, None]
+    return tails - jnp.where(is_down, lower, jnp.pad(tails[:, 1:], ((0, 0), (0, 1))))
+
+
+def _steps(values: Array, downs: Array | None) -> Array:
+    """Each outcome's value less that of the next one inward, which is 0 where nothing happens.
+
+    Summed with the tails, they give the mean. Values are rows by any number by outcomes.
+    """
+    none = jnp.zeros_like(values[:, :, :1])
+    higher = jnp.concatenate([values[:, :, 1:], none], axis=2)
+    if downs is None:
+        return values - higher
+    lower = jnp.concatenate([none, values[:, :, :-1]], axis=2)
+    beyond = np.arange(values.shape[2])[None, None] - downs[:, None, None]
+    return values - jnp.where(beyond < -1, higher, jnp.where(beyond > 0, lower, 0))
 
 
 @pytree
@@ -60,16 +71,19 @@ class OrderedOutcomes(Discrete):
     """An obligor has outcome j with the probability `chances[:, j]`, and loses `severity[:, j]`.
 
     Attributes:
-        chances: Rows by outcomes by draws. They add up to `p`.
+        table: Rows by outcomes by draws: the chances, or if `cumulative` the `Outcomes.tails`.
+            Differences of those would make XLA compute each several times, so they are left as
+            they are, and the differences are taken of the severities.
         severity: Rows by outcomes.
         downs: As in `Outcomes`.
     """
 
-    chances: Array
+    table: Array
     severity: Array
     downs: Array | None
     range: Range
     _: dataclasses.KW_ONLY
+    cumulative: bool = static_field(True)
     signed: bool = static_field(False)  # type: ignore[misc]
     name: str = static_field("")  # type: ignore[misc]
 
@@ -88,13 +102,28 @@ class OrderedOutcomes(Discrete):
     relative_memory = property(lambda self: self.size + 1)  # type: ignore[assignment]
     rows_at_once = property(lambda self: 16 if self.size == 1 else 4)  # type: ignore[assignment]
 
+    @property
+    def chances(self) -> Array:
+        """Rows by outcomes by draws. They add up to `p`."""
+        if not self.cumulative or self.size == 1:
+            return self.table
+        return self.expected(
+            jnp.broadcast_to(np.eye(self.size), (len(self.table), *[self.size] * 2))
+        )
+
+    def with_tails(self, tails: Array) -> Self:
+        """The same severities, with these `Outcomes.tails` in each draw."""
+        law = dataclasses.replace(self, table=tails)
+        return dataclasses.replace(
+            law, p=jnp.minimum(law._mean_of(jnp.ones_like(self.severity)), 1)
+        )
+
     def given(self, p: Array, economy: Economy) -> Self:
-        p, chances = between(p if p.ndim == 3 else p[:, None], self.downs)
-        return dataclasses.replace(self, p=p, chances=chances)
+        return self.with_tails(p if p.ndim == 3 else p[:, None])
 
     def with_p(self, p: Array) -> Self:
-        scaled = self.chances * ratio(*lax.stop_gradient((p, self.p)))[:, None]
-        return dataclasses.replace(self, p=p, chances=moved(self.chances, scaled))
+        scaled = self.table * ratio(*lax.stop_gradient((p, self.p)))[:, None]
+        return dataclasses.replace(self, p=p, table=moved(self.table, scaled))
 
     def outcomes(self) -> list[tuple[Any, Any]]:
         shares = ratio(self.chances, self.p[:, None])
@@ -102,11 +131,16 @@ class OrderedOutcomes(Discrete):
 
     def expected(self, values: Array) -> Array:
         """Σ chance · value, for values that are rows by any number by outcomes; then by draws."""
-        values = values.astype(self.chances.dtype)
+        values = (_steps(values, self.downs) if self.cumulative else values).astype(
+            self.table.dtype
+        )
         if self.size > _WRITTEN_OUT:
-            return jnp.matmul(values, self.chances, precision="highest")
-        terms = [values[:, :, j, None] * self.chances[:, None, j] for j in range(self.size)]
+            return jnp.matmul(values, self.table, precision="highest")
+        terms = [values[:, :, j, None] * self.table[:, None, j] for j in range(self.size)]
         return sum(terms[1:], terms[0])
+
+    def _mean_of(self, values: Array) -> Array:
+        return self.expected(values[:, None])[:, 0]
 
     def _moments(self, order: int) -> list[Array]:
         powers = jnp.stack([self.severity ** (k + 1) for k in range(order)], axis=1)
@@ -116,15 +150,15 @@ class OrderedOutcomes(Discrete):
 
     @property
     def mean(self) -> Array:
-        return jnp.sum(self.chances * self.severity[:, :, None].astype(self.chances.dtype), axis=1)
+        return self._mean_of(self.severity)
 
     @property
     def any_loss(self) -> Array:
-        return self.p - jnp.sum(jnp.where(self.severity[:, :, None] > 0, 0.0, self.chances), axis=1)
+        return self._mean_of(1.0 * (self.severity > 0))
 
     @property
     def typical_severity(self) -> Array:
-        return jnp.sqrt(jnp.abs(jnp.sum(self.chances * self.severity[:, :, None] ** 2, axis=1)))
+        return jnp.sqrt(jnp.abs(self._mean_of(self.severity**2)))
 
     @property
     def side(self) -> Array:
@@ -132,7 +166,9 @@ class OrderedOutcomes(Discrete):
 
     @property
     def lattice_amounts(self) -> Array:
-        return jnp.where(self.chances[:, :, 0] > 0, jnp.abs(self.severity), 0.0)
+        return jnp.where(
+            chances_of(self.table[:, :, 0], self.downs) > 0, jnp.abs(self.severity), 0.0
+        )
 
     def severity_moments(self, order: int) -> list[Array]:
         return [ratio(moment, self.p) for moment in self._moments(order)]
@@ -157,8 +193,8 @@ class OrderedOutcomes(Discrete):
         terms = jnp.maximum(self.chances, 0.0) * jnp.exp(t[:, None] * self.severity[:, :, None])
         events = terms.sum(axis=1)
         inverse = 1 / (1 - self.p + events)
-        law = dataclasses.replace(self, p=events * inverse, chances=terms * inverse[:, None])
-        return law, events - self.p
+        law = dataclasses.replace(self, table=terms * inverse[:, None], cumulative=False)
+        return dataclasses.replace(law, p=events * inverse), events - self.p
 
     def growth_bound(self, t: Array) -> Array:
         return self.expected(
@@ -170,7 +206,7 @@ class OrderedOutcomes(Discrete):
     ) -> tuple[list[Pair], Array]:
         jumps = self._jumps(loss, s)
         if self.size <= _WRITTEN_OUT:
-            rows = [dataclasses.replace(self, chances=x[None]) for x in self.chances]
+            rows = [take(self, slice(i, i + 1)) for i in range(len(loss))]
             pairs = zip(rows, jumps[:, None], strict=True)
             return [(x.expected(y.real)[0], x.expected(y.imag)[0]) for x, y in pairs], self.mean
         return list(
@@ -181,12 +217,11 @@ class OrderedOutcomes(Discrete):
         self, loss: Array, s: Array, noise: Noise, by_log: Array, by_mean: Array
     ) -> Array:
         jumps = self._jumps(loss, s)
+        steps = _steps(jumps, self.downs) if self.cumulative else jumps
         a, b = lax.stop_gradient((1 + self.expected(jumps.real), self.expected(jumps.imag)))
         c, d, inverse = by_log.real[None], by_log.imag[None], 1 / (a * a + b * b + 1e-300)
-        parts = ((c * a + d * b) * inverse, jumps.real), ((c * b - d * a) * inverse, jumps.imag)
-        terms = (
-            jnp.sum((x @ self.chances.swapaxes(1, 2)) * jump, axis=(1, 2)) for x, jump in parts
-        )
+        parts = ((c * a + d * b) * inverse, steps.real), ((c * b - d * a) * inverse, steps.imag)
+        terms = (jnp.sum((x @ self.table.swapaxes(1, 2)) * jump, axis=(1, 2)) for x, jump in parts)
         return sum(terms, loss * (self.mean @ by_mean))
 
     def _jumps(self, loss: Array, s: Array) -> Array:

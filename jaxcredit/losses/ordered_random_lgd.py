@@ -181,5 +181,5 @@ class OrderedRandomLGD(ConditionalLoss):
 
     def completed(self, key: Array, counts: Array | None, law: Any, sample: Sample) -> Sample:
         """The same key picks the same outcomes."""
-        fixed = dataclasses.replace(self.fixed, p=law.p, chances=law.chances)
+        fixed = dataclasses.replace(law, severity=self.fixed.severity)
         return dataclasses.replace(self, p=law.p, fixed=fixed).sample(key, counts)

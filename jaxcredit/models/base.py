@@ -261,6 +261,10 @@ class Problem(NamedTuple):
         """The same, with some fields of `loans` changed."""
         return self._replace(loans=self.loans._replace(**changes))
 
+    def losses_only(self) -> "Problem":
+        """The form of a gradient in the exposures alone: without the rows' other numbers."""
+        return self.with_loans(response=None, marginal=None, groups=None)
+
     @property
     def closed_form(self) -> Any:
         """The whole loss as a `MixedPoisson`, for factors that have a `closed_form`."""

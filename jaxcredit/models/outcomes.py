@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxcredit.book.outcomes import Outcomes
 from jaxcredit.losses.base import ConditionalLoss
-from jaxcredit.losses.ordered import OrderedOutcomes, Range, between
+from jaxcredit.losses.ordered import OrderedOutcomes, Range, chances_of
 from jaxcredit.losses.ordered_random_lgd import OrderedRandomLGD
 from jaxcredit.losses.random_lgd import RandomSeverity
 from jaxcredit.numerics.blocks import moved
@@ -27,9 +27,13 @@ def ordered_loss(
         average: Its mean in each default outcome.
         kind: `signed` and `name`.
     """
-    p, chances = between(outcomes.of_rows(outcomes.tails)[:, :, None], outcomes.downs)
+    tails, downs = outcomes.of_rows(outcomes.tails), outcomes.downs
     fixed = jnp.zeros_like(outcomes.exposed) if outcomes.fixed is None else outcomes.fixed
-    full = fixed if lgd is None else outcomes._replace(fixed=fixed).with_lgd(jnp.ones(len(p))).fixed
+    full = (
+        fixed
+        if lgd is None
+        else outcomes._replace(fixed=fixed).with_lgd(jnp.ones(len(tails))).fixed
+    )
     size = lax.stop_gradient(jnp.maximum(jnp.abs(fixed), jnp.abs(full)).max(axis=1, keepdims=True))
     size = jnp.where(size > 0, size, 1.0)
     fixed, full = (
@@ -37,11 +41,13 @@ def ordered_loss(
     )
 
     ends = jnp.minimum(fixed, full), jnp.maximum(fixed, full)
-    extent = Range.of(*ends, chances[:, :, 0] > 0, has_least=lgd is None and not kind["signed"])
-    law = OrderedOutcomes(p, chances, fixed, outcomes.downs, extent, **kind)
+    extent = Range.of(
+        *ends, chances_of(tails, downs) > 0, has_least=lgd is None and not kind["signed"]
+    )
+    law = OrderedOutcomes(tails, tails, fixed, downs, extent, **kind).with_tails(tails[:, :, None])
     if lgd is None:
         return size[:, 0], law
-    return size[:, 0], OrderedRandomLGD(p, law, outcomes.exposed / size, lgd, average)
+    return size[:, 0], OrderedRandomLGD(law.p, law, outcomes.exposed / size, lgd, average)
 
 
 def with_signs(long: ConditionalLoss, sign: Array) -> ConditionalLoss:

@@ -77,8 +77,12 @@ def zeros_like(tree: T) -> T:
 
 
 def add(total: T, term: T) -> T:
-    """The sum of two pytrees. Integer leaves, which have no derivative, stay as in `total`."""
-    return jax.tree.map(lambda a, b: a + b if is_float(a) else a, total, term)
+    """The sum of two pytrees. Integer leaves, and parts that are None, stay as in `total`."""
+
+    def plus(a: Any, b: Any) -> Any:
+        return a + b if a is not None and is_float(a) else a
+
+    return jax.tree.map(plus, total, term, is_leaf=lambda x: x is None)
 
 
 def scaled(tree: T, factor: Array | float) -> T:

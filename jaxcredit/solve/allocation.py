@@ -71,6 +71,8 @@ def _differentiate(
 ) -> Gradient:
     query, estimate = solved
     pulled = estimator.pullback(book, query, estimate, exposures_only=exposures_only)
+    if exposures_only:
+        pulled = pulled._replace(gradient=pulled.gradient.losses_only())
     known = estimate.point, estimate.status
     return _allocate(book, query, *known, pulled, approximate=estimator.approximate)
 

@@ -65,6 +65,8 @@ def _change(
     solution: Solution, gradient: Gradient, active: Array, moves: Problem, query_moves: Any
 ) -> Array:
     """The first-order change in each value."""
+    if gradient.problem.loans.marginal is None:
+        moves = moves.losses_only()
     slopes, moves = (x.with_loans(counts=None) for x in (gradient.problem, moves))
     change = jnp.zeros_like(solution.value)
     for slope, move in zip(jax.tree.leaves(slopes), jax.tree.leaves(moves), strict=True):
@@ -131,6 +133,8 @@ def _gradient_jvp(exposures_only: bool, primals: tuple[Any, ...], tangents: tupl
     change = _change(solution, gradient, queries.active, moves, query_moves)
     still, flat = jax.tree.map(_no_change, (solution, gradient))
     flat = flat._replace(problem=with_coordinates(flat.problem, by_problem), shares=by_problem[0])
+    if exposures_only:
+        gradient, flat = (x._replace(problem=x.problem.losses_only()) for x in (gradient, flat))
     return (solution, gradient), (still._replace(value=change, slope=by_argument), flat)
 
 

@@ -258,3 +258,11 @@ def test_contagion_of_0_is_none_and_of_1_is_one_borrower():
 def test_a_refusal_names_what_works(name, settings, message):
     with pytest.raises(ValueError, match=message):
         jc.value_at_risk(BOOKS[name], LEVEL, **settings)
+
+
+@slow
+def test_sensitivities_name_each_rating():
+    found = jc.sensitivities(BONDS, LEVEL)
+    table = found.to_frame().set_index(["input", "id", "factor"])["value"]
+    assert found.pd is None and table["transitions", "B", "D"] == found.transitions.value[1, 3]
+    assert table["values", "2", "C"] == found.values.value[1, 2] < -found.values.error[1, 2]

@@ -61,6 +61,7 @@ def pull_draws(
     """
     view, problem, rest = view_for(exposures_only), rows.problem, rows.rest
     layout = Layout.of(problem.loans)
+    wanted = problem.losses_only() if exposures_only else problem
     together, width = layout.replicates, layout.draws // layout.replicates
     width = min(width, count) if isinstance(count, int) else width
 
@@ -90,7 +91,7 @@ def pull_draws(
             total = total.with_loans(loss=sums[0].loans.loss + total.loans.loss)
         else:
             members = i * together + jnp.arange(together)
-            each, by_table = jax.vmap(replicate, (0, None))(members, zeros_like(problem))
+            each, by_table = jax.vmap(replicate, (0, None))(members, zeros_like(wanted))
             total = add(sums[0], jax.tree.map(lambda x: x.sum(0), each))
             own = each.loans.loss, by_table
 
@@ -103,7 +104,7 @@ def pull_draws(
     # Deviations only size an error bar, and in a long book they take most of the memory.
     dtype = jnp.float32 if len(loss) > GROUPED_FROM else float
     by_table = jax.tree.map(lambda x: jnp.zeros((REPLICATES, *x.shape)), rest.values)
-    empty = zeros_like(problem), (jnp.zeros((REPLICATES + 1, len(loss)), dtype), by_table)
+    empty = zeros_like(wanted), (jnp.zeros((REPLICATES + 1, len(loss)), dtype), by_table)
     total, (by_loss, by_table) = problem.loans.machine.share_out(
         0, REPLICATES // together, group, empty
     )

@@ -19,11 +19,12 @@ import numpy as np
 from jax import Array
 
 from jaxcredit.losses.base import Economy
+from jaxcredit.losses.saddlepoint import SATURATED
 from jaxcredit.measures.queries import Extent
 from jaxcredit.methods.auto.layout import Layout
 from jaxcredit.models.base import Loans
 from jaxcredit.numerics.blocks import Span, select, sum_blocks
-from jaxcredit.numerics.special import quick_log1p
+from jaxcredit.numerics.special import quick_log
 
 # Inversion wraps the tail beyond three units back onto the threshold, damped by exp(-2 DAMPING).
 DAMPING = 6.0
@@ -32,6 +33,8 @@ LOWEST_READING, _WRAPS_BELOW = 0.7, -0.5
 # The tilts of the bounds, on each side. A small row's series of cumulants holds up to the last.
 _TILTS = np.array([9.0, 19.0, 40.0, 85.0])
 _BOTH = np.concatenate([-_TILTS, _TILTS])
+# On a CPU, the rows whose factors are multiplied before a logarithm is taken.
+_ROWS_AT_ONCE = 16
 # No draw is left out if the lowest possible loss is above this.
 _SAFE = -0.01
 # A unit reaches at least so many standard deviations below the mean, or below a lower threshold.
@@ -91,14 +94,28 @@ def screen(
     needed = lowest - origin < _SAFE
 
     def term(index: Array, block: Loans, economy: Economy) -> Array:
-        growth = block.given(economy).growth_bound(block.loss[:, None] * _BOTH[None])
-        logs = quick_log1p(jnp.maximum(growth, -1 + 1e-16))
-        return jnp.tensordot(jnp.where(index < exact, block.number, 0.0), logs, 1)
+        exponents, number = (
+            block.loss[:, None] * _BOTH[None],
+            jnp.where(index < exact, block.number, 0.0),
+        )
+        factors = 1 + jnp.maximum(block.given(economy).growth_bound(exponents), -1 + 1e-16)
+        # A bound whose exponent was cut off, or whose product has overflowed, is no bound.
+        lowest, highest = (x[:, None] for x in block.severity_range)
+        cut = jnp.maximum(exponents * lowest, exponents * highest) > SATURATED
+        cut = jnp.any(cut & (number > 0)[:, None], axis=0)[:, None]
+        if loans.counts is not None:
+            logs = jnp.sum(number[:, None, None] * quick_log(factors), axis=0)
+            return jnp.where(cut, jnp.inf, logs)
+        factors = jnp.where(number[:, None, None] > 0, factors, 1.0)
+        product = (
+            jnp.prod(factors, axis=0) if loans.machine.wide else math.prod(jnp.unstack(factors))
+        )
+        return jnp.where(cut | (product == jnp.inf), jnp.inf, quick_log(jnp.asarray(product)))
 
     series = np.stack([_BOTH ** (j + 1) / math.factorial(j + 1) for j in range(len(cumulants))], 1)
     layout, start = Layout.of(loans), series @ cumulants - (_BOTH * origin)[:, None]
     rows = exact if isinstance(exact, int) else select(needed, exact, 0)
-    size = layout.exact_rows if loans.machine.wide else 16
+    size = layout.exact_rows if loans.machine.wide else _ROWS_AT_ONCE
     down, up = jnp.split(sum_blocks(term, Span(0, rows, size), loans, economy, start), 2)
     wrapped = 2 * DAMPING + jnp.min(down + (_TILTS * _WRAPS_BELOW)[:, None], axis=0)
     dropped = jnp.min(up - (_TILTS * LOWEST_READING)[:, None], axis=0)

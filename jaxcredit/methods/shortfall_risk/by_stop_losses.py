@@ -154,6 +154,8 @@ class ByStopLosses(Estimator):
             return _add(total, curve, found.value, gradient.problem, query.extent)
 
         first = _begin_sum(problem, query.active, curve, query.extent)
+        if exposures_only:
+            first = first._replace(gradient=first.gradient.losses_only())
         return Pullback(repeat(lambda total: total.running, turn, first).gradient)
 
 

@@ -225,7 +225,10 @@ def _average(
             spared, hit = choose(loans.groups.is_parent, (of_others, 0.0), (spared, hit))
         # The same if it had this outcome. If there is only one, an obligor that had it stays as is.
         added = [
-            (without + caused + full * y, loss if law.severity is one else less + full * y)
+            (
+                _with(without + caused, full, y),
+                loss if law.severity is one else _with(less, full, y),
+            )
             for (y, _), law in zip(outcomes, moving, strict=True)
         ]
         member = (place // scheme.strata % _GROUPS)[None] == jnp.arange(_GROUPS)[:, None]
@@ -244,9 +247,11 @@ def _average(
         here = payoff(loss)
         surrogate = draws.weights @ _times(inner, here[0])
         for (y, chance), fixed, x in zip(moving, outcomes, added, strict=True):
-            change = _times(spared, payoff(x[0]) - payoff(without))
-            change += _times(hit, payoff(x[1]) - payoff(less))
-            surrogate += jnp.sum(chance * change + y * (fixed.chance * full * at(slope, x)))
+            change = _times(spared, payoff(x[0]) - _like(y, payoff(without)))
+            change += _times(hit, payoff(x[1]) - _like(y, payoff(less)))
+            surrogate += jnp.sum(
+                chance * change + y * (fixed.chance * _like(y, full) * at(slope, x))
+            )
         return surrogate, (tuple(map(weighted_by, weights)), by_group(_times(weight, here[0])))
 
     by_row = jnp.zeros((_GROUPS, len(loans.loss)))
@@ -271,6 +276,15 @@ def _by_fate(loans: Loans, given: Any, found: Outcomes, key: Array) -> tuple[Arr
     return spared - actual, hit - spared - groups.is_parent * loans.loss[:, None]
 
 
+def _like(outcomes: Any, x: Array) -> Array:
+    """Rows by draws, with a first axis if the outcomes are stacked."""
+    return x[None] if jnp.ndim(outcomes) == 3 else x
+
+
+def _with(loss: Array, full: Array, severity: Any) -> Array:
+    return _like(severity, loss) + _like(severity, full) * severity
+
+
 def _total(terms: Iterable[Array]) -> Any:
     """The sum of arrays of rows by draws, or of stacks of them."""
     return sum(x.sum(axis=0) if x.ndim == 3 else x for x in terms)
@@ -278,4 +292,5 @@ def _total(terms: Iterable[Array]) -> Any:
 
 def _times(weight: Array, value: Array) -> Array:
     """The product, but 0 where the weight is: a penalty may have overflowed there."""
+    weight = _like(value, weight)
     return jnp.where(weight > 0, weight * value, 0.0)
