@@ -41,7 +41,9 @@ class Sensitivities:
         contagion: That in each row's chance of falling with its parent.
         values: That in each row's value in each rating.
         transitions: That in each entry of the matrix. The best rating's column takes up the change.
-        pd_curve: That in each cumulative PD; and so for `profile` and `discount`.
+        pd_curve: That in each cumulative PD.
+        profile: That in each row's exposure in each period.
+        discount: That in each discount factor.
         model: That in each parameter of the model, by a name such as "df" or "lgd.slope".
 
     Example:

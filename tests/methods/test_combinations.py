@@ -44,7 +44,7 @@ METHODS = {
 MODELS = {
     "Gaussian": (BOOK, jc.Gaussian()),
     "StudentT": (BOOK, jc.StudentT(DF)),
-    "a copula with a random LGD": (BOOK, jc.StudentT(DF, lgd=BETA)),
+    "a random LGD": (BOOK, jc.StudentT(DF, lgd=BETA)),
     "CreditRiskPlus": (SHARES, jc.CreditRiskPlus(VARIANCE)),
     "the same with Bernoulli defaults": (SHARES, jc.CreditRiskPlus(VARIANCE, defaults="bernoulli")),
     "other factor laws": (BOOK, jc.ShiftedGamma(SHAPE)),
@@ -161,7 +161,7 @@ MEASURES = {
 CHECKED = {
     "Gaussian": ["LargePool", "Normal", "Saddlepoint"],
     "StudentT": ["LargePool", "Saddlepoint"],
-    "a copula with a random LGD": ["Normal"],
+    "a random LGD": ["Normal"],
     "CreditRiskPlus": ["Exact", "boxes"],
     "the same with Bernoulli defaults": ["Exact"],
     "other factor laws": ["LargePool"],
