@@ -128,6 +128,7 @@ class LawEstimate(NamedTuple):
         step: The step of the lattice, or 0. It is negative if the losses were rounded to it.
         seen: As in `TailEstimate`.
         reach: On a lattice, how far the quantile moves if the tail does by its `doubt`.
+        implied_tail: On a lattice, P(L > the threshold that was found), which leaves out its atom.
     """
 
     threshold: Any
@@ -139,6 +140,7 @@ class LawEstimate(NamedTuple):
     step: Array
     seen: tuple[Array, Array] | None = None
     reach: Any = 0.0
+    implied_tail: Array | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -153,6 +155,8 @@ class Law:
         costly: Whether it pays to skip the nodes at which the tail is 0 or 1.
         approximate: Whether it is an asymptotic formula, which may break down.
         judged: Whether the bias of that formula is estimated.
+        has_atoms: Whether a quantile is an atom, which moves with the losses but not with the
+            PDs. The derivatives of `implied_tail` are then those of the tail in the losses alone.
         monotone: Whether its values rise with every PD.
         lines: Whether it integrates one direction of the factors itself, so that each node
             stands for a line.
@@ -163,6 +167,7 @@ class Law:
     costly: ClassVar[bool] = False
     approximate: ClassVar[bool] = True
     judged: ClassVar[bool] = True
+    has_atoms: ClassVar[bool] = False
     monotone: ClassVar[bool] = True
     lines: ClassVar[bool] = False
     close: ClassVar[float] = CLOSE_ENOUGH

@@ -11,14 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcredit.laws.amounts import Amounts
 from jaxcredit.laws.base import DIFFERENTIATE, Law, LawEstimate, Resolution, Rows, TailValues
-from jaxcredit.laws.generating import GROUP, Generator
-from jaxcredit.laws.lattice import BAND, Kernels, Lattice
-from jaxcredit.laws.lattice_reading import LatticeThreshold, PooledTransform, read_lattice
+from jaxcredit.laws.generating import GROUP, Generator, over_outcomes
+from jaxcredit.laws.lattice import BAND, Kernels, Lattice, no_loss
+from jaxcredit.laws.lattice_reading import (
+    GainsSums,
+    LatticeThreshold,
+    PooledTransform,
+    read_lattice,
+)
 from jaxcredit.laws.skipping import Chernoff
 from jaxcredit.measures.queries import Query
 from jaxcredit.models.sorted_book import SortedBook
-from jaxcredit.numerics.blocks import Span, block_of
+from jaxcredit.numerics.blocks import Span, add, block_of, ratio
 
 # The relative rounding error of a transform in float64: a few times the machine epsilon.
 TRANSFORM_ROUNDING = 1e-15
@@ -37,7 +43,8 @@ class _BlockInversion(NamedTuple):
     """The inversion at one block of nodes.
 
     Attributes:
-        singles: The PDs of the rows of one obligor, and 0 for pools.
+        p: The outcomes' probabilities, rows by outcomes by nodes.
+        singles: Those in the rows of one obligor, and 0 for pools.
         live: Which bands of frequencies are not negligible.
         lift: 1 if some band is dropped, and else 0. It is φ that is negligible there, so φ is
             then summed in place of φ - 1.
@@ -45,15 +52,17 @@ class _BlockInversion(NamedTuple):
 
     generator: Generator
     rows: Rows
+    p: Array
     singles: Array
     live: Array
     lift: Array
 
     @classmethod
     def of(cls, generator: Generator, rows: Rows, floor: Array, points: int) -> "_BlockInversion":
-        live = generator.live_bands(rows.p, jnp.abs(rows.weights).sum(), floor, points)
-        singles = jnp.where(generator.counts[:, None] == 1, rows.p, 0.0)
-        return cls(generator, rows, singles, live, 1.0 - live.all())
+        p = Amounts.of(rows.given, rows.loss).chances
+        live = generator.live_bands(p, jnp.abs(rows.weights).sum(), floor, points)
+        singles = jnp.where(generator.counts[:, None, None] == 1, p, 0.0)
+        return cls(generator, rows, p, singles, live, 1.0 - live.all())
 
     def fold(self, step: Any, carry: Any) -> Any:
         """Apply `step(first frequency, φ - 1, kernels, carry)` to each live band."""
@@ -64,7 +73,7 @@ class _BlockInversion(NamedTuple):
         def band(i: Array, carry: Any) -> Any:
             first = order[i] * BAND
             kernels = lattice.kernels(first + np.arange(BAND), lattice.edge, lattice.at)
-            phi = self.generator.band(self.rows.p, self.singles, first)
+            phi = self.generator.band(self.p, self.singles, first)
             return step(first, phi, kernels, carry)
 
         return lax.fori_loop(0, live.sum(), band, carry)
@@ -78,13 +87,33 @@ class _BlockInversion(NamedTuple):
         """The law at the threshold, from the sums over the bands."""
         lattice, rows = self.generator.lattice, self.rows
         whole = lattice.kernel_sums(lattice.edge, lattice.at)
+        if lattice.signed:
+            sums += (1 - self.lift) * jnp.stack(no_loss(lattice.edge, lattice.at))[:, None]
         tail, excess, mass = sums - self.lift * jnp.stack(whole)[:, None]
         excess = excess * lattice.step - whole.tail * rows.mean
         excess -= (lattice.x - lattice.edge * lattice.step) * tail
         size = jnp.minimum(jnp.maximum(rows.number @ rows.p, self.lift), 1.0)
         tail_error = TRANSFORM_ROUNDING * size * jnp.exp(lattice.decay * lattice.edge)
-        stop_loss_error = tail_error * lattice.step / lattice.decay + TRANSFORM_ROUNDING * rows.mean
+        if lattice.signed:
+            # Gains make |φ| as large as φ(r), and a tail below 0 is a difference from 1.
+            growth = jnp.expm1(-lattice.decay * jnp.minimum(self.generator.jumps.point, 0))
+            largest = jnp.exp(rows.number @ jnp.log1p(jnp.einsum("ij,ijn->in", growth, self.p)))
+            largest = jnp.minimum(largest, jnp.exp(-lattice.decay * lattice.lowest))
+            tail_error = tail_error * largest + TRANSFORM_ROUNDING * (lattice.edge < 0)
+        stop_loss_error = tail_error * lattice.step / lattice.decay
+        stop_loss_error += TRANSFORM_ROUNDING * jnp.abs(rows.mean)
         return TailValues(tail, excess, mass / lattice.step, tail, tail_error, stop_loss_error)
+
+    def gains_sums(self, density: Array) -> GainsSums:
+        """What reading a book with gains needs of these nodes."""
+        lattice, (point, up, _, _) = self.generator.lattice, self.generator.jumps
+        rows, near = self.rows, jnp.abs(density * self.rows.weights)
+        quiet = jnp.exp(rows.number @ jnp.log1p(-jnp.minimum(rows.p, 1 - 2**-53)))
+        parts = jnp.stack([up * (1 - up), jnp.abs(point + up)]) * rows.number[None, :, None]
+        variance, gross = jnp.einsum("kij,ijn->kn", parts, self.p)
+        # It takes further credit events to carry the loss from its mean to x.
+        variance *= 1 + ratio(jnp.abs(lattice.x - rows.mean) / lattice.step, gross)
+        return GainsSums(rows.weights.sum(), quiet @ rows.weights, variance @ near, near.sum())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,6 +123,7 @@ class ExactLaw(Law):
     costly = True
     bytes_per_cell = 400
     approximate = False
+    has_atoms = True
     points: int
 
     def threshold(self, book: SortedBook, query: Query, x: Array, resolution: Resolution) -> Any:
@@ -117,24 +147,30 @@ class ExactLaw(Law):
         return threshold._replace(lattice=moved._replace(at=lattice.at + by)), lattice.rounded
 
     def empty(self) -> Any:
-        return PooledTransform(jnp.zeros((2, self.points // 2)), *jnp.zeros(4))
+        return PooledTransform(
+            jnp.zeros((2, self.points // 2)), *jnp.zeros(4), GainsSums(*jnp.zeros(4))
+        )
 
     def pool(self, setup: Any, rows: Rows, floor: Array, pooled: Any) -> tuple[TailValues, Any]:
         if pooled is DIFFERENTIATE:
             return self._differentiable(setup, rows, floor), pooled
         block = _BlockInversion.of(setup, rows, floor, self.points)
 
-        def add(first: Array, band: Any, kernels: Kernels, carry: Any) -> Any:
+        def add_band(first: Array, band: Any, kernels: Kernels, carry: Any) -> Any:
             (real, imag), (sums, spectrum) = band, carry
             term = jnp.stack([(real + block.lift) @ rows.weights, imag @ rows.weights])
             term += lax.dynamic_slice_in_dim(spectrum, first, BAND, 1)
             spectrum = lax.dynamic_update_slice_in_dim(spectrum, term, first, 1)
             return sums + block.inverted(real, imag, kernels), spectrum
 
-        sums, spectrum = block.fold(add, (jnp.zeros((3, len(rows.weights))), pooled.spectrum))
+        empty = jnp.zeros((3, len(rows.weights)))
+        sums, spectrum = block.fold(add_band, (empty, pooled.spectrum))
+        values = block.tail_values(sums)
+        if setup.lattice.signed:
+            pooled = pooled._replace(gains=add(pooled.gains, block.gains_sums(values.density)))
         lifted = pooled.lifted + block.lift * rows.weights.sum()
         mean = pooled.mean + rows.mean @ rows.weights
-        return block.tail_values(sums), pooled._replace(spectrum=spectrum, lifted=lifted, mean=mean)
+        return values, pooled._replace(spectrum=spectrum, lifted=lifted, mean=mean)
 
     def add_skipped(self, pooled: Any, weight: Array, mean: Array) -> Any:
         return pooled._replace(above=pooled.above + weight, above_mean=pooled.above_mean + mean)
@@ -142,15 +178,21 @@ class ExactLaw(Law):
     def _differentiable(self, setup: Any, rows: Rows, floor: Array) -> TailValues:
         """The law, plus terms that are 0 and carry the derivatives from `_adjoint`.
 
-        With D an obligor's default, the derivatives in its loss are E[D; L = x] / step for the
-        tail, and E[D; L > x] for the stop-loss. They make the contributions exact conditional
-        means, though the true tail is a step function.
+        With D the event that an obligor has an outcome, the derivatives in its loss there are
+        E[D; L = x] / step for the tail, and E[D; L > x] for the stop-loss. They make the
+        contributions exact conditional means, though the true tail is a step function.
         """
-        fixed = lax.stop_gradient(rows)
-        values, by_p, by_loss = _adjoint(_BlockInversion.of(setup, fixed, floor, self.points))
-        moves = by_p * (rows.p - fixed.p)[None] + by_loss * (rows.loss - fixed.loss)[None]
-        tail, stop_loss = jnp.einsum("i,kin->kn", rows.number, moves)
-        return values._replace(tail=values.tail + tail, stop_loss=values.stop_loss + stop_loss)
+        block = _BlockInversion.of(setup, lax.stop_gradient(rows), floor, self.points)
+        values, by_p, by_loss = _adjoint(block)
+        loss, p = (x - lax.stop_gradient(x) for x in Amounts.of(rows.given, rows.loss))
+        with_p, with_loss = (
+            jnp.einsum("i,kijn->kn", rows.number, x) for x in (by_p * p[None], by_loss * loss[None])
+        )
+        return values._replace(
+            tail=values.tail + with_p[0] + with_loss[0],
+            stop_loss=values.stop_loss + with_p[1] + with_loss[1],
+            implied_tail=values.tail + with_loss[0],
+        )
 
     def read(
         self, threshold: Any, query: Query, total: TailValues, pooled: Any, doubt: Array
@@ -159,31 +201,36 @@ class ExactLaw(Law):
 
 
 def _adjoint(block: _BlockInversion) -> tuple[TailValues, Array, Array]:
-    """The law; and for one obligor of each row, the tail's and the stop-loss's two derivatives.
+    """The law; and the tail's and the stop-loss's derivatives in an outcome's probability and loss.
 
-    Dividing φ by the obligor's own factor gives the generating function of all the others.
+    They are those for one obligor of each row, by outcomes by nodes. Dividing φ by the obligor's
+    own factor gives the generating function of all the others.
     """
     generator, lattice = block.generator, block.generator.lattice
     # A certain default of a name beyond the period would leave nothing to divide.
-    far = (lattice.decay * generator.jumps.point > _VANISHING)[:, None]
-    p = jnp.where(far, jnp.minimum(block.rows.p, 1 - 1e-8), block.rows.p)
-    block = block._replace(rows=block.rows.with_p(p), singles=jnp.minimum(block.singles, p))
+    far = (lattice.decay * generator.jumps.point > _VANISHING)[..., None]
+    too_sure = jnp.sum(far * block.p, axis=1, keepdims=True) / (1 - 1e-8)
+    p = jnp.where(far, block.p / jnp.maximum(too_sure, 1.0), block.p)
+    spared = jnp.sum(block.p - p, axis=1)
+    rows = block.rows.with_p(block.rows.p - spared)
+    block = block._replace(rows=rows, p=p, singles=jnp.where(block.singles == 0, 0.0, p))
+    _, outcomes, nodes = p.shape
 
-    def add(first: Array, band: Any, kernels: Kernels, carry: Any) -> Any:
+    def add_band(first: Array, band: Any, kernels: Kernels, carry: Any) -> Any:
         (real, imag), gap = band, lattice.circle(first + np.arange(BAND))[1]
 
         def group(offset: Array, parts: Array) -> Array:
             jumps, own = block_of((generator.jumps, p), offset, GROUP)
             powers = jumps.powers(lattice, first)
             steps = jumps.point + jumps.up
-            upper = jumps.up * (jumps.point + 1) / jnp.where(steps > 0, steps, 1.0)
+            upper = jumps.up * (jumps.point + 1) / jnp.where(steps != 0, steps, 1.0)
             splits = (jumps.split(powers, gap, up) for up in (jumps.up, upper))
-            whole, sized = (lax.complex(*split).reshape(-1, BAND) for split in splits)
+            whole, sized = (lax.complex(*split).reshape(GROUP, -1, BAND) for split in splits)
             change = whole - 1
-            for_p = [change * k[None] for k in (kernels.tail, kernels.stop_loss)]
-            for_loss = [sized * k[None] for k in (kernels.mass, kernels.tail)]
-            weights = jnp.stack(for_p + for_loss, 1)
-            a, b = (part[:, :, None] * own[:, None] for part in (change.real, change.imag))
+            for_p = [change * k[None, None] for k in (kernels.tail, kernels.stop_loss)]
+            for_loss = [sized * k[None, None] for k in (kernels.mass, kernels.tail)]
+            weights = jnp.concatenate(for_p + for_loss, 1)
+            a, b = over_outcomes(change.real, own), over_outcomes(change.imag, own)
             c, d = 1 + real[None], imag[None]
             inverse = 1 / ((1 + a) ** 2 + b * b + 1e-300)
             term = weights.real @ ((c * (1 + a) + d * b) * inverse)
@@ -194,10 +241,11 @@ def _adjoint(block: _BlockInversion) -> tuple[TailValues, Array, Array]:
         parts = Span(0, generator.rows, GROUP).fold(group, carry[1])
         return carry[0] + block.inverted(real, imag, kernels), parts
 
-    sums, parts = block.fold(add, (jnp.zeros((3, p.shape[1])), jnp.zeros((len(p), 4, p.shape[1]))))
-    tail, excess, mass, joint_tail = parts.swapaxes(0, 1)
+    empty = jnp.zeros((3, nodes)), jnp.zeros((len(p), 4 * outcomes, nodes))
+    sums, parts = block.fold(add_band, empty)
+    tail, excess, mass, joint_tail = jnp.split(parts, 4, axis=1)
     gain = -lattice.kernel_sums(lattice.edge, lattice.at).tail
-    excess = excess * lattice.step + gain * block.rows.loss
+    excess = excess * lattice.step + gain * Amounts.of(rows.given, rows.loss).loss
     excess -= (lattice.x - lattice.edge * lattice.step) * tail
     by_loss = jnp.stack([p * mass / lattice.step, p * (gain + joint_tail)])
     return block.tail_values(sums), jnp.stack([tail, excess]), by_loss

@@ -1,8 +1,11 @@
 """The conditional generating function on a lattice, one band of frequencies at a time.
 
-    φ(z) = Π (1 + pᵢ (z^wᵢ - 1))^nᵢ    for nᵢ obligors with conditional PD pᵢ and loss wᵢ
+    φ(z) = Πᵢ (1 + Σⱼ pᵢⱼ (z^wᵢⱼ - 1))^nᵢ
 
-It is carried as φ - 1, so that it keeps its digits when defaults are rare. A pool's factor is
+for nᵢ obligors who each lose wᵢⱼ with the conditional probability pᵢⱼ. With default as the only
+outcome, that is the PD.
+
+φ is carried as φ - 1, so that it keeps its digits when defaults are rare. A pool's factor is
 raised to its count, which is the binomial expansion of Huang (2009), appendix 2.A.
 """
 
@@ -12,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcredit.laws.amounts import Amounts
 from jaxcredit.laws.lattice import BAND, Lattice
 from jaxcredit.losses.base import Pair
 from jaxcredit.models.sorted_book import SortedBook
@@ -21,6 +25,8 @@ from jaxcredit.numerics.blocks import Span, block_of
 GROUP = 16
 # A band's powers of z are products of two short tables, which saves a sine and cosine for each.
 _FINE = 16
+# Up to so many outcomes, sums over them are written out. With more, a matrix product is quicker.
+_WRITTEN_OUT = 2
 # Below this many rows times points, finding the negligible frequencies costs more than it saves.
 # A pool counts as the second number of rows, for the squarings of its power.
 _WORTH_PRUNING, _POOL_COST = 1e6, 10
@@ -29,7 +35,7 @@ _EXPONENT_SAFETY, _FLOOR_SAFETY = 0.98, 1e4
 
 
 class Jumps(NamedTuple):
-    """Each row's loss on the lattice, with tables from which z^loss follows by products.
+    """The losses on the lattice, rows by outcomes, with tables from which z^loss follows.
 
     Attributes:
         point: The lattice point at or below the loss.
@@ -44,14 +50,23 @@ class Jumps(NamedTuple):
     coarse: Array
 
     def powers(self, lattice: Lattice, first: Array) -> Pair:
-        """z^point on the band from frequency `first`: rows by sets by `_FINE` frequencies."""
-        coarse = self.coarse * lattice.turn(self.point * first)[:, None]
-        return _product(_parts(coarse[:, :, None]), (self.fine[0][:, None], self.fine[1][:, None]))
+        """z^point on the band from frequency `first`: rows by outcomes by sets by `_FINE`."""
+        coarse = self.coarse * lattice.turn(self.point * first)[..., None]
+        real, imag = (part[:, :, None] for part in self.fine)
+        return _product(_parts(coarse[..., None]), (real, imag))
 
     def split(self, powers: Pair, gap: Array, up: Array) -> Pair:
         """Those powers, with the share `up` of each moved one point on. `gap` is 1 - z."""
-        gap, up = gap.reshape(1, -1, _FINE), up[:, None, None]
+        gap, up = gap.reshape(1, 1, -1, _FINE), up[..., None, None]
         return _product(powers, (1 - up * gap.real, -up * gap.imag))
+
+
+def over_outcomes(change: Array, p: Array) -> Array:
+    """Σ p · change over the outcomes, which both have second: rows by frequencies by nodes."""
+    if p.shape[1] > _WRITTEN_OUT:
+        return jnp.einsum("ijf,ijn->ifn", change, p, precision="highest")
+    terms = [change[:, j, :, None] * p[:, j, None] for j in range(p.shape[1])]
+    return sum(terms[1:], terms[0])
 
 
 class Generator(NamedTuple):
@@ -66,26 +81,33 @@ class Generator(NamedTuple):
 
     @classmethod
     def of(cls, lattice: Lattice, book: SortedBook) -> "Generator":
-        loans, first = book.problem.loans, np.arange(_FINE)[None]
-        point, up = lattice.place(loans.loss)
-        fine = jnp.exp(-lattice.decay * point)[:, None] * lattice.turn(point[:, None] * first)
-        coarse = lattice.turn(point[:, None] * np.arange(0, BAND, _FINE)[None])
+        loans, first = book.problem.loans, np.arange(_FINE)[None, None]
+        point, up = lattice.place(Amounts.on_average(loans).loss)
+        each = point[..., None]
+        fine = jnp.exp(-lattice.decay * each) * lattice.turn(each * first)
+        coarse = lattice.turn(each * np.arange(0, BAND, _FINE)[None, None])
         jumps = Jumps(point, up, _parts(fine), coarse)
         counts = loans.number.astype(int)
         pools = jnp.nonzero(counts > 1, size=len(counts))[0]
         return cls(lattice, jumps, book.rows, counts, pools, jnp.sum(counts > 1))
 
     def band(self, p: Array, singles: Array, first: Array) -> Pair:
-        """φ - 1, frequencies by nodes. `singles` is `p` in the rows of one obligor, and else 0."""
+        """φ - 1, frequencies by nodes.
+
+        `p` is rows by outcomes by nodes. `singles` is `p` in the rows of one obligor, and else 0.
+        """
         lattice = self.lattice
         gap = lattice.circle(first + np.arange(BAND))[1]
         real, imag = self.jumps.split(self.jumps.powers(lattice, first), gap, self.jumps.up)
         change = real - 1, imag
 
         def factors(change: Pair, p: Array) -> list[Pair]:
-            real, imag = (part.reshape(-1, BAND) for part in change)
-            rows = range(len(p))
-            return [(real[i][:, None] * p[i][None], imag[i][:, None] * p[i][None]) for i in rows]
+            real, imag = (part.reshape(*p.shape[:2], BAND) for part in change)
+            if p.shape[1] > _WRITTEN_OUT:
+                return list(zip(over_outcomes(real, p), over_outcomes(imag, p), strict=True))
+            # Row by row, the sums fuse with the product that follows.
+            rows = [(real[i, None], imag[i, None], p[i, None]) for i in range(len(p))]
+            return [(over_outcomes(a, q)[0], over_outcomes(b, q)[0]) for a, b, q in rows]
 
         def times_group(offset: Array, product: Array) -> Array:
             terms = factors(*block_of((change, singles), offset, GROUP))
@@ -99,26 +121,29 @@ class Generator(NamedTuple):
             return lax.complex(*_times(_parts(product), _power(base, self.counts[row])))
 
         span = Span(0, jnp.where(self.pool_count < self.rows, self.rows, 0), GROUP)
-        product = span.fold(times_group, jnp.zeros((BAND, p.shape[1]), complex))
+        product = span.fold(times_group, jnp.zeros((BAND, p.shape[2]), complex))
         return _parts(lax.fori_loop(0, self.pool_count, times_pool, product))
 
     def live_bands(self, p: Array, weight: Array, floor: Array, points: int) -> Array:
         """For each band, whether it can add `floor` to a result at nodes of this total weight.
 
-        |φ| ≤ exp(-f), where f is Σ n q(1 - q)(1 - cos ωw) for the tilted PDs q. One FFT gives f on
-        a fine grid, and its square root changes no faster than the standard deviation allows.
+        |φ| ≤ exp(-f), where f is Σ n q q₀ (1 - cos ωw), with the tilted probabilities q of an
+        outcome and q₀ of none. One FFT gives f on a fine grid, and its square root changes no
+        faster than the standard deviation allows. Gains raise the bound by r^(lowest loss).
         """
         lattice, (point, up, _, _) = self.lattice, self.jumps
         bands = points // (2 * BAND)
-        grown = p * jnp.exp(-lattice.decay * (point + up))[:, None]
-        variance = jnp.min(grown * (1 - p) / ((1 - p + grown) ** 2 + 1e-300), axis=1)
-        inside = 2 * point < lattice.period
-        variance = jnp.where(inside, _EXPONENT_SAFETY * self.counts * variance, 0.0)
-        enough = jnp.log(_FLOOR_SAFETY * weight / floor) + lattice.decay * lattice.edge
+        grown = p * jnp.exp(-lattice.decay * (point + up))[..., None]
+        spared = 1 - p.sum(axis=1, keepdims=True)
+        total = spared + grown.sum(axis=1, keepdims=True)
+        variance = jnp.min(grown * spared / (total**2 + 1e-300), axis=2)
+        inside = 2 * jnp.abs(point) < lattice.period
+        variance = jnp.where(inside, _EXPONENT_SAFETY * self.counts[:, None] * variance, 0.0)
+        enough = jnp.log(_FLOOR_SAFETY * weight / floor) + lattice.decay * lattice.span
 
         def prune() -> Array:
-            shares = jnp.concatenate([variance * (1 - up), variance * up])
-            places = jnp.concatenate([point, point + 1])
+            shares = jnp.maximum(jnp.concatenate([variance * (1 - up), variance * up]), 0).ravel()
+            places = jnp.abs(jnp.concatenate([point, point + 1])).ravel()
             cosines = jnp.fft.rfft(jnp.zeros(points).at[places].add(shares, mode="drop")).real
             slack = np.pi / points * jnp.sqrt(shares @ (1.0 * places) ** 2 / 2)
             nearest = jnp.round(np.arange(points // 2) * (points / lattice.period)).astype(int)
@@ -126,7 +151,7 @@ class Generator(NamedTuple):
             root = jnp.sqrt(jnp.maximum(variance.sum() - largest, 0.0))
             return jnp.maximum(root - slack, 0.0) ** 2 < enough
 
-        work = (self.rows + _POOL_COST * self.pool_count) * lattice.period
+        work = (self.rows * p.shape[1] + _POOL_COST * self.pool_count) * lattice.period
         pays = (work > _WORTH_PRUNING) & (variance.sum() > enough)
         return lax.cond(pays, prune, lambda: jnp.ones(bands, bool))
 

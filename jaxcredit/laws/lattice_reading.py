@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcredit.laws.amounts import Amounts
 from jaxcredit.laws.base import TRUSTED_BIAS, LawEstimate, TailValues
-from jaxcredit.laws.lattice import BAND, Kernels, Lattice
+from jaxcredit.laws.lattice import BAND, Kernels, Lattice, no_loss
 from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.queries import ROUNDING, Kind, Point, Query
 from jaxcredit.models.sorted_book import SortedBook
@@ -34,22 +35,47 @@ class LatticeThreshold(NamedTuple):
         blur: Twice the standard deviation that rounding adds to a loss near x, in steps.
         smallest: The smallest loss, below which the tail is flat.
         offset: About one such standard deviation, toward the likelier side of x, in steps.
+        largest: The largest loss.
     """
 
     lattice: Lattice
     blur: Array
     smallest: Array
     offset: Array
+    largest: Array
 
     @classmethod
     def of(cls, book: SortedBook, lattice: Lattice) -> "LatticeThreshold":
         loans = book.problem.loans
-        point, up = lattice.place(loans.loss)
-        defaults = jnp.where(point <= lattice.edge + 1, loans.number * loans.pd, 0.0)
-        variance = ratio(defaults @ (up * (1 - up)), defaults @ (point + up)) * lattice.edge
-        blur = jnp.minimum(jnp.ceil(2 * jnp.sqrt(variance + 1)).astype(int), lattice.edge // 2)
-        blur = jnp.where(lattice.rounded, blur, 0)
-        return cls(lattice, blur, book.smallest_loss, blur // 2)
+        amounts = Amounts.on_average(loans)
+        point, up = lattice.place(amounts.loss)
+        events = jnp.where(point <= lattice.span + 1, loans.number[:, None] * amounts.chances, 0.0)
+        variance = ratio(jnp.sum(events * up * (1 - up)), jnp.sum(events * jnp.abs(point + up)))
+        blur = _blur(lattice, variance * jnp.abs(lattice.edge))
+        return cls(lattice, blur, book.smallest_loss, blur // 2, loans.largest_loss)
+
+
+def _blur(lattice: Lattice, variance: Array) -> Array:
+    """`LatticeThreshold.blur`, if rounding adds this variance. Twice as far must stay readable."""
+    most = lattice.span // (4 if lattice.signed else 2)
+    blur = jnp.minimum(jnp.ceil(2 * jnp.sqrt(variance + 1)).astype(int), most)
+    return jnp.where(lattice.rounded, blur, 0)
+
+
+class GainsSums(NamedTuple):
+    """Weighted sums over the evaluated nodes, which are kept only if the book has gains.
+
+    Attributes:
+        weight: That of the nodes.
+        quiet: The probability of no credit event. It is an atom at 0, which rounding leaves alone.
+        variance: What rounding adds to a loss near x, in steps², times the `density` there. It does
+            not follow from x alone, since many gains and losses may have cancelled.
+    """
+
+    weight: Array
+    quiet: Array
+    variance: Array
+    density: Array
 
 
 class PooledTransform(NamedTuple):
@@ -65,10 +91,19 @@ class PooledTransform(NamedTuple):
     mean: Array
     above: Array
     above_mean: Array
+    gains: GainsSums
 
     def at(self, lattice: Lattice, point: Array) -> Kernels:
         """The tail, the stop-loss in steps, and the mass, at a vector of points."""
+        if not lattice.signed:
+            return self._inverted(lattice, point)
+        inside = jnp.clip(point, lattice.lowest, lattice.lowest + lattice.period - 1)
+        found, plain = self._inverted(lattice, inside), self.gains.weight - self.lifted
+        both = zip(found, no_loss(inside, inside), strict=True)
+        tail, excess, mass = (x + plain * of_one for x, of_one in both)
+        return Kernels(tail, excess + (inside - point) * tail, mass)
 
+    def _inverted(self, lattice: Lattice, point: Array) -> Kernels:
         def add(band: Array, sums: Array) -> Array:
             frequency = band * _WIDE + np.arange(_WIDE)[None]
             kernels = jnp.stack(lattice.kernels(frequency, point[:, None], point[:, None]))
@@ -95,8 +130,9 @@ class PooledTransform(NamedTuple):
             onward = jnp.where(near, point + jnp.ceil(step).astype(int), (low + high) // 2)
             return low, high, jnp.clip(onward, low + 1, high - 1), tries + 1
 
-        end = jnp.where(wanted > 0, lattice.last_good + 1, 0)
-        start: Any = jnp.array(-1), end, jnp.minimum(lattice.edge, lattice.last_good), jnp.array(0)
+        end = jnp.where(wanted > 0, lattice.last_good + 1, lattice.first)
+        guess = jnp.minimum(lattice.edge, lattice.last_good)
+        start: Any = jnp.array(lattice.first - 1), end, guess, jnp.array(0)
         return lax.while_loop(lambda state: state[1] - state[0] > 1, narrow, start)[1]
 
 
@@ -108,6 +144,9 @@ def read_lattice(
     doubt: Array,
 ) -> LawEstimate:
     """The query's answer. A quantile is found only if it is near x, where nodes were skipped."""
+    if signed := threshold.lattice.signed:
+        seen = _blur(threshold.lattice, ratio(pooled.gains.variance, pooled.gains.density))
+        threshold = threshold._replace(blur=jnp.maximum(threshold.blur, seen))
     lattice, blur, wanted = threshold.lattice, threshold.blur, 1 - query.argument
     step, rounded = lattice.step, lattice.rounded
     # A level that equals a probability of the law is not to fall on the wrong side by rounding.
@@ -120,15 +159,27 @@ def read_lattice(
     root = roots[0]
     edge = jnp.where(query.at_level, root, lattice.edge)
     offsets = jnp.append(blur * np.arange(-2, 3), blur // 2 * np.array([-1, 1]))
-    around = pooled.at(lattice, jnp.maximum(edge + offsets, 0))
+    around = pooled.at(lattice, edge + offsets if signed else jnp.maximum(edge + offsets, 0))
     tail, excess, mass = (x[2] for x in around)
 
     is_flat = lattice.x < threshold.smallest * (1 - 1e-11)
-    is_zero = query.at_level & is_flat & (total.tail <= lenient)
-    inside = jnp.where(rounded, 0.5 - jnp.clip(ratio(wanted - tail, mass), 0.0, 1.0), 0.0)
+    is_zero = query.at_level & is_flat & (total.tail <= lenient) & (not signed)
+    inside, tail_at_x = 0.5 - jnp.clip(ratio(wanted - tail, mass), 0.0, 1.0), total.tail
+    if signed:
+        # A rounded point's mass is spread over its step, but for the atom of no credit event.
+        quiet = pooled.gains.quiet
+        spread = jnp.maximum(pooled.at(lattice, jnp.zeros(1, int)).mass[0] - quiet, 0.0)
+        parts = jnp.clip(
+            ratio(wanted - tail - quiet * np.arange(2), spread) - np.arange(2) / 2, 0, 0.5
+        )
+        inside = jnp.where(root == 0, jnp.where(spread > 0, 0.5 - parts.sum(), 0.0), inside)
+        tail_at_x += jnp.where(rounded, spread * (lattice.edge + 0.5 - lattice.x / step), 0.0)
+        atom = no_loss(edge + offsets, edge + offsets)
+        around = Kernels(*(x - quiet * of_one for x, of_one in zip(around, atom, strict=True)))
+    inside = jnp.where(rounded, inside, 0.0)
     at_root = Point((root + inside) * step, wanted, (excess - inside * wanted) * step, mass / step)
     on_point = rounded | ~query.allocate | (jnp.abs(lattice.x / step - lattice.at) < 1e-6)
-    at_loss = Point(lattice.x, total.tail, total.stop_loss, jnp.where(on_point, total.density, 0.0))
+    at_loss = Point(lattice.x, tail_at_x, total.stop_loss, jnp.where(on_point, total.density, 0.0))
     at_zero = Point(0.0, total.tail, total.stop_loss + lattice.x * total.tail, 0.0)  # type: ignore[arg-type]
     point = choose(is_zero, at_zero, choose(query.at_level, at_root, at_loss))
     noise = _ABOVE_ROUNDING * total.tail_error
@@ -137,24 +188,30 @@ def read_lattice(
     point = Point(point.threshold, tail_at, excess_at, density)
 
     distance, miss = jnp.abs(root - lattice.edge), jnp.abs(jnp.log(total.tail / wanted))
-    near = (distance < _NEAR_THRESHOLD * lattice.edge) & (miss < _NEAR_LOG_TAIL)
+    size = query.size(lattice.x) / step if signed else lattice.edge
+    near = (distance < _NEAR_THRESHOLD * size) & (miss < _NEAR_LOG_TAIL)
     near |= distance <= 2 * blur
     found = ~query.at_level | is_zero | near & (root <= lattice.last_good)
-    onward = jnp.where(root > lattice.last_good, _LEAP * root, root + jnp.where(rounded, 1.0, 0.5))
+    leap = lattice.first + _LEAP * (root - lattice.first)
+    onward = step * jnp.where(root > lattice.last_good, leap, root + jnp.where(rounded, 1.0, 0.5))
+    if signed:
+        onward = jnp.minimum(onward, threshold.largest)
     bias = _bias(threshold, query, point, total, around, is_zero)
     moved = lattice._replace(x=point.threshold, edge=root, at=root)
     moved = choose(query.at_level & ~is_zero, moved, lattice)
     likelier = offsets[5 + jnp.argmax(around.mass[5:])]
+    trusted = TRUSTED_BIAS * query.size_of_value(query.value(point))
     return LawEstimate(
         threshold=threshold._replace(lattice=moved, offset=likelier),
         point=point,
-        quantile=QuantileStep(found, onward * step - lattice.x, total.tail > wanted),
+        quantile=QuantileStep(found, onward - lattice.x, total.tail > wanted),
         bias=bias,
-        status=unless(Status.LATTICE_TOO_COARSE, ~(bias > TRUSTED_BIAS * query.value(point))),
+        status=unless(Status.LATTICE_TOO_COARSE, ~(bias > trusted)),
         margin=jnp.where(rounded, 0.0, jnp.minimum(lenient - tail, tail + mass - lenient)),
         step=jnp.where(rounded, -step, step),
         seen=(point.density > 0, point.tail > noise),
         reach=jnp.where(doubtful, jnp.abs(roots - root).max() * step, 0.0),
+        implied_tail=jnp.where(query.at_level & ~is_zero, tail, total.tail),
     )
 
 

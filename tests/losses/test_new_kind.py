@@ -72,6 +72,7 @@ def enumerated(book, cure=CURE):
         (NAMES, jc.MonteCarlo(400_000), 0.02),
         pytest.param(NAMES, jc.TwoStep(100_000), 0.02, marks=pytest.mark.slow),
         pytest.param(NAMES, jc.GeometricShortcut(50_000), 0.03, marks=pytest.mark.slow),
+        pytest.param(NAMES, jc.Exact(), 1e-5, marks=pytest.mark.slow),
         pytest.param(POOLS, jc.Auto(), 0.004, marks=pytest.mark.slow),
         pytest.param(POOLS, jc.TwoStep(50_000), 0.02, marks=pytest.mark.slow),
     ],
@@ -105,8 +106,8 @@ def test_the_gradient_in_its_own_parameter(method, rtol):
 
 
 def test_a_method_that_needs_more_says_so():
-    with pytest.raises(ValueError, match=r"Exact.* under losses of several sizes, use Auto"):
-        jc.value_at_risk(NAMES, LEVEL, model=MODEL, method=jc.Exact())
+    with pytest.raises(ValueError, match=r"GenzMalik.* under losses of several sizes, use Gauss"):
+        jc.value_at_risk(NAMES, LEVEL, model=MODEL, method=jc.Exact(jc.GenzMalik()))
 
 
 def test_the_tuned_bernoulli_kernels_are_the_general_ones():

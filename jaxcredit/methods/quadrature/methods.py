@@ -153,18 +153,20 @@ class Saddlepoint(Integrated):
 class Exact(Integrated):
     """The exact conditional law on a lattice, with exact contributions.
 
-        E[z^L | Z] = Π (1 - pᵢ + pᵢ z^wᵢ)^nᵢ
+        E[z^L | Z] = Πᵢ (1 + Σⱼ pᵢⱼ (z^wᵢⱼ - 1))^nᵢ
 
-    for nᵢ obligors with the conditional PD pᵢ and a loss of wᵢ lattice steps, inverted by a
-    discrete Fourier transform. If the losses have no common step that is coarse enough, each is
-    split between its two nearest lattice points so as to keep its mean. What that does to the
-    measure enters `error`.
+    for nᵢ obligors who each lose wᵢⱼ lattice steps with the conditional probability pᵢⱼ. The
+    outcomes j are default, the new ratings, or the periods of default, and a gain is negative.
+    It is inverted by a discrete Fourier transform. If the losses have no common step that is coarse
+    enough, each is split between its two nearest lattice points so as to keep its mean. What that
+    does to the measure enters `error`.
 
     Args:
         integrator: How to integrate over the factors. The default is as for `Normal`.
         points: The size of the transform, rounded up to a power of two. The book's own lattice is
             used if the threshold is within half as many steps; otherwise it gets an eighth as many.
             Under `Sobol` or `Random` it gets down to 32 times fewer still, if their noise hides it.
+            With gains, the steps are counted from the lowest possible loss.
         devices: As for `Auto`, and so are `precision` and `memory`.
 
     Example:
@@ -192,6 +194,6 @@ class Exact(Integrated):
         return EXACT_RTOL, TRUSTED_RTOL
 
     def _unmet_need(self, kind: Any) -> tuple[str, str, str] | None:
-        if kind.all_or_nothing:
-            return None
+        if kind.is_discrete:
+            return super()._unmet_need(kind)
         return "Exact, which puts the losses on a lattice,", "a fixed LGD", "Auto"

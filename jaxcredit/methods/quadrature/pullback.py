@@ -67,7 +67,9 @@ def pull_mesh(
     loans, point, state = book.problem.loans, estimate.point, estimate.state
     by_tail, by_stop_loss = query.gradient_weights(point)
     lag = by_stop_loss * ratio(point.tail - state.implied_tail, point.density)
-    weights = by_tail + jnp.where(query.at_level & law.approximate, lag, 0.0), by_stop_loss
+    # An ES counts the part of the quantile's own probability that makes its tail up to 1 - level.
+    lag = jnp.where(query.at_level, lag, 0.0)
+    weights = [by_tail + (lag if law.approximate else 0.0), by_stop_loss, *[lag] * law.has_atoms]
     wanted = None if exposures_only else weights
     one_pass = functools.partial(_one_pass, law, book, query, state.plan, formula, wanted)
     gradient, sums, deviations, beside = _with_nearby(one_pass, law, query, state.threshold)
@@ -131,10 +133,11 @@ def _one_pass(
             if weights is None:
                 problem = lax.stop_gradient(problem)
             values = law.block(setup, bound, problem, loss, nodes, DIFFERENTIATE)[0]
-            return jnp.stack([values.tail.sum(), values.stop_loss.sum()]), values
+            parts = values.tail, values.stop_loss, *[values.implied_tail] * law.has_atoms
+            return jnp.stack([part.sum() for part in parts]), values
 
         _, pull, values = jax.vjp(sums_of, problem, loss, has_aux=True)
-        edge, beyond = jax.vmap(lambda unit: pull(unit)[1])(jnp.eye(2))
+        edge, beyond = jax.vmap(lambda unit: pull(unit)[1])(jnp.eye(2, 2 + law.has_atoms))
         gradient = zeros_like(problem) if weights is None else pull(jnp.stack(weights))[0]
         gradient = jax.tree.map(lambda x, like: x if is_float(like) else like, gradient, problem)
         return gradient, _RowSums(edge, beyond, values.density, values.tail, values.implied_tail)
@@ -171,6 +174,8 @@ def _at_jump(loans: Loans, query: Query, point: Point, sums: _RowSums) -> Array:
     edge = jnp.where(alone.any(), alone, like)
     edge *= ratio(x, edge @ loans.loss)
     if loans.signed:
-        edge = loans.number * loans.marginal.mean[:, 0]
+        # These laws see atoms only at a flat conditional mean, and at both ends of the range.
+        options = jnp.stack([loans.marginal.mean[:, 0], *loans.severity_range]) * loans.number[None]
+        edge = options[jnp.argmin(jnp.abs(options @ loans.loss - x))]
     mean = (sums.beyond + (tail - sums.implied_tail) * edge) / tail
     return jnp.where(query.splits_mean, mean, edge)
