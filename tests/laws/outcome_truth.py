@@ -99,3 +99,21 @@ def small_book(kind, seed, on_lattice):
     curve = np.cumsum(random.uniform(0.001, 0.06, (4, 3)), axis=1)
     profile = random.integers(0, 5, (4, 3)) / 4
     return jc.Portfolio(ead=1.0 * ead, times=[1, 2, 3], pd_curve=curve, profile=profile, **common)
+
+
+def pooled_book(kind, seed):
+    """Two pools beside two larger rows. A seed of 0 modulo 4 has no large name."""
+    random = np.random.default_rng(seed)
+    sizes = [[2, 3], [25, 60], [150, 40], [12, 9]][seed % 4]
+    ead = np.array([1, 2, *random.integers(sizes, 2 * np.array(sizes))], float)
+    count = [[400, 150, 40, 30], [200, 60, 2, 1], [60, 20, 1, 1], [5, 3, 12, 8]][seed % 4]
+    common = {"rho": random.uniform(0.05, 0.4, 4), "count": count}
+    if kind == "term":
+        curve = np.cumsum(random.uniform(0.001, 0.02, (4, 3)), axis=1)
+        profile = random.integers(1, 5, (4, 3)) / 4
+        return jc.Portfolio(ead=ead, times=[1, 2, 3], pd_curve=curve, profile=profile, **common)
+    common |= {"ead": ead * np.where(random.random(4) < 0.4, -1, 1), "shorts": True}
+    if kind == "hedged":
+        return jc.Portfolio(pd=np.exp(random.uniform(-6, -2.5, 4)), **common)
+    rating, values = random.integers(0, 3, 4), np.array([1.25, 1.0, 0.75])
+    return jc.Portfolio(rating=rating, transitions=MOVES, values=values, **common)

@@ -4,7 +4,8 @@ It is estimated in three ways, of which the largest counts:
 
 1. The law's own terms: the next one of its expansion, and its largest atom.
 2. Up to half a step of the true tail, which is a staircase if most defaults lose the same amount.
-3. The distance from a second law that treats the large names exactly (`laws/large_names.py`).
+3. The distance from a second law that treats the large names exactly (`laws/large_names.py`,
+   and `laws/large_outcomes.py` with gains or several outcomes).
 
 A small bias is what the user of an approximation accepts, and stays out of the error. A larger one
 enters the error, and one that is larger still also sets the status.
@@ -17,7 +18,8 @@ import numpy as np
 from jax import Array
 
 from jaxcredit.laws.base import Rows, TailValues
-from jaxcredit.laws.large_names import MIDDLE, THRESHOLDS, LargeNames
+from jaxcredit.laws.large_names import MIDDLE, LargeNames
+from jaxcredit.laws.large_outcomes import LargeOutcomes
 from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.queries import ROUNDING, Kind, Point, Query
 from jaxcredit.models.sorted_book import SortedBook
@@ -54,7 +56,9 @@ def bias_and_status(
         final: Whether the search for the threshold has ended. The second law waits for that.
     """
     x, value = point.threshold, jnp.abs(query.size_of_value(query.value(point)))
-    names = LargeNames.of(book.problem.loans, x)
+    loans, kind = book.problem.loans, book.problem.loans.marginal
+    by_outcome = kind.is_discrete and not kind.all_or_nothing
+    names = LargeOutcomes.of(loans, x, query.size(x)) if by_outcome else LargeNames.of(loans, x)
     # Where a few names decide the outcome, `Saddlepoint` is exact and has nothing to approximate.
     is_exact = (total.density == 0) & (total.tail_error == 0)
     checked = query.active & final & (names.rows > 0) & ~is_exact
@@ -65,7 +69,8 @@ def bias_and_status(
     in_stop_loss = jnp.maximum(jnp.abs(total.stop_loss_error), step**2 * point.density / 8)
     by_tail, by_stop_loss = query.weights(point)
     own = jnp.hypot(by_tail * in_tail, by_stop_loss * in_stop_loss)
-    bias = jnp.maximum(own, jnp.where(checked, _distance(query, point, tails, stop_losses), 0.0))
+    distance = _distance(query, point, names.thresholds, tails, stop_losses)
+    bias = jnp.maximum(own, jnp.where(checked, distance, 0.0))
     in_tail = jnp.maximum(in_tail, checked * (jnp.abs(tails[MIDDLE] - point.tail) - _RESOLUTION))
     in_slope = _THIN_TRANCHE * jnp.minimum(ratio(in_tail, point.tail), 1.0) * value
     bias = jnp.maximum(bias, jnp.where(query.asks(Kind.STOP_LOSS), in_slope, 0.0))
@@ -108,25 +113,27 @@ def _staircase(book: SortedBook, query: Query, x: Array) -> tuple[Array, Array]:
 
 
 @hot_stage
-def _second_law(book: SortedBook, mesh: Any, names: LargeNames, wanted: Array) -> Array:
-    """Its tails and stop-losses at `THRESHOLDS`, from one more pass over the mesh if `wanted`."""
+def _second_law(
+    book: SortedBook, mesh: Any, names: LargeNames | LargeOutcomes, wanted: Array
+) -> Array:
+    """Its tails and stop-losses at its thresholds, from one more pass over the mesh if `wanted`."""
     problem = book.problem
 
     def add(block: Array, sums: Array) -> Array:
         nodes = mesh.nodes(problem.factors, block)
         return sums + names.tails(Rows.at(problem, problem.loans.loss[:, None], nodes))
 
-    empty = jnp.zeros((2, len(THRESHOLDS)))
+    empty = jnp.zeros((2, len(names.thresholds)))
     return problem.loans.machine.share_out(0, wanted * mesh.blocks, add, empty)
 
 
-def _distance(query: Query, point: Point, tails: Array, stop_losses: Array) -> Array:
+def _distance(query: Query, point: Point, losses: Array, tails: Array, stop_losses: Array) -> Array:
     """How far the second law's measure lies from the approximation's.
 
     Its VaR is interpolated in the log tail. Its ES is the least x + S(x) / (1 - level).
     """
     x, wanted = point.threshold, 1 - query.argument
-    losses, falling = x * THRESHOLDS, -jnp.log(jnp.maximum(tails, 1e-300))
+    falling = -jnp.log(jnp.maximum(tails, 1e-300))
     passed = jnp.clip(ratio(-jnp.log(wanted) - falling[:-1], jnp.diff(falling)), 0.0, 1.0)
     var = losses[0] + jnp.diff(losses) @ jnp.where(tails[1:] > wanted, 1.0, passed)
     second = query.select(
@@ -137,5 +144,5 @@ def _distance(query: Query, point: Point, tails: Array, stop_losses: Array) -> A
         es=jnp.min(losses + ratio(stop_losses, wanted)),
     )
     by_tail, by_stop_loss = query.weights(point)
-    unresolved = _RESOLUTION * (jnp.abs(by_tail) + by_stop_loss * jnp.maximum(x, 1.0))
+    unresolved = _RESOLUTION * (jnp.abs(by_tail) + by_stop_loss * jnp.maximum(jnp.abs(x), 1.0))
     return jnp.maximum(jnp.abs(second - query.value(point)) - unresolved, 0.0)
