@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize, special
 
 import jaxcredit as jc
-from tests.laws.outcome_truth import MOVES, by_fft, chances_at, pooled_book, states
+from tests.laws.outcome_truth import DEAR, MOVES, by_fft, chances_at, dear, pooled_book, states
 
 pytestmark = pytest.mark.slow
 # With a mean of 1/2 this LGD is uniform, and these equally likely values stand for it.
@@ -65,6 +65,7 @@ def in_rho(measure, book, **settings):
     return jax.grad(along)(0.0)
 
 
+@DEAR
 @pytest.mark.parametrize(("kind", "random_lgd"), CASES)
 def test_the_large_pool_is_the_conditional_mean(kind, random_lgd):
     book, settings = BOOKS[kind], {"model": model_for(random_lgd), "method": jc.LargePool()}
@@ -79,7 +80,7 @@ def test_the_large_pool_is_the_conditional_mean(kind, random_lgd):
     assert in_rho(jc.value_at_risk, book, **settings) == pytest.approx(truth, rel=1e-5)
 
 
-@pytest.mark.parametrize(("kind", "random_lgd"), CASES)
+@pytest.mark.parametrize(("kind", "random_lgd"), [CASES[0], *(dear(*x) for x in CASES[1:])])
 def test_the_normal_law_has_the_conditional_moments(kind, random_lgd):
     book, settings = BOOKS[kind], {"model": model_for(random_lgd), "method": jc.Normal()}
 
@@ -94,6 +95,7 @@ def test_the_normal_law_has_the_conditional_moments(kind, random_lgd):
     assert in_rho(jc.expected_shortfall, book, **settings) == pytest.approx(truth, rel=1e-5)
 
 
+@DEAR
 @pytest.mark.parametrize(("kind", "random_lgd"), CASES)
 def test_the_saddlepoint_is_near_the_true_law(kind, random_lgd):
     book, settings = BOOKS[kind], {"model": model_for(random_lgd), "method": jc.Saddlepoint()}
@@ -103,10 +105,13 @@ def test_the_saddlepoint_is_near_the_true_law(kind, random_lgd):
         assert shares.ok
         np.testing.assert_allclose(shares.value, law.es_contributions(level), rtol=0.002)
     if not random_lgd:
-        truth = slope(lambda h: by_fft(book.replace(rho=book.rho + h), 1 / 4).es(0.99))
+        # The true slope jumps as the VaR moves along the lattice, so this secant spans some steps.
+        low, high = (by_fft(book.replace(rho=book.rho + h), 1 / 4).es(0.99) for h in (-0.01, 0.01))
+        truth = (high - low) / 0.02
         assert in_rho(jc.expected_shortfall, book, **settings) == pytest.approx(truth, rel=0.002)
 
 
+@DEAR
 @pytest.mark.parametrize("method", [jc.LargePool(), jc.Normal(), jc.Saddlepoint(), jc.Exact()])
 def test_the_standard_deviation_and_shortfall_risk_of_a_hedged_book(method):
     book, law = BOOKS["hedged"], true_law("hedged", False)
@@ -132,9 +137,10 @@ def test_the_standard_deviation_and_shortfall_risk_of_a_hedged_book(method):
         assert found.value == pytest.approx(optimize.brentq(excess, -99, 999), abs=0.002 * std)
 
 
+@DEAR
 @pytest.mark.parametrize("method", [jc.LargePool(), jc.Normal(), jc.Saddlepoint(), jc.Exact()])
 def test_two_states_are_the_default_model(method):
-    moves = jc.Transitions([[0.9, 0.1]])
+    moves = jc.Transitions([[0.9, 0.1]], ["A", "D"])
     rated = jc.Portfolio(ead=[1.0, 2.0], rating=[0, 0], transitions=moves, values=[1.0], **POOLS)
     plain = jc.Portfolio(ead=[1.0, 2.0], pd=0.1, **POOLS)
     found, truth = (jc.es_contributions(x, 0.99, method=method).value for x in (rated, plain))
@@ -142,7 +148,7 @@ def test_two_states_are_the_default_model(method):
 
 
 @pytest.mark.filterwarnings("ignore::jaxcredit.AccuracyWarning")
-@pytest.mark.parametrize("kind", ["hedged", "bonds", "term"])
+@pytest.mark.parametrize("kind", ["hedged", dear("bonds"), dear("term")])
 def test_large_names_never_pass_unnoticed(kind):
     passed, far_off = 0, 0
     for seed in range(1, 8):

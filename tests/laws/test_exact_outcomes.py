@@ -9,11 +9,20 @@ from hypothesis import strategies as st
 import jaxcredit as jc
 from experiments.cases import OUTCOMES, outcome_book
 from tests.books import assert_covers
-from tests.laws.outcome_truth import MATRIX, MOVES, by_fft, enumerated, small_book
+from tests.laws.outcome_truth import (
+    DEAR,
+    MATRIX,
+    MOVES,
+    by_fft,
+    chances_at,
+    dear,
+    enumerated,
+    small_book,
+)
 
 pytestmark = pytest.mark.slow
 EXACT = jc.Exact()
-KINDS = ["hedged", "bonds", "term"]
+KINDS = ["hedged", dear("bonds"), dear("term")]
 LEVELS = st.sampled_from([0.001, 0.5, 0.99, 0.99999])
 
 
@@ -66,11 +75,18 @@ def test_large_pools_long_and_short():
     law = by_fft(book)
     for level in (0.01, 0.999):
         assert_covers(jc.es_contributions(book, level, method=EXACT), law.es_contributions(level))
-    # Just off the lattice, each loss is split, and the ES hardly moves.
-    nearby = book.replace(ead=book.ead * np.array([1 + 1e-7 * np.pi, 1, 1]))
-    found = jc.expected_shortfall(nearby, 0.999, method=jc.Exact(points=2**12))
-    assert "split" in found.method
-    assert_covers(found, law.es(0.999), rtol=0.002)
+    # Just off the lattice each loss is split, though the true ES hardly moves.
+    huge = book.replace(count=[3000, 15000, 1])
+    for each, truth in (
+        (book, law.es(0.999)),
+        (huge, jc.expected_shortfall(huge, 0.999, method=EXACT).value),
+    ):
+        nearby = each.replace(ead=each.ead * np.array([1 + 1e-7 * np.pi, 1, 1]))
+        found = jc.expected_shortfall(nearby, 0.999, method=EXACT)
+        assert "split" in found.method
+        mean = chances_at(each, np.linspace(-1, 1, 2))[:, :, 0] @ (each.count * each.ead)
+        # Half that range is a little less than the standard deviation.
+        assert_within(found, truth, max(abs(truth), np.ptp(mean) / 2), 0.003)
 
 
 def _slope(function):
@@ -102,6 +118,7 @@ def test_the_gradient_in_the_values_and_the_matrix():
     assert np.sum(slopes.transitions.matrix[:3] * way) == pytest.approx(truth, rel=1e-5)
 
 
+@DEAR
 def test_the_gradient_in_the_curve_and_the_profile():
     profile = np.array([[16, 11, 5], [15, 9, 3], [16, 13, 7], [14, 10, 1]]) / 16
     book = small_book("term", 3, on_lattice=True).replace(profile=profile)
@@ -115,6 +132,7 @@ def test_the_gradient_in_the_curve_and_the_profile():
         assert np.sum(getattr(slopes, name) * way) == pytest.approx(along(name), rel=1e-5)
 
 
+@DEAR
 def test_a_borrowers_loans_split_by_what_each_loses():
     profile = np.array([[1, 0.5, 0], [0.25, 0.5, 1], [1, 1, 0.75], [1, 0.75, 0.25]])
     ead, curve = np.array([20.0, 12, 17, 9]), np.array([0.02, 0.05, 0.09])
@@ -129,6 +147,7 @@ def test_a_borrowers_loans_split_by_what_each_loses():
     np.testing.assert_allclose(jc.es_contributions(book, 0.95, method=EXACT).value, truth, 1e-5)
 
 
+@DEAR
 @pytest.mark.parametrize("name", ["hedged", "net_short", "bonds", "term"])
 def test_the_reference_books(name):
     book, known = outcome_book(name), OUTCOMES[name]["levels"]["0.999"]
@@ -138,6 +157,39 @@ def test_the_reference_books(name):
     assert shares.value[book.sector == 0].sum() == pytest.approx(known["es_of_s0"], abs=scale / 200)
 
 
+def creditmetrics():
+    """Three rows of Table 1.8 in Gupton, Finger and Bhatia (1997)."""
+    matrix = 100 * np.eye(7, 8)
+    matrix[2] = 0.09, 2.27, 91.05, 5.52, 0.74, 0.26, 0.01, 0.06
+    matrix[3] = 0.02, 0.33, 5.95, 86.93, 5.30, 1.17, 0.12, 0.18
+    matrix[6] = 0.22, 0.00, 0.22, 1.30, 2.38, 11.24, 64.86, 19.79
+    return jc.Transitions(matrix / 100, ["AAA", "AA", "A", "BBB", "BB", "B", "CCC", "D"])
+
+
+@DEAR
+@pytest.mark.parametrize(("level", "var", "es"), [(0.99, 0.726, 1.1601), (0.999, 2.177, 2.4803)])
+def test_the_three_firms_of_creditmetrics(level, var, es):
+    """The values are those of its Table 9.2. The VaR and the ES are model-computed."""
+    values = [
+        [4.375, 4.368, 4.346, 4.302, 4.081, 3.924, 3.346],
+        [2.132, 2.130, 2.126, 2.113, 2.063, 2.028, 1.774],
+        [1.162, 1.161, 1.161, 1.157, 1.142, 1.137, 1.056],
+    ]
+    face = np.array([4.0, 2.0, 1.0])
+    book = jc.Portfolio(
+        ead=face,
+        lgd=1 - np.array([2.125, 1.023, 0.551]) / face,
+        rho=[0.15, 0.6, 1 / 15],  # One factor gives the asset correlations 0.3, 0.1 and 0.2.
+        rating=["BBB", "A", "CCC"],
+        transitions=creditmetrics(),
+        values=np.array(values) / face[:, None],
+        shorts=True,
+    )
+    assert jc.value_at_risk(book, level, method=EXACT).value == pytest.approx(var, abs=1e-9)
+    assert jc.expected_shortfall(book, level, method=EXACT).value == pytest.approx(es, abs=1e-4)
+
+
+@DEAR
 @pytest.mark.parametrize(
     ("ead", "level", "var", "es"),
     [
@@ -149,10 +201,7 @@ def test_the_reference_books(name):
     ],
 )
 def test_the_two_bonds_of_creditmetrics(ead, level, var, es):
-    """Gupton, Finger and Bhatia (1997), Tables 1.2, 1.4 and 1.8. The ES is model-computed."""
-    matrix = 100 * np.eye(7, 8)
-    matrix[2] = 0.09, 2.27, 91.05, 5.52, 0.74, 0.26, 0.01, 0.06
-    matrix[3] = 0.02, 0.33, 5.95, 86.93, 5.30, 1.17, 0.12, 0.18
+    """Gupton, Finger and Bhatia (1997), Tables 1.2 and 1.4. The figures are model-computed."""
     values = [
         [109.37, 109.19, 108.66, 107.55, 102.02, 98.10, 83.64],
         [106.59, 106.49, 106.30, 105.64, 103.15, 101.39, 88.71],
@@ -161,8 +210,8 @@ def test_the_two_bonds_of_creditmetrics(ead, level, var, es):
         ead=100.0 * np.array(ead),
         lgd=1 - 0.5113,
         rho=0.3,
-        rating=[3, 2],
-        transitions=jc.Transitions(matrix / 100),
+        rating=["BBB", "A"],
+        transitions=creditmetrics(),
         values=np.array(values) / 100,
         shorts=True,
     )
