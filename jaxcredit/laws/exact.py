@@ -147,9 +147,8 @@ class ExactLaw(Law):
         return threshold._replace(lattice=moved._replace(at=lattice.at + by)), lattice.rounded
 
     def empty(self) -> Any:
-        return PooledTransform(
-            jnp.zeros((2, self.points // 2)), *jnp.zeros(4), GainsSums(*jnp.zeros(4))
-        )
+        zero, spectrum = jnp.zeros(()), jnp.zeros((2, self.points // 2))
+        return PooledTransform(spectrum, zero, zero, zero, zero, GainsSums(*jnp.zeros(4)))
 
     def pool(self, setup: Any, rows: Rows, floor: Array, pooled: Any) -> tuple[TailValues, Any]:
         if pooled is DIFFERENTIATE:

@@ -97,13 +97,13 @@ class LargeOutcomes(NamedTuple):
         total = self._lattice_law(loss[:, :, 0] / self.step, chances, rows.number)
         small = jnp.where(self.large[:, :, None], 0.0, loss)
         moments = [jnp.sum(chances * small**k, axis=1) for k in (1, 2, 3)]
-        rest = [rows.number @ x for x in cumulants_of(moments)]
+        mean, variance, third = (rows.number @ x for x in cumulants_of(moments))
 
         # R's thresholds, from the highest down, and then those for the two atoms.
-        places = OFFSETS[-1] - np.arange(_POINTS + np.ptp(OFFSETS))[:, None] + 0 * rest[0][None]
+        places = OFFSETS[-1] - np.arange(_POINTS + np.ptp(OFFSETS))[:, None] + 0 * mean[None]
         atoms = OFFSETS[:, None, None] - ratio(total.moment, total.outside)[None]
         places = jnp.concatenate([places, atoms.reshape(-1, len(rows.weights))])
-        of_rest = _either_skew(*rest, self.x + self.step * (self.zero + places))
+        of_rest = _either_skew(mean, variance, third, self.x + self.step * (self.zero + places))
         mass, outside = (x * rows.weights[None] for x in (total.mass, total.outside))
         windows = (of_rest[:, first : first + _POINTS] for first in OFFSETS[-1] - OFFSETS)
         inside = jnp.stack([jnp.einsum("qjn,jn->q", x, mass) for x in windows], axis=1)
