@@ -12,9 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcredit.losses.base import Economy, Noise, Outcome, Pair, Sample
+from jaxcredit.losses.bernoulli import Bernoulli
 from jaxcredit.losses.discrete import Discrete, evenly_spaced_powers
 from jaxcredit.losses.saddlepoint import SATURATED, cumulants_of
-from jaxcredit.numerics.blocks import moved, ratio, take
+from jaxcredit.numerics.blocks import moved, ratio
 from jaxcredit.numerics.variates import seed_of, uniforms
 from jaxcredit.runtime.tracing import pytree, static_field
 
@@ -107,16 +108,13 @@ class OrderedOutcomes(Discrete):
         """Rows by outcomes by draws. They add up to `p`."""
         if not self.cumulative or self.size == 1:
             return self.table
-        return self.expected(
-            jnp.broadcast_to(np.eye(self.size), (len(self.table), *[self.size] * 2))
-        )
+        return self.expected(jnp.tile(np.eye(self.size)[None], (len(self.table), 1, 1)))
 
     def with_tails(self, tails: Array) -> Self:
         """The same severities, with these `Outcomes.tails` in each draw."""
         law = dataclasses.replace(self, table=tails)
-        return dataclasses.replace(
-            law, p=jnp.minimum(law._mean_of(jnp.ones_like(self.severity)), 1)
-        )
+        p = law._mean_of(jnp.ones_like(self.severity))
+        return dataclasses.replace(law, p=jnp.where(p > 1, 1, p))
 
     def given(self, p: Array, economy: Economy) -> Self:
         return self.with_tails(p if p.ndim == 3 else p[:, None])
@@ -131,9 +129,8 @@ class OrderedOutcomes(Discrete):
 
     def expected(self, values: Array) -> Array:
         """Σ chance · value, for values that are rows by any number by outcomes; then by draws."""
-        values = (_steps(values, self.downs) if self.cumulative else values).astype(
-            self.table.dtype
-        )
+        values = _steps(values, self.downs) if self.cumulative else values
+        values = values.astype(self.table.dtype)
         if self.size > _WRITTEN_OUT:
             return jnp.matmul(values, self.table, precision="highest")
         terms = [values[:, :, j, None] * self.table[:, None, j] for j in range(self.size)]
@@ -166,9 +163,8 @@ class OrderedOutcomes(Discrete):
 
     @property
     def lattice_amounts(self) -> Array:
-        return jnp.where(
-            chances_of(self.table[:, :, 0], self.downs) > 0, jnp.abs(self.severity), 0.0
-        )
+        possible = chances_of(self.table[:, :, 0], self.downs) > 0
+        return jnp.where(possible, jnp.abs(self.severity), 0.0)
 
     def severity_moments(self, order: int) -> list[Array]:
         return [ratio(moment, self.p) for moment in self._moments(order)]
@@ -197,25 +193,25 @@ class OrderedOutcomes(Discrete):
         return dataclasses.replace(law, p=events * inverse), events - self.p
 
     def growth_bound(self, t: Array) -> Array:
-        return self.expected(
-            jnp.expm1(jnp.minimum(t[:, :, None] * self.severity[:, None], SATURATED))
-        )
+        exponents = jnp.minimum(t[:, :, None] * self.severity[:, None], SATURATED)
+        return self.expected(jnp.expm1(exponents))
 
     def transforms(
         self, loss: Array, s: Array, noise: Noise, *, sloped: bool = False
     ) -> tuple[list[Pair], Array]:
+        if self.size == 1:
+            amount = loss * self.severity[:, 0]
+            return Bernoulli(self.table[:, 0]).transforms(amount, s, noise)[0], self.mean
         jumps = self._jumps(loss, s)
-        if self.size <= _WRITTEN_OUT:
-            rows = [take(self, slice(i, i + 1)) for i in range(len(loss))]
-            pairs = zip(rows, jumps[:, None], strict=True)
-            return [(x.expected(y.real)[0], x.expected(y.imag)[0]) for x, y in pairs], self.mean
-        return list(
-            zip(self.expected(jumps.real), self.expected(jumps.imag), strict=True)
-        ), self.mean
+        real, imag = self.expected(jumps.real), self.expected(jumps.imag)
+        return list(zip(real, imag, strict=True)), self.mean
 
     def transform_terms(
         self, loss: Array, s: Array, noise: Noise, by_log: Array, by_mean: Array
     ) -> Array:
+        if self.size == 1:
+            amount = loss * self.severity[:, 0]
+            return Bernoulli(self.table[:, 0]).transform_terms(amount, s, noise, by_log, by_mean)
         jumps = self._jumps(loss, s)
         steps = _steps(jumps, self.downs) if self.cumulative else jumps
         a, b = lax.stop_gradient((1 + self.expected(jumps.real), self.expected(jumps.imag)))

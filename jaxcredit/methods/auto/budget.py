@@ -40,7 +40,6 @@ _FAR_FROM_GOAL = 2.5
 # The work for each factor, shift and sector of a draw; for a Bernoulli row's cumulants, and for
 # each of its loadings; for each frequency; and for a pool's power at each frequency.
 _PER_FACTOR, _PER_ROW, _PER_LOADING, _PER_FREQUENCY, _PER_POOL = 40.0, 10, 0.1, 40.0, 25.0
-_PER_MEMBER = 4
 
 
 class Budget(NamedTuple):
@@ -100,8 +99,8 @@ def frequency_cost(problem: Problem, exact: Array) -> Array:
         else jnp.sum((loans.counts != 1) & (place >= first) & (place < exact))
     )
     per_row = kind.relative_time * kind.rule_sizes[loans.counts is not None]
-    # A row of a group has two factors, and is taken on its own.
-    grouped = 0 if loans.groups is None else _PER_MEMBER * jnp.sum(loans.groups.role != ALONE)
+    # A row of a group has a second factor.
+    grouped = 0 if loans.groups is None else jnp.sum(loans.groups.role != ALONE)
     return (
         _PER_FREQUENCY
         + grouped
