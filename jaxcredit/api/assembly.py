@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcredit.api.netting import BorrowerSlopes, expected_slopes, floats_of, is_netted, netted
+from jaxcredit.book.arrays import Arrays, arrays_of
 from jaxcredit.book.borrowers import Borrowers
 from jaxcredit.book.padding import extended, padded_borrowers, trimmed
-from jaxcredit.book.portfolio import Arrays, Portfolio, arrays_of
+from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.measures.closed_forms import closed_form, closed_multiple
 from jaxcredit.measures.estimate import Contributions, ErrorSources, Estimate, Status, unless
 from jaxcredit.measures.queries import Kind, Query

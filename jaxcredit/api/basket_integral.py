@@ -2,11 +2,10 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxcredit.api.basket_legs import Basket, conditional_legs
@@ -22,6 +21,7 @@ from jaxcredit.proposals.guesses import main_direction
 from jaxcredit.proposals.mixture import Mixture
 from jaxcredit.runtime.control import iterate
 from jaxcredit.runtime.stage import hot_stage, stage
+from jaxcredit.runtime.tracing import no_change, refusing_derivatives
 
 # A spread is found from probabilities near 1, whose rounding leaves about the first error in it.
 # So an error below the second, which is 1e-8 basis points, is always accepted.
@@ -99,7 +99,7 @@ def _integrate_jvp(names: int, ranks: tuple[int, ...], primals: Any, tangents: A
     found = integrate(basket, how, key, names, ranks)
     slopes = _gradient(basket, found, names=names, ranks=ranks)
     moves = [x for x in jax.tree.leaves(tangents[0]) if is_float(x)]
-    still = jax.tree.map(_no_change, found)
+    still = jax.tree.map(no_change, found)
     return found, still._replace(spread=_along(slopes, moves))
 
 
@@ -171,17 +171,6 @@ def _along(slopes: list[Array], moves: list[Array]) -> Array:
     return jnp.stack(terms).sum(axis=0)
 
 
-def _no_change(x: Array) -> Any:
-    return np.zeros(x.shape, x.dtype if is_float(x) else jax.dtypes.float0)
-
-
-@jax.custom_jvp
-def _no_further(inputs: Any) -> Any:
-    return inputs
-
-
-@_no_further.defjvp
-def _refuse(*_: Any) -> NoReturn:
-    raise NotImplementedError(
-        "a basket's spread has no second derivatives here: take finite differences of its gradient"
-    )
+_no_further = refusing_derivatives(
+    "a basket's spread has no second derivatives here: take finite differences of its gradient"
+)

@@ -10,8 +10,10 @@ from jax import Array
 
 from jaxcredit.api.assembly import assemble, by_loan, padded_for
 from jaxcredit.api.netting import is_netted
+from jaxcredit.book.arrays import Arrays
 from jaxcredit.book.checks import Rule, as_floats, require_float64, typed_key
-from jaxcredit.book.portfolio import Arrays, Portfolio, check_book, rules
+from jaxcredit.book.portfolio import Portfolio, check_book
+from jaxcredit.book.rules import rules
 from jaxcredit.book.transitions import Transitions
 from jaxcredit.measures.closed_forms import closed_form
 from jaxcredit.measures.estimate import Estimate, warn_of

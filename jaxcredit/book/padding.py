@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcredit.book.arrays import Arrays
 from jaxcredit.book.borrowers import Borrowers
-from jaxcredit.book.portfolio import Arrays
 from jaxcredit.runtime.tracing import is_traced
 
 # Sizes are rounded up to this many binary digits, which adds an eighth at most.

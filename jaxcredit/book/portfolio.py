@@ -4,84 +4,30 @@ import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxcredit.book import columns, default_times, kinds
-from jaxcredit.book.borrowers import SHARED_BY_BORROWER, Borrowers
-from jaxcredit.book.checks import Rule, as_floats, choice, whole_number
-from jaxcredit.book.contagion import CONTAGION, check_groups, parent_positions
+from jaxcredit.book.borrowers import SHARED_BY_BORROWER
+from jaxcredit.book.checks import as_floats, choice, whole_number
+from jaxcredit.book.contagion import check_groups, parent_positions
 from jaxcredit.book.filled import Filled, describe_filled
-from jaxcredit.book.migration import VALUES, rating_positions
+from jaxcredit.book.migration import rating_positions
+from jaxcredit.book.rules import rules
 from jaxcredit.book.structure import Structure
 from jaxcredit.book.transitions import Transitions
 from jaxcredit.runtime.tracing import concrete, is_traced
 
-_LONG = Rule(
-    "ead",
-    lambda x: (x >= 0) & (x < np.inf),
-    "give a finite exposure, 0 or more; for hedges, give shorts=True",
-)
-_LONG_OR_SHORT = Rule("ead", lambda x: abs(x) < np.inf, "give a finite exposure")
-# What holds under every model. Each model adds its own rules for PDs and loadings.
-_RULES = (
-    Rule("pd", lambda x: (x >= 0) & (x < np.inf), "give a probability between 0 and 1"),
-    Rule("lgd", lambda x: (x >= 0) & (x <= 1), "give a fraction between 0 and 1 (45% is 0.45)"),
-    Rule("lgd_std", lambda x: (x >= 0) & (x <= 0.5), "give a fraction between 0 and 0.5"),
-    Rule("rho", lambda x: (x >= 0) & (x <= 1), "give an asset correlation between 0 and 1"),
-    Rule("loadings", lambda x: abs(x) < np.inf, "give finite loadings"),
-    VALUES,
-    default_times.PD_CURVE,
-    default_times.PROFILE,
-    default_times.DISCOUNT,
-    CONTAGION,
-)
-_NUMBERS = (
+NUMBERS = (
     *("ead", "pd", "lgd", "rho", "loadings", "correlation", "lgd_std"),
     *("values", "pd_curve", "profile", "discount", "contagion"),
 )
-_LEAVES = (*_NUMBERS, "transitions")
+_LEAVES = (*NUMBERS, "transitions")
 # The arguments that the constructor turns into another.
 _TURNED_INTO = {"hazard": "pd_curve", "maturity": "profile", "repayment": "profile"}
-
-
-def rules(shorts: bool) -> tuple[Rule, ...]:
-    """What each number of a book must keep."""
-    return _LONG_OR_SHORT if shorts else _LONG, *_RULES
-
-
-class Arrays(NamedTuple):
-    """A book without its text: all that compiled code sees of it.
-
-    Attributes:
-        pd: The probability of default by the horizon, also where it follows from another part.
-        shorts: An empty tuple if rows may be short, and else None. So it is never traced.
-        outcomes: The `Outcomes` of migration or default times, which a model puts in as it binds.
-    """
-
-    ead: Array
-    pd: Array
-    lgd: Array
-    rho: Array | None
-    loadings: Array | None
-    correlation: Array | None
-    lgd_std: Array | None
-    count: Any
-    sector: Any
-    borrowers: Borrowers | None
-    shorts: tuple[()] | None = None
-    rating: Any = None
-    matrix: Any = None
-    values: Any = None
-    pd_curve: Any = None
-    profile: Any = None
-    discount: Any = None
-    parent: Any = None
-    contagion: Any = None
-    outcomes: Any = None
 
 
 @jax.tree_util.register_pytree_node_class
@@ -268,7 +214,7 @@ class Portfolio:
             check_groups(parents, counts, structure.borrowers, locate)
         counts.flags.writeable = False
         with jax.ensure_compile_time_eval():
-            leaves = [columns.on_device(numbers.get(name)) for name in _NUMBERS]
+            leaves = [columns.on_device(numbers.get(name)) for name in NUMBERS]
         self._fill(structure, [*leaves, transitions])
 
     @property
@@ -419,15 +365,6 @@ def check_book(book: Portfolio) -> None:
         raise ValueError(
             f"book is a {type(book).__name__}: build one with Portfolio or read_portfolio"
         )
-
-
-def arrays_of(book: Portfolio) -> Arrays:
-    """The book's arrays. `count` is None where every row is one obligor."""
-    count = None if (book.count == 1).all() else book.count.astype(float)
-    parts = {name: getattr(book, name) for name in (*_NUMBERS, "sector", "rating", "parent")}
-    matrix = None if book.transitions is None else book.transitions.matrix
-    parts |= {"matrix": matrix, "shorts": () if book.shorts else None}
-    return Arrays(**parts, count=count, borrowers=book._structure.borrowers)
 
 
 def features(book: Portfolio) -> list[str]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.models.base import Loans
+from jaxcredit.models.loans import Loans
 
 
 class Amounts(NamedTuple):

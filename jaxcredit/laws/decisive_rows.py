@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxcredit.laws.base import Rows, TailValues
 from jaxcredit.measures.queries import ROUNDING
-from jaxcredit.models.base import Loans
+from jaxcredit.models.loans import Loans
 
 
 class DecisiveRows(NamedTuple):

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcredit.laws.base import Rows
-from jaxcredit.models.base import Loans
+from jaxcredit.models.loans import Loans
 from jaxcredit.numerics.special import normal_cdf
 from jaxcredit.proposals.poisson_approximation import poisson_score
 

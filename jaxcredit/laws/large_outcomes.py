@@ -15,7 +15,7 @@ from jaxcredit.laws.amounts import Amounts
 from jaxcredit.laws.base import Rows
 from jaxcredit.laws.large_names import LARGE, MOST_ROWS, OFFSETS, STEPS, shifted_poisson
 from jaxcredit.losses.saddlepoint import cumulants_of
-from jaxcredit.models.base import Loans
+from jaxcredit.models.loans import Loans
 from jaxcredit.numerics.blocks import ratio
 
 _POINTS = 256

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxcredit.laws.base import Resolution
 from jaxcredit.measures.queries import ON_LATTICE, Query, last_point_outside_tail
-from jaxcredit.models.base import Loans
+from jaxcredit.models.loans import Loans
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.special import unit_circle
 

@@ -10,7 +10,8 @@ from jax import Array
 from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.loss_functions import Shortfall
 from jaxcredit.measures.queries import ROUNDING, Kind, Point, StandardDeviation
-from jaxcredit.models.base import Loans, Problem
+from jaxcredit.models.base import Problem
+from jaxcredit.models.loans import Loans
 from jaxcredit.numerics.blocks import ratio
 
 

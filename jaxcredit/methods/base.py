@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcredit.book.arrays import Arrays
 from jaxcredit.book.checks import choice
 from jaxcredit.book.padding import Padding
-from jaxcredit.book.portfolio import Arrays
 from jaxcredit.measures.estimate import Estimate
 from jaxcredit.measures.loss_functions import Shortfall
 from jaxcredit.measures.queries import StandardDeviation
@@ -17,7 +17,8 @@ from jaxcredit.methods.auto.budget import Budget
 from jaxcredit.methods.auto.variance import IntegratedVariance
 from jaxcredit.methods.closed_form import ClosedFormMoments
 from jaxcredit.methods.shortfall_risk.by_stop_losses import ByStopLosses
-from jaxcredit.models.base import Loans, Problem, Traits
+from jaxcredit.models.base import Problem, Traits
+from jaxcredit.models.loans import Loans
 from jaxcredit.runtime.machine import PRECISIONS, find_devices
 from jaxcredit.runtime.memory import as_bytes
 from jaxcredit.solve.contract import Estimator

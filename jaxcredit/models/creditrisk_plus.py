@@ -10,13 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcredit.book.arrays import Arrays, arrays_of
 from jaxcredit.book.checks import Rule, as_floats, choice
-from jaxcredit.book.portfolio import Arrays, Portfolio, arrays_of, check_book, row_name
+from jaxcredit.book.portfolio import Portfolio, check_book, row_name
 from jaxcredit.losses.bernoulli import Bernoulli
 from jaxcredit.losses.poisson import Poisson
-from jaxcredit.models.base import Loans, Model, Problem, Traits
+from jaxcredit.models.base import Model, Problem, Traits
 from jaxcredit.models.copula import PD
 from jaxcredit.models.gamma_mixture import GammaFactors, MixtureResponse, PoissonFactors, cap_excess
+from jaxcredit.models.loans import Loans
 from jaxcredit.numerics.blocks import moved
 from jaxcredit.runtime.tracing import concrete, settings_pytree, static_field
 

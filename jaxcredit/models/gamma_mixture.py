@@ -13,7 +13,7 @@ from jaxcredit.losses.base import Economy
 from jaxcredit.losses.poisson import Poisson
 from jaxcredit.models import gamma_axes
 from jaxcredit.models.base import Factors, Region
-from jaxcredit.models.copula import linear_range
+from jaxcredit.models.copula_factors import linear_range
 from jaxcredit.runtime.machine import exact_dot
 from jaxcredit.runtime.tracing import pytree
 

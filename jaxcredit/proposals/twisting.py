@@ -12,7 +12,7 @@ from jax import Array
 from jaxcredit.losses.base import ConditionalLoss
 from jaxcredit.losses.discrete import Discrete
 from jaxcredit.losses.saddlepoint import SATURATED
-from jaxcredit.models.base import Loans
+from jaxcredit.models.loans import Loans
 from jaxcredit.numerics.roots import increasing_root
 from jaxcredit.numerics.special import quick_log1p
 

@@ -1,8 +1,8 @@
 """Telling traced values from known ones, and passing settings through `jit`."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, TypeVar, dataclass_transform
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
@@ -20,6 +20,26 @@ def concrete(values: Any) -> np.ndarray | None:
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is being traced."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def refusing_derivatives(reason: str) -> Callable[[Any], Any]:
+    """An identity function whose derivative raises, with this message."""
+
+    @jax.custom_jvp
+    def same(inputs: Any) -> Any:
+        return inputs
+
+    @same.defjvp
+    def refuse(*_: Any) -> NoReturn:
+        raise NotImplementedError(reason)
+
+    return same
+
+
+def no_change(x: Any) -> np.ndarray:
+    """The zero tangent of an array."""
+    is_real = jax.dtypes.issubdtype(x.dtype, np.floating)
+    return np.zeros(x.shape, x.dtype if is_real else jax.dtypes.float0)
 
 
 def static_field(default: Any) -> Any:

@@ -14,7 +14,8 @@ from jax import Array, lax
 
 from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.queries import Point
-from jaxcredit.models.base import Loans, Problem
+from jaxcredit.models.base import Problem
+from jaxcredit.models.loans import Loans
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import ratio, scaled
 from jaxcredit.runtime.control import for_each, for_each_alike

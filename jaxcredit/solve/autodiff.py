@@ -6,11 +6,10 @@ derivative of that gradient. Third derivatives are refused.
 """
 
 import functools
-from typing import Any, NoReturn
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
@@ -18,7 +17,7 @@ from jaxcredit.models.base import Problem
 from jaxcredit.numerics.blocks import is_float
 from jaxcredit.runtime.control import for_each
 from jaxcredit.runtime.stage import stage
-from jaxcredit.runtime.tracing import concrete
+from jaxcredit.runtime.tracing import concrete, no_change, refusing_derivatives
 from jaxcredit.solve.allocation import Gradient, differentiate_all
 from jaxcredit.solve.contract import Estimator, before_a_pullback
 from jaxcredit.solve.curvature import Expansion, coordinates, hessian_products, with_coordinates
@@ -54,7 +53,7 @@ def _solve_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Sol
     exposures_only = _only_losses_move(tangents[0])
     solution, gradient = solve_with_gradient(*primals[:3], *primals[2:], exposures_only)
     change = _change(solution, gradient, primals[1].active, *tangents[:2])
-    return solution, jax.tree.map(_no_change, solution)._replace(value=change)
+    return solution, jax.tree.map(no_change, solution)._replace(value=change)
 
 
 def _only_losses_move(moves: Problem) -> bool:
@@ -131,7 +130,7 @@ def _gradient_jvp(exposures_only: bool, primals: tuple[Any, ...], tangents: tupl
     at = Expansion(problem, key, (queries, frozen, exists & ~queries.allocate))
     *by_problem, by_argument = symmetric_map(hessian_products, at, vectors, exposures_only=only)
     change = _change(solution, gradient, queries.active, moves, query_moves)
-    still, flat = jax.tree.map(_no_change, (solution, gradient))
+    still, flat = jax.tree.map(no_change, (solution, gradient))
     flat = flat._replace(problem=with_coordinates(flat.problem, by_problem), shares=by_problem[0])
     if exposures_only:
         gradient, flat = (x._replace(problem=x.problem.losses_only()) for x in (gradient, flat))
@@ -146,17 +145,10 @@ def _dense(tangent: Any) -> Array:
     return tangent if _moves(tangent) else jnp.zeros(tangent.shape)
 
 
-@jax.custom_jvp
-def _no_further(inputs: Any) -> Any:
-    return inputs
-
-
-@_no_further.defjvp
-def _refuse(*_: Any) -> NoReturn:
-    raise NotImplementedError(
-        "third derivatives of a risk measure, and second ones of contributions, are not available: "
-        "take finite differences of the second derivative under a frozen method"
-    )
+_no_further = refusing_derivatives(
+    "third derivatives of a risk measure, and second ones of contributions, are not available: "
+    "take finite differences of the second derivative under a frozen method"
+)
 
 
 @stage
@@ -166,7 +158,3 @@ def _along(slope: Array, move: Array, active: Array) -> Array:
 
 def _moves(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and is_float(tangent)
-
-
-def _no_change(x: Array) -> Any:
-    return np.zeros(x.shape, x.dtype if is_float(x) else jax.dtypes.float0)

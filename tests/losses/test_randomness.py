@@ -10,7 +10,7 @@ from jaxcredit.losses.bernoulli import Bernoulli
 from jaxcredit.losses.poisson import Poisson
 from jaxcredit.losses.sampling import count_events
 from jaxcredit.methods.simulation.shortcut import replicate
-from jaxcredit.models.base import Loans
+from jaxcredit.models.loans import Loans
 from jaxcredit.numerics import variates
 from jaxcredit.numerics.special import quick_log, quick_log1p
 

@@ -14,7 +14,8 @@ from jaxcredit.methods.auto.draws import SobolDraws
 from jaxcredit.methods.auto.layout import REPLICATES, Layout
 from jaxcredit.methods.auto.sector_table import pull_table
 from jaxcredit.methods.auto.transform import Transform
-from jaxcredit.models.base import Loans, Problem
+from jaxcredit.models.base import Problem
+from jaxcredit.models.loans import Loans
 from jaxcredit.models.sorted_book import GROUPED_FROM
 from jaxcredit.numerics.blocks import Span, add, scaled, zeros_like
 from jaxcredit.numerics.errors import deviation_scale

@@ -21,7 +21,8 @@ from jaxcredit.methods.auto.sector_table import (
     powers,
     too_steep,
 )
-from jaxcredit.models.base import Loans, Problem
+from jaxcredit.models.base import Problem
+from jaxcredit.models.loans import Loans
 from jaxcredit.numerics.blocks import Span, add, block_of, choose, pull_blocks, select
 
 # A table pays for itself from this many rows for each sector.

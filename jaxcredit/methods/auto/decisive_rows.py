@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxcredit.losses.base import Economy, Pair
 from jaxcredit.losses.random_lgd import LOSS_CAP
 from jaxcredit.methods.auto.layout import BLOCK, SHORT_BOOK, Layout
-from jaxcredit.models.base import Loans
+from jaxcredit.models.loans import Loans
 from jaxcredit.numerics.blocks import Span, pull_blocks, sum_blocks
 
 

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcredit.book.arrays import Arrays
 from jaxcredit.book.padding import Padding
-from jaxcredit.book.portfolio import Arrays
 from jaxcredit.measures.queries import Query
 from jaxcredit.methods.auto.estimator import TransformInversion
 from jaxcredit.methods.auto.frozen import FrozenInversion

@@ -22,7 +22,7 @@ from jaxcredit.losses.base import Economy
 from jaxcredit.losses.saddlepoint import SATURATED
 from jaxcredit.measures.queries import Extent
 from jaxcredit.methods.auto.layout import Layout
-from jaxcredit.models.base import Loans
+from jaxcredit.models.loans import Loans
 from jaxcredit.numerics.blocks import Span, select, sum_blocks
 from jaxcredit.numerics.special import quick_log
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxcredit.losses.base import Economy, Noise, Pair
 from jaxcredit.losses.contagion import ALONE, PARENT
-from jaxcredit.models.base import Loans
+from jaxcredit.models.loans import Loans
 from jaxcredit.numerics.blocks import Span, block_of, pull_blocks
 from jaxcredit.numerics.special import times_power
 

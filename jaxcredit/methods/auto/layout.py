@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 
 from jaxcredit.book.padding import FEW_ROWS
-from jaxcredit.models.base import Loans
+from jaxcredit.models.loans import Loans
 from jaxcredit.models.sorted_book import GROUPED_FROM
 
 # Independent scrambles of the Sobol points. Their scatter gives the noise, to about a fifth.

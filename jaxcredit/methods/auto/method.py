@@ -6,9 +6,9 @@ from typing import Any
 
 from jax import Array
 
+from jaxcredit.book.arrays import Arrays
 from jaxcredit.book.checks import RTOL, as_scalar, whole_number
 from jaxcredit.book.padding import FEW_ROWS, Padding
-from jaxcredit.book.portfolio import Arrays
 from jaxcredit.integrators.sampled import Sobol
 from jaxcredit.methods.auto.base import LEAST_LENGTH
 from jaxcredit.methods.auto.budget import DEFAULT_RTOL, ROUND, Budget

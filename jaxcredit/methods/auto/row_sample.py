@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.models.base import Loans, Problem
+from jaxcredit.models.base import Problem
 from jaxcredit.models.gamma_axes import from_normals
+from jaxcredit.models.loans import Loans
 from jaxcredit.numerics.blocks import ratio, take
 from jaxcredit.proposals.mean_shift import unit
 

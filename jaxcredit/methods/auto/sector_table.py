@@ -14,7 +14,8 @@ from jax import Array, lax
 
 from jaxcredit.losses.base import ConditionalLoss, Economy
 from jaxcredit.methods.auto.layout import is_tiny
-from jaxcredit.models.base import Loans, Problem
+from jaxcredit.models.base import Problem
+from jaxcredit.models.loans import Loans
 from jaxcredit.models.sorted_book import GROUPED_FROM
 from jaxcredit.numerics.blocks import Span, add_to_block, block_of, choose
 from jaxcredit.numerics.errors import deviations_of

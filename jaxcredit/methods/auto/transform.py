@@ -23,7 +23,8 @@ from jaxcredit.methods.auto.gains import DAMPING, Screen
 from jaxcredit.methods.auto.groups import GroupRows, outside_groups
 from jaxcredit.methods.auto.layout import is_tiny
 from jaxcredit.methods.auto.sector_table import ORDER
-from jaxcredit.models.base import Loans, Problem
+from jaxcredit.models.base import Problem
+from jaxcredit.models.loans import Loans
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import Span, block_of, pull_blocks
 from jaxcredit.numerics.special import times_power

@@ -19,7 +19,8 @@ from jaxcredit.methods.auto.layout import BATCH, REPLICATES, Layout
 from jaxcredit.methods.auto.report import AutoReport
 from jaxcredit.methods.auto.sector_table import TABLE_ERROR
 from jaxcredit.methods.auto.transform import Transform
-from jaxcredit.models.base import Loans, Problem
+from jaxcredit.models.base import Problem
+from jaxcredit.models.loans import Loans
 from jaxcredit.models.sorted_book import SortedBook, sort_book
 from jaxcredit.numerics.blocks import add, ratio
 from jaxcredit.numerics.errors import deviations_of

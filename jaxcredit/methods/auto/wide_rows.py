@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxcredit.losses.base import Economy, Noise, Pair
 from jaxcredit.methods.auto.groups import outside_groups
 from jaxcredit.methods.auto.layout import Layout
-from jaxcredit.models.base import Loans
+from jaxcredit.models.loans import Loans
 from jaxcredit.numerics.blocks import Span, block_of, pull_blocks
 
 

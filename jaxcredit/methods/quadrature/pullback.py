@@ -11,7 +11,8 @@ from jaxcredit.laws.base import DIFFERENTIATE, Law, Rows, TailValues, masked
 from jaxcredit.laws.saddlepoint_shares import ContributionFormula, EdgeAndTail
 from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.queries import Point, Query
-from jaxcredit.models.base import Loans, Problem
+from jaxcredit.models.base import Problem
+from jaxcredit.models.loans import Loans
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import add, choose, is_float, ratio, scaled, zeros_like
 from jaxcredit.runtime.stage import hot_stage

@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from jaxcredit.losses.base import ConditionalLoss, Economy, Sample
 from jaxcredit.methods.simulation.shifted import STRATA, Shifts
-from jaxcredit.models.base import Loans, Problem
+from jaxcredit.models.base import Problem
 from jaxcredit.models.gamma_axes import draw_economy
+from jaxcredit.models.loans import Loans
 from jaxcredit.numerics.special import quick_log1p
 from jaxcredit.proposals.twisting import Twisted, twist_for
 

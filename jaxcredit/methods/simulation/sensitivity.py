@@ -16,7 +16,8 @@ from jax import Array, lax
 from jaxcredit.measures.queries import Query, StandardDeviation
 from jaxcredit.methods.simulation.run import RunPlan
 from jaxcredit.methods.simulation.scheme import Draws, Outcomes, Scheme
-from jaxcredit.models.base import Loans, Problem
+from jaxcredit.models.base import Problem
+from jaxcredit.models.loans import Loans
 from jaxcredit.numerics.blocks import add, choose, ratio, scaled, zeros_like
 from jaxcredit.numerics.errors import deviations_of, replicate_error
 from jaxcredit.numerics.variates import key_from

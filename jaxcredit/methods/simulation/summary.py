@@ -10,7 +10,7 @@ from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.queries import ROUNDING, Kind, Point, Query, StandardDeviation
 from jaxcredit.methods.simulation.histogram import Bins
 from jaxcredit.methods.simulation.run import StatisticSums
-from jaxcredit.models.base import Loans
+from jaxcredit.models.loans import Loans
 from jaxcredit.numerics.blocks import ratio
 from jaxcredit.numerics.errors import quantile_error
 from jaxcredit.runtime.tracing import pytree

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
-from jaxcredit.book.portfolio import Arrays, Portfolio
+from jaxcredit.book.arrays import Arrays
+from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.losses.lgd_family import Family
 from jaxcredit.losses.random_lgd import FactorLink, RandomSeverity
 from jaxcredit.numerics.blocks import moved

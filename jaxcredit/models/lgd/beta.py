@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcredit.book.arrays import Arrays
 from jaxcredit.book.checks import Rule, as_scalar, choice
-from jaxcredit.book.portfolio import Arrays, Portfolio, row_name
+from jaxcredit.book.portfolio import Portfolio, row_name
 from jaxcredit.losses.lgd_family import Family
 from jaxcredit.losses.random_lgd import FactorLink, RandomSeverity
 from jaxcredit.models.lgd.base import RandomLGD, Systematic, inside, intercept_for, random_severity

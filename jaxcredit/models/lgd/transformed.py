@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcredit.book.arrays import Arrays
 from jaxcredit.book.checks import Rule, as_scalar
-from jaxcredit.book.portfolio import Arrays, Portfolio
+from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.losses.lgd_family import Family
 from jaxcredit.losses.random_lgd import FactorLink, RandomSeverity
 from jaxcredit.models.lgd.base import RandomLGD, Systematic, intercept_for, random_severity
