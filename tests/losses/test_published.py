@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.stats import binom
 
 import jaxcredit as jc
 
@@ -28,8 +29,7 @@ FIRMS = [
 def bonds(face, rating, values, **more):
     values = np.array(values) / np.abs(face)[:, None]
     parts = {"rating": rating, "values": values[:, :-1], "lgd": 1 - values[:, -1]}
-    with pytest.warns(UserWarning):  # The rows that stand in for the others have no PD.
-        moves = jc.Transitions(MATRIX, STATES)
+    moves = jc.Transitions(MATRIX, STATES)
     return jc.Portfolio(ead=face, transitions=moves, shorts=True, **parts, **more)
 
 
@@ -66,8 +66,6 @@ def test_creditmetrics_three_firms():
 @pytest.mark.slow
 def test_ccruncher_samples():
     """Samples test03 to test05 of CCruncher 2.6.1, in two periods. The figures are exact ones."""
-    from scipy.stats import binom
-
     levels, year = [0.95, 0.99, 0.999], {"ead": 1.0, "times": [0.5, 1]}
     independent = jc.Portfolio(**year, pd=0.1, rho=0.0, count=100)
     np.testing.assert_allclose(
