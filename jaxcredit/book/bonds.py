@@ -1,6 +1,6 @@
 """The value of a bond at the horizon in each rating, from its coupon, its maturity and curves."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -73,6 +73,20 @@ def bond_values(
         >>> bond_values([0.05, 0.0], 3, [[0.05, 0.05], [0.1, 0.1]]).round(4).tolist()
         [[1.05, 0.9632], [0.907, 0.8264]]
     """
+    return valued(coupon, maturity, curves, tenors, frequency, horizon, warn=warn_caller)
+
+
+def valued(
+    coupon: Any,
+    maturity: Any,
+    curves: Any,
+    tenors: Any = None,
+    frequency: Any = 1,
+    horizon: Any = 1.0,
+    *,
+    warn: Callable[[str], None],
+) -> Any:
+    """`bond_values`, which gives its doubts to `warn`."""
     rates, tenors = _as_curves(curves, tenors)
     if is_traced((frequency, horizon)):
         raise ValueError("frequency and horizon cannot be traced: give Python or NumPy numbers")
@@ -81,7 +95,7 @@ def bond_values(
     longest = horizon + tenors[-1]
     if (known := concrete(maturity)) is not None:
         if known.max() > longest + _TODAY:
-            warn_caller(
+            warn(
                 f"a bond pays {known.max() - horizon:g} years after the horizon, and the curves "
                 f"end at {tenors[-1]:g}: their last rates are used, so extend them if they slope"
             )

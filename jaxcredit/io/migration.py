@@ -1,12 +1,11 @@
 """A book under rating migration: each row's rating, and its value in every rating."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxcredit.book.bonds import bond_values
+from jaxcredit.book.bonds import valued
 from jaxcredit.book.columns import Text
 from jaxcredit.book.missing import is_gap
 from jaxcredit.book.rating_scale import default_names, find_rating, is_withdrawn
@@ -122,12 +121,7 @@ def priced_values(
             "the bonds are valued one year from today, but the matrix comes from over(): for "
             "another horizon, compute the values with bond_values(horizon=...)"
         )
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        values = bond_values(coupon, maturity, curves, frequency=frequency)
-    for warning in caught:
-        table.doubt(str(warning.message))
-    return values
+    return valued(coupon, maturity, curves, frequency=frequency, warn=table.doubt)
 
 
 def doubt_gain_in_default(table: Table, own_values: np.ndarray, lgd: Any) -> None:

@@ -91,6 +91,7 @@ def test_plain_simulation_of_a_steep_exponential_warns():
         jc.shortfall_risk(lumpy(), jc.Exponential(1), 1.0, method=jc.MonteCarlo(10_000))
 
 
+@pytest.mark.slow
 def test_an_infinite_risk_is_said_to_be():
     book, model, *_ = li_case("li.mpm.sr_exp.beta0.1")
     pole = KNOWN["li.mpm.sr_exp.beta0.1"]["infinite_from_beta"]

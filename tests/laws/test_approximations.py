@@ -181,6 +181,7 @@ def test_gradients_are_those_of_the_approximation(name, measure):
     assert_close(jax.grad(along)(0.0), (along(1e-3) - along(-1e-3)) / 2e-3, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_change_nothing():
     def var(pd):
         return jc.value_at_risk(GRANULAR.replace(pd=pd), 0.999, method=jc.Normal()).value

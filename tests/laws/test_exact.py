@@ -63,6 +63,14 @@ def test_outcomes_that_the_lattice_cannot_tell_apart_show_in_the_contributions_e
     assert np.all(shares.error <= book.ead + 1e-3)
 
 
+def test_every_name_loses_all_at_a_quantile_that_is_the_largest_loss():
+    book = lumpy(ead=[1.0, 9.75, 8.0, 7.0, 0.0, 0.0, 0.0, 0.0], lgd=1.0, pd=0.1)
+    for allocate in (jc.var_contributions, jc.es_contributions):
+        shares = allocate(book, 0.99999, method=EXACT)
+        np.testing.assert_allclose(shares.value, book.ead, rtol=1e-6)
+        assert shares.ok and shares.error.max() < 1e-6
+
+
 def test_a_tail_right_at_an_atom_off_the_lattice_says_so():
     book = lumpy()
     law = enumerate_law(book)

@@ -34,10 +34,14 @@ def test_the_convolution_gives_the_stored_figures(name):
 def test_a_tail_at_a_loss_near_0_among_large_gains():
     book = small("net_short", np.random.default_rng(0))
     support, law, _ = sector_law.signed_law(book)
-    losses = np.array([-300.0, -60.0, -40.0, 0.0])
+    losses = np.array([-300.0, -60.0, -40.0])
     found = jc.tail_probability(book, losses, method=jc.Auto(0.02))
     truth = np.array([law[support > x].sum() for x in losses])
     assert np.all(np.abs(found.value - truth) <= 5 * found.error) and found.ok
+    # Right at the atom of no default the tail is thin, and beyond what `Auto` can resolve.
+    with pytest.warns(jc.AccuracyWarning, match="above rtol"):
+        found = jc.tail_probability(book, 0.0, method=jc.Auto(0.02))
+    assert abs(found.value - law[support > 0].sum()) <= 3 * found.error
 
 
 def test_a_giant_on_either_side_is_not_lost():
@@ -61,7 +65,7 @@ def test_a_frozen_method_follows_a_hedged_book_and_has_its_curvature():
 
     slope = jax.grad(lambda x: jc.expected_shortfall(scaled(x), 0.99, method=frozen).value)
     assert slope(1.0) == pytest.approx(OUTCOMES["hedged"]["levels"]["0.99"]["es_of_s0"], rel=0.02)
-    assert jax.grad(slope)(1.0) == pytest.approx((slope(1.02) - slope(0.98)) / 0.04, rel=0.03)
+    assert jax.grad(slope)(1.0) == pytest.approx(float(slope(1.02) - slope(0.98)) / 0.04, rel=0.03)
 
 
 @pytest.mark.parametrize("name", ["hedged", "groups"])

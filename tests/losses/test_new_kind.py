@@ -68,8 +68,8 @@ def enumerated(book, cure=CURE):
 @pytest.mark.parametrize(
     ("book", "method", "rtol"),
     [
-        (NAMES, jc.Auto(), 0.004),
-        (NAMES, jc.MonteCarlo(400_000), 0.02),
+        pytest.param(NAMES, jc.Auto(), 0.004, marks=pytest.mark.slow),
+        pytest.param(NAMES, jc.MonteCarlo(400_000), 0.02, marks=pytest.mark.slow),
         pytest.param(NAMES, jc.TwoStep(100_000), 0.02, marks=pytest.mark.slow),
         pytest.param(NAMES, jc.GeometricShortcut(50_000), 0.03, marks=pytest.mark.slow),
         pytest.param(NAMES, jc.Exact(), 1e-5, marks=pytest.mark.slow),

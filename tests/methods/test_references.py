@@ -9,7 +9,7 @@ from experiments.cases import MEASURES, NAMES, load
 from experiments.methods.auto import accuracy, honesty
 
 # Each of these compiles programs that no other test shares.
-DEAR = "bank-t6", "concentrated", "sak21", "sak21-t10"
+DEAR = "bank-t6", "concentrated", "huang-B20-pd00332", "sak21", "sak21-t10"
 
 
 @pytest.mark.parametrize(

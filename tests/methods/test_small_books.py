@@ -123,6 +123,7 @@ def test_contributions_at_a_loss_that_cannot_occur_are_undefined():
     assert np.isnan(found.value).all()
 
 
+@pytest.mark.slow
 def test_equal_loans_just_off_a_lattice_keep_their_steps():
     # A smooth fit would put each quantile up to half a loan away, and see no error.
     ead = 1 + 1e-5 * np.random.default_rng(0).random(300)

@@ -168,12 +168,14 @@ def _one_pass(
 
 
 def _at_jump(loans: Loans, query: Query, point: Point, sums: _RowSums) -> Array:
-    """Shares where the quantile is an atom: one name's whole loss, or else like the tail's."""
+    """Shares where the quantile is an atom: all losses, one name's, or else like the tail's."""
     x, tail = point.threshold, 1 - query.argument
     alone = jnp.where(jnp.abs(loans.loss - x) < 1e-8 * x, loans.number * loans.pd, 0.0)
     like = jnp.where(sums.beyond @ loans.loss > 0, sums.beyond, loans.number * loans.pd)
     edge = jnp.where(alone.any(), alone, like)
     edge *= ratio(x, edge @ loans.loss)
+    worst = jnp.where(loans.at_risk, loans.number * loans.severity_range[1], 0.0)
+    edge = jnp.where(x > loans.largest_loss * (1 - 1e-8), worst, edge)
     if loans.signed:
         # These laws see atoms only at a flat conditional mean, and at both ends of the range.
         options = jnp.stack([loans.marginal.mean[:, 0], *loans.severity_range]) * loans.number[None]
