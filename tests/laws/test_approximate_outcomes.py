@@ -152,7 +152,7 @@ def test_two_states_are_the_default_model(method):
 def test_large_names_never_pass_unnoticed(kind):
     passed, far_off = 0, 0
     for seed in range(1, 8):
-        law = by_fft(book := pooled_book(kind, seed), 1 / 4)
+        law, has_large_names = by_fft(book := pooled_book(kind, seed), 1 / 4), seed % 4 > 0
         for method in (jc.Normal(), jc.Saddlepoint()):
             for level in (0.9, 0.99, 0.9995):
                 for measure, truth in (jc.value_at_risk, law.var), (jc.expected_shortfall, law.es):
@@ -160,5 +160,8 @@ def test_large_names_never_pass_unnoticed(kind):
                     scale = max(abs(truth(level)), law.std_contributions().sum())
                     miss = abs(found.value - truth(level))
                     assert not found.ok or miss <= 3 * found.error + 0.02 * scale
-                    passed, far_off = passed + bool(found.ok), far_off + (miss > 0.1 * scale)
-    assert passed >= 25 and far_off >= 5
+                    assert found.ok or has_large_names
+                    passed += bool(found.ok) and has_large_names
+                    far_off += miss > 0.1 * scale
+    # Flagging every book with a large name would not pass, nor would books on which nothing is off.
+    assert passed > 0 and far_off >= 5

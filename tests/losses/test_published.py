@@ -49,7 +49,8 @@ def test_creditmetrics_bonds():
     pair = bonds([100.0, 100.0], ["BBB", "A"], [BBB, A], rho=0.3)
     assert_risk(pair, 3.3740, [213.85 - 204.40, 56.42], [23.0856, 59.1222])
     unchanged = jc.tail_probability(pair, [-0.001, 0.001])
-    assert -np.diff(unchanged.value) == pytest.approx(0.7969, abs=3 * unchanged.error.sum() + 5e-5)
+    error = float(unchanged.error.sum())
+    assert -np.diff(unchanged.value) == pytest.approx(0.7969, abs=3 * error + 5e-5)
     assert_risk(pair.replace(ead=[100.0, -100.0]), 3.2455, [9.45, 56.42], [19.4400, 56.4204])
 
 
