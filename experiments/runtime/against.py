@@ -1,8 +1,8 @@
 """This checkout's speed beside another's: python -m experiments.runtime.against --other PATH
 
 Each case runs in two fresh processes, one for each checkout, which take turns. It reports the CPU
-time of the first call, which compiles, and the least of the later ones. Only public names are used,
-so any release will do. With no other checkout, it compares this one with itself.
+time of the first call, which compiles, and the least of the later ones. The library is used by
+its public names, so any release will do. With no other checkout, it compares this one with itself.
 """
 
 import os
@@ -33,15 +33,20 @@ CASES = {
     "monte-carlo": ES.format("sector_book(10_000)", "method=jc.MonteCarlo(5000)"),
     "two-step": ES.format("sector_book(2000)", "method=jc.TwoStep(2048)"),
     "geometric-shortcut": ES.format("sector_book(2000)", "method=jc.GeometricShortcut(2048)"),
+    "optimizer": "least_es(load('concentrated').book).after",
 }
 WORKER = """
 import functools, sys, time, warnings
 import numpy as np, jaxcredit as jc
+from experiments.cases import load
 from jaxcredit.io.examples import synthetic
 sector_book, dense_book = map(functools.cache, (synthetic.sector_book, synthetic.dense_book))
 whole_losses = functools.cache(
     lambda n: jc.Portfolio(ead=1.0 + np.arange(n) % 100, pd=np.linspace(0.002, 0.02, n), rho=0.2)
 )
+def least_es(book):
+    returns = 0.004 + 0.1 * np.asarray(book.lgd) * np.sqrt(np.asarray(book.pd))
+    return jc.minimize_es(book, 0.999, returns=returns, upper=3 * book.ead)
 warnings.simplefilter("ignore")
 for _ in sys.stdin:
     start, found = time.process_time(), eval(sys.argv[1])

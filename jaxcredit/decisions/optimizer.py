@@ -16,6 +16,7 @@ from jaxcredit.decisions.comparison import Comparison, compare
 from jaxcredit.decisions.constraints import Constraints
 from jaxcredit.decisions.refreezing import MovingShortfall
 from jaxcredit.measures.estimate import deferred_warnings, warn_of_accuracy
+from jaxcredit.methods.auto.method import Auto
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model
 
@@ -31,6 +32,8 @@ _EPSILON = 0.1
 _NEWEST = 0.2
 # A warning comes if the lower bound leaves room for an ES this much smaller.
 _TRUSTED = 0.05
+# Under `Auto` the search rests once the bound is within this part of `rtol` of the least ES so far.
+_SETTLED = 0.5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,7 +46,7 @@ class Allocation(Comparison):
         change: After less before, on the same random numbers.
         book: The optimised book.
         bound: No allowed book has a smaller ES, up to the error of the gradients.
-        history: The ES at each step of the search.
+        history: The ES at each step of the search. It repeats once the search has come to rest.
 
     Example:
         >>> from jaxcredit import MonteCarlo
@@ -86,7 +89,8 @@ def minimize_es(
         lower: The least `ead`, for all rows or for each. Below 0 it lets a row go short. The
             default of 0 closes any short rows that the book has.
         upper: The largest.
-        steps: How many gradients to take.
+        steps: How many gradients to take. `Auto` takes no more once the lower bound shows the ES
+            to be within half of its `rtol` of the least.
         model: The law of joint defaults.
         method: How the measure is computed.
         key: The random key. By default, a fixed one.
@@ -114,7 +118,8 @@ def minimize_es(
 
     with deferred_warnings():
         floor = -np.inf if is_signed(book) else 0.0
-        shares, bound, history = _descend(evaluate, loan_sizes(book), allowed, steps, floor)
+        gap = _SETTLED * float(method.rtol) if isinstance(method, Auto) else -np.inf
+        shares, bound, history = _descend(evaluate, loan_sizes(book), allowed, steps, floor, gap)
     books = book, book.replace(ead=np.where(book.count > 0, shares * each, book.ead))
     found = compare(books, level, expected_shortfall, check_key, model=model, method=method)
     if doubt := optimality_doubt(bound, history):
@@ -149,10 +154,11 @@ def _descend(
     allowed: Constraints,
     steps: int,
     floor: float,
+    gap: float,
 ) -> tuple[np.ndarray, float, np.ndarray]:
     """The best exposures in the constraints' unit, the lower bound, and the values on the way.
 
-    No book has an ES below `floor`.
+    No book has an ES below `floor`. The search rests within a relative `gap` of the bound.
     """
     import optax
 
@@ -173,6 +179,9 @@ def _descend(
         # ES is convex and homogeneous, so any mean of its gradients is a plane below it.
         recent = slope if recent is None else recent + _NEWEST * (slope - recent)
         bound = max(bound, allowed.least_cost(slope), allowed.least_cost(recent))
+        if (least := min(history)) - bound <= gap * abs(least):
+            history += [least] * (steps - len(history))
+            break
         # The mean size of the gradient over the exposures: for long rows that only lose, the ES.
         typical = np.average(np.abs(slope), weights=np.abs(shares) if shares.any() else None)
         move, state = adam.update(slope / (typical or 1.0), state)

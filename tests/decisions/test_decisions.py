@@ -152,3 +152,14 @@ def test_the_optimum_is_that_of_rockafellar_and_uryasev_s_linear_program():
     assert returns @ ead >= returns @ EAD * (1 - 1e-9)
     assert_covers(found.after, es(found.book))
     assert found.bound <= 1.002 * best and es(found.book) <= 1.005 * best < 0.9 * es(lumpy())
+
+
+@pytest.mark.slow
+def test_the_search_rests_at_the_least_es():
+    """Two like pools in two sectors are best held in equal parts."""
+    sectors = {"sector": [0, 1], "correlation": [[1, 0.3], [0.3, 1]]}
+    book = jc.Portfolio(ead=[3.0, 1.0], pd=0.02, rho=0.2, count=5000, **sectors)
+    found = jc.minimize_es(book, 0.99, steps=50)
+    least = jc.expected_shortfall(book.replace(ead=2.0), 0.99)
+    assert found.after.value == pytest.approx(float(least.value), rel=0.001)
+    assert len(found.history) == 50 and set(found.history[25:]) == {found.history.min()}
