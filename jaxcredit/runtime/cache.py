@@ -18,7 +18,7 @@ import re
 import sys
 import tempfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -78,18 +78,23 @@ class _KnownCodeOnly(pickle.Pickler):
         return obj.id if isinstance(obj, jax.Device) else None
 
 
-def load(path: Path) -> Any:
-    """The stored program, or None."""
+def read(path: Path) -> Any:
+    """What `serialized` gave for the stored program, or None."""
     # Whatever is wrong with a stored program, compiling it again is the remedy.
     with contextlib.suppress(Exception):
         # zlib's checksum finds damage, and the name a file that was copied over another.
-        name, ids, program = pickle.loads(zlib.decompress(path.read_bytes()))
+        name, *program = pickle.loads(zlib.decompress(path.read_bytes()))
         if name == path.name:
-            devices = {device.id: device for device in jax.devices()}
-            where: dict[str, Any] = {"execution_devices": [devices[i] for i in ids]}
-            loaded = serialize_executable.deserialize_and_load(*program, **where)
-            return lambda *arguments: jax.tree.map(_retyped, loaded(*arguments))
+            return program
     return None
+
+
+def linked(ids: list[int], program: Any) -> Callable[..., Any]:
+    """A program that was read, ready to run. This takes about a tenth of the time of compiling."""
+    devices = {device.id: device for device in jax.devices()}
+    where: dict[str, Any] = {"execution_devices": [devices[i] for i in ids]}
+    loaded = serialize_executable.deserialize_and_load(*program, **where)
+    return lambda *arguments: jax.tree.map(_retyped, loaded(*arguments))
 
 
 def can_store() -> bool:

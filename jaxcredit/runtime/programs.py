@@ -25,7 +25,7 @@ _MOST_PROGRAMS, _MOST_MAPS = 512, 0.5
 _LEAST_PROGRAMS = 48
 # Counting the maps takes milliseconds, and no program compiles within this time.
 _SECONDS_BETWEEN_LOOKS = 1.0
-# One thread compiles the program that is waited for, and one a program that is expected.
+# One thread compiles or links the program that is waited for, and one a program that is expected.
 _THREADS = 2
 # JAX's settings that change what a function compiles to, and that a user may set at any time.
 _JAX_SETTINGS = (
@@ -44,7 +44,7 @@ on_forgetting: list[Callable[[], None]] = []
 
 
 def find(name: Any, build: Callable[[], Any], arguments: tuple[Any, ...]) -> Future[Any]:
-    """The program for these arguments, which may still be compiling.
+    """The program for these arguments, which may not be ready yet.
 
     Args:
         name: What is compiled, in a form that is the same in every process.
@@ -62,8 +62,8 @@ def find(name: Any, build: Callable[[], Any], arguments: tuple[Any, ...]) -> Fut
     if jax.process_count() > 1:
         # The processes may have to compile in step, so each does so at the first call.
         found.set_result(build())
-    elif (path := cache.path_for(key)) and (loaded := cache.load(path)):
-        found.set_result(_Stored(loaded, build, path))
+    elif (path := cache.path_for(key)) and (program := cache.read(path)):
+        found = _compiler.submit(_Stored, program, build, path)
     else:
         lowered = build().lower(*arguments)
         _compiler.submit(_compile, lowered, found, path if cache.can_store() else None, key)
@@ -102,10 +102,14 @@ def _compile(lowered: Any, found: Future[Any], path: Path | None, key: Any) -> N
 
 
 class _Stored:
-    """A program from the disk. If it fails to run, it is deleted and compiled again."""
+    """A program from the disk. If it fails to link or to run, it is deleted and compiled again."""
 
-    def __init__(self, loaded: Callable[..., Any], build: Callable[[], Any], path: Path) -> None:
-        self._run, self._build, self._path, self._tried = loaded, build, path, False
+    def __init__(self, program: Any, build: Callable[[], Any], path: Path) -> None:
+        self._build, self._path, self._tried = build, path, False
+        try:
+            self._run = cache.linked(*program)
+        except Exception:
+            self._discard()
 
     def __call__(self, *arguments: Any) -> Any:
         if not self._tried:
@@ -115,10 +119,13 @@ class _Stored:
                 return result
             except Exception:
                 # A fault that is not the stored program's will be raised again below.
-                self._run, self._tried = self._build(), True
-                with contextlib.suppress(OSError):
-                    self._path.unlink()
+                self._discard()
         return self._run(*arguments)
+
+    def _discard(self) -> None:
+        self._run, self._tried = self._build(), True
+        with contextlib.suppress(OSError):
+            self._path.unlink()
 
 
 def _make_room() -> None:

@@ -166,6 +166,13 @@ def test_a_program_that_loads_but_does_not_run_is_deleted(tmp_path):
     assert broken.call_count == 1 and not list(tmp_path.iterdir())
 
 
+def test_a_program_that_does_not_link_is_deleted(tmp_path):
+    run(tmp_path)
+    with mock.patch.object(cache.serialize_executable, "deserialize_and_load", side_effect=OSError):
+        assert run(tmp_path) == 6
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_program_that_cannot_be_stored_still_runs(tmp_path):
     with mock.patch.object(cache.serialize_executable, "serialize", side_effect=pickle.PickleError):
         assert run(tmp_path) == 6
