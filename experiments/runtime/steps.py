@@ -1,9 +1,10 @@
-"""The steps that `Auto` would take one after another on a GPU: python -m experiments.runtime.steps
+"""The steps that a GPU would take one after another: python -m experiments.runtime.steps
 
 It counts the syncs and trips (see `step_counter.py`) of the 99.9% ES and of its contributions, in
 the GPU's layout of blocks, and compares the values with those of the CPU's layout. The counts do
 not depend on the machine, so one above its limit fails. Each case compiles a program of its own;
-`--detail loops` says where the steps go.
+`--detail loops` says where the steps go. The part "methods" counts a small case of each solver with
+its gradient.
 """
 
 import itertools
@@ -17,6 +18,7 @@ import jaxcredit as jc
 from experiments.cases import load
 from experiments.runtime.step_counter import count_steps
 from experiments.verdict import run
+from tests import kernels
 
 LEVEL = 0.999
 BOOKS = "bank", "concentrated", "islands", "opposed", "sovereign"
@@ -52,7 +54,20 @@ def steps_on_a_gpu(measure, book, model):
         return count_steps(figures, book)
 
 
-def main(verdict, books=BOOKS, models=tuple(MODELS), measures=tuple(MEASURES), detail="totals"):
+def count_methods(verdict, names, detail):
+    for name in names:
+        with layout("gpu"):
+            steps = count_steps(kernels.value_and_gradient(name), kernels.CASES[name][1])
+        print(
+            f"{name}, with its gradient: {steps.syncs:,} syncs, {steps.trips:,} trips", flush=True
+        )
+        if detail == "loops":
+            print(steps.table(), flush=True)
+        verdict.right(f"{name}: the value", np.isfinite(steps.result[0]))
+        jax.clear_caches()
+
+
+def count_books(verdict, books, models, measures, detail):
     for book_name, model_name, measure_name in itertools.product(books, models, measures):
         book, (model, factor) = load(book_name).book, MODELS[model_name]
         measure, most_syncs, most_trips = MEASURES[measure_name]
@@ -75,6 +90,21 @@ def main(verdict, books=BOOKS, models=tuple(MODELS), measures=tuple(MEASURES), d
         verdict.right(f"{case}: the status is {int(status)}", int(status) == jc.Status.OK)
         # Thirty large programs would use up the memory maps that Linux allows.
         jax.clear_caches()
+
+
+def main(
+    verdict,
+    parts=("books", "methods"),
+    books=BOOKS,
+    models=tuple(MODELS),
+    measures=tuple(MEASURES),
+    methods=tuple(kernels.CASES),
+    detail="totals",
+):
+    if "books" in parts:
+        count_books(verdict, books, models, measures, detail)
+    if "methods" in parts:
+        count_methods(verdict, methods, detail)
 
 
 if __name__ == "__main__":

@@ -166,7 +166,9 @@ def on_machine(problem: Problem, method: Method, estimator: Estimator) -> Proble
     book = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(problem))
     own = estimator.footprint(problem)
     job = f"{type(method).__name__} on up to {len(problem.loans.loss):,} rows"
-    footprint = own._replace(fixed=own.fixed + _COPIES * book)
+    # Each block that is taken beside others has a gradient of its own.
+    per_block = own.per_block and own.per_block + book
+    footprint = own._replace(fixed=own.fixed + _COPIES * book, per_block=per_block)
     machine = Machine.of(method.devices, method.precision, method.memory, footprint, job)
     return machine.place(problem.with_loans(machine=machine))
 

@@ -31,6 +31,11 @@ class Span(NamedTuple):
         return loop(first, last, lambda i, carry: step(i * self.size, carry), initial)
 
 
+def power_of_two(limit: int) -> int:
+    """The largest that is not above the limit, or 1."""
+    return 2 ** max(limit.bit_length() - 1, 0)
+
+
 def block_of(rows: T, offset: Array, size: int) -> T:
     """Rows `offset` to `offset + size` of every leaf."""
     return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, offset, size), rows)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxcredit.numerics.blocks import add, is_float, power_of_two, zeros_like
 from jaxcredit.runtime.memory import as_bytes, default_memory
 
 T = TypeVar("T")
@@ -21,14 +22,20 @@ PRECISIONS = "float64", "float32"
 _AXIS = "jaxcredit"
 # The most rows times draws in a block: on a CPU, and on an accelerator.
 _MOST_CELLS = 2**22, 2**26
+# The most blocks of a fixed size in one step of all accelerators. A default mesh has no more.
+_MOST_TOGETHER = 128
 
 
 class Footprint(NamedTuple):
-    """A method's memory in bytes, its gradient's included, with blocks of some number of cells."""
+    """A method's memory in bytes, its gradient's included, with blocks of some number of cells.
+
+    Where blocks have a fixed size instead, each further one in a step takes `per_block`.
+    """
 
     fixed: float
     per_cell: float = 0.0
     least_cells: int = 0
+    per_block: float = 0.0
 
 
 @jax.tree_util.register_static
@@ -41,12 +48,14 @@ class Machine:
         single: Whether the work for each obligor and draw is in float32.
         cells: The most rows times draws that a block may have.
         wide: Whether blocks should be that large, as on a GPU, and not fit a processor's cache.
+        together: How many blocks of a fixed size each device takes side by side.
     """
 
     devices: tuple[Any, ...] = ()
     single: bool = False
     cells: int = _MOST_CELLS[0]
     wide: bool = False
+    together: int = 1
 
     @classmethod
     def of(
@@ -67,7 +76,11 @@ class Machine:
             )
         room = (budget - footprint.fixed) / max(footprint.per_cell, 1e-9)
         cells = min(2 ** int(np.log2(max(room, 1))), _MOST_CELLS[wide])
-        return cls(chosen, precision != PRECISIONS[0], cells, wide)
+        together = 1
+        if wide and footprint.per_block:
+            fitting = 1 + (budget - least) / footprint.per_block
+            together = power_of_two(int(min(fitting, _MOST_TOGETHER / max(len(chosen), 1))))
+        return cls(chosen, precision != PRECISIONS[0], cells, wide, together)
 
     @property
     def dtype(self) -> Any:
@@ -113,6 +126,23 @@ class Machine:
         turns, first = (stop - start - own + count - 1) // count, jax.tree.map(begin, total, flags)
         part = lax.fori_loop(0, turns, lambda i, x: step(start + own + i * count, x), first)
         return jax.tree.map(merge, part, flags)
+
+    def sum_over(self, blocks: Any, step: Callable[[Array, T], T], total: T) -> T:
+        """`share_out` over so many blocks of a fixed size, `together` of them in each step."""
+        if self.together == 1:
+            return self.share_out(0, blocks, step, total)
+
+        def group(i: Array, total: T) -> T:
+            index = i * self.together + jnp.arange(self.together)
+            terms = jax.vmap(step, (0, None))(jnp.minimum(index, blocks - 1), zeros_like(total))
+
+            def summed(x: Array) -> Array:
+                is_real = (index < blocks).reshape(-1, *[1] * (x.ndim - 1))
+                return x.sum(axis=0, where=is_real) if is_float(x) else x
+
+            return add(total, jax.tree.map(summed, terms))
+
+        return self.share_out(0, -(-blocks // self.together), group, total)
 
 
 def _common_layout(chosen: tuple[Any, ...], memory: Any) -> tuple[bool, float]:

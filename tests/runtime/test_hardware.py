@@ -6,6 +6,7 @@ import types
 
 import jax
 import jax.extend
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -148,6 +149,33 @@ def test_blocks_for_a_gpu_and_single_precision_change_only_rounding(name, monkey
     monkeypatch.setenv("JAXCREDIT_BLOCKS", "gpu")
     assert_same(numbers(name), wanted, 1e-8)
     assert_same(numbers(name, precision="float32"), wanted, 1e-3)
+
+
+@SLOW
+@pytest.mark.parametrize("name", ["saddlepoint", "large-pool", "genz-malik", "exponential"])
+def test_blocks_of_nodes_side_by_side_change_only_rounding(name, monkeypatch):
+    wanted = numbers(name)
+    monkeypatch.setenv("JAXCREDIT_BLOCKS", "gpu")
+    assert_same(numbers(name), wanted, 1e-8)
+
+
+@pytest.mark.parametrize("blocks", [0, 3, 4, 9])
+def test_each_block_is_summed_once(blocks):
+    def step(i, total):
+        return total[0].at[i].add(1.0 + i), total[1]
+
+    found = machine.Machine(together=4).sum_over(blocks, step, (jnp.ones(12), jnp.array(7)))
+    np.testing.assert_array_equal(found[0], 1 + np.arange(1, 13) * (np.arange(12) < blocks))
+    assert found[1] == 7
+
+
+@pytest.mark.parametrize(
+    ("setting", "memory", "together"), [("gpu", "1GB", 8), ("gpu", "80GB", 128), ("cpu", "80GB", 1)]
+)
+def test_as_many_blocks_go_together_as_fit(setting, memory, together, monkeypatch):
+    monkeypatch.setenv("JAXCREDIT_BLOCKS", setting)
+    footprint = machine.Footprint(1e8, per_block=1e8)
+    assert machine.Machine.of(None, "float64", memory, footprint, "a job").together == together
 
 
 @SLOW

@@ -11,6 +11,7 @@ import jax
 from jaxcredit.book.padding import FEW_ROWS
 from jaxcredit.models.loans import Loans
 from jaxcredit.models.sorted_book import GROUPED_FROM
+from jaxcredit.numerics.blocks import power_of_two
 
 # Independent scrambles of the Sobol points. Their scatter gives the noise, to about a fifth.
 REPLICATES = 16
@@ -59,29 +60,24 @@ class Layout(NamedTuple):
 
         def fitting(rows: int) -> int:
             # The largest power of two that divides the length leaves two blocks at least.
-            return max(min(_power_of_two(rows), (length & -length) // 2), BLOCK)
+            return max(min(power_of_two(rows), (length & -length) // 2), BLOCK)
 
         if not machine.wide:
             cached = BLOCK * (_LONGER if length > GROUPED_FROM else 1)
             rows = fitting(min(cached, machine.cells // BATCH))
             return cls(BATCH, rows, rows)
-        devices = _power_of_two(len(machine.devices))
+        devices = power_of_two(len(machine.devices))
         draws = max(
-            min(_power_of_two(machine.cells // _LEAST_CELLS), _WIDEST_BATCH // devices), BATCH
+            min(power_of_two(machine.cells // _LEAST_CELLS), _WIDEST_BATCH // devices), BATCH
         )
         exact = min(
-            _power_of_two(machine.cells // (draws * _CELLS_PER_EXACT_ROW)), _MOST_EXACT_ROWS, length
+            power_of_two(machine.cells // (draws * _CELLS_PER_EXACT_ROW)), _MOST_EXACT_ROWS, length
         )
         # Each replicate holds a derivative in every number of the book, which counts as a cell.
         numbers = sum(x.size for x in jax.tree.leaves(loans))
         together = min(
-            _power_of_two(machine.cells // numbers), draws // BATCH, max(REPLICATES // devices, 1)
+            power_of_two(machine.cells // numbers), draws // BATCH, max(REPLICATES // devices, 1)
         )
         return cls(
             draws, fitting(machine.cells // draws), fitting(machine.cells // BATCH), exact, together
         )
-
-
-def _power_of_two(limit: int) -> int:
-    """The largest that is not above the limit, or 1."""
-    return 2 ** max(limit.bit_length() - 1, 0)

@@ -124,7 +124,7 @@ def _second_law(
         return sums + names.tails(Rows.at(problem, problem.loans.loss[:, None], nodes))
 
     empty = jnp.zeros((2, len(names.thresholds)))
-    return problem.loans.machine.share_out(0, wanted * mesh.blocks, add, empty)
+    return problem.loans.machine.sum_over(wanted * mesh.blocks, add, empty)
 
 
 def _distance(query: Query, point: Point, losses: Array, tails: Array, stop_losses: Array) -> Array:

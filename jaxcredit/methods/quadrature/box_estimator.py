@@ -36,6 +36,8 @@ _BELOW_THE_TOP = 0.9
 # A VaR's relative error is the tail's over the steepness x · density / tail. So the tail's target
 # is the tolerance times the steepness, with a margin, and within bounds since a pilot estimated it.
 _MARGIN, _STEEPNESS = 0.8, (0.1, 2.0)
+# Each block that is summed side by side with others holds error sums of this size for every box.
+_BOX_BYTES = 400
 
 
 class _MeshSpec(NamedTuple):
@@ -61,7 +63,8 @@ class BoxQuadrature(Quadrature):
         return cls(law, *loop_for(integrator, problem.factors.dimension, rows, law), **more)
 
     def footprint(self, problem: Problem, nodes: int = COSTLY_BLOCK) -> Footprint:
-        return super().footprint(problem, max(evaluations(self.loop.rule, self.law), nodes))
+        found = super().footprint(problem, max(evaluations(self.loop.rule, self.law), nodes))
+        return found._replace(per_block=found.fixed + _BOX_BYTES * self.loop.capacity)
 
     def arrange(self, problem: Problem, least_step: int = GROUP) -> tuple[SortedBook, Array]:
         # Under millions of cheap nodes, a few rows of padding would cost more than compiling does.

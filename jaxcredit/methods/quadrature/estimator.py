@@ -121,9 +121,10 @@ class Quadrature(Estimator):
         return False
 
     def footprint(self, problem: Problem, nodes: int = WIDTH) -> Footprint:
-        """A block has all rows and a fixed number of nodes, so there is nothing to choose."""
+        """A block has all rows and a fixed number of nodes. A single line needs only one block."""
         per_row = nodes * self.law.bytes_per_cell * problem.loans.marginal.relative_memory
-        return Footprint(len(problem.loans.loss) * (per_row + _ROW_BYTES) + _MESH_BYTES)
+        block = len(problem.loans.loss) * (per_row + _ROW_BYTES) + _MESH_BYTES
+        return Footprint(block, per_block=block * (problem.factors.dimension > self.law.lines))
 
     def arrange(self, problem: Problem, least_step: int = GROUP) -> tuple[SortedBook, Array]:
         length = rounded_up(len(problem.loans.loss), least_step)
@@ -148,7 +149,7 @@ class Quadrature(Estimator):
             )
 
         empty = jnp.zeros(len(TailValues._fields)), mesh.empty_sums(3), law.empty(), jnp.zeros(())
-        total, *rest = problem.loans.machine.share_out(0, query.active * mesh.blocks, add, empty)
+        total, *rest = problem.loans.machine.sum_over(query.active * mesh.blocks, add, empty)
         return _MeshSums(threshold, TailValues(*total), *rest)
 
     def read(

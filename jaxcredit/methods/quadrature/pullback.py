@@ -163,7 +163,7 @@ def _one_pass(
     per_row = jnp.zeros((1 + len(mesh.null_rules(jnp.array(0))), len(loss)))
     empty = zeros_like(problem), _RowSums(per_row, per_row, *[per_row[:, 0]] * 3)
     blocks = jnp.where(query.active, mesh.blocks, 0)
-    gradient, sums = problem.loans.machine.share_out(0, blocks, add_block, empty)
+    gradient, sums = problem.loans.machine.sum_over(blocks, add_block, empty)
     return gradient, _RowSums(*(x[0] for x in sums)), _RowSums(*(x[1:] for x in sums))
 
 

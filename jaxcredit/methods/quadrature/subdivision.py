@@ -144,7 +144,7 @@ def subdivide(
 
         empty = jnp.zeros((len(Regions._fields) + 1, 2 * batch))
         chunks = -(-children // loop.chunk)
-        found = book.problem.loans.machine.share_out(0, chunks, assess_chunk, empty)
+        found = book.problem.loans.machine.sum_over(chunks, assess_chunk, empty)
         columns = jnp.concatenate([found[:-1], low.T, high.T])
         table = state.table.at[:, places].set(columns, mode="drop")
         priority = jnp.log(jnp.nan_to_num(jnp.maximum(found[-1], 0.0))).astype(jnp.float32)

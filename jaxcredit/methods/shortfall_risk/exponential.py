@@ -77,7 +77,8 @@ class ExponentialIntegral(Estimator):
     name: str = static_field("")
 
     def footprint(self, problem: Problem) -> Footprint:
-        return Footprint(WIDTH * _CELL_BYTES * len(problem.loans.loss) + _FIXED_BYTES)
+        block = WIDTH * _CELL_BYTES * len(problem.loans.loss)
+        return Footprint(block + _FIXED_BYTES, per_block=block)
 
     @staged_method
     def adapt(self, book: SortedBook, query: Any, key: Array) -> _ModeMesh:
@@ -101,7 +102,7 @@ class ExponentialIntegral(Estimator):
             return sums[0] + both.sum(axis=1), mesh.record(sums[1], i, both[:1])
 
         empty = jnp.zeros(2), mesh.empty_sums(1)
-        return problem.loans.machine.share_out(0, query.active * mesh.blocks, add_block, empty)
+        return problem.loans.machine.sum_over(query.active * mesh.blocks, add_block, empty)
 
     def read(self, book: SortedBook, query: Any, plan: _ModeMesh, evaluation: Any) -> TailEstimate:
         ((total, slope), error_sums), beta, mesh = evaluation, query.parameter, plan.mesh
@@ -149,4 +150,4 @@ class ExponentialIntegral(Estimator):
             return add(gradient, pull(1 / (total * query.parameter))[0])
 
         blocks = query.active * plan.mesh.blocks
-        return Pullback(problem.loans.machine.share_out(0, blocks, add_block, zeros_like(problem)))
+        return Pullback(problem.loans.machine.sum_over(blocks, add_block, zeros_like(problem)))
