@@ -132,7 +132,7 @@ def _block(
     draws = Draws.of(problem, tilt, scheme, key)
     economy = draws.economy[:2]
     if scheme.inner:
-        return economy, draws.weights, replicate(loans, draws.fixed(loans), key)
+        return economy, draws.weights, replicate(loans, draws.fixed(loans), key)[:3]
     found = Outcomes.of(loans, draws.fixed(loans), tilt, scheme, key)
     place = np.arange(len(draws.weights))
     return economy, draws.weights * found.ratio, (found.loss, 0 * place + 1, place)

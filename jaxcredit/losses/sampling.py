@@ -15,6 +15,9 @@ _FEW = 8.0
 _LONGEST_WALK = 64
 # Severities are drawn for so many events at a time, since their number is not known in advance.
 _PAGE = 1024
+# In a block of more entries than the first number, as on a GPU, a page has one event for every so
+# many entries.
+_WIDE_BLOCK, _ENTRIES_PER_EVENT = 2**22, 256
 
 
 def count_events(key: Array, counts: Array | None, p: Array) -> Array:
@@ -48,14 +51,15 @@ def count_events(key: Array, counts: Array | None, p: Array) -> Array:
 def sum_severities(key: Array, draw: Callable[..., Array], events: Array) -> tuple[Array, Array]:
     """The sum of `draw(key, row, scenario)` over each entry's events, and its last term."""
     ends = jnp.cumsum(events.ravel().astype(int))
+    size = events.size // _ENTRIES_PER_EVENT if events.size > _WIDE_BLOCK else _PAGE
 
     def add_page(page: Array, sums: Array) -> Array:
-        event = page * _PAGE + jnp.arange(_PAGE)
+        event = page * size + jnp.arange(size)
         cell = jnp.searchsorted(ends, event, side="right")
         within = jnp.minimum(cell, len(ends) - 1)
         drawn = draw(jax.random.fold_in(key, page), *jnp.divmod(within, events.shape[1]))
         last = jnp.where(event == ends[within] - 1, drawn, 0.0)
         return sums.at[cell].add(lax.complex(drawn, last), mode="drop")
 
-    sums = lax.fori_loop(0, -(-ends[-1] // _PAGE), add_page, jnp.zeros(len(ends), complex))
+    sums = lax.fori_loop(0, -(-ends[-1] // size), add_page, jnp.zeros(len(ends), complex))
     return sums.real.reshape(events.shape), sums.imag.reshape(events.shape)

@@ -28,6 +28,8 @@ _SPARE = 64
 _ALIGN = 8
 # Losses go to the histogram in pages of this fixed size, since their number varies.
 PAGE = 128 * _ALIGN
+# On a GPU a page is as long as leaves at most so many.
+_WIDE_PAGES = 32
 
 
 class Replications(NamedTuple):
@@ -36,19 +38,22 @@ class Replications(NamedTuple):
     losses: Array
     counts: Array
     starts: Array
+    page_size: int
 
     @property
     def pages(self) -> Array:
         """How many pages are in use."""
-        return -(-(self.starts[-1] + self.counts[-1]) // PAGE)
+        return -(-(self.starts[-1] + self.counts[-1]) // self.page_size)
 
     def page(self, index: Array) -> tuple[Array, Array, Array]:
         """One page's losses in rows of `_ALIGN`, their weights 1 / count, and each row's draw."""
-        first = index * PAGE + np.arange(0, PAGE, _ALIGN)
-        draw = jnp.sum(first[:, None] >= self.starts[None, 1:], axis=1)
+        size = self.page_size
+        first = index * size + jnp.arange(0, size, _ALIGN)
+        search = "compare_all" if size == PAGE else "scan_unrolled"
+        draw = jnp.searchsorted(self.starts[1:], first, side="right", method=search)
         place = (first - self.starts[draw])[:, None] + np.arange(_ALIGN)[None]
         count = self.counts[draw]
-        losses = lax.dynamic_slice_in_dim(self.losses, index * PAGE, PAGE).reshape(-1, _ALIGN)
+        losses = lax.dynamic_slice_in_dim(self.losses, index * size, size).reshape(-1, _ALIGN)
         return losses, jnp.where(place < count[:, None], 1 / count[:, None], 0.0), draw
 
 
@@ -71,7 +76,8 @@ def replicate(loans: Loans, given: ConditionalLoss, key: Array) -> Replications:
     draw = np.tile(np.arange(draws, dtype=np.int32), stride)
     count, start = counts[draw], starts[draw]
     mean_wait = -1 / jnp.minimum(quick_log1p(-p), -1e-300)
-    seed, size = seed_of(jax.random.fold_in(key, 2)), -(-draws * most // PAGE) * PAGE
+    page = PAGE * (-(-draws * most // (PAGE * _WIDE_PAGES)) if loans.machine.wide else 1)
+    seed, size = seed_of(jax.random.fold_in(key, 2)), -(-draws * most // page) * page
     mask = 2**bits - 1
 
     def row_of(place: Array) -> Array:
@@ -105,4 +111,4 @@ def replicate(loans: Loans, given: ConditionalLoss, key: Array) -> Replications:
     first = jnp.asarray(np.repeat(np.arange(stride), draws)) << bits
     begin = jnp.array(0), first, jnp.zeros(size + _SPARE)
     losses = lax.while_loop(lambda state: state[1].min() >> bits < rows, walk, begin)[2]
-    return Replications(losses, counts, starts)
+    return Replications(losses, counts, starts, page)
