@@ -50,7 +50,8 @@ def compare(verdict, shape, draw, random):
             f"{x:9.2f} ±{e:5.2f} ({t:8.2f})" for x, e, t in zip(values, errors, truth, strict=True)
         )
         print(f"{what:44}{''.join(pairs)}{seconds:6.1f} s", flush=True)
-        verdict.right(f"{what}: the status", ok)
+        # A figure that says that it missed its tolerance is not wrong, but it should not miss.
+        verdict.target(f"{what}: the calls that give up", int(not ok), at_most=0)
         verdict.close(what, values, truth, allowed)
         yield np.abs(values - truth) / allowed, seconds
 

@@ -54,8 +54,7 @@ def main(verdict, jobs=tuple(JOBS)):
             print(what := f"{name}: {sum(sizes) / 2**20:,.0f} of {budget:,} MB", flush=True)
             # The budget is a promise to the user, and no mere target.
             verdict.right(what, 0 < sum(sizes) <= budget * 2**20)
-            if not issubclass(method, jc.Auto | jc.TwoStep | jc.MonteCarlo | jc.GeometricShortcut):
-                break
+            jax.clear_caches()
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ Each round begins with an empty cache, and runs every process below in turn. The
 medians of wall time. Further flags for the command go in one word, as in --flags="--method normal".
 """
 
+import compileall
 import os
 import shlex
 import subprocess
@@ -14,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
+import jaxcredit
 from experiments.verdict import run
 
 BARE = "import jax.numpy as j; j.zeros(1)"
@@ -49,6 +51,8 @@ def wall_time(arguments, folder):
 
 
 def main(verdict, rounds=5, flags=""):
+    # An install compiles the source to bytecode, as JAX's has. A checkout may have none.
+    compileall.compile_dir(Path(jaxcredit.__file__).parent, quiet=1)
     times = {}
     for _ in range(rounds):
         with tempfile.TemporaryDirectory() as folder:
