@@ -8,7 +8,7 @@ from scipy import special, stats
 
 from jaxcredit.losses.bernoulli import Bernoulli
 from jaxcredit.losses.poisson import Poisson
-from jaxcredit.losses.sampling import count_events
+from jaxcredit.losses.sampling import count_events, sum_severities
 from jaxcredit.methods.simulation.shortcut import replicate
 from jaxcredit.models.loans import Loans
 from jaxcredit.numerics import variates
@@ -71,7 +71,7 @@ def test_the_shortcut_drops_no_default_and_follows_the_rule(counts):
     p = np.array([1.0, 0.4, 0.0, 0.05] + [1e-3] * 60)
     number = np.ones(64) if counts is None else counts
     loans = Loans(np.array([1.0, 10, 1e6, 100] + [1000] * 60), counts, None, Bernoulli(p[:, None]))
-    losses, sizes, starts = jax.jit(replicate)(loans, Bernoulli(np.tile(p[:, None], 256)), KEY)
+    losses, sizes, starts, _ = jax.jit(replicate)(loans, Bernoulli(np.tile(p[:, None], 256)), KEY)
     assert set(sizes.tolist()) == {int(number.sum() / (number @ p))}
     losses = np.asarray(losses)[np.asarray(starts)[:, None] + np.arange(sizes[0])]
     assert np.all(losses % 10 == 1) and losses.max() < 1e6
@@ -79,6 +79,18 @@ def test_the_shortcut_drops_no_default_and_follows_the_rule(counts):
         assert abs(digits.mean() - n * chance) < 5 * (n * chance / digits.size) ** 0.5
         assert digits.var() == pytest.approx(n * chance * (1 - chance), rel=0.2)
         assert abs(np.corrcoef(digits[:, 1:].ravel(), digits[:, :-1].ravel())[0, 1]) < 0.06
+
+
+@pytest.mark.parametrize("scenarios", [2**6, 2**13])
+def test_each_event_gets_one_severity_in_pages_of_either_size(scenarios):
+    events = np.random.default_rng(0).poisson(0.05, (1000, scenarios)).astype(float)
+    each = 1.0 + np.arange(1000)[:, None] + np.arange(scenarios) / scenarios
+
+    def severity(key, row, scenario):
+        return 1.0 + row + scenario / scenarios
+
+    total, one = jax.jit(lambda x: sum_severities(KEY, severity, x))(events)
+    assert np.array_equal(total, events * each) and np.array_equal(one, (events > 0) * each)
 
 
 def test_the_quick_logarithms():
