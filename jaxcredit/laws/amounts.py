@@ -1,4 +1,4 @@
-"""A discrete conditional loss as a table: what an obligor loses in each outcome, and how often."""
+"""A conditional loss as a table: what an obligor loses in each outcome, and how often."""
 
 from typing import Any, NamedTuple
 
@@ -21,11 +21,12 @@ class Amounts(NamedTuple):
 
     @classmethod
     def of(cls, given: Any, loss: Array) -> "Amounts":
-        """For a kind that `is_discrete`, whose severities multiply `loss`, rows by columns."""
+        """The severities multiply `loss`, rows by columns. See `ConditionalLoss.quadrature`."""
         severities, chances = [], []
-        for severity, chance in given.unbiased_outcomes(None):
+        columns = 1 if given.is_discrete else given.p.shape[1]
+        for severity, chance in given.quadrature():
             chances.append(chance.reshape(-1, *given.p.shape))
-            severities.append(jnp.broadcast_to(severity, (*chances[-1].shape[:2], 1)))
+            severities.append(jnp.broadcast_to(severity, (*chances[-1].shape[:2], columns)))
         severity, chance = (jnp.concatenate(x).swapaxes(0, 1) for x in (severities, chances))
         return cls(loss[:, None] * severity, chance)
 

@@ -47,9 +47,8 @@ class LargeNames(NamedTuple):
 
     @classmethod
     def of(cls, loans: Loans, x: Array) -> "LargeNames":
-        """There are none unless each name loses all or nothing."""
-        large = (loans.loss[:MOST_ROWS] > LARGE * x) & (x > 0) & loans.marginal.all_or_nothing
-        return cls(x, jnp.sum(large))
+        """Each name must lose all or nothing."""
+        return cls(x, jnp.sum((loans.loss[:MOST_ROWS] > LARGE * x) & (x > 0)))
 
     @property
     def thresholds(self) -> Array:

@@ -246,6 +246,10 @@ class ConditionalLoss(abc.ABC):
         Both parts are differentiable. They give the samplers their gradients and contributions.
         """
 
+    @abc.abstractmethod
+    def quadrature(self) -> list[Outcome]:
+        """Outcomes that stand for the law, and need no key. They are exact if it `is_discrete`."""
+
     def sample(self, key: Array, counts: Array | None) -> Sample:
         """One scenario for each draw, for rows of so many obligors."""
         return self.with_severities(key, count_events(jax.random.fold_in(key, 1), counts, self.p))

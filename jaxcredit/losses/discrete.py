@@ -79,6 +79,9 @@ class Discrete(ConditionalLoss):
         return found
 
     def unbiased_outcomes(self, key: Array) -> list[Outcome]:
+        return self.quadrature()
+
+    def quadrature(self) -> list[Outcome]:
         return [Outcome(y, self.p * share) for y, share in self.outcomes()]
 
     def twistable(self, loss: Array) -> tuple["Discrete", Array]:

@@ -239,7 +239,7 @@ class OrderedOutcomes(Discrete):
     def draw_severities(self, key: Array, row: Array, draw: Array) -> Array:
         return self.drawn(key, row, draw, self.severity)[0]
 
-    def unbiased_outcomes(self, key: Array) -> list[Outcome]:
+    def quadrature(self) -> list[Outcome]:
         return [Outcome(self.severity.T[:, :, None], self.chances.swapaxes(0, 1))]
 
     def sample(self, key: Array, counts: Array | None) -> Sample:

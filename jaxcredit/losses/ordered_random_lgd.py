@@ -161,10 +161,17 @@ class OrderedRandomLGD(ConditionalLoss):
 
     def unbiased_outcomes(self, key: Array) -> list[Outcome]:
         ((x, weight),) = self.lgd.with_p(jnp.ones_like(self.p)).unbiased_outcomes(key)
-        ((a, chances),), size = self.fixed.unbiased_outcomes(key), self.exposed.shape[1]
-        defaults = Outcome(
-            a[:size] + self.exposed.T[:, :, None] * x[None], chances[:size] * weight[None]
-        )
+        return self._outcomes(x[None], weight[None])
+
+    def quadrature(self) -> list[Outcome]:
+        return self._outcomes(*self.lgd.with_p(jnp.ones_like(self.p)).quadrature()[0])
+
+    def _outcomes(self, x: Array, weights: Array) -> list[Outcome]:
+        """Each default with each of these X, which are stacked; and then the other outcomes."""
+        ((a, chances),), size = self.fixed.quadrature(), self.exposed.shape[1]
+        severity = a[:size, None] + self.exposed.T[:, None, :, None] * x[None]
+        parts = severity, chances[:size, None] * weights[None]
+        defaults = Outcome(*(part.reshape(-1, *self.p.shape) for part in parts))
         return [defaults, *[Outcome(a[size:], chances[size:])] * (size < len(a))]
 
     def sample(self, key: Array, counts: Array | None) -> Sample:

@@ -22,6 +22,10 @@ LOSS_CAP = 2.5
 # which makes the rule converge fast. A pool raises one rule to a power, which is unbiased only as
 # far as the rule is exact, so it gets the long one.
 _SHORT_RULE, _LONG_RULE = (4, 1.0), (16, 2.0)
+# The quadrature is a trapezoid rule over these normal scores. Each draw shifts them by another part
+# of their step, a multiple of the golden ratio, so that a sum over draws sees a smooth tail.
+_SCORES, _SCORE_STEP = np.linspace(-4.0, 5.0, 16, endpoint=False, retstep=True)
+_GOLDEN = (math.sqrt(5) - 1) / 2
 # The frequencies' exponentials are products of every eighth one and the first eight.
 _FINE = 8
 # Draws from the heavy tails of a proposal have no weight, and are cut here so as not to overflow.
@@ -139,6 +143,14 @@ class RandomSeverity(ConditionalLoss):
         normals = standard_normals(key, self.p.shape)
         severity, weight = self.family.from_normal(self.eta, self.shape, normals)
         return [Outcome(severity, self.p * weight)]
+
+    def quadrature(self) -> list[Outcome]:
+        shifts = (0.5 + _GOLDEN * np.arange(self.p.shape[1])) % 1
+        scores = _SCORES[:, None, None] + _SCORE_STEP * shifts
+        law = self.eta[None], self.shape[None]
+        severity, weights = self.family.from_normal(*law, jnp.asarray(scores))
+        weights *= np.exp(-(scores**2) / 2)
+        return [Outcome(severity, weights * (self.p / weights.sum(axis=0))[None])]
 
     def twistable(self, loss: Array) -> tuple[Bernoulli, Array]:
         """Only the defaults are twisted, as if each lost its mean."""

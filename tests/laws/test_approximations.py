@@ -78,6 +78,19 @@ def test_what_is_far_off_is_flagged_or_in_the_error(name, shape):
     assert any(x.ok for x in found)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "level"), [("normal", 0.9), ("saddlepoint", 0.99)])
+def test_large_names_are_noticed_under_a_random_lgd(name, level):
+    """With the second seed the normal tail is twice the truth, and the saddlepoint's four times."""
+    found = [
+        result
+        for seed in range(2)
+        for result in breakdown.results("large names", seed, METHODS[name], (level,), "beta")
+    ]
+    assert all(x.covered for x in found if x.ok), found
+    assert any(x.ok for x in found) and max(x.miss for x in found) > 0.9
+
+
 @pytest.mark.parametrize("name", ["normal", "saddlepoint"])
 def test_the_modes_that_large_names_make_are_noticed(name):
     """The normal tail is a fifth of the truth here, and the saddlepoint's nearly three times it."""

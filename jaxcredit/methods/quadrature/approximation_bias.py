@@ -5,7 +5,7 @@ It is estimated in three ways, of which the largest counts:
 1. The law's own terms: the next one of its expansion, and its largest atom.
 2. Up to half a step of the true tail, which is a staircase if most defaults lose the same amount.
 3. The distance from a second law that treats the large names exactly (`laws/large_names.py`,
-   and `laws/large_outcomes.py` with gains or several outcomes).
+   and `laws/large_outcomes.py` with gains, several outcomes or a random LGD).
 
 A small bias is what the user of an approximation accepts, and stays out of the error. A larger one
 enters the error, and one that is larger still also sets the status.
@@ -56,9 +56,9 @@ def bias_and_status(
         final: Whether the search for the threshold has ended. The second law waits for that.
     """
     x, value = point.threshold, jnp.abs(query.size_of_value(query.value(point)))
-    loans, kind = book.problem.loans, book.problem.loans.marginal
-    by_outcome = kind.is_discrete and not kind.all_or_nothing
-    names = LargeOutcomes.of(loans, x, query.size(x)) if by_outcome else LargeNames.of(loans, x)
+    loans = book.problem.loans
+    is_plain = loans.marginal.all_or_nothing
+    names = LargeNames.of(loans, x) if is_plain else LargeOutcomes.of(loans, x, query.size(x))
     # Where a few names decide the outcome, `Saddlepoint` is exact and has nothing to approximate.
     is_exact = (total.density == 0) & (total.tail_error == 0)
     checked = query.active & final & (names.rows > 0) & ~is_exact
