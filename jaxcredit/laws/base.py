@@ -48,7 +48,9 @@ class TailValues(NamedTuple):
     stop_loss_error: Array
 
     def times(self, weights: Array) -> "TailValues":
-        return TailValues(*(x * weights for x in self))
+        """The weights add no derivative to `implied_tail`: see `Law.has_atoms`."""
+        weighted = TailValues(*(x * weights for x in self))
+        return weighted._replace(implied_tail=self.implied_tail * lax.stop_gradient(weights))
 
 
 class Resolution(NamedTuple):
