@@ -30,6 +30,7 @@ from tests.decisions.kinds import (
     plain,
     term,
 )
+from tests.marks import dear
 
 NEW = {"ead": 9.0, "lgd": 0.5, "rho": 0.2}
 
@@ -206,7 +207,7 @@ def test_a_hedge_lowers_the_es():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("book", "budget", "least"), [(plain, 20.0, 1.5), (bonds, 0.0, 0.6)])
+@pytest.mark.parametrize(("book", "budget", "least"), [dear(plain, 20.0, 1.5), (bonds, 0.0, 0.6)])
 def test_the_optimum_with_short_rows_is_that_of_the_linear_program(book, budget, least):
     law, returns = outcomes(book()), np.array([0.03, 0.01, 0.04, -0.02, 0.02])
     size = len(law.mass)

@@ -1,10 +1,8 @@
 """Exact laws of books with shorts, ratings or default times on one factor, in NumPy and SciPy."""
 
 import functools
-import os
 
 import numpy as np
-import pytest
 from scipy import special
 
 import jaxcredit as jc
@@ -12,12 +10,6 @@ from tests.truth import Law
 
 MATRIX = np.array([[0.9, 0.08, 0.02, 0], [0.06, 0.85, 0.07, 0.02], [0.01, 0.09, 0.8, 0.1]])
 MOVES = jc.Transitions(MATRIX, ["A", "B", "C", "D"])
-# Each kind of book compiles each method anew, so by default only some of the pairs run.
-DEAR = pytest.mark.skipif(not os.environ.get("EVERY_CELL"), reason="it runs with EVERY_CELL=1")
-
-
-def dear(*values):
-    return pytest.param(*values, marks=DEAR)
 
 
 def states(book, lgd=None):

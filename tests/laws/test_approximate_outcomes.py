@@ -8,7 +8,8 @@ import pytest
 from scipy import optimize, special
 
 import jaxcredit as jc
-from tests.laws.outcome_truth import DEAR, MOVES, by_fft, chances_at, dear, pooled_book, states
+from tests.laws.outcome_truth import MOVES, by_fft, chances_at, pooled_book, states
+from tests.marks import DEAR, dear
 
 pytestmark = pytest.mark.slow
 # With a mean of 1/2 this LGD is uniform, and these equally likely values stand for it.

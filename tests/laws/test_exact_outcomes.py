@@ -10,15 +10,14 @@ import jaxcredit as jc
 from experiments.cases import OUTCOMES, outcome_book
 from tests.books import assert_covers
 from tests.laws.outcome_truth import (
-    DEAR,
     MATRIX,
     MOVES,
     by_fft,
     chances_at,
-    dear,
     enumerated,
     small_book,
 )
+from tests.marks import DEAR, dear
 
 pytestmark = pytest.mark.slow
 EXACT = jc.Exact()

@@ -11,6 +11,7 @@ from scipy.stats import norm
 import jaxcredit as jc
 from experiments.sector_law import states
 from tests.books import assert_covers
+from tests.marks import dear
 from tests.ordered_truth import enumerated
 
 slow = pytest.mark.slow
@@ -198,7 +199,7 @@ def simulated_with_beta_lgd(book, samples=1_000_000):
 @slow
 @pytest.mark.parametrize(
     ("name", "method"),
-    [("hedged bonds", AUTO), ("term", AUTO), ("hedged", AUTO), ("bonds", TWO_STEP)],
+    [("hedged bonds", AUTO), ("term", AUTO), dear("hedged", AUTO), ("bonds", TWO_STEP)],
 )
 def test_a_random_lgd_matches_simulation(name, method):
     book, model = BOOKS[name], jc.Gaussian(lgd=jc.BetaLGD(3.0, 0.0))

@@ -16,13 +16,16 @@ import pytest
 
 from jaxcredit.cli.hardware import HEARTBEAT
 from tests.kernels import CASES, assert_same
+from tests.marks import dear
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
 BOOK = "id,ead,pd,rho\n" + "".join(f"{i},{1 + i**1.5},0.02,0.2\n" for i in range(40))
+# These share out the same loops as other cases.
+ALIKE = "auto-t", "auto-beta", "polynomial", "double-t", "saddlepoint", "direct"
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [dear(x) if x in ALIKE else x for x in CASES])
 def test_four_devices_match_one_in_value_and_gradient(name):
     run = subprocess.run(
         [sys.executable, "-m", "tests.kernels", name],

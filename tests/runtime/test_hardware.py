@@ -20,6 +20,7 @@ from jaxcredit.models.sorted_book import GROUPED_FROM, sort_book
 from jaxcredit.runtime import machine
 from tests.books import assert_close, assert_covers, lumpy
 from tests.kernels import assert_same, numbers
+from tests.marks import dear
 from tests.truth import enumerate_law
 
 SLOW = pytest.mark.slow
@@ -143,7 +144,7 @@ def test_the_table_of_a_large_book_is_the_direct_sum():
 
 
 @SLOW
-@pytest.mark.parametrize("name", ["auto", "auto-t", "normal", "exact"])
+@pytest.mark.parametrize("name", ["auto", dear("auto-t"), "normal", "exact"])
 def test_blocks_for_a_gpu_and_single_precision_change_only_rounding(name, monkeypatch):
     wanted = numbers(name)
     monkeypatch.setenv("JAXCREDIT_BLOCKS", "gpu")
