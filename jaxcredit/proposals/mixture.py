@@ -173,7 +173,10 @@ class Mixture(NamedTuple):
 
 
 def _with_unshifted(share: Array) -> Array:
-    return jnp.append((1 - _UNSHIFTED_SHARE) * share / share.sum(), _UNSHIFTED_SHARE)
+    """The sum comes after the append: XLA's GPU compiler fails on the other order in JAX 0.10."""
+    share = jnp.append(share, 0.0)
+    scaled = (1 - _UNSHIFTED_SHARE) * share / share.sum()
+    return jnp.where(jnp.arange(len(share)) < len(share) - 1, scaled, _UNSHIFTED_SHARE)
 
 
 def turn_onto(along: Array, across: Array, direction: Array) -> Array:
