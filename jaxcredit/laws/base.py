@@ -130,7 +130,7 @@ class LawEstimate(NamedTuple):
         step: The step of the lattice, or 0. It is negative if the losses were rounded to it.
         seen: As in `TailEstimate`.
         reach: On a lattice, how far the quantile moves if the tail does by its `doubt`.
-        implied_tail: On a lattice, P(L > the threshold that was found), which leaves out its atom.
+        implied_tail: At the threshold that was found. On a lattice it leaves out that point's atom.
     """
 
     threshold: Any
@@ -247,7 +247,10 @@ class Law:
         at, zero = Point(threshold, total.tail, total.stop_loss, total.density), jnp.zeros(())
         point, step = newton_step(query, at, total.implied_tail, self.close)
         bias, status = self.bias_and_status(query, point, total)
-        return LawEstimate(point.threshold, point, step, bias, status, zero, zero)
+        moved = point.threshold - threshold
+        implied_tail = total.implied_tail - jnp.where(moved == 0, 0.0, moved * total.density)
+        parts = point.threshold, point, step, bias, status, zero, zero
+        return LawEstimate(*parts, implied_tail=implied_tail)
 
     def bias_and_status(self, query: Query, point: Point, total: TailValues) -> tuple[Array, Array]:
         """The bias and the status of a law that knows them. An approximation is judged later."""
