@@ -92,7 +92,9 @@ def small_book(kind, seed, on_lattice):
     if kind == "hedged":
         return jc.Portfolio(ead=sign * ead, pd=random.uniform(0.002, 0.2, 4), shorts=True, **common)
     if kind == "bonds":
-        rating, values = random.integers(0, 3, 4), np.array([1.05, 1.0, 0.85])
+        # With round values, a pool's gains can cancel its losses: an atom that rounding does cut.
+        lowest = 0.85 if on_lattice else 0.8537
+        rating, values = random.integers(0, 3, 4), np.array([1.05, 1.0, lowest])
         return jc.Portfolio(
             ead=sign * ead, rating=rating, transitions=MOVES, values=values, shorts=True, **common
         )
