@@ -79,13 +79,15 @@ def test_what_is_far_off_is_flagged_or_in_the_error(name, shape):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "level"), [("normal", 0.9), ("saddlepoint", 0.99)])
-def test_large_names_are_noticed_under_a_random_lgd(name, level):
-    """With the second seed the normal tail is twice the truth, and the saddlepoint's four times."""
+@pytest.mark.parametrize(
+    ("name", "level", "mild"),
+    [("normal", 0.9, "two sizes"), ("saddlepoint", 0.99, "many large names")],
+)
+def test_large_names_are_noticed_under_a_random_lgd(name, level, mild):
+    """On the first book the normal tail is twice the truth, and the saddlepoint's four times it."""
     found = [
-        result
-        for seed in range(2)
-        for result in breakdown.results("large names", seed, METHODS[name], (level,), "beta")
+        *breakdown.results("large names", 1, METHODS[name], (level,), "beta"),
+        *breakdown.results(mild, 1, METHODS[name], (0.99,), "beta"),
     ]
     assert all(x.covered for x in found if x.ok), found
     assert any(x.ok for x in found) and max(x.miss for x in found) > 0.9
