@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxcredit.losses.base import Noise, Sample
 from jaxcredit.losses.bernoulli_saddlepoint import TiltedPD, find_saddlepoint, tilted_sum
-from jaxcredit.losses.discrete import Discrete, evenly_spaced_powers
+from jaxcredit.losses.discrete import Discrete, exponentials
 from jaxcredit.losses.saddlepoint import SADDLEPOINT_ORDER, TiltedSum, log_mixture
 from jaxcredit.runtime.tracing import pytree
 
@@ -49,7 +49,7 @@ class Bernoulli(Discrete):
     def transform_terms(
         self, loss: Array, s: Array, noise: Noise, by_log: Array, by_mean: Array
     ) -> Array:
-        fixed_p, jump = lax.stop_gradient((self.p, evenly_spaced_powers(loss, s) - 1))
+        fixed_p, jump = lax.stop_gradient((self.p, exponentials(loss, s) - 1))
         a, b = (part[:, :, None] * fixed_p[:, None] for part in (jump.real, jump.imag))
         c, d = by_log.real[None], by_log.imag[None]
 

@@ -7,15 +7,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxcredit.losses.base import ConditionalLoss, Noise, Outcome, Pair
+from jaxcredit.numerics.special import quick_exp
 from jaxcredit.numerics.variates import seed_of, uniforms
 from jaxcredit.runtime.tracing import pytree
-
-# `evenly_spaced_powers` multiplies every eighth exponential by the first eight.
-_FINE = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,7 +58,7 @@ class Discrete(ConditionalLoss):
         self, loss: Array, s: Array, noise: Noise, *, sloped: bool = False
     ) -> tuple[list[Pair], Array]:
         terms = [
-            (evenly_spaced_powers(jnp.ravel(loss[:, None] * y), s) - 1, self.p * share)
+            (exponentials(jnp.ravel(loss[:, None] * y), s) - 1, self.p * share)
             for y, share in self.outcomes()
         ]
 
@@ -98,9 +95,6 @@ class OutcomeTable(Discrete):
         return self.table
 
 
-def evenly_spaced_powers(loss: Array, s: Array) -> Array:
-    """exp(-s · loss), rows by frequencies. For 48 frequencies it takes only 6 + 8 exponentials."""
-    exponents = jnp.concatenate([s[::_FINE], s[:_FINE] - s[0]])
-    powers = jnp.exp(-loss.astype(complex)[:, None] * exponents[None])
-    k = np.arange(len(s))
-    return powers[:, k // _FINE] * powers[:, len(s) // _FINE + k % _FINE]
+def exponentials(loss: Array, s: Array) -> Array:
+    """exp(-s · loss), rows by frequencies."""
+    return quick_exp(-jnp.outer(loss, s.real), -jnp.outer(loss, s.imag))

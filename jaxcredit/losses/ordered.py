@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxcredit.losses.base import Economy, Noise, Outcome, Pair, Sample
 from jaxcredit.losses.bernoulli import Bernoulli
-from jaxcredit.losses.discrete import Discrete, evenly_spaced_powers
+from jaxcredit.losses.discrete import Discrete, exponentials
 from jaxcredit.losses.saddlepoint import SATURATED, cumulants_of
 from jaxcredit.numerics.blocks import moved, ratio
 from jaxcredit.numerics.variates import seed_of, uniforms
@@ -222,7 +222,7 @@ class OrderedOutcomes(Discrete):
 
     def _jumps(self, loss: Array, s: Array) -> Array:
         """exp(-s · loss · severity) - 1, rows by frequencies by outcomes."""
-        powers = evenly_spaced_powers(jnp.ravel(loss[:, None] * self.severity), s)
+        powers = exponentials(jnp.ravel(loss[:, None] * self.severity), s)
         return powers.reshape(len(loss), self.size, -1).swapaxes(1, 2) - 1
 
     def picked(self, u: Array, *columns: Array) -> list[Array]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcredit.losses.base import ConditionalLoss, Economy, Noise, Outcome, Pair, Sample
-from jaxcredit.losses.discrete import evenly_spaced_powers
+from jaxcredit.losses.discrete import exponentials
 from jaxcredit.losses.ordered import OrderedOutcomes
 from jaxcredit.losses.random_lgd import LOSS_CAP, RandomSeverity
 from jaxcredit.losses.saddlepoint import SATURATED
@@ -145,7 +145,7 @@ class OrderedRandomLGD(ConditionalLoss):
         def of_default(chance: Array, fixed: Array, exposed: Array) -> tuple[Array, Array, Array]:
             law = self.lgd.with_p(chance)
             ((real, imag),), mean = law.transforms(loss * exposed, s, noise, sloped=sloped, cap=cap)
-            turn = evenly_spaced_powers(loss * fixed, s).T
+            turn = exponentials(loss * fixed, s).T
             a, b = turn.real, turn.imag
             return a * real - b * imag, a * imag + b * real, exposed[:, None] * mean
 

@@ -32,6 +32,8 @@ def _mills_coefficients() -> list[float]:
 _MILLS = _mills_coefficients()
 # 2^t for |t| ≤ 1/2.
 _EXP2 = list(Chebyshev.interpolate(np.exp2, 9, [-0.5, 0.5]).convert(kind=Polynomial).coef)
+# Taylor's series of sin(x) / x and of (1 - cos x) / x² in x², to rounding for |x| ≤ π / 4.
+_SINE, _VERSINE = ([(-1) ** k / math.factorial(2 * k + j) for k in range(8)] for j in (1, 2))
 
 
 def _polynomial(coefficients: list[Any], x: Array) -> Array:
@@ -72,6 +74,19 @@ def unit_circle(angle: Array) -> Array:
     """exp(i angle). XLA would repeat a `sin` or `cos` in every element of a broadcast."""
     t = jnp.tan(angle / 2)
     return lax.complex((1 - t * t) / (1 + t * t), 2 * t / (1 + t * t))
+
+
+def quick_exp(real: Array, imag: Array) -> Array:
+    """exp(real + i imag) to 15 digits. XLA's own sine and cosine are not vectorised."""
+    turns = imag / (2 * math.pi)
+    quarter = (turns - jnp.floor(turns + 0.5)) * (math.pi / 2)
+    sine = quarter * _polynomial(_SINE, quarter * quarter)
+    # 1 - cos keeps its digits as the angle is doubled twice.
+    versine = quarter * quarter * _polynomial(_VERSINE, quarter * quarter)
+    for _ in range(2):
+        sine, versine = 2 * sine * (1 - versine), 2 * sine * sine
+    size = jnp.exp(real)
+    return lax.complex(size * (1 - versine), size * sine)
 
 
 def times_power(product: Array, base: Array, exponent: Array) -> Array:

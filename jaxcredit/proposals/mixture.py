@@ -25,6 +25,8 @@ from jaxcredit.numerics.variates import normals_from
 _NORMAL_SCALE = 0.85
 # A component is kept at least this wide, so that it does not collapse onto a few pilot draws.
 _LEAST_SCALE = 0.18
+# In `widened`, the least scale falls from the normal's by this much for each unit of shift.
+_NARROWING = 0.27
 # The last component is not shifted. It keeps the weights below 100 wherever the others miss.
 _UNSHIFTED_SHARE = 1 / 64
 # A component at a local maximum keeps the first share. Any other is dropped below the second.
@@ -134,23 +136,38 @@ class Mixture(NamedTuple):
         fits, moments = fit(choices, along, nodes.log_ratio, mass)
         return take(fits, (moments[0] > _WORTH_SPLITTING * moments[1]).astype(int))
 
+    def widened(self) -> "Mixture":
+        """With no narrow component near the bulk of the factors' law.
+
+        There the normal's tail beyond the shift is wide. A narrow component would cover it with a
+        few heavy nodes, whose noise outweighs what it gains at the threshold.
+        """
+        least = _NORMAL_SCALE - _NARROWING * jnp.maximum(self.location, 0.0)
+        return self._replace(scale=jnp.maximum(self.scale, least))
+
     def _fit(self, share: Array, along: Array, log_ratio: Array, mass: Array) -> tuple[Self, Array]:
         """EM from these shares; and the second moment of the weighted integrand under the fit."""
         shifted = jnp.arange(len(share)) < len(share) - 1
         # A component with few effective draws stays near where it was.
         prior = 2 * jnp.sum(mass**2) + 1e-12
 
+        # Densities are held over each draw's largest 1 / φ, so that no step takes a log.
+        levels = jnp.where(share > 0, along**2 / 2, -jnp.inf).at[:, -1].set(along[:, -1] ** 2 / 2)
+        top = levels.max(axis=1)
+        over_normal = math.sqrt(2 * math.pi) * jnp.exp(levels - top[:, None])
+        rescaled = jnp.where(mass > 0, mass * jnp.exp(-top - log_ratio), 0.0)
+
         def improve(step: Array, state: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
             fit = state[0]
-            terms = fit._log_terms(along)
-            log_density = jax.nn.logsumexp(terms, axis=1)
-            weighted = jnp.where(mass > 0, mass * jnp.exp(-log_density - log_ratio), 0.0)
+            nearness = 1 / (2 + ((along - fit.location[None]) / fit.scale[None]) ** 2)
+            terms = over_normal * (fit.share / fit.scale)[None] * nearness * jnp.sqrt(nearness)
+            density = terms.sum(axis=1) + 1e-100
+            weighted = rescaled / density
             # Plain EM would neglect the rare nodes whose large weights make the variance.
             emphasis = mass * jnp.sqrt(weighted)
-            responsibility = jnp.exp(terms - log_density[:, None])
-            owned = (emphasis / (emphasis.sum() + 1e-300))[:, None] * responsibility
+            owned = (emphasis / (emphasis.sum() + 1e-300) / density)[:, None] * terms
             share = owned.sum(0)
-            owned *= 3 / (2 + ((along - fit.location[None]) / fit.scale[None]) ** 2)
+            owned *= 3 * nearness
             pull = jnp.where(shifted, 1 / (owned.sum(0) + prior), 0.0)
             location = self.location + pull * jnp.sum(owned * (along - self.location[None]), 0)
             squares = jnp.sum(owned * (along - location[None]) ** 2, 0)

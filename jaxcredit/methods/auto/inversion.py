@@ -179,6 +179,11 @@ class GridLaw(NamedTuple):
     density: Array
     density_slope: Array
 
+    @classmethod
+    def empty(cls, frequencies: int) -> "GridLaw":
+        """Zeros on the grid for so many frequencies."""
+        return cls(*jnp.zeros((3, _GRID_PER_FREQUENCY * frequencies)))
+
     def roots(self, tails: Array, window: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         """Where the tail has each value, or the window ends; and the density and slope there."""
         points = len(self.tail)

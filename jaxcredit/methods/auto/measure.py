@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcredit.measures.queries import Kind, Point, Query
-from jaxcredit.methods.auto.inversion import Filter, FilteredLaw, Series, Spectrum
+from jaxcredit.methods.auto.inversion import Filter, FilteredLaw, GridLaw, Series, Spectrum
 from jaxcredit.methods.auto.truncation_bias import ISOLATED, filter_bias
 from jaxcredit.numerics.blocks import ratio
 from jaxcredit.numerics.errors import deviations_of, quantile_error, replicate_error
@@ -112,7 +112,9 @@ def invert(query: Query, spectra: Spectrum, part: Spectrum, setup: InversionSetu
     filter_, length, wanted = setup.filter, spectra.transform.shape[-1], 1 - query.argument
     fine, coarse = filter_.series(length), filter_.series(length, coarse=True)
     pooled = jax.tree.map(lambda x: jnp.full(len(x), 1 / len(x), x.dtype) @ x, spectra)
-    curve, window = fine.curve(pooled), filter_.window(jnp.maximum(setup.least, setup.floor))
+    window = filter_.window(jnp.maximum(setup.least, setup.floor))
+    # The grid takes most of the time here, and a given loss has no use for it.
+    curve = lax.cond(query.at_level, fine.curve, lambda _: GridLaw.empty(length), pooled)
 
     # The value. A quantile of 0 is no root, and is read like a given loss.
     start = jnp.where(query.at_level, curve.roots(wanted[None], window)[0][0], setup.edge)
@@ -177,8 +179,11 @@ def _place_to_read(
     hops &= (is_at | (distance > _BESIDE_THE_ATOM * std)) & (distance < _BLURRED * bandwidth)
     side = jnp.where(jnp.where(is_at, query.inclusive, atom > y), -1.0, 1.0)
     landing = atom + side * _CLEAR * bandwidth
-    ends = jax.vmap(lambda x: series.at(pooled, x))(jnp.stack([atom, landing]))
-    half_the_atom = ends.density[0].real * bandwidth * math.sqrt(2 * math.pi) / 2
-    skipped = jnp.abs(ends.tail[1].real - ends.tail[0].real + side * half_the_atom)
+
+    def skipped() -> Array:
+        ends = jax.vmap(lambda x: series.at(pooled, x))(jnp.stack([atom, landing]))
+        half_the_atom = ends.density[0].real * bandwidth * math.sqrt(2 * math.pi) / 2
+        return jnp.abs(ends.tail[1].real - ends.tail[0].real + side * half_the_atom)
+
     place = jnp.where(is_root, y + newton, jnp.where(hops, landing, y))
-    return place, jnp.where(hops, skipped, 0.0)
+    return place, lax.cond(hops, skipped, lambda: jnp.zeros(()))

@@ -177,7 +177,7 @@ def _refit(query: Query, plan: Plan) -> tuple[Mixture, Array, Array, Array]:
     onward = jnp.where(query.at_level, jnp.maximum(unit * move, smallest), unit)
     effective = ratio(mass.sum() ** 2, jnp.sum(mass**2))
     tail = jnp.where(query.at_level, 1 - query.argument, tail)
-    return plan.sweep.draws.mixture.refit(nodes, mass), onward, effective, tail
+    return plan.sweep.draws.mixture.refit(nodes, mass).widened(), onward, effective, tail
 
 
 def _pilot_filter(sharp: bool) -> Filter:

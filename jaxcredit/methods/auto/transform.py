@@ -27,7 +27,7 @@ from jaxcredit.models.base import Problem
 from jaxcredit.models.loans import Loans
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import Span, block_of, pull_blocks
-from jaxcredit.numerics.special import times_power
+from jaxcredit.numerics.special import quick_exp, times_power
 
 # The number of exact rows is a multiple of this, and so of every kind's `rows_at_once`.
 _ROWS = 16
@@ -150,7 +150,7 @@ class Transform(NamedTuple):
 
         def of_rest() -> Array:
             series = _series(s)
-            return jnp.exp(lax.complex(series.real @ cumulants, series.imag @ cumulants))
+            return quick_exp(series.real @ cumulants, series.imag @ cumulants)
 
         def without() -> Array:
             shift = 1 if self.origin is None else jnp.exp(s * self.origin)[:, None]
