@@ -13,6 +13,7 @@ from jaxcredit.numerics.blocks import ratio
 from jaxcredit.numerics.special import normal_cdf, normal_quantile
 from jaxcredit.proposals import mean_shift
 from jaxcredit.proposals.mixture import PILOT_BLOCKS, Mixture
+from jaxcredit.proposals.pairs import Pairs
 from jaxcredit.proposals.poisson_approximation import from_below, poisson_score
 
 # The proposal is refitted so many times, each time on a pilot sample from the last fit.
@@ -54,7 +55,7 @@ def quantile_along(problem: Problem, direction: Array, query: Query, spread: flo
 
 
 def first_guess(
-    book: SortedBook, sample: Problem, query: Query, loss: Array
+    book: SortedBook, sample: Problem, query: Query, loss: Array, *, pairs: bool = False
 ) -> tuple[Mixture, Array]:
     """A broad proposal around the directions of large losses, and `loss` or a rough quantile."""
     starts, signed = mean_shift.starting_directions(sample), sample.loans.signed
@@ -84,7 +85,10 @@ def first_guess(
         return jnp.log(jnp.maximum(mean - unit, 0.0) + jump)
 
     score = _poisson_tail(unit, signed)
-    return mean_shift.first_mixture(book.problem, sample, shifts, score, excess), unit
+    mixture = mean_shift.first_mixture(book.problem, sample, shifts, score, excess)
+    if pairs:
+        mixture = mixture._replace(pairs=Pairs.among(jnp.append(shifts.is_maximum, False)))
+    return mixture.trying_pairs(), unit
 
 
 def _capped(problem: Problem, cap: Array) -> Problem:

@@ -5,6 +5,8 @@ along it. That law can be very narrow, which puts the nodes where the conditiona
 to 1, and its heavy tails still keep every weight bounded. With t = (z · d - location) / scale,
 
     q(z) / φ(z) = Σ share · (2 + t²)^(-3/2) / (scale · φ(z · d))
+
+Some draws may instead be shifted along two directions at once: see `pairs.py`.
 """
 
 import math
@@ -17,9 +19,10 @@ from jax import Array, lax
 from jaxcredit.losses.base import Economy
 from jaxcredit.models.base import Factors, Problem
 from jaxcredit.models.gamma_axes import from_normals
-from jaxcredit.numerics.blocks import take
+from jaxcredit.numerics.blocks import choose, ratio, take
 from jaxcredit.numerics.sobol import sobol_points
 from jaxcredit.numerics.variates import normals_from
+from jaxcredit.proposals.pairs import Pairs, pick
 
 # The scale that comes closest to a standard normal.
 _NORMAL_SCALE = 0.85
@@ -70,6 +73,7 @@ class Mixture(NamedTuple):
         least_share: What a component keeps even if a pilot sample sees nothing there.
         mirrored: Whether nodes come in pairs that cancel the loadings' first-order effect. That
             is what makes the derivative in `rho` right in a book whose `rho` is 0.
+        pairs: If there are any, the components divide the share that they leave.
     """
 
     direction: Array
@@ -78,6 +82,7 @@ class Mixture(NamedTuple):
     share: Array
     least_share: Array
     mirrored: Array
+    pairs: Pairs | None = None
 
     @classmethod
     def around(
@@ -113,28 +118,38 @@ class Mixture(NamedTuple):
     def place(self, factors: Factors, u: Array, index: Array) -> Nodes:
         """The nodes with the given indices, from their points in the unit cube."""
         # One coordinate picks the component and the place along it, so both are stratified.
-        edges = jnp.cumsum(self.share)
-        j = jnp.sum(u[:, :1] >= edges[None, :-1], axis=1)
-        v = jnp.clip((u[:, 0] - edges[j]) / self.share[j] + 1, 1e-12, 1 - 1e-12)
+        pairs, first = self.pairs, u[:, 0]
+        taken = 0.0 if pairs is None else pairs.share
+        j, v = pick(self.share, jnp.maximum(first - taken, 0.0) / (1 - taken))
         along = self.location[j] + self.scale[j] * (2 * v - 1) / jnp.sqrt(2 * v * (1 - v))
-        across = normals_from(u[:, 1:])
-        z = turn_onto(along, across, self.direction[j])
-        log_ratio = -jax.nn.logsumexp(self._log_terms(z @ self.direction.T), axis=1)
+        second: Array | float = 0.0
+        if pairs is not None:
+            is_pair, (one, other, v) = first < taken, pairs.choose(ratio(first, taken) % 1)
+            j, along = choose(is_pair, (one, pairs.shift + normals_from(v)), (j, along))
+            second = jnp.where(is_pair, pairs.shift, 0.0)[:, None] * self.direction[other]
+        z = turn_onto(along, normals_from(u[:, 1:]), self.direction[j]) + second
+        log_ratio = -self._log_density(z @ self.direction.T)
         flip = self.mirrored & (index % 2 == 1)
         return Nodes(jnp.where(flip[:, None], factors.mirror(z), z), log_ratio)
 
     def refit(self, nodes: Nodes, mass: Array) -> "Mixture":
         """Fit shares, locations and scales to a pilot sample weighted by the integrand.
 
-        Every component breaks up the Sobol nets, so those with no `least_share` are all dropped
-        unless together they cut the second moment by `_WORTH_SPLITTING`.
+        Every component breaks up the Sobol nets, so the pairs and those with no `least_share` are
+        all dropped unless together they cut the second moment by `_WORTH_SPLITTING`.
         """
         along = nodes.normals @ self.direction.T
         mass = jnp.where(mass.sum() > 0, mass / mass.sum(), 0.0)
         choices = jnp.stack([jnp.where(self.least_share > 0, self.share, 0.0), self.share])
-        fit = jax.vmap(self._fit, in_axes=(0, None, None, None))
-        fits, moments = fit(choices, along, nodes.log_ratio, mass)
+        paired = jnp.array([0.0, 0.0 if self.pairs is None else self.pairs.share])
+        fit = jax.vmap(self._fit, in_axes=(0, 0, None, None, None))
+        fits, moments = fit(choices, paired, along, nodes.log_ratio, mass)
         return take(fits, (moments[0] > _WORTH_SPLITTING * moments[1]).astype(int))
+
+    def trying_pairs(self) -> "Mixture":
+        """For a pilot sample, from which `refit` can tell whether the pairs are needed."""
+        pairs = self.pairs and self.pairs.on_trial(self.share @ self.location)
+        return self._replace(pairs=pairs)
 
     def widened(self) -> "Mixture":
         """With no narrow component near the bulk of the factors' law.
@@ -145,7 +160,9 @@ class Mixture(NamedTuple):
         least = _NORMAL_SCALE - _NARROWING * jnp.maximum(self.location, 0.0)
         return self._replace(scale=jnp.maximum(self.scale, least))
 
-    def _fit(self, share: Array, along: Array, log_ratio: Array, mass: Array) -> tuple[Self, Array]:
+    def _fit(
+        self, share: Array, paired: Array, along: Array, log_ratio: Array, mass: Array
+    ) -> tuple[Self, Array]:
         """EM from these shares; and the second moment of the weighted integrand under the fit."""
         shifted = jnp.arange(len(share)) < len(share) - 1
         # A component with few effective draws stays near where it was.
@@ -156,16 +173,28 @@ class Mixture(NamedTuple):
         top = levels.max(axis=1)
         over_normal = math.sqrt(2 * math.pi) * jnp.exp(levels - top[:, None])
         rescaled = jnp.where(mass > 0, mass * jnp.exp(-top - log_ratio), 0.0)
+        pairs = self.pairs and self.pairs._replace(share=paired)
+        if pairs is not None:
+            log_pairs, along_pairs = pairs.log_density(along, self.direction)
+            of_pairs = jnp.exp(log_pairs - top)
 
         def improve(step: Array, state: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
             fit = state[0]
             nearness = 1 / (2 + ((along - fit.location[None]) / fit.scale[None]) ** 2)
             terms = over_normal * (fit.share / fit.scale)[None] * nearness * jnp.sqrt(nearness)
-            density = terms.sum(axis=1) + 1e-100
+            extra: Array | float = 0.0
+            if fit.pairs is not None:
+                terms, extra = (1 - fit.pairs.share) * terms, fit.pairs.share * of_pairs
+            density = terms.sum(axis=1) + extra + 1e-100
             weighted = rescaled / density
             # Plain EM would neglect the rare nodes whose large weights make the variance.
             emphasis = mass * jnp.sqrt(weighted)
-            owned = (emphasis / (emphasis.sum() + 1e-300) / density)[:, None] * terms
+            emphasis /= (emphasis.sum() + 1e-300) * density
+            if fit.pairs is not None and pairs is not None:
+                own = emphasis * extra
+                shift = (own @ along_pairs + prior * pairs.shift) / (own.sum() + prior)
+                fit = fit._replace(pairs=fit.pairs.with_share(own.sum())._replace(shift=shift))
+            owned = emphasis[:, None] * terms
             share = owned.sum(0)
             owned *= 3 * nearness
             pull = jnp.where(shifted, 1 / (owned.sum(0) + prior), 0.0)
@@ -179,14 +208,18 @@ class Mixture(NamedTuple):
             fit = fit._replace(location=location, scale=scale, share=_with_unshifted(share[:-1]))
             return fit, mass @ weighted
 
-        start = self._replace(share=_with_unshifted(share[:-1])), jnp.zeros(())
+        start = self._replace(share=_with_unshifted(share[:-1]), pairs=pairs), jnp.zeros(())
         return lax.fori_loop(0, _EM_STEPS, improve, start)
 
-    def _log_terms(self, along: Array) -> Array:
-        """Each component's share times its density over the normal's, draws by components."""
+    def _log_density(self, along: Array) -> Array:
+        """log q / φ, from each draw's coordinates along the directions."""
         t = (along - self.location[None]) / self.scale[None]
         constant = jnp.log(self.share * math.sqrt(2 * math.pi) / self.scale)
-        return constant[None] + along**2 / 2 - 1.5 * jnp.log(2 + t * t)
+        log = jax.nn.logsumexp(constant[None] + along**2 / 2 - 1.5 * jnp.log(2 + t * t), axis=1)
+        if (pairs := self.pairs) is None:
+            return log
+        of_pairs = jnp.log(pairs.share) + pairs.log_density(along, self.direction)[0]
+        return jnp.logaddexp(jnp.log1p(-pairs.share) + log, of_pairs)
 
 
 def _with_unshifted(share: Array) -> Array:

@@ -12,7 +12,7 @@ from jaxcredit.methods.auto import gains, lattice_bias
 from jaxcredit.methods.auto.budget import DEFAULT_RTOL, PILOT_DRAWS
 from jaxcredit.methods.auto.draws import SobolDraws
 from jaxcredit.methods.auto.inversion import Filter
-from jaxcredit.methods.auto.layout import BAND, REPLICATES, SHORT_BOOK
+from jaxcredit.methods.auto.layout import BAND, REPLICATES, SHORT_BOOK, is_tiny
 from jaxcredit.methods.auto.plan import Plan, Support
 from jaxcredit.methods.auto.row_sample import SAMPLED_FROM, RowSample
 from jaxcredit.methods.auto.sector_table import has_table, too_steep
@@ -75,9 +75,10 @@ def _first_pilot(book: SortedBook, query: Query, key: Array) -> tuple[Plan, Prob
     """Also returns a small weighted sample of the book."""
     support, sample = Support.of(book), representative_rows(book.problem)
     loss = jnp.maximum(support.edge(query), support.least(query))
-    mixture, unit = first_guess(
-        book, sample, query, loss if query.extent is None else query.argument
-    )
+    # A tiny book is quick to solve, and its user would wait longer for the pairs to compile.
+    pairs = book.problem.factors.dimension > 1 and not is_tiny(book.problem.loans)
+    loss = loss if query.extent is None else query.argument
+    mixture, unit = first_guess(book, sample, query, loss, pairs=pairs)
     origin = None
     if query.extent is not None:
         origin, unit = gains.window_at(
@@ -135,6 +136,7 @@ def _after_pilot(book: SortedBook, query: Query, sample: Problem, plan: Plan) ->
     fitted = (effective > _EFFECTIVE_DRAWS) | (pilots >= _ENOUGH_PILOTS)
     settled = near & fitted | (pilots >= _MOST_PILOTS)
     origin, unit = plan.window(query, threshold, widening)
+    mixture = choose(settled, mixture, mixture.trying_pairs())
     sweep = sweep._replace(draws=sweep.draws._replace(mixture=mixture), unit=unit, origin=origin)
     first = plan._replace(sweep=sweep).anew(book, query, origin, unit, sweep.size)
     bias = lattice_bias.by_frequency(sample, mixture, first.sweep.unit, plan.support.step)
