@@ -124,7 +124,7 @@ class Mixture(NamedTuple):
         along = self.location[j] + self.scale[j] * (2 * v - 1) / jnp.sqrt(2 * v * (1 - v))
         second: Array | float = 0.0
         if pairs is not None:
-            is_pair, (one, other, v) = first < taken, pairs.choose(ratio(first, taken) % 1)
+            is_pair, (one, other, v) = first < taken, pairs.choose(ratio(first, pairs.share) % 1)
             j, along = choose(is_pair, (one, pairs.shift + normals_from(v)), (j, along))
             second = jnp.where(is_pair, pairs.shift, 0.0)[:, None] * self.direction[other]
         z = turn_onto(along, normals_from(u[:, 1:]), self.direction[j]) + second
@@ -157,7 +157,7 @@ class Mixture(NamedTuple):
         There the normal's tail beyond the shift is wide. A narrow component would cover it with a
         few heavy nodes, whose noise outweighs what it gains at the threshold.
         """
-        least = _NORMAL_SCALE - _NARROWING * jnp.maximum(self.location, 0.0)
+        least = _NORMAL_SCALE - _NARROWING * self.location
         return self._replace(scale=jnp.maximum(self.scale, least))
 
     def _fit(

@@ -49,7 +49,7 @@ class Pairs(NamedTuple):
         return first, *pick(self.chances, u)
 
     def log_density(self, along: Array, direction: Array) -> tuple[Array, Array]:
-        """log q / φ at the coordinates z · d; and there, the mean one of the pair that was drawn."""
+        """log q / φ, from the coordinates z · d; and their mean over the pair that gave z."""
         exponent = jnp.where(self.chances[None] > 0, self.shift * along, -jnp.inf)
         top = exponent.max(axis=1)
         u = self.chances[None] * jnp.exp(exponent - top[:, None])

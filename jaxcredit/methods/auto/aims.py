@@ -9,8 +9,9 @@ from jaxcredit.measures.queries import Kind, Query
 from jaxcredit.methods.auto.gains import least_unit
 from jaxcredit.runtime.stage import stage
 
-# The greatest ratio of two losses that share a plan; with gains, their distance in units.
-_LOSS_RATIO, _SIGNED_RANGE = 1.4, 0.34
+# The greatest ratio of two losses that share a plan, with room for the rounding of an even grid;
+# with gains, their distance in units.
+_LOSS_RATIO, _SIGNED_RANGE = 1.5 + 1e-9, 0.34
 # Plans are made for these tail probabilities, which hold the usual levels. On most books, a
 # quantile lies within a fifth of the one at the nearest of them.
 _TAILS = np.outer(10.0 ** -np.arange(1, 10), [1.0, 0.5, 0.2]).ravel()
@@ -47,5 +48,4 @@ def _middle_loss(queries: Query) -> Array:
     order = jnp.argsort(-loss)
     tops = lax.scan(group, jnp.array(jnp.inf), loss[order])[1]
     bottoms = loss[order][jnp.searchsorted(-tops, -tops, side="right") - 1]
-    middles = jnp.sqrt(tops) * jnp.sqrt(bottoms) if extent is None else (tops + bottoms) / 2
-    return loss.at[order].set(jnp.where(tops > bottoms, middles, tops))
+    return loss.at[order].set(tops / 2 + bottoms / 2)

@@ -156,10 +156,8 @@ class Series(NamedTuple):
         """The law at `y`, for each leading index of the spectrum, which may end early."""
         (tail, _), stop_loss = self.kernels(y)
         density = -tail * self.s
-        kernels = jnp.stack(
-            [tail, stop_loss.transform, density, density * self.s, density * self.s**2]
-        )
-        found = spectrum.transform @ kernels[:, : spectrum.transform.shape[-1]].T
+        kernels = tail, stop_loss.transform, density, density * self.s, density * self.s**2
+        found = spectrum.transform @ jnp.stack(kernels, axis=1)[: spectrum.transform.shape[-1]]
         tail, beyond, *slopes = (found[..., i] for i in range(len(kernels)))
         return FilteredLaw(tail, beyond + _complex(spectrum.mean) * stop_loss.mean, *slopes)
 
