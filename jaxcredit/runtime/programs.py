@@ -6,8 +6,10 @@ the programs that were used least recently are dropped in time.
 
 import collections
 import contextlib
+import ctypes
 import gc
 import os
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -27,6 +29,8 @@ _LEAST_PROGRAMS = 48
 _SECONDS_BETWEEN_LOOKS = 1.0
 # One thread compiles or links the program that is waited for, and one a program that is expected.
 _THREADS = 2
+# With an input of more numbers, memory is worth the tens of milliseconds that returning it takes.
+_LARGE = 2**17
 # JAX's settings that change what a function compiles to, and that a user may set at any time.
 _JAX_SETTINGS = (
     "jax_enable_x64",
@@ -66,7 +70,10 @@ def find(name: Any, build: Callable[[], Any], arguments: tuple[Any, ...]) -> Fut
         found = _compiler.submit(_Stored, program, build, path)
     else:
         lowered = build().lower(*arguments)
-        _compiler.submit(_compile, lowered, found, path if cache.can_store() else None, key)
+        kept = path if cache.can_store() else None
+        done = _compiler.submit(_compile, lowered, found, kept, key)
+        if any(getattr(leaf, "size", 1) > _LARGE for leaf in leaves):
+            done.add_done_callback(_return_freed_memory)
     with _lock:
         return _programs.setdefault(key, found)
 
@@ -99,6 +106,12 @@ def _compile(lowered: Any, found: Future[Any], path: Path | None, key: Any) -> N
         return
     if path is not None and program is not None:
         cache.store(path, lowered, program)
+
+
+def _return_freed_memory(_: Future[Any]) -> None:
+    """glibc keeps what the compiler's threads have freed, where no array can use it."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 class _Stored:
