@@ -14,6 +14,8 @@ from experiments.integrators.cases import KNOWN, TAILS, five_factors, relative_e
 from experiments.verdict import coverage_slack, run, within, worst
 
 KEYS, BOOKS, LOSS = 400, 20, 300
+# Table 1 is for one obligor of a row.
+OBLIGORS = 200
 
 
 def cubature(verdict):
@@ -51,17 +53,33 @@ def monte_carlo(verdict, keys):
     verdict.not_too_cautious(what, covered <= 0.95 + slack)
 
 
-def table_1(verdict):
+def table_1(verdict, keys):
     known = KNOWN["contributions"]
-    for integrator in (jc.GenzMalik(1e6), jc.AdaptiveMonteCarlo(50_000)):
-        found = jc.var_contributions(five_factors(), loss=LOSS, method=jc.Normal(integrator))
+
+    def shares(integrator, key=None):
+        method = jc.Normal(integrator)
+        found = jc.var_contributions(five_factors(), loss=LOSS, method=method, key=key)
+        return found.value / OBLIGORS, np.hypot(found.error / OBLIGORS, known["normal_error"])
+
+    cubature, sampler = jc.GenzMalik(1e6), jc.AdaptiveMonteCarlo(50_000)
+    for integrator in (cubature, sampler):
         print(f"Table 1, {type(integrator).__name__}:")
         print("   paper    ours   error  difference  reference")
-        columns = known["printed"], found.value / 200, found.error / 200, known["normal"]
+        columns = known["printed"], *shares(integrator), known["normal"]
         for paper, ours, error, truth in zip(*columns, strict=True):
             print(f"{paper:8.4f}{ours:8.4f}{error:8.4f}{ours - paper:12.4f}{truth:11.4f}")
-            what = f"Table 1, {type(integrator).__name__}: {ours:.4f} for {truth:.4f}"
-            verdict.close(what, ours, truth, 3 * np.hypot(error, known["normal_error"]))
+            if integrator is cubature:
+                verdict.close(f"Table 1: {ours:.4f} for {truth:.4f}", ours, truth, 3 * error)
+    # One random run says little about its errors.
+    runs = [shares(sampler, jax.random.key(seed)) for seed in range(keys)]
+    values, errors = np.transpose(runs, (1, 0, 2))
+    covered = within(values, known["normal"], 3 * errors).mean(axis=0).min()
+    miss = worst(np.abs(values - np.array(known["normal"])).ravel() / errors.ravel())
+    what = f"three errors cover {covered:.1%} or more of each of its contributions"
+    print(f"  over {keys} runs, {what}, and the worst is {miss:.1f} errors off")
+    verdict.right(f"AdaptiveMonteCarlo: {what}", covered >= 0.99 - coverage_slack(0.03, KEYS, keys))
+    spread = 4 * np.hypot(values.std(axis=0) / keys**0.5, known["normal_error"])
+    verdict.close("the mean of those contributions", values.mean(0), known["normal"], spread)
 
 
 def random_books(verdict, books):
@@ -94,7 +112,7 @@ def main(
     if "cubature" in parts:
         cubature(verdict)
     if "table_1" in parts:
-        table_1(verdict)
+        table_1(verdict, keys)
     if "random_books" in parts:
         random_books(verdict, books)
 
