@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxcredit  # noqa: F401  (turns on float64)
 from jaxcredit.numerics import sobol
-from jaxcredit.numerics.special import gamma_from_normal, normal_cdf, t_quantile
+from jaxcredit.numerics.special import gamma_from_normal, normal_cdf, quick_exp, t_quantile
 
 P = np.array([1e-15, 1e-9, 3e-4, 0.02, 0.3, 0.499, 0.5, 0.9, 1 - 1e-9])
 
@@ -62,3 +62,14 @@ def test_scrambled_points_are_a_net_and_differ_between_scrambles():
         assert sorted((points[0, :, axis] * 256).astype(int)) == list(range(256))
     assert len({tuple(cell) for cell in (points[0, :, :2] * 16).astype(int)}) == 256
     assert stats.kstest(points[:, 7].ravel(), "uniform").pvalue > 1e-3
+
+
+def test_the_quick_complex_exponential_keeps_its_digits():
+    random = np.random.default_rng(0)
+    angles = np.concatenate([np.pi / 2 * np.arange(-8, 9), random.uniform(-10, 10, 1000), [1e-9]])
+    logs = random.uniform(-40, 3, len(angles))
+    found = np.asarray(jax.jit(quick_exp)(logs, angles))
+    assert np.abs(found / np.exp(logs + 1j * angles) - 1).max() < 4e-15
+    assert found[-1].imag == pytest.approx(1e-9 * np.exp(logs[-1]), rel=1e-15, abs=0)
+    slopes = jax.jit(lambda x: jax.jvp(lambda y: quick_exp(logs, y), (x,), (1 + 0 * x,))[1])
+    assert np.abs(slopes(angles) / found - 1j).max() < 1e-13
