@@ -5,12 +5,11 @@ memory is that of this whole process, compiler included. The last lines hold the
 raise their counts.
 """
 
-import resource
-
 import numpy as np
 
 import jaxcredit as jc
 from experiments.laws.recursion import LEVEL, different_names
+from experiments.runtime.scale import peak_megabytes
 from experiments.timing import cpu_time
 from experiments.verdict import run
 
@@ -31,7 +30,7 @@ def main(verdict, rows=10_000):
         verdict.close(
             f"the sum of the {formula} contributions", shares.value.sum(), var, 0.01 * var
         )
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    peak = peak_megabytes() / 1024
     print(f"peak memory {peak:.2f} GB (target 2)")
     few = different_names(125)
     for method in (jc.Saddlepoint(), jc.Exact()):

@@ -20,10 +20,11 @@ from experiments.verdict import run
 SAK = {2500: 6, 20_000: 52, 40_000: 446}
 SAMPLES, TURNS = 50_000, 3
 MEMORY = """
-import resource, jaxcredit as jc
+import jaxcredit as jc
+from experiments.runtime.scale import peak_megabytes
 book = jc.Portfolio(ead=[1.1**i for i in range(24)], pd=0.1, rho=0.2)
 jc.es_contributions(book, 0.999, method=jc.{}({})).value.block_until_ready()
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+print(peak_megabytes())
 """
 
 
@@ -78,11 +79,11 @@ def skipping(verdict):
 def memory(verdict):
     for name in ("MonteCarlo", "TwoStep", "Direct", "GeometricShortcut"):
         small, large = (
-            int(subprocess.check_output([sys.executable, "-c", MEMORY.format(name, samples)]))
+            float(subprocess.check_output([sys.executable, "-c", MEMORY.format(name, samples)]))
             for samples in (10**6, 10**7)
         )
         print(
-            f"{name}: {small / 1024:.0f} MB at a million samples, {large / 1024:.0f} MB at ten",
+            f"{name}: {small:.0f} MB at a million samples, {large:.0f} MB at ten",
             flush=True,
         )
         verdict.target(f"{name}: the growth in memory", large / small, at_least=0.8, at_most=1.2)
