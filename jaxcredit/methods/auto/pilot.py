@@ -12,7 +12,7 @@ from jaxcredit.methods.auto import gains, lattice_bias
 from jaxcredit.methods.auto.budget import DEFAULT_RTOL, PILOT_DRAWS
 from jaxcredit.methods.auto.draws import SobolDraws
 from jaxcredit.methods.auto.inversion import Filter
-from jaxcredit.methods.auto.layout import BAND, REPLICATES, SHORT_BOOK, is_tiny
+from jaxcredit.methods.auto.layout import BAND, REPLICATES, SHORT_BOOK
 from jaxcredit.methods.auto.plan import Plan, Support
 from jaxcredit.methods.auto.row_sample import SAMPLED_FROM, RowSample
 from jaxcredit.methods.auto.sector_table import has_table, too_steep
@@ -75,10 +75,8 @@ def _first_pilot(book: SortedBook, query: Query, key: Array) -> tuple[Plan, Prob
     """Also returns a small weighted sample of the book."""
     support, sample = Support.of(book), representative_rows(book.problem)
     loss = jnp.maximum(support.edge(query), support.least(query))
-    # A tiny book is quick to solve, and its user would wait longer for the pairs to compile.
-    pairs = book.problem.factors.dimension > 1 and not is_tiny(book.problem.loans)
     loss = loss if query.extent is None else query.argument
-    mixture, unit = first_guess(book, sample, query, loss, pairs=pairs)
+    mixture, unit = first_guess(book, sample, query, loss, pairs=sample.factors.dimension > 1)
     origin = None
     if query.extent is not None:
         origin, unit = gains.window_at(
