@@ -4,6 +4,7 @@ The NumPy baseline takes turns with each sampler. Compile time is apart, and fin
 included. Memory is the peak of a fresh process, which includes the compiler's.
 """
 
+import os
 import subprocess
 import sys
 
@@ -76,12 +77,15 @@ def skipping(verdict):
         )
 
 
+def peak(sampler, samples):
+    """In MB. With a cache, only the first of two processes would compile."""
+    command = [sys.executable, "-c", MEMORY.format(sampler, samples)]
+    return float(subprocess.check_output(command, env=os.environ | {"JAXCREDIT_CACHE": "off"}))
+
+
 def memory(verdict):
     for name in ("MonteCarlo", "TwoStep", "Direct", "GeometricShortcut"):
-        small, large = (
-            float(subprocess.check_output([sys.executable, "-c", MEMORY.format(name, samples)]))
-            for samples in (10**6, 10**7)
-        )
+        small, large = peak(name, 10**6), peak(name, 10**7)
         print(
             f"{name}: {small:.0f} MB at a million samples, {large:.0f} MB at ten",
             flush=True,
