@@ -166,12 +166,14 @@ class _Counter:
 
         return lax.while_loop(lambda state: jnp.any(state[0]), step, tested(first, counts))[1:]
 
-    def _scan(self, equation, inputs, counts, jaxpr, num_consts, num_carry, length, reverse, **_):
-        constants, first, rows = _split(inputs, num_consts, num_carry)
+    def _scan(self, equation, inputs, counts, jaxpr, length, reverse, **_):
+        carried = _unstacked(equation.outvars, jaxpr.out_avals)
+        fixed = _unstacked(equation.invars, jaxpr.in_avals) - carried
+        constants, first, rows = _split(inputs, fixed, carried)
 
         def step(state, row):
             results, counts = self.run(jaxpr, constants + state[0] + row, state[1])
-            return (results[:num_carry], counts), results[num_carry:]
+            return (results[:carried], counts), results[carried:]
 
         (last, counts), stacked = lax.scan(step, (first, counts), rows, length, reverse)
         passes = length // (equation.params["unroll"] or max(length, 1))
@@ -187,6 +189,14 @@ class _Counter:
 
 def _split(items, first, second):
     return items[:first], items[first : first + second], items[first + second :]
+
+
+def _unstacked(outside, inside):
+    """How many of a scan's arrays have no axis for its passes.
+
+    The shapes tell this under every version of JAX, and the scan's parameters do not.
+    """
+    return sum(x.aval.ndim == y.ndim for x, y in zip(outside, inside, strict=True))
 
 
 def _where(mask, new, old):
