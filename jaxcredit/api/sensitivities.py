@@ -182,7 +182,7 @@ def sensitivities(
         bias = first.error / abs(first.value)
 
     def pooled(*each: Any) -> Estimate:
-        mean = np.mean(each, axis=0)
+        mean: Any = np.mean(each, axis=0)
         noise = 0.0 if draws_nothing else np.std(each, axis=0) * _KEYS**0.5 * deviation_scale(_KEYS)
         own = np.maximum(status, 0 if np.isfinite(mean).all() else int(Status.APPROXIMATION_FAILED))
         return Estimate(mean, np.hypot(noise, bias * mean), own, first._report)

@@ -131,7 +131,7 @@ class Change:
     def _by(self, label: str, shares: Sequence[jc.Contributions]) -> dict[str, Any]:
         # Both sides are grouped as the book was before.
         names, group = shares[0]._groups(label)
-        sums = {
+        sums: dict[str, Any] = {
             name: [np.bincount(group, x).tolist() for x in sides]
             for name, sides in self._amounts.items()
         }

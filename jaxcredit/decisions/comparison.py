@@ -197,7 +197,6 @@ def _pooled(runs: tuple[Estimate, ...]) -> tuple[Estimate, Any, Any]:
         bias = error * ((np.ptp(values, axis=0) == 0) & (runs[0].effective_samples is None))
     error = np.sqrt(np.maximum(error**2 - bias**2, 0) / len(runs) + bias**2)
     status: Any = np.max([x.status for x in runs], axis=0)
-    mean = dataclasses.replace(
-        runs[0], value=values.mean(0), error=error, status=status, _replicates=None
-    )
+    value: Any = values.mean(0)
+    mean = dataclasses.replace(runs[0], value=value, error=error, status=status, _replicates=None)
     return mean, values, bias

@@ -121,7 +121,7 @@ def _from_gradient(
         runs.append(es)
         if len(sums) == 2 and es.effective_samples is None and np.array_equal(*sums):
             break
-    mean = np.mean(sums, axis=0)
+    mean: Any = np.mean(sums, axis=0)
     if len(sums) == _KEYS:
         noise = np.linalg.norm(sums - mean[None], axis=0) * deviation_scale(_KEYS)
         bias = np.mean([getattr(x._report, "slope_bias", 0.0) for x in runs])
