@@ -13,10 +13,12 @@ import jaxcredit as jc
 from experiments.verdict import run
 from jaxcredit.io.examples.synthetic import dense_book, sector_book
 
+BETA = jc.Gaussian(lgd=jc.BetaLGD(3, -0.3))
 JOBS = {
     "Auto, sectors": (sector_book(200_000), jc.Gaussian(), jc.Auto),
     "Auto, dense, t": (dense_book(50_000), jc.StudentT(6), jc.Auto),
-    "Auto, beta LGD": (dense_book(20_000, 5), jc.Gaussian(lgd=jc.BetaLGD(3, -0.3)), jc.Auto),
+    "Auto, beta LGD": (dense_book(20_000, 5), BETA, jc.Auto),
+    "Auto, beta LGD, pools": (sector_book(300).replace(count=20), BETA, jc.Auto),
     "CreditRisk+": (dense_book(50_000, 20, 0.8), jc.CreditRiskPlus(0.5), jc.Auto),
     "LargePool": (sector_book(20_000), jc.Gaussian(), jc.LargePool),
     "Normal": (sector_book(20_000), jc.Gaussian(), jc.Normal),

@@ -70,9 +70,10 @@ class Layout(NamedTuple):
         draws = max(
             min(power_of_two(machine.cells // _LEAST_CELLS), _WIDEST_BATCH // devices), BATCH
         )
-        exact = min(
-            power_of_two(machine.cells // (draws * _CELLS_PER_EXACT_ROW)), _MOST_EXACT_ROWS, length
-        )
+        # With pools, a random LGD takes a longer rule, and a band's memory grows in proportion.
+        rules = loans.marginal.rule_sizes
+        per_row = _CELLS_PER_EXACT_ROW * rules[loans.counts is not None] // rules[0]
+        exact = min(power_of_two(machine.cells // (draws * per_row)), _MOST_EXACT_ROWS, length)
         # Each replicate holds a derivative in every number of the book, which counts as a cell.
         numbers = sum(x.size for x in jax.tree.leaves(loans))
         together = min(
