@@ -34,7 +34,11 @@ def checked_transitions(rating: Any, transitions: Any) -> Transitions:
 def rating_positions(
     rating: Any, ratings: tuple[str, ...], rows: int, locate: Callable[[int], str]
 ) -> np.ndarray:
-    """Each row's place among the ratings, from its name or its position."""
+    """Each row's place among the ratings, from its name or its position.
+
+    They have 64 bits: JAX 0.12.1's compiler for x86 aborts the process on a kernel that spreads
+    a few 32-bit integers over seven or eight outcomes.
+    """
     if not columns.is_text(rating) and np.asarray(rating).dtype.kind in "iuf":
         if any(name.isdigit() and int(name) != i for i, name in enumerate(ratings)):
             raise ValueError(
@@ -44,12 +48,12 @@ def rating_positions(
         given, size = np.broadcast_to(np.asarray(rating), (rows,)), len(ratings)
         remedy = f"give a position in transitions, from 0 to {size - 1}, or a name as text"
         Rule("rating", lambda x: np.isin(x, np.arange(size)), remedy).enforce(given, locate)
-        positions = given.astype(np.int32)
+        positions = given.astype(np.int64)
     else:
         text = columns.as_text(rating, rows)
         names = sorted(text.distinct())
         found = [find_rating(name, ratings) for name in names]
-        places = np.array([-1 if x is None else ratings.index(x) for x in found], np.int32)
+        places = np.array([-1 if x is None else ratings.index(x) for x in found], np.int64)
         positions = places[text.positions(names)]
         if (positions < 0).any():
             row = int(np.argmax(positions < 0))

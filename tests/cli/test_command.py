@@ -76,6 +76,18 @@ def test_table_seed_and_a_cache_that_cannot_be_written(book, capsys, monkeypatch
 
 
 @pytest.mark.slow
+def test_the_contributions_of_bonds_compile_when_fully_optimised(tmp_path):
+    """With 32-bit ratings, JAX 0.12.1 aborts the process here."""
+    code = "import sys, jaxcredit.cli.main as m; sys.exit(m.main())"
+    arguments = "risk", "--example", "bonds", "--json", "--contributions", tmp_path / "out.csv"
+    run = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    with open(tmp_path / "out.csv") as file:
+        total = sum(float(row["es_contribution"]) for row in csv.DictReader(file))
+    assert total == pytest.approx(json.loads(run.stdout)["levels"][0]["es"]["value"])
+
+
+@pytest.mark.slow
 def test_a_law_and_an_integrator_with_their_flags(book):
     flags = "--method exact --points 65536 --integrator gauss-legendre --nodes 64 --bound 7"
     found = json.loads(run_afresh(["risk", book, *flags.split(), "--json"]))["levels"][0]["es"]
