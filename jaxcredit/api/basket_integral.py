@@ -106,8 +106,8 @@ def _integrate_jvp(names: int, ranks: tuple[int, ...], primals: Any, tangents: A
 @stage
 def _first_mesh(basket: Basket, integrator: MeshIntegrator, key: Array) -> Mesh:
     direction, one = main_direction(basket.problem)[None], jnp.ones(1)
-    proposal = Mixture.around(basket.problem, direction, _SHIFT * one, one, one > 0)
-    return integrator._mesh_from(proposal, key)
+    proposal = Mixture.around(direction, _SHIFT * one, one, one > 0)
+    return integrator._mesh_from(basket.problem, proposal, key)
 
 
 def _weighted(basket: Basket, mesh: Mesh, block: Array, **form: Any) -> Array:

@@ -10,8 +10,10 @@ from jax import Array
 
 from jaxcredit.book.checks import Rule, as_scalar
 from jaxcredit.measures.queries import Query
+from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
-from jaxcredit.proposals.mixture import Mixture, Nodes
+from jaxcredit.proposals.contract import Nodes
+from jaxcredit.proposals.mixture import Mixture
 
 # The nodes in a block. A shorter last axis would not fill the processor's vector units.
 WIDTH = 32
@@ -106,7 +108,7 @@ class MeshIntegrator(Integrator, abc.ABC):
         """A mesh that favours no direction."""
 
     @abc.abstractmethod
-    def _mesh_from(self, mixture: Mixture, key: Array) -> Mesh:
+    def _mesh_from(self, problem: Problem, mixture: Mixture, key: Array) -> Mesh:
         """A mesh for an integrand that this proposal fits."""
 
 

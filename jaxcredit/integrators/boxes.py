@@ -14,7 +14,7 @@ from jaxcredit.integrators.base import BOUND, Integrator, Mesh, whole_number_bet
 from jaxcredit.integrators.substitution import Substitution
 from jaxcredit.numerics.blocks import block_of
 from jaxcredit.numerics.variates import key_from
-from jaxcredit.proposals.mixture import Nodes
+from jaxcredit.proposals.contract import Nodes
 from jaxcredit.runtime.tracing import pytree, static_field
 
 # The null rules of all boxes are folded into this many random combinations, to bound the memory.

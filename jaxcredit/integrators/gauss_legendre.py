@@ -11,6 +11,7 @@ from jaxcredit.book.checks import RTOL, whole_number
 from jaxcredit.integrators.base import BOUND, WIDTH, Mesh, MeshIntegrator, whole_number_between
 from jaxcredit.integrators.panels import Panels
 from jaxcredit.measures.queries import Query
+from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.proposals.guesses import main_direction, quantile_along
 from jaxcredit.proposals.mixture import Mixture
@@ -74,8 +75,8 @@ class GaussLegendre(MeshIntegrator):
     def _plain_mesh(self, dimension: int, key: Array) -> Mesh:
         return self._mesh(_ACROSS, jnp.eye(dimension)[0])
 
-    def _mesh_from(self, mixture: Mixture, key: Array) -> Mesh:
-        return self._mesh(_ALONG, mixture.direction[-1])
+    def _mesh_from(self, problem: Problem, mixture: Mixture, key: Array) -> Mesh:
+        return self._mesh(_ALONG, mixture.main_direction)
 
     def _mesh(self, first: np.ndarray, direction: Array) -> Mesh:
         axes: list[Any] = [first] + [_ACROSS] * (len(direction) - 1)

@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from jaxcredit.integrators.base import WIDTH, Mesh
 from jaxcredit.numerics.quadrature import gauss_legendre, legendre_rows
-from jaxcredit.proposals.mixture import Nodes, turn_onto
+from jaxcredit.proposals.contract import Nodes
+from jaxcredit.proposals.mixture import turn_onto
 from jaxcredit.runtime.tracing import pytree
 
 # The room for panels on each axis: a compiled loop needs arrays of a fixed size.

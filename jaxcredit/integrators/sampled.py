@@ -10,12 +10,15 @@ from jax import Array
 from jaxcredit.book.checks import choice
 from jaxcredit.integrators.base import WIDTH, Mesh, MeshIntegrator, whole_number_between
 from jaxcredit.measures.queries import Query
+from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.errors import deviations_of
 from jaxcredit.numerics.sobol import MAX_POINTS, scrambles, sobol_points
 from jaxcredit.numerics.variates import key_from, normals_from
 from jaxcredit.proposals import guesses
-from jaxcredit.proposals.mixture import Mixture, Nodes
+from jaxcredit.proposals.contract import Nodes, weighted_draws
+from jaxcredit.proposals.draws import needs_mirroring, point_of, with_mirror_images
+from jaxcredit.proposals.mixture import Mixture
 from jaxcredit.runtime.tracing import pytree, settings_pytree, static_field
 
 # The spread of this many independent replicates gives the error, to within about a fifth.
@@ -33,11 +36,13 @@ class _SampledMesh(Mesh):
     Attributes:
         bits: Random bits for each replicate: a Sobol scramble, or the seed of plain uniforms.
         mixture: The importance sampling proposal, or None for the factors' own law.
+        mirrored: See `needs_mirroring`.
     """
 
     blocks: Array
     bits: Array
     mixture: Mixture | None
+    mirrored: Array
     sobol: bool = dataclasses.field(metadata={"static": True})
 
     rtol = _TRUSTED
@@ -45,7 +50,7 @@ class _SampledMesh(Mesh):
     def nodes(self, factors: Any, block: Array) -> Nodes:
         turn, replicate = jnp.divmod(block, _REPLICATES)
         index, bits = turn * WIDTH + jnp.arange(WIDTH), self.bits[replicate]
-        source = index if self.mixture is None else self.mixture.paired(index)
+        source = point_of(index, self.mirrored)
         if self.sobol:
             u = sobol_points(bits, source)
         else:
@@ -56,7 +61,8 @@ class _SampledMesh(Mesh):
         if self.mixture is None:
             nodes = Nodes(normals_from(u), jnp.zeros(WIDTH))
         else:
-            nodes = self.mixture.place(factors, u, index)
+            nodes = weighted_draws(self.mixture, u)
+        nodes = with_mirror_images(nodes, factors, index, self.mirrored)
         return nodes._replace(log_ratio=nodes.log_ratio - jnp.log(1.0 * self.blocks * WIDTH))
 
     def empty_sums(self, quantities: int) -> Array:
@@ -87,18 +93,19 @@ class _Sampled(MeshIntegrator):
             mixture, guess = guesses.tail_proposal(book, query, bits[-1])
         else:
             guess = guesses.quantile_along(problem, guesses.main_direction(problem), query, 1.0)
-        return self._mesh(bits, mixture), guess
+        return self._mesh(bits, mixture, needs_mirroring(problem)), guess
 
     def _plain_mesh(self, dimension: int, key: Array) -> Mesh:
-        return self._mesh(scrambles(key, _REPLICATES, dimension), None)
+        return self._mesh(scrambles(key, _REPLICATES, dimension), None, jnp.array(False))
 
-    def _mesh_from(self, mixture: Mixture, key: Array) -> Mesh:
+    def _mesh_from(self, problem: Problem, mixture: Mixture, key: Array) -> Mesh:
         bits = scrambles(key, _REPLICATES, mixture.direction.shape[1])
-        return self._mesh(bits, mixture if self.shift else None)
+        return self._mesh(bits, mixture if self.shift else None, needs_mirroring(problem))
 
-    def _mesh(self, bits: Array, mixture: Mixture | None) -> Mesh:
+    def _mesh(self, bits: Array, mixture: Mixture | None, mirrored: Array) -> Mesh:
         blocks = jnp.ceil(self.samples / _ROUND).astype(int) * _REPLICATES
-        return _SampledMesh(blocks, bits[:_REPLICATES], mixture, isinstance(self, Sobol))
+        mirrored &= self.shift
+        return _SampledMesh(blocks, bits[:_REPLICATES], mixture, mirrored, isinstance(self, Sobol))
 
 
 @settings_pytree

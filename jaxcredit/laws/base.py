@@ -19,7 +19,7 @@ from jaxcredit.measures.queries import Point, Query
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import choose
-from jaxcredit.proposals.mixture import Nodes
+from jaxcredit.proposals.contract import Nodes
 from jaxcredit.solve.contract import CLOSE_ENOUGH
 from jaxcredit.solve.quantile import QuantileStep, newton_step
 

@@ -24,8 +24,9 @@ from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import ratio
 from jaxcredit.numerics.quadrature import gauss_legendre, legendre_rows
 from jaxcredit.numerics.roots import increasing_root
+from jaxcredit.proposals.contract import Nodes
 from jaxcredit.proposals.guesses import main_direction
-from jaxcredit.proposals.mixture import Nodes, turn_onto
+from jaxcredit.proposals.mixture import turn_onto
 
 # Gauss-Legendre points in each segment.
 _ORDER = 12

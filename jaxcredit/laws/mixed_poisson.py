@@ -25,7 +25,7 @@ from jaxcredit.models.base import Problem
 from jaxcredit.models.gamma_mixture import MixedPoisson, mixed_cgf
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import ratio
-from jaxcredit.proposals.mixture import Nodes
+from jaxcredit.proposals.contract import Nodes
 
 # The tilt is chosen on a grid of tilt · threshold, with the losses pooled on a grid of fractions
 # of the largest that is finer among the small ones.

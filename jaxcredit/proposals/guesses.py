@@ -12,8 +12,9 @@ from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import ratio
 from jaxcredit.numerics.special import normal_cdf, normal_quantile
 from jaxcredit.proposals import mean_shift
+from jaxcredit.proposals.draws import PILOT_BLOCKS, pilot_sample
 from jaxcredit.proposals.joint import Joint
-from jaxcredit.proposals.mixture import PILOT_BLOCKS, Mixture
+from jaxcredit.proposals.mixture import Mixture
 from jaxcredit.proposals.poisson_approximation import from_below, poisson_score
 
 # The proposal is refitted so many times, each time on a pilot sample from the last fit.
@@ -89,7 +90,7 @@ def first_guess(
         return jnp.log(jnp.maximum(mean - unit, 0.0) + jump)
 
     score = _poisson_tail(unit, signed)
-    mixture = mean_shift.first_mixture(book.problem, sample, shifts, score, excess)
+    mixture = mean_shift.first_mixture(sample, shifts, score, excess)
     if joint:
         causes = _causes(sample, starts, shifts)
         single_shift = jnp.minimum(mixture.share @ mixture.location, radius)
@@ -131,7 +132,7 @@ def tail_proposal(book: SortedBook, query: Query, scramble: Array) -> tuple[Mixt
 
     def refit(_: Array, state: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
         mixture, x = state
-        nodes = mixture.pilot(problem.factors, scramble)
+        nodes = pilot_sample(mixture, scramble)
         weights = nodes.states(problem.factors)[1] / len(nodes.normals)
         blocks = nodes.normals.reshape(PILOT_BLOCKS, -1, problem.factors.dimension)
         moments = lax.map(lambda z: mean_shift.conditional_moments(many, z), blocks)
@@ -147,7 +148,7 @@ def tail_proposal(book: SortedBook, query: Query, scramble: Array) -> tuple[Mixt
         x = jnp.where(query.at_level, ends[0], x)
         score = poisson_score(mean, variance, x, loans.signed)
         parts = jnp.stack([normal_cdf(-score), jnp.exp(-score * score / 2)]) * weights[None]
-        return mixture.refit(nodes, ratio(1.0, parts.sum(axis=1)) @ parts), x
+        return mixture.refit(nodes.normals, ratio(1.0, parts.sum(axis=1)) @ parts), x
 
     sample = mean_shift.representative_rows(problem)
     start = first_guess(book, sample, query, jnp.maximum(query.argument, least))
@@ -163,15 +164,15 @@ def variance_proposal(problem: Problem, scramble: Array) -> Mixture:
         return jnp.log(square_deviation(sample, mean, variance))
 
     def refit(_: Array, mixture: Mixture) -> Mixture:
-        nodes = mixture.pilot(problem.factors, scramble)
+        nodes = pilot_sample(mixture, scramble)
         square = square_deviation(sample, *mean_shift.conditional_moments(sample, nodes.normals))
-        return mixture.refit(nodes, nodes.states(problem.factors)[1] * square)
+        return mixture.refit(nodes.normals, nodes.states(problem.factors)[1] * square)
 
     starts = mean_shift.starting_directions(sample)
     radii, heights = mean_shift.best_radii(sample, starts, score)
     radius = jnp.maximum(radii[heights.argmax()], 2)
     shifts = mean_shift.find_shifts(problem, sample, starts, radius)
-    first = mean_shift.first_mixture(problem, sample, shifts, score)
+    first = mean_shift.first_mixture(sample, shifts, score)
     return lax.fori_loop(0, _REFITS, refit, first)
 
 

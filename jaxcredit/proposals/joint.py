@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcredit.numerics.blocks import ratio
-from jaxcredit.numerics.special import normal_cdf, quick_log
+from jaxcredit.numerics.special import normal_cdf
 from jaxcredit.numerics.variates import normals_from, student_from
 
 # The share of a pilot sample, which leaves most of it to the single causes.
@@ -100,32 +100,32 @@ class Joint(NamedTuple):
         return self._replace(share=jnp.maximum(share, self.least_share))
 
     def sample(self, first: Array, others: Array) -> Array:
-        """Its draws, from a uniform for the first coordinate and standard normals for the rest."""
+        """A draw [D], from a uniform for the first coordinate and standard normals for the rest."""
         one, first = pick(self.weights, first)
         # The second pick steps over the first one's part of the unit interval.
-        taken, before = self.weights[one], (jnp.cumsum(self.weights) - self.weights)[one]
+        place = jnp.arange(len(self.weights))
+        taken, before = self.weights @ (place == one), self.weights @ (place < one)
         first *= 1 - taken
         other, first = pick(self.weights, jnp.where(first < before, first, first + taken))
-        place = jnp.arange(len(self.weights))[None]
-        picked = (place == one[:, None]) | (place == other[:, None])
-        chance = jnp.where(picked, 1.0, self.chances[None])
+        chance = jnp.where((place == one) | (place == other), 1.0, self.chances)
 
         # Each coordinate's uniform tells whether its cause strikes, and then where.
-        normals = jnp.column_stack([normals_from(first), others])
-        x = normals @ self.axes.T
+        normals = jnp.append(normals_from(first), others)
+        x = self.axes @ normals
         u = normal_cdf(x)
         strikes = u <= chance
         v = _inside(jnp.where(strikes, ratio(u, chance), ratio(u - chance, 1 - chance)))
         moved = jnp.where(strikes, self.location + self.scale * student_from(v), normals_from(v))
         return normals + (moved - x) @ self.axes
 
-    def log_density(self, z: Array) -> Array:
-        """log q / φ at each draw."""
+    def over_normal(self, z: Array) -> Array:
+        """q / φ at each of the draws [N, D]."""
         ratios, chances = self._ratios(z)[0], self.chances[None]
         factors = 1 - chances + chances * ratios
         g = self.weights[None] * ratios / factors
         pairs = (g * (g.sum(axis=1, keepdims=True) - g)) @ ratio(1.0, 1 - self.weights)
-        return quick_log(factors).sum(axis=1) + jnp.log(jnp.maximum(pairs, 0.0))
+        largest = math.exp(LARGEST_EXPONENT)
+        return jnp.minimum(factors.prod(axis=1), largest) * jnp.clip(pairs, 0.0, largest)
 
     def refit(self, z: Array, mass: Array, prior: Array) -> "Joint":
         """One step of EM on draws of this `mass`, in which the present law counts as `prior`."""
@@ -157,9 +157,9 @@ class Joint(NamedTuple):
 
 
 def pick(shares: Array, u: Array) -> tuple[Array, Array]:
-    """The share into which each uniform falls, and its place within that, which is uniform too."""
+    """The share into which a uniform falls, and its place within that, which is uniform too."""
     edges = jnp.cumsum(shares)
-    j = jnp.sum(u[:, None] >= edges[None, :-1], axis=1)
+    j = jnp.sum(u >= edges[:-1])
     return j, _inside(ratio(u - edges[j], shares[j]) + 1)
 
 

@@ -141,7 +141,7 @@ def find_shifts(problem: Problem, sample: Problem, starts: Array, radius: Array)
 
 
 def first_mixture(
-    problem: Problem, sample: Problem, shifts: Directions, score: Score, payoff: Score | None = None
+    sample: Problem, shifts: Directions, score: Score, payoff: Score | None = None
 ) -> Mixture:
     """A broad proposal on these directions, for a pilot sample to refit.
 
@@ -161,7 +161,7 @@ def first_mixture(
     # The maxima share one half, and the backups at most the other.
     maxima, backups = (jnp.where(kind, share, 0.0) for kind in shifts[1:])
     share = maxima / (maxima.sum() + _TINY) + backups / (backups.sum() + 1)
-    return Mixture.around(problem, shifts.direction, location, share, likely & shifts.is_maximum)
+    return Mixture.around(shifts.direction, location, share, likely & shifts.is_maximum)
 
 
 def _climb(problem: Problem, start: Array, radius: Array, steps: int) -> tuple[Array, Array]:

@@ -12,7 +12,8 @@ from jaxcredit.models.base import Problem
 from jaxcredit.models.gamma_axes import from_normals
 from jaxcredit.numerics.sobol import scrambles
 from jaxcredit.proposals import mean_shift
-from jaxcredit.proposals.mixture import PILOT_BLOCKS, Mixture
+from jaxcredit.proposals.draws import PILOT_BLOCKS, pilot_sample
+from jaxcredit.proposals.mixture import Mixture
 from jaxcredit.proposals.twisting import conditional_cgf
 
 # The ascent's steps, whose length falls from half a standard deviation by a factor of 50. Its
@@ -84,8 +85,8 @@ def exponential_mixture(
     points, heights = exponential_modes(problem, beta, terms)
     radius, likely = jnp.linalg.norm(points, axis=1), heights > heights[0] - _NEGLIGIBLE
     share = jnp.where(likely, jnp.exp((heights - heights[0]) / 2) + _EXTRA_SHARE, 0.0)
-    mixture = Mixture.around(problem, mean_shift.unit(points), radius, share, likely)
-    nodes = mixture.pilot(problem.factors, scrambles(key, 1, problem.factors.dimension)[0])
+    mixture = Mixture.around(mean_shift.unit(points), radius, share, likely)
+    nodes = pilot_sample(mixture, scrambles(key, 1, problem.factors.dimension)[0])
 
     def log_values(z: Array) -> Array:
         economy, log_weight = from_normals(problem.factors, z)
@@ -93,4 +94,4 @@ def exponential_mixture(
         return conditional_cgf(problem.loans, given, beta, terms) + log_weight
 
     logs = lax.map(log_values, nodes.normals.reshape(PILOT_BLOCKS, -1, points.shape[1])).ravel()
-    return mixture.refit(nodes, jax.nn.softmax(logs + nodes.log_ratio)), heights[0]
+    return mixture.refit(nodes.normals, jax.nn.softmax(logs + nodes.log_ratio)), heights[0]

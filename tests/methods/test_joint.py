@@ -9,16 +9,12 @@ from scipy import stats
 import jaxcredit as jc
 from experiments import sector_law
 from experiments.methods.auto.awkward import new_draw
+from jaxcredit.proposals.contract import weighted_draws
 from jaxcredit.proposals.joint import Joint
 from jaxcredit.proposals.mixture import Mixture
 
-# Two causes are unrelated, one overlaps both, and one opposes the first. The last is unshifted.
-DIRECTIONS = np.array([[1, 0, 0], [0, 1, 0], [0.6, 0.48, 0.64], [-1, 0, 0], [1, 0, 0]], float)
-
-
-class Unmirrored:
-    def mirror(self, z):
-        return z
+# Two causes are unrelated, one overlaps both, and one opposes the first.
+DIRECTIONS = np.array([[1, 0, 0], [0, 1, 0], [0.6, 0.48, 0.64], [-1, 0, 0]], float)
 
 
 @jax.jit
@@ -26,14 +22,13 @@ def draws(u, share):
     """The three coordinates and the weights, with this share of joint draws."""
     mixture = Mixture(
         jnp.asarray(DIRECTIONS),
-        location=jnp.array([3.0, 3.0, 3.0, 3.0, 0.0]),
-        scale=jnp.full(5, 0.85),
-        share=jnp.array([0.3, 0.3, 0.0, 0.2, 0.2]),
-        least_share=jnp.zeros(5),
-        mirrored=False,
+        location=jnp.array([3.0, 3.0, 3.0, 3.0]),
+        scale=jnp.full(4, 0.85),
+        share=jnp.array([0.375, 0.375, 0.0, 0.25]),
+        least_share=jnp.zeros(4),
         joint=Joint.among(jnp.asarray(DIRECTIONS), 3.0).on_trial()._replace(share=share),
     )
-    nodes = mixture.place(Unmirrored(), u, jnp.arange(len(u)))
+    nodes = weighted_draws(mixture, u)
     return *nodes.normals.T, nodes.weights()
 
 

@@ -30,15 +30,12 @@ from jaxcredit.methods.auto.units import in_units, origin_in_units
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook, in_order
 from jaxcredit.numerics.blocks import Span, add
-from jaxcredit.numerics.sobol import scrambles
 from jaxcredit.proposals.mean_shift import representative_rows, stressed_loss
-from jaxcredit.proposals.mixture import Mixture
+from jaxcredit.proposals.mixture import Mixture, centres
 from jaxcredit.runtime.stage import hot_method, stage, staged_method
 from jaxcredit.runtime.tracing import pytree
 from jaxcredit.solve.contract import Pullback, TailEstimate
 
-# The mean shifts at which the stressed loss is taken.
-_MAIN_SHIFTS = 4
 # A spectrum is padded to so many frequencies, which puts a quantile within 1e-10 of its root.
 _LEAST_LENGTH = 16 * BAND
 
@@ -90,8 +87,7 @@ class FrozenInversion(SobolEstimator):
                 jnp.where(query.at_level, stressed + self.stress_ratio * unit, query.argument)
                 - unit
             )
-        words = scrambles(key, REPLICATES + 1, book.problem.factors.dimension)
-        return FrozenPlan(origin, unit, SobolDraws(self.mixture, words))
+        return FrozenPlan(origin, unit, SobolDraws.of(book.problem, self.mixture, key))
 
     def evaluate(self, book: SortedBook, query: Query, plan: FrozenPlan) -> Any:
         return self._spectra(book, plan)
@@ -205,7 +201,7 @@ def frozen_from(
     budget: Any, book: SortedBook, order: Array, query: Query, state: Solved
 ) -> tuple[FrozenInversion, Array]:
     """The evaluation that gave `state`, frozen; and whether it has a second derivative."""
-    mixture, filter_, sizes = state.draws.mixture, state.filter, state.sizes.bounds
+    mixture, filter_, sizes = state.draws.proposal, state.filter, state.sizes.bounds
     sizes = sizes._replace(frequencies=filter_.size.astype(int), fine=sizes.coarse)
     place = jnp.where(query.at_level & ~filter_.sharp, state.found.place, 1.0)
     stressed, unit, width = stress(book.problem, mixture), state.unit, None
@@ -223,8 +219,8 @@ def frozen_from(
 
 def stress(problem: Problem, mixture: Mixture) -> Array:
     """The conditional mean loss plus two standard deviations, averaged over the main shifts."""
-    share, main = lax.top_k(mixture.share[:-1], min(_MAIN_SHIFTS, len(mixture.share) - 1))
-    return share @ stressed_loss(problem, mixture.direction[main] * mixture.location[main][:, None])
+    share, z = centres(mixture, problem.factors.dimension)
+    return share @ stressed_loss(problem, z)
 
 
 def gross(problem: Problem) -> Array:

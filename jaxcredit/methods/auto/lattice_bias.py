@@ -9,17 +9,16 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcredit.models.base import Problem
 from jaxcredit.models.gamma_axes import from_normals
-from jaxcredit.proposals.mixture import Mixture
+from jaxcredit.proposals.contract import Proposal
+from jaxcredit.proposals.mixture import centres
 
 # Frequencies are tried up to the square of this, which is just above `MOST_FREQUENCIES`.
 _SIDE = 80
 FREQUENCIES = _SIDE**2
-# The mean shifts that are looked at. Further ones have too small a share to matter.
-_MAIN_SHIFTS = 4
 # The most pairs of a row and a severity that are looked at.
 _MOST_PEAKS = 512
 # The spectrum has revived where its decay is below this part of the greatest in lower octaves.
@@ -30,7 +29,7 @@ _STAIRCASE = 0.58
 _KNOWN_LATTICE = 1.01
 
 
-def by_frequency(sample: Problem, mixture: Mixture, unit: Array, step: Array) -> Array:
+def by_frequency(sample: Problem, proposal: Proposal, unit: Array, step: Array) -> Array:
     """At frequencies k = 1, 2, ..., the typical error in a quantile from ignoring a revival there.
 
     Near each main shift, defaults are roughly Poisson; without gains they are scaled to a mean loss
@@ -38,8 +37,7 @@ def by_frequency(sample: Problem, mixture: Mixture, unit: Array, step: Array) ->
     · loss)). The sum is over each row's peaks of severity, and their spread adds (πk)² / 2 times
     its variance. Half the decay is used, to be safe.
     """
-    share, main = lax.top_k(mixture.share[:-1], min(_MAIN_SHIFTS, len(mixture.share) - 1))
-    z, loans = mixture.direction[main] * mixture.location[main][:, None], sample.loans
+    (share, z), loans = centres(proposal, sample.factors.dimension), sample.loans
     given, largest = loans.given(from_normals(sample.factors, z)[0]), loans.loss[:, None] / unit
     (peaks, spread), p = given.severity_peaks(), given.p.T
     mean_loss = jnp.minimum(largest * given.mean_severity, 1.0)[:, 0]
@@ -60,7 +58,7 @@ def by_frequency(sample: Problem, mixture: Mixture, unit: Array, step: Array) ->
     fine = math.pi * np.arange(1, _SIDE + 1)[:, None] * loss[None]
     cosines = jnp.einsum("ci,ai,bi->cab", intensity, jnp.cos(coarse), jnp.cos(fine))
     cosines -= jnp.einsum("ci,ai,bi->cab", intensity, jnp.sin(coarse), jnp.sin(fine))
-    decay = intensity.sum(1)[:, None] - cosines.reshape(len(main), -1)
+    decay = intensity.sum(1)[:, None] - cosines.reshape(len(z), -1)
 
     k = np.arange(1.0, FREQUENCIES + 1)
     octave = np.log2(k).astype(int)

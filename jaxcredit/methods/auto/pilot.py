@@ -20,7 +20,6 @@ from jaxcredit.methods.auto.sweep import Sweep, TransformSums, add_draws
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import choose, ratio
-from jaxcredit.numerics.sobol import scrambles
 from jaxcredit.proposals.guesses import first_guess
 from jaxcredit.proposals.mean_shift import conditional_moments, representative_rows
 from jaxcredit.proposals.mixture import Mixture
@@ -82,7 +81,7 @@ def _first_pilot(book: SortedBook, query: Query, key: Array) -> tuple[Plan, Prob
         origin, unit = gains.window_at(
             query.extent, support.step, unit, _first_unit(sample, mixture)
         )
-    draws = SobolDraws(mixture, scrambles(key, REPLICATES + 1, book.problem.factors.dimension))
+    draws = SobolDraws.of(book.problem, mixture, key)
     size, zero, (sampled, rows) = jnp.array(float(BAND)), jnp.array(0), _row_sample(book, mixture)
     stop = np.array([0, 0, PILOT_DRAWS // REPLICATES]) * query.active
     sweep = Sweep(draws, unit, size, zero, 0 * stop, stop, sampled, query.active, origin)
@@ -125,7 +124,7 @@ def _after_pilot(book: SortedBook, query: Query, sample: Problem, plan: Plan) ->
     if (leak := plan.sums.leak(sweep)) is not None and sweep.origin is not None:
         widening = gains.widening(leak, tail, DEFAULT_RTOL)
         failed = ~(leak <= _FAILED_LEAK * tail) & (widening > 1)
-        kept = sweep.draws.mixture, plan.threshold
+        kept = sweep.draws.proposal, plan.threshold
         mixture, threshold = choose(failed, kept, (mixture, sweep.origin + place))
         threshold, near = (
             jnp.where(query.at_level, threshold, plan.threshold),
@@ -135,7 +134,7 @@ def _after_pilot(book: SortedBook, query: Query, sample: Problem, plan: Plan) ->
     settled = near & fitted | (pilots >= _MOST_PILOTS)
     origin, unit = plan.window(query, threshold, widening)
     mixture = choose(settled, mixture, mixture.on_trial())
-    sweep = sweep._replace(draws=sweep.draws._replace(mixture=mixture), unit=unit, origin=origin)
+    sweep = sweep._replace(draws=sweep.draws._replace(proposal=mixture), unit=unit, origin=origin)
     first = plan._replace(sweep=sweep).anew(book, query, origin, unit, sweep.size)
     bias = lattice_bias.by_frequency(sample, mixture, first.sweep.unit, plan.support.step)
     sweep, restarts = choose(settled, (first.sweep, 0), (sweep, pilots))
@@ -177,7 +176,7 @@ def _refit(query: Query, plan: Plan) -> tuple[Mixture, Array, Array, Array]:
     onward = jnp.where(query.at_level, jnp.maximum(unit * move, smallest), unit)
     effective = ratio(mass.sum() ** 2, jnp.sum(mass**2))
     tail = jnp.where(query.at_level, 1 - query.argument, tail)
-    return plan.sweep.draws.mixture.refit(nodes, mass).widened(), onward, effective, tail
+    return plan.sweep.draws.proposal.refit(nodes.normals, mass), onward, effective, tail
 
 
 def _pilot_filter(sharp: bool) -> Filter:

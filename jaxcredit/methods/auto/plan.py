@@ -131,7 +131,7 @@ class Plan(NamedTuple):
         rest, sampled = self.sums.rest._replace(start=exact, stop=book.rows), self.sweep.sampled
         rows = jnp.where(sampled & (np.arange(3) != FINE), SAMPLE_ROWS, jnp.inf)
         each = frequency_cost(problem, exact)
-        costs = draw_cost(problem, rest, self.sweep.draws.mixture, rows)
+        costs = draw_cost(problem, rest, self.sweep.draws.proposal, rows)
         costs += each * jnp.where(np.arange(3) == FINE, size, BAND)
 
         is_dear = (size >= _MANY_FREQUENCIES) & (each > _DEAR_FREQUENCY)

@@ -64,7 +64,7 @@ def tail_estimate(
         bias = jnp.hypot(bias, leak * sum(map(jnp.abs, query.weights(found.point))))
     report = AutoReport(
         draws=sizes.coarse * REPLICATES,
-        shifts=state.draws.mixture.shifts,
+        shifts=state.draws.shifts,
         frequencies=filter_.size.astype(int),
         sharp=filter_.sharp,
         exact_rows=sizes.exact,

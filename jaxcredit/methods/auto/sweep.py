@@ -26,7 +26,7 @@ from jaxcredit.methods.auto.transform import Transform, frequencies
 from jaxcredit.methods.auto.units import in_units, origin_in_units
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import Span, ratio, zeros_like
-from jaxcredit.proposals.mixture import Nodes
+from jaxcredit.proposals.contract import Nodes
 from jaxcredit.runtime.stage import hot_stage
 
 # The three sums, and the column at which the frequencies of each begin.

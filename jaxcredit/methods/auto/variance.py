@@ -66,7 +66,7 @@ class IntegratedVariance(SobolEstimator):
         mixture = variance_proposal(book.problem, words[-1])
         sums = jnp.zeros(REPLICATES), SmallRows.empty(book.problem)
         ends = jnp.array(0), query.active * BATCH
-        return VariancePlan(query.argument, SobolDraws(mixture, words), *ends, sums)
+        return VariancePlan(query.argument, SobolDraws.of(book.problem, mixture, key), *ends, sums)
 
     def evaluate(self, book: SortedBook, query: Any, plan: VariancePlan) -> tuple[Array, SmallRows]:
         problem, (sums, rest) = book.problem, plan.sums
@@ -96,14 +96,14 @@ class IntegratedVariance(SobolEstimator):
         bias = jnp.where(rest.tabulated, TABLE_ERROR * value, 0.0)
         draws = plan.stop * REPLICATES
         choices = 0, 0, 0, book.rows, rest.tabulated, draws, 0, bias * book.currency
-        report = AutoReport(draws, plan.draws.mixture.shifts, *choices)
+        report = AutoReport(draws, plan.draws.shifts, *choices)
         state, tolerance = (plan, rest, deviations), self.budget.rtol * value
         return TailEstimate(point, jnp.linalg.norm(deviations), state, report, bias, tolerance)
 
     def refine(self, book: SortedBook, query: Any, last: Round, threshold: Any) -> tuple[Any, Any]:
         plan, evaluation, estimate = last
         noise = ratio(estimate.noise, query.value(estimate.point))
-        work = REPLICATES * plan.stop * draw_cost(book.problem, evaluation[1], plan.draws.mixture)
+        work = REPLICATES * plan.stop * draw_cost(book.problem, evaluation[1], plan.draws.proposal)
         factor = self.budget.growth(noise, plan.stop, work, work, _CHEAP_WORK)
         return plan._replace(start=plan.stop, stop=factor * plan.stop, sums=evaluation), factor > 1
 

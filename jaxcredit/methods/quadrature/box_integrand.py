@@ -13,8 +13,8 @@ from jaxcredit.methods.quadrature.box_probes import BOUNDS, PROBES, BoxProbes, h
 from jaxcredit.models.gamma_axes import box_mass
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import ratio
+from jaxcredit.proposals.contract import Nodes
 from jaxcredit.proposals.guesses import row_sizes
-from jaxcredit.proposals.mixture import Nodes
 
 
 def evaluations(rule: BoxRule, law: Law) -> int:

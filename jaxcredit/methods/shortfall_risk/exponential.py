@@ -90,7 +90,7 @@ class ExponentialIntegral(Estimator):
             samples = jnp.minimum(integrator.samples, allowed)
             integrator = dataclasses.replace(integrator, samples=samples)
         radius = jnp.max(jnp.where(mixture.least_share > 0, mixture.location, 0.0))
-        return _ModeMesh(integrator._mesh_from(mixture, key), height, radius)
+        return _ModeMesh(integrator._mesh_from(book.problem, mixture, key), height, radius)
 
     def evaluate(self, book: SortedBook, query: Shortfall, plan: _ModeMesh) -> tuple[Array, Array]:
         """The integral and its derivative in β; and the mesh's sums for its error."""

@@ -54,7 +54,7 @@ def shifts_toward(
     mixture, x = first_guess(book, sample, Query(kind, level, no, no, no), given)
     x = jnp.minimum(x, _HIGHEST_AIM * scaled.loans.largest_loss)
 
-    order = jnp.argsort(-(mixture.share + 2 * (mixture.least_share > 0))[:-1])
+    order = jnp.argsort(-(mixture.share + 2 * (mixture.least_share > 0)))
     starts, share = (mixture.direction * mixture.location[:, None])[order], mixture.share[order]
     scaled = mean_shift.at_most(scaled, _MODE_ROWS)
     location = _location_of(problem, starts)
