@@ -11,6 +11,8 @@ EAD = np.array([13.7, 2.9, 41.3, 7.7, 19.1, 5.3, 29.9, 11.3]) ** 1.01
 PD = np.array([0.02, 0.08, 0.004, 0.05, 0.01, 0.1, 0.007, 0.03])
 LGD = np.array([0.45, 0.6, 0.35, 0.8, 0.5, 0.25, 0.65, 0.4])
 RHO = np.array([0.2, 0.1, 0.35, 0.15, 0.3, 0.05, 0.25, 0.4])
+# `Auto`'s transform loop, on books so small that it would otherwise find their exact law.
+LOOP = jc.Auto(exact=False)
 
 
 def lumpy(**changes):

@@ -24,7 +24,7 @@ def risk(function):
     return lambda book, **settings: jc.shortfall_risk(book, function, 2.0, **settings)
 
 
-GAUSSIAN, SHORT = jc.Gaussian(), jc.Auto(0.01, max_evaluations=4096)
+GAUSSIAN, SHORT = jc.Gaussian(), jc.Auto(0.01, max_evaluations=4096, exact=False)
 CASES = {
     "auto": (es, sector_book(600, 3), GAUSSIAN, SHORT),
     "auto-t": (es, pools(), jc.StudentT(6), SHORT),

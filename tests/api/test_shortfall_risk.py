@@ -6,7 +6,7 @@ from scipy import optimize, special
 
 import jaxcredit as jc
 from experiments.methods.simulation.cases import KNOWN, li_case
-from tests.books import assert_covers, lumpy
+from tests.books import LOOP, assert_covers, lumpy
 from tests.truth import conditional_pds, enumerate_law
 
 SQUARE, GROWTH = jc.Polynomial(2), jc.Exponential(0.4)
@@ -25,10 +25,10 @@ def exact(book, function, limit):
 @pytest.mark.parametrize(
     ("function", "method", "rtol"),
     [
-        pytest.param(SQUARE, jc.Auto(), 0.002, marks=SLOW),
+        pytest.param(SQUARE, LOOP, 0.002, marks=SLOW),
         (jc.Polynomial(1.3), jc.Exact(), 0.002),
         (softplus, jc.Exact(), 0.002),
-        (GROWTH, jc.Auto(), 0.002),
+        (GROWTH, LOOP, 0.002),
         (GROWTH, jc.Exact(), 1e-6),
         (SQUARE, jc.MonteCarlo(200_000), 0.02),
         pytest.param(softplus, jc.TwoStep(), 0.02, marks=SLOW),
@@ -48,7 +48,7 @@ def test_against_enumeration(function, method, rtol):
         (SQUARE, jc.Exact(), 1e-4),
         (GROWTH, jc.Exact(), 1e-5),
         (SQUARE, jc.MonteCarlo(200_000), 0.05),
-        (SQUARE, jc.Auto(), 0.01),
+        (SQUARE, LOOP, 0.01),
         (GROWTH, jc.TwoStep(), 0.02),
     ],
 )

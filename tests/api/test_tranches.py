@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxcredit as jc
-from tests.books import EAD, LGD, assert_close, assert_covers, lumpy
+from tests.books import EAD, LGD, LOOP, assert_close, assert_covers, lumpy
 from tests.truth import enumerate_law
 
 SLOW = pytest.mark.slow
@@ -48,7 +48,7 @@ def test_the_whole_book_pays_the_spread_of_its_own_default_swap():
     assert jax.grad(spread)(0.02) == pytest.approx(np.cosh(0.02 / 8) ** -2, rel=1e-7)
 
 
-@pytest.mark.parametrize("method", [jc.Exact(), jc.MonteCarlo(), jc.Auto()])
+@pytest.mark.parametrize("method", [jc.Exact(), jc.MonteCarlo(), LOOP])
 def test_tranche_losses(method):
     law, points = enumerate_law(lumpy()), np.array([0.0, 2, 5, 12, 1000])
     truth = -np.diff([law.stop_loss(x) for x in points])
@@ -65,7 +65,7 @@ def true_losses(book, attach, detach):
 
 
 @SLOW
-@pytest.mark.parametrize("method", [jc.Auto(), jc.MonteCarlo(), jc.TwoStep(20_000)])
+@pytest.mark.parametrize("method", [LOOP, jc.MonteCarlo(), jc.TwoStep(20_000)])
 def test_a_thin_first_tranche_of_large_loans(method):
     truth = 0.03 * enumerate_law(POOL).tail(0)
     assert truth == pytest.approx(0.0218, abs=5e-5)

@@ -75,6 +75,7 @@ def test_bad_books_get_one_line_with_the_place_and_a_remedy(changes, words):
         (lambda _: jc.StudentT([3, 4]), "single number"),
         (lambda _: jc.Auto(rtol=2), "rtol is 2"),
         (lambda _: jc.Auto(max_evaluations=10), "2048 or more"),
+        (lambda _: jc.Auto(exact="no"), "exact is 'no'"),
         (lambda _: jc.MonteCarlo(samples=0), "samples is 0"),
         (lambda _: jc.read_example("insurer"), "use one of bank"),
     ],

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import jaxcredit as jc
 from jaxcredit.decisions.constraints import Constraints
-from tests.books import EAD, LGD, PD, RHO, assert_covers, lumpy
+from tests.books import EAD, LGD, LOOP, PD, RHO, assert_covers, lumpy
 from tests.truth import enumerate_law
 
 MATRIX = np.array([[1, 0.6, -0.2], [0.6, 1, 0.3], [-0.2, 0.3, 1]])
@@ -20,7 +20,7 @@ def es(book):
     return enumerate_law(book).es(0.99)
 
 
-@pytest.mark.parametrize("method", [jc.Auto(), jc.MonteCarlo(50_000)])
+@pytest.mark.parametrize("method", [LOOP, jc.MonteCarlo(50_000)])
 def test_a_stress_and_its_common_random_numbers(method):
     stress = jc.Stress(pd=1.01, lgd=1.002, rho=1.01, where=PD < 0.06)
     found = jc.stress_test(lumpy(), 0.99, stress, method=method)
@@ -33,7 +33,7 @@ def test_a_stress_and_its_common_random_numbers(method):
         assert found.change.error < found.after.error / 3
 
 
-@pytest.mark.parametrize("method", [jc.Auto(), jc.MonteCarlo(50_000)])
+@pytest.mark.parametrize("method", [LOOP, jc.MonteCarlo(50_000)])
 def test_a_change_that_its_error_hides_is_flagged_and_no_change_is_exact(method):
     with pytest.warns(jc.AccuracyWarning, match="small difference"):
         found = jc.stress_test(lumpy(), 0.99, jc.Stress(pd=1 + 1e-10), method=method)

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxcredit as jc
-from tests.books import assert_covers, lumpy
+from tests.books import LOOP, assert_covers, lumpy
 from tests.truth import enumerate_law
 
 
@@ -20,7 +20,10 @@ def assert_honest(estimates, truth):
 
 def test_the_error_on_one_factor_covers_the_truth():
     pool = jc.Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
-    found = [jc.expected_shortfall(pool, 0.999, key=jax.random.key(seed)) for seed in range(80)]
+    found = [
+        jc.expected_shortfall(pool, 0.999, key=jax.random.key(seed), method=LOOP)
+        for seed in range(80)
+    ]
     assert_honest(found, 19.925435)
 
 
@@ -28,7 +31,7 @@ def test_the_error_on_one_factor_covers_the_truth():
 def test_the_error_on_one_factor_covers_the_truth_under_jit_and_off_a_lattice():
     book, law = lumpy(), enumerate_law(lumpy())
     loss = 1.013 * law.var(0.999)
-    tail = jax.jit(lambda book, key: jc.tail_probability(book, loss, key=key))
+    tail = jax.jit(lambda book, key: jc.tail_probability(book, loss, key=key, method=LOOP))
     assert_honest([tail(book, jax.random.key(seed)) for seed in range(80)], law.tail(loss))
 
 
@@ -52,7 +55,7 @@ def test_a_loss_beside_an_atom_has_a_valid_error(small, gap):
     book = jc.Portfolio(ead=[1e8, small], pd=0.01, rho=0.2)
     for inclusive in (False, True):
         truth = 0.01 if gap < 0 or (gap == 0 and inclusive) else 0.000339
-        found = jc.tail_probability(book, 1e8 + gap, inclusive=inclusive)
+        found = jc.tail_probability(book, 1e8 + gap, inclusive=inclusive, method=LOOP)
         assert abs(found.value - truth) < 4 * found.error
         # Only a loss that is too small to see excuses a large error.
         assert found.error < 0.005 * truth or (small < 1e3 and not found.ok)
@@ -60,13 +63,15 @@ def test_a_loss_beside_an_atom_has_a_valid_error(small, gap):
 
 def test_a_name_that_defaults_in_the_whole_tail_has_a_contribution_with_a_small_error():
     book = jc.Portfolio(ead=[123456.789, 100], pd=0.02, lgd=0.45, rho=0.2)
-    assert_covers(jc.es_contributions(book, 0.999), np.array([55555.555, 45.0]), rtol=0.002)
+    assert_covers(
+        jc.es_contributions(book, 0.999, method=LOOP), np.array([55555.555, 45.0]), rtol=0.002
+    )
 
 
 @pytest.mark.parametrize(
     ("method", "allowed"),
     [
-        (jc.Auto(), 0.002),
+        (LOOP, 0.002),
         pytest.param(jc.Exact(), 1e-4, marks=pytest.mark.slow),
         pytest.param(jc.MonteCarlo(), 0.05, marks=pytest.mark.slow),
     ],
@@ -92,7 +97,7 @@ def test_a_tolerance_below_the_rounding_floor_gives_a_better_answer_than_the_def
 def test_an_exact_negative_var_is_no_failure():
     pd = [0.9995, 0.01, 0.03, 0.03, 0.002, 0.002]
     book = jc.Portfolio(ead=[-20000.0, 37, 55, 21, 80, 13], pd=pd, rho=0.2, shorts=True)
-    found = jc.value_at_risk(book, [0.999, 0.999])
+    found = jc.value_at_risk(book, [0.999, 0.999], method=LOOP)
     assert_covers(found, np.full(2, -19899.0), rtol=1e-6)
 
 

@@ -13,7 +13,7 @@ from jaxcredit.losses.discrete import Discrete, OutcomeTable
 from jaxcredit.methods.auto.layout import BAND
 from jaxcredit.methods.auto.transform import frequencies
 from jaxcredit.runtime.tracing import pytree
-from tests.books import assert_covers
+from tests.books import LOOP, assert_covers
 from tests.truth import Law, conditional_pds
 
 
@@ -68,12 +68,12 @@ def enumerated(book, cure=CURE):
 @pytest.mark.parametrize(
     ("book", "method", "rtol"),
     [
-        pytest.param(NAMES, jc.Auto(), 0.004, marks=pytest.mark.slow),
+        pytest.param(NAMES, LOOP, 0.004, marks=pytest.mark.slow),
         pytest.param(NAMES, jc.MonteCarlo(400_000), 0.02, marks=pytest.mark.slow),
         pytest.param(NAMES, jc.TwoStep(100_000), 0.02, marks=pytest.mark.slow),
         pytest.param(NAMES, jc.GeometricShortcut(50_000), 0.03, marks=pytest.mark.slow),
         pytest.param(NAMES, jc.Exact(), 1e-5, marks=pytest.mark.slow),
-        pytest.param(POOLS, jc.Auto(), 0.004, marks=pytest.mark.slow),
+        pytest.param(POOLS, LOOP, 0.004, marks=pytest.mark.slow),
         pytest.param(POOLS, jc.TwoStep(50_000), 0.02, marks=pytest.mark.slow),
     ],
 )
@@ -96,7 +96,7 @@ def test_the_saddlepoint_matches_enumeration_on_pools():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("method", "rtol"), [(jc.Auto(), 0.01), (jc.TwoStep(100_000), 0.03)])
+@pytest.mark.parametrize(("method", "rtol"), [(LOOP, 0.01), (jc.TwoStep(100_000), 0.03)])
 def test_the_gradient_in_its_own_parameter(method, rtol):
     def es(model):
         return jc.expected_shortfall(NAMES, LEVEL, model=model, method=method).value

@@ -10,7 +10,7 @@ from scipy.stats import norm
 
 import jaxcredit as jc
 from experiments.sector_law import states
-from tests.books import assert_covers
+from tests.books import LOOP, assert_covers
 from tests.marks import dear
 from tests.ordered_truth import enumerated
 
@@ -53,7 +53,7 @@ BOOKS = {
     ),
 }
 MAIN = list(BOOKS)[:4]
-AUTO, PLAIN, TWO_STEP = jc.Auto(), jc.MonteCarlo(400_000), jc.TwoStep(100_000)
+PLAIN, TWO_STEP = jc.MonteCarlo(400_000), jc.TwoStep(100_000)
 
 
 def cases(names, *more):
@@ -63,9 +63,9 @@ def cases(names, *more):
 @pytest.mark.parametrize(
     ("name", "method", "df", "rtol"),
     [
-        ("bonds", AUTO, None, 0.004),
-        *cases(list(BOOKS)[1:], AUTO, None, 0.01),
-        *cases(["bonds", "groups"], AUTO, 5, 0.01),
+        ("bonds", LOOP, None, 0.004),
+        *cases(list(BOOKS)[1:], LOOP, None, 0.01),
+        *cases(["bonds", "groups"], LOOP, 5, 0.01),
         *cases(MAIN, PLAIN, None, 0.02),
         *cases([*MAIN, "netted bonds"], TWO_STEP, None, 0.02),
         *cases(["bonds"], jc.GeometricShortcut(50_000), None, 0.03),
@@ -95,7 +95,7 @@ def test_any_small_bond_book_at_any_level(seed, level):
         units={"value": "fraction"},
         rho=random.uniform(0, 0.6, 5),
     )
-    law, found = enumerated(book), jc.risk_measures(book, level)
+    law, found = enumerated(book), jc.risk_measures(book, level, method=LOOP)
     std = law.std_contributions().sum()
     for estimate, truth in ((found.var, law.var(level)), (found.es, law.es(level))):
         assert abs(estimate.value - truth) <= 5 * estimate.error + 1e-6 * std
@@ -108,16 +108,23 @@ def test_the_whole_curve_and_the_measures_at_a_loss(name):
     book, law = BOOKS[name], enumerated(BOOKS[name])
     ends = [law.loss[0] - 1, law.loss[-1] + 1]
     losses = np.array([*ends, *(law.var(level) + 0.123 for level in (0.03, 0.5, 0.9, 0.995))])
-    assert_covers(jc.tail_probability(book, losses), np.array([law.tail(x) for x in losses]))
-    assert_covers(jc.stop_loss(book, losses), np.array([law.stop_loss(x) for x in losses]))
+    assert_covers(
+        jc.tail_probability(book, losses, method=LOOP), np.array([law.tail(x) for x in losses])
+    )
+    assert_covers(
+        jc.stop_loss(book, losses, method=LOOP),
+        np.array([law.stop_loss(x) for x in losses]),
+    )
     for x in losses[[0, 4]]:
-        assert_covers(jc.es_contributions(book, loss=x), law.tail_contributions(x), rtol=0.01)
+        assert_covers(
+            jc.es_contributions(book, loss=x, method=LOOP), law.tail_contributions(x), rtol=0.01
+        )
     assert_covers(jc.std_contributions(book), law.std_contributions(), rtol=0.01)
 
 
 @slow
 @pytest.mark.parametrize(
-    ("name", "method"), [("bonds", AUTO), ("groups", AUTO), ("bonds", TWO_STEP), ("hedged", PLAIN)]
+    ("name", "method"), [("bonds", LOOP), ("groups", LOOP), ("bonds", TWO_STEP), ("hedged", PLAIN)]
 )
 def test_shortfall_risk(name, method):
     book, law = BOOKS[name], enumerated(BOOKS[name])
@@ -139,7 +146,7 @@ def scaled(book, part):
 
 
 @slow
-@pytest.mark.parametrize(("method", "rtol"), [(AUTO, 0.01), (TWO_STEP, 0.04)])
+@pytest.mark.parametrize(("method", "rtol"), [(LOOP, 0.01), (TWO_STEP, 0.04)])
 @pytest.mark.parametrize(
     ("name", "parts"),
     [
@@ -200,7 +207,7 @@ def simulated_with_beta_lgd(book, samples=1_000_000):
 @slow
 @pytest.mark.parametrize(
     ("name", "method"),
-    [("hedged bonds", AUTO), ("term", AUTO), dear("hedged", AUTO), ("bonds", TWO_STEP)],
+    [("hedged bonds", LOOP), ("term", LOOP), dear("hedged", LOOP), ("bonds", TWO_STEP)],
 )
 def test_a_random_lgd_matches_simulation(name, method):
     book, model = BOOKS[name], jc.Gaussian(lgd=jc.BetaLGD(3.0, 0.0))
@@ -229,8 +236,8 @@ def test_lifetime_expected_loss_with_an_lgd_that_follows_the_factor():
 @slow
 def test_a_perfect_hedge_adds_nothing_and_its_rows_offset():
     book = BOOKS["netted"].replace(ead=[10.0, 29.3, 41.3, 7.7, -10.0], lgd=0.5)
-    law, found = enumerated(book), jc.es_contributions(book, LEVEL)
-    assert_covers(found, law.es_contributions(LEVEL), rtol=0.004)
+    law, found = enumerated(book), jc.es_contributions(book, LEVEL, method=LOOP)
+    assert_covers(found, law.es_contributions(LEVEL, method=LOOP), rtol=0.004)
     assert found.value[0] == pytest.approx(-float(found.value[4])) and found.value[0] > 0.1
 
 

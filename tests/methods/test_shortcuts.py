@@ -10,15 +10,15 @@ from experiments import sector_law
 from experiments.cases import OUTCOMES, outcome_book
 from jaxcredit.io.examples.synthetic import sector_book
 from jaxcredit.methods.auto import pilot
-from tests.books import assert_close, assert_covers, lumpy
+from tests.books import LOOP, assert_close, assert_covers, lumpy
 
 
 def test_one_solve_gives_the_figures_of_four_calls(monkeypatch):
     book, levels, searches = lumpy(), [0.99, 0.991], []
     calls = jc.value_at_risk, jc.expected_shortfall, jc.var_contributions, jc.es_contributions
-    alone = [call(book, levels[1]) for call in calls]
+    alone = [call(book, levels[1], method=LOOP) for call in calls]
     monkeypatch.setattr(pilot, "_begin", lambda *x, f=pilot._begin: searches.append(1) or f(*x))
-    found = jc.risk_measures(book, levels, contributions=True)
+    found = jc.risk_measures(book, levels, contributions=True, method=LOOP)
     assert len(searches) == 1
     for together, own in zip(found, alone, strict=True):
         assert_close(together.value[1], own.value, rtol=1e-12)

@@ -11,7 +11,7 @@ from scipy import integrate, special, stats
 
 import jaxcredit as jc
 from jaxcredit.models.gamma_mixture import cap_excess
-from tests.books import assert_covers, published
+from tests.books import LOOP, assert_covers, published
 from tests.truth import Law
 
 VARIANCES = np.array([0.6, 1.7, 0.0])
@@ -128,7 +128,7 @@ def test_a_conditional_law_serves_poisson_pools():
 
 
 @pytest.mark.parametrize(
-    "method", [jc.MonteCarlo(200_000), pytest.param(jc.Auto(), marks=pytest.mark.slow)]
+    "method", [jc.MonteCarlo(200_000), pytest.param(LOOP, marks=pytest.mark.slow)]
 )
 def test_bernoulli_defaults_are_capped_and_so_is_their_mean(method):
     book = jc.Portfolio(ead=[1.0, 2.0], pd=[0.5, 0.2], loadings=[0.8, 1.0])

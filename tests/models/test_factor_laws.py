@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 import jaxcredit as jc
 from tests.api.test_tranches import INDEX, POINTS, TIMES
-from tests.books import PD, assert_covers
+from tests.books import LOOP, PD, assert_covers
 
 SLOW = pytest.mark.slow
 
@@ -70,7 +70,7 @@ def test_the_double_t_spreads_of_hull_and_white_2004_table_7(common, own, publis
         ("double-t", jc.Exact()),
         ("gamma", jc.MonteCarlo(40_000)),
         pytest.param("gamma", jc.Exact(), marks=SLOW),
-        pytest.param("own", jc.Auto(), marks=SLOW),
+        pytest.param("own", LOOP, marks=SLOW),
         pytest.param("double-t", jc.TwoStep(), marks=SLOW),
         pytest.param("double-t", jc.Exact(jc.GenzMalik()), marks=SLOW),
     ],

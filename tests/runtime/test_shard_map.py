@@ -11,7 +11,7 @@ import pytest
 from jax.sharding import Mesh, PartitionSpec
 
 import jaxcredit as jc
-from tests.books import lumpy
+from tests.books import LOOP, lumpy
 
 
 def shortfall(method):
@@ -40,7 +40,7 @@ def on_each(function, **settings):
 @pytest.mark.parametrize(
     ("method", "settings", "remedy"),
     [
-        (jc.Auto(), {}, "pass check_vma=False"),
+        (LOOP, {}, "pass check_vma=False"),
         (jc.Auto(devices="all"), {"check_vma": False}, "leave devices out"),
     ],
 )

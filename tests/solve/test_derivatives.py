@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcredit as jc
-from tests.books import assert_close, assert_covers, lumpy, pools
+from tests.books import LOOP, assert_close, assert_covers, lumpy, pools
 from tests.truth import enumerate_law
 
 DF, LEVEL, LOSS = 5.0, 0.99, 18.0
@@ -141,13 +141,15 @@ def test_the_derivative_in_rho_is_right_at_independence():
     def exact(rho):
         return enumerate_law(lumpy(rho=rho)).es(0.99)
 
-    slope = jax.grad(lambda rho: jc.expected_shortfall(lumpy(rho=rho), 0.99).value)(0.0)
+    slope = jax.grad(lambda rho: jc.expected_shortfall(lumpy(rho=rho), 0.99, method=LOOP).value)(
+        0.0
+    )
     assert_close(slope, (exact(1e-5) - exact(0.0)) / 1e-5, rtol=0.03)
 
 
 def test_a_derivative_that_would_be_wrong_is_nan():
     def shortfall(book):
-        return jc.expected_shortfall(book, 0.99).value
+        return jc.expected_shortfall(book, 0.99, method=LOOP).value
 
     slopes = jax.grad(shortfall)(lumpy(rho=1.0))
     assert np.isnan(slopes.pd).all() and np.isfinite(slopes.ead).all()

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxcredit as jc
-from tests.books import PD, assert_close, lumpy
+from tests.books import LOOP, PD, assert_close, lumpy
 
 TRACES = []
 
@@ -16,7 +16,7 @@ def stressed(pds, level):
     book = lumpy()
 
     def shortfall(ead, pd):
-        estimate = jc.expected_shortfall(book.replace(ead=ead, pd=pd), level)
+        estimate = jc.expected_shortfall(book.replace(ead=ead, pd=pd), level, method=LOOP)
         return estimate.value, estimate
 
     return jax.vmap(jax.grad(shortfall, has_aux=True), (None, 0))(book.ead, pds)
@@ -27,7 +27,7 @@ def test_jit_of_vmap_of_grad_agrees_with_plain_calls():
     pds = np.outer([1.0, 2.0, 3.0], PD)
     slopes, estimates = stressed(pds, 0.95)
     for pd, slope, value in zip(pds, slopes, estimates.value, strict=True):
-        shares = jc.es_contributions(lumpy(pd=pd), 0.95)
+        shares = jc.es_contributions(lumpy(pd=pd), 0.95, method=LOOP)
         assert_close(lumpy().ead * slope, shares.value, rtol=1e-7)
         assert_close(value, shares.value.sum(), rtol=1e-7)
     assert estimates.ok and estimates.method.startswith("Auto")
@@ -64,17 +64,17 @@ def test_new_numbers_compile_nothing(monkeypatch):
     jax.monitoring.register_event_duration_secs_listener(listen)
     jax.jit(lambda x: x + 1)(1.0)
     assert compiled
-    jc.es_contributions(lumpy(), 0.95)
+    jc.es_contributions(lumpy(), 0.95, method=LOOP)
     compiled.clear()
     # A program from the disk would be new too, but would not be heard.
     monkeypatch.setenv("JAXCREDIT_CACHE", "off")
     other = lumpy(ead=np.arange(1.0, 9), pd=PD / 2, rho=0.7)
-    jc.es_contributions(other, 0.9, method=jc.Auto(rtol=0.01), key=jax.random.key(5))
-    jc.var_contributions(other, 0.99)
+    jc.es_contributions(other, 0.9, method=jc.Auto(0.01, exact=False), key=jax.random.key(5))
+    jc.var_contributions(other, 0.99, method=LOOP)
     jax.monitoring.unregister_event_duration_listener(listen)
     assert not compiled
 
 
 def test_a_constant_book_is_still_solved_inside_the_callers_jit():
-    program = jax.make_jaxpr(lambda: jc.value_at_risk(lumpy(), 0.9).value)()
+    program = jax.make_jaxpr(lambda: jc.value_at_risk(lumpy(), 0.9, method=LOOP).value)()
     assert "while" in str(program) and "callback" not in str(program)

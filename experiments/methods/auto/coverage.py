@@ -91,7 +91,7 @@ def main(verdict, books=tuple(FAMILIES), keys=50, seed=0):
         found = []
         for size, level in ((size, level) for size in sizes for level in levels):
             rtol = rtols[len(found) % len(rtols)]
-            found.append(scores(draw(size, random), level, jc.Auto(rtol), keys))
+            found.append(scores(draw(size, random), level, jc.Auto(rtol, exact=False), keys))
             print(f"{family:11}{size:6}  {level:<8} {rtol:<6}", summary(*found[-1]), flush=True)
         misses, ok = np.hstack(found)
         print(f"{family:34}", summary(misses, ok))

@@ -7,7 +7,7 @@ from typing import Any
 from jax import Array
 
 from jaxcredit.book.arrays import Arrays
-from jaxcredit.book.checks import RTOL, as_scalar, whole_number
+from jaxcredit.book.checks import RTOL, as_scalar, choice, whole_number
 from jaxcredit.book.padding import FEW_ROWS, Padding
 from jaxcredit.integrators.sampled import Sobol
 from jaxcredit.methods.auto.base import LEAST_LENGTH
@@ -19,7 +19,7 @@ from jaxcredit.methods.base import EXACT_RTOL, Method
 from jaxcredit.methods.quadrature.closed_form_lattice import DEFAULT_POINTS, ClosedFormLattice
 from jaxcredit.methods.shortfall_risk.exponential import ExponentialIntegral
 from jaxcredit.models.base import Problem, Traits
-from jaxcredit.runtime.tracing import settings_pytree
+from jaxcredit.runtime.tracing import settings_pytree, static_field
 from jaxcredit.solve.contract import Estimator
 
 # The padded lengths of books. Pools skip the first, at which every row is exact: a large pool's
@@ -41,6 +41,8 @@ class Auto(Method):
         rtol: The largest standard error to accept, as a fraction of the measure.
         max_evaluations: The most factor draws behind one number. By default, as many as take
             about a minute of one core.
+        exact: Whether a small book may get its exact law, where that is cheaper. With False the
+            transform is always inverted, except under CreditRisk+ with Poisson defaults.
         devices: Those that share the work: "all", a number of them, or a list of them.
         precision: "float32" for the work on each obligor and draw.
         memory: The budget on each device, in bytes or as in "2GB".
@@ -55,12 +57,14 @@ class Auto(Method):
 
     rtol: float | Array = DEFAULT_RTOL
     max_evaluations: int | None = dataclasses.field(default=None, kw_only=True)
+    exact: bool = static_field(True)
 
     _takes_groups = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "rtol", as_scalar(RTOL, self.rtol))
+        choice("exact", self.exact, (True, False))
         if self.max_evaluations is not None:
             as_scalar(whole_number("max_evaluations", ROUND), self.max_evaluations)
 
