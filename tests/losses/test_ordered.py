@@ -237,7 +237,7 @@ def test_lifetime_expected_loss_with_an_lgd_that_follows_the_factor():
 def test_a_perfect_hedge_adds_nothing_and_its_rows_offset():
     book = BOOKS["netted"].replace(ead=[10.0, 29.3, 41.3, 7.7, -10.0], lgd=0.5)
     law, found = enumerated(book), jc.es_contributions(book, LEVEL, method=LOOP)
-    assert_covers(found, law.es_contributions(LEVEL, method=LOOP), rtol=0.004)
+    assert_covers(found, law.es_contributions(LEVEL), rtol=0.004)
     assert found.value[0] == pytest.approx(-float(found.value[4])) and found.value[0] > 0.1
 
 
