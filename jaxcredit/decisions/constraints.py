@@ -118,6 +118,23 @@ class Constraints(NamedTuple):
         found = minimize_scalar(dual, bounds=(0, 1.57), options={"xatol": 1e-8})
         return -min(found.fun, dual(0.0))
 
+    def least_of_highest(self, planes: np.ndarray) -> tuple[float, np.ndarray | None]:
+        """The least of max(planes @ shares), and where it is: -inf and None if the solver fails."""
+        from scipy.optimize import linprog
+
+        # The variables are the shares, and the height in units that suit the solver's tolerances.
+        unit, rate = np.abs(planes).mean() or 1.0, np.abs(self.returns).max() or 1.0
+        height = np.append(0 * self.lower, 1.0)
+        found = linprog(
+            height,
+            np.block([[planes / unit, -np.ones((len(planes), 1))], [-self.returns / rate, 0.0]]),
+            np.append(np.zeros(len(planes)), -self.least / rate),
+            1 - height[None],
+            [self.total],
+            [*zip(self.lower, self.upper, strict=True), (None, None)],
+        )
+        return (unit * found.fun, found.x[:-1]) if found.success else (-np.inf, None)
+
     def _cheapest(self, costs: np.ndarray) -> np.ndarray:
         """Fill the rows in the order of their costs, whatever the return."""
         order, shares = np.argsort(costs), self.lower.copy()

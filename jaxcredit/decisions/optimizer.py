@@ -30,8 +30,14 @@ _DECAYS = 0.5, 0.9
 _EPSILON = 0.1
 # The weight of the newest gradient in a running mean, which gives a better bound at a kink.
 _NEWEST = 0.2
+# Adam zigzags along the kinks of a lumpy book, so cutting planes take this last part of the steps.
+_CUTTING_PART = 0.25
+# A book with more rows than this has no sharp kinks, and its linear programs would be slow.
+_MOST_CUTTING_ROWS = 1000
+# Such a step goes this part of the way to the planes' lowest point, which itself jumps about.
+_TOWARD_LOWEST = 0.3
 # A warning comes if the lower bound leaves room for an ES this much smaller.
-_TRUSTED = 0.05
+_TRUSTED = 0.01
 # Under `Auto` the search rests once the bound is within this part of `rtol` of the least ES so far.
 _SETTLED = 0.5
 
@@ -74,7 +80,7 @@ def minimize_es(
     method: Method = AUTO,
     key: Array | None = None,
 ) -> Allocation:
-    """The exposures w with the least expected shortfall, by projected Adam steps from optax.
+    """The exposures w with the least expected shortfall, by optax's Adam and cutting planes.
 
         minimise ES(w)   with   Σ w = budget,   Σ returns · w ≥ min_return,   lower ≤ w ≤ upper
 
@@ -142,7 +148,7 @@ def optimality_doubt(bound: float, history: np.ndarray) -> str | None:
     best = history.min()
     if best - bound <= _TRUSTED * abs(best):
         return None
-    gap = f"{1 - bound / best:.0%}" if bound >= 0 else f"{best - bound:,.6g}"
+    gap = f"{1 - bound / best:.1%}" if bound >= 0 else f"{best - bound:,.6g}"
     return (
         f"the least ES may be up to {gap} below the one found: "
         "take more steps, or use a method with smaller errors"
@@ -167,7 +173,9 @@ def _descend(
     is_long = (start >= 0).all() and (allowed.lower >= 0).all()
     start = start / ((start.sum() or 1.0) if is_long else allowed.unit)
     shares = best = allowed.nearest(start, np.abs(start) + even)
-    adam, rate = optax.scale_by_adam(*_DECAYS, _EPSILON), optax.cosine_decay_schedule(_RATE, steps)
+    adam_steps = steps - int(_CUTTING_PART * steps) * (len(start) <= _MOST_CUTTING_ROWS)
+    adam, planes = optax.scale_by_adam(*_DECAYS, _EPSILON), list[np.ndarray]()
+    rate = optax.cosine_decay_schedule(_RATE, adam_steps)
     state, history, bound, recent = adam.init(shares), list[float](), floor, None
     for step in range(steps):
         value, slope = evaluate(shares)
@@ -180,8 +188,17 @@ def _descend(
         # ES is convex and homogeneous, so any mean of its gradients is a plane below it.
         recent = slope if recent is None else recent + _NEWEST * (slope - recent)
         bound = max(bound, allowed.least_cost(slope), allowed.least_cost(recent))
+        lowest = None
+        if adam_steps < steps:
+            planes.append(slope)
+            if step + 1 >= adam_steps:
+                height, lowest = allowed.least_of_highest(np.array(planes))
+                bound = max(bound, height)
         if (least := min(history)) - bound <= gap * abs(least):
             break
+        if lowest is not None:
+            shares = allowed.nearest(best + _TOWARD_LOWEST * (lowest - best), np.abs(best) + even)
+            continue
         # The mean size of the gradient over the exposures: for long rows that only lose, the ES.
         typical = np.average(np.abs(slope), weights=np.abs(shares) if shares.any() else None)
         move, state = adam.update(slope / (typical or 1.0), state)
