@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
@@ -28,6 +29,11 @@ _DEFENSIVE_SHARE, _FIRST_DEFENSIVE_SHARE = 1 / 64, 0.1
 _HIGHEST_AIM = 0.99
 # Each cause of loss keeps this share, even if the pilot saw nothing there.
 _LEAST_SHARE = 0.01
+# Two causes that strike together each need this part of their own shift. Unless some draws go
+# there, the few that do get there by chance make half the variance, and most runs miss them.
+_PAIRED_SHIFT = 0.75
+# The share of each such pair in the pilot, which gives it about a hundred draws.
+_FIRST_PAIR_SHARE = 0.06
 # The other shifts are kept only if together they cut the second moment by this factor.
 _WORTH_KEEPING = 1.5
 # The shares take so many fixed-point steps. Once they have settled for the second number of steps,
@@ -42,8 +48,8 @@ def shifts_toward(
 ) -> tuple[Shifts, Array]:
     """A mixture of shifts toward the event L > `loss`, and the loss that it aims at.
 
-    There is a shift for each cause of such a loss, that is, each local mode in the factors. If
-    `loss` is NaN, a rough quantile at `level` stands in for it.
+    There is a shift for each cause of such a loss, that is, each local mode in the factors, and
+    for each pair of the main ones. If `loss` is NaN, a rough quantile at `level` stands in for it.
     """
     book = SortedBook.in_file_order(problem)
     scaled, no = book.problem, jnp.array(False)
@@ -62,9 +68,13 @@ def shifts_toward(
     is_cause = mixture.least_share[order] > 0
     found = jnp.where(is_cause[: len(found), None], found, location[:_MODES])
     location = location.at[:_MODES].set(found)
-    least = jnp.append(_LEAST_SHARE * is_cause, _DEFENSIVE_SHARE)
-    share = jnp.append(share, _FIRST_DEFENSIVE_SHARE)
-    broad = Shifts.of(jnp.vstack([location, 0 * location[0]]), share)
+    one, other = np.triu_indices(len(found), 1)
+    is_gamma = np.arange(location.shape[1]) < len(problem.factors.gamma_shapes)
+    pairs = (found[one] + found[other]) * np.where(is_gamma, 0.5, _PAIRED_SHIFT)[None]
+    both = is_cause[one] & is_cause[other]
+    least = jnp.hstack([_LEAST_SHARE * is_cause, _LEAST_SHARE * both, _DEFENSIVE_SHARE])
+    share = jnp.hstack([share, _FIRST_PAIR_SHARE * both, _FIRST_DEFENSIVE_SHARE])
+    broad = Shifts.of(jnp.vstack([location, pairs, 0 * location[0]]), share)
     return _fit_to_pilot(sample, broad, x, least, key), x * book.currency
 
 
