@@ -4,8 +4,10 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxcredit.laws.amounts import Amounts
 from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.queries import ROUNDING, Kind, Point, Query, StandardDeviation
 from jaxcredit.methods.simulation.histogram import Bins
@@ -29,6 +31,10 @@ _ATOM_SCENARIOS = 50
 _LEAST_WINDOW_SIZE = 16
 # Noise is taken to move the edge of the tail by so many standard errors of its probability.
 _EDGE_ERRORS = 1.5
+# Missed names are looked for beyond these parts of the way from the threshold to the largest name.
+_TOWARD_LARGEST = np.array([1 / 16, 1 / 2])
+# A sample has missed some if its stop-loss falls short of theirs by so many of its errors.
+_SHORT_ERRORS = 2.0
 
 
 @pytree
@@ -125,22 +131,48 @@ def _quadratic_form(products: Array, combination: Array) -> Array:
     return jnp.sum(jnp.where(both != 0, both * products, 0.0))
 
 
+def _missed(bins: Bins, loans: Loans, threshold: Array) -> tuple[Array, Array]:
+    """Losses of single names, and the probability of each that the sample is known to lack.
+
+    No scatter shows a rare large name that has not defaulted. But without gains,
+
+        E[(L - y)⁺] ≥ Σᵢ E[(Lᵢ - y)⁺]
+
+    and the right side is exact. The names above y make up what the sample lacks of it, at the y
+    where that is most. Gains are taken to offset a name by no more than the largest one seen.
+    """
+    loss, chances = Amounts.on_average(loans)
+    loss, mass = loss.ravel() + bins.low.min(), (loans.number[:, None] * chances).ravel()
+    y = jnp.append(threshold + (loss.max() - threshold) * _TOWARD_LARGEST, bins.high.max())
+    y = jnp.maximum(y, jnp.maximum(threshold, 0.0))[:, None]
+    least, excess = jnp.maximum(loss[None] - y, 0.0) @ mass, jnp.maximum(bins.centre[None] - y, 0.0)
+    lack = least - excess @ bins.mass
+    lack = jnp.where(lack > _SHORT_ERRORS * jnp.sqrt(excess**2 @ bins.squares), lack, 0.0)
+    worst = jnp.argmax(lack)
+    return loss, ratio(lack, least)[worst] * mass * (loss > y[worst])
+
+
 def summarize(query: Any, sample: WeightedSample, loans: Loans) -> TailEstimate:
     """The measure under the sample's weighted empirical law, with its standard error."""
     if query.is_tail_measure:
-        return _tail(query, sample)
+        return _tail(query, sample, loans)
     bins, third = sample.bins, jnp.array([0.0, 0.0, 1.0])
     if isinstance(query, StandardDeviation):
         squares, zero = (bins.centre - query.argument) ** 2, jnp.zeros(())
         point = Point(query.argument, zero, bins.mean(squares), zero)
         status, report = sample.diagnose(1.0 * (bins.centre != 0), jnp.ones(()), 0)
-        noise = query.weights(point)[1] * sample.error(squares, third)
+        large, missed = _missed(bins, loans, query.argument)
+        noise = jnp.hypot(sample.error(squares, third), missed @ (large - query.argument) ** 2)
+        noise *= query.weights(point)[1]
         return TailEstimate(point, noise, None, report, status=status)
     scale = query.typical_loss(loans.expected_losses.sum()) + loans.loss.max()
     root = query.solve(bins.centre, bins.mass, scale)
     (point, no_root), slopes = query.at_root(root), query.penalty_slope(bins.centre - root.value)
     status, report = sample.diagnose(1.0 * (slopes > 0), slopes, 2)
-    noise = sample.error(query.penalty(bins.centre - root.value), third) / root.mean_slope
+    large, missed = _missed(bins, loans, root.value)
+    lacking = missed @ jnp.where(missed > 0, query.penalty(large - root.value), 0.0)
+    noise = jnp.hypot(sample.error(query.penalty(bins.centre - root.value), third), lacking)
+    noise /= root.mean_slope
     status = jnp.maximum(status, no_root)
     return TailEstimate(point, noise, None, report, status=status, slope=root.slopes)
 
@@ -150,7 +182,7 @@ def _widened(query: Query, low: Array, high: Array) -> tuple[Array, Array]:
     return low - ROUNDING * query.size(low), high + ROUNDING * query.size(high)
 
 
-def _tail(query: Query, sample: WeightedSample) -> TailEstimate:
+def _tail(query: Query, sample: WeightedSample, loans: Loans) -> TailEstimate:
     """One tail measure. At a level, only part of the quantile's own bin belongs to the tail."""
     bins, wanted = sample.bins, 1 - query.argument
     loss, own = bins.centre, bins.quantile_bins(wanted)
@@ -168,7 +200,8 @@ def _tail(query: Query, sample: WeightedSample) -> TailEstimate:
 
     # An atom of 0 lies far from the tail's scenarios, whose own weights tell the tail's noise.
     counted = jnp.where((threshold > 0) | (query.extent is not None), member, is_above)
-    variance = sample.error(counted, jnp.array([1.0, 0.0, 0.0])) ** 2
+    large, missed = _missed(bins, loans, threshold)
+    variance = sample.error(counted, jnp.array([1.0, 0.0, 0.0])) ** 2 + missed.sum() ** 2
     tail_error = jnp.sqrt(variance + bins.second_moment(jnp.sqrt(jnp.abs(counted * (1 - counted)))))
     # The density is the slope between two quantiles, which close in as the tail's sample grows.
     middle = jnp.where(query.at_level, wanted, above + atom / 2)
@@ -201,6 +234,7 @@ def _tail(query: Query, sample: WeightedSample) -> TailEstimate:
         probability=1.0, mean=0.0, stop_loss=bins.mean(abs(loss)), var=0.0, es=0.0
     )
     error = jnp.where(tail > 0, error, ratio(unseen, sample.draws))
+    error = jnp.hypot(error, missed @ (by_tail + by_stop_loss * (large - threshold)))
     error = jnp.where(query.asks(Kind.VALUE_AT_RISK), var_error, error)
 
     near_mass = bins.mean((loss >= near[0]) & (loss <= near[1]))
