@@ -12,7 +12,6 @@ import jaxcredit as jc
 from jaxcredit.decisions.constraints import Constraints
 from jaxcredit.decisions.loans import _joined
 from jaxcredit.decisions.optimizer import optimality_doubt
-from jaxcredit.measures.estimate import deferred_warnings
 from tests.books import EAD, PD, RHO, assert_covers
 from tests.decisions import kinds
 from tests.decisions.kinds import (
@@ -170,8 +169,9 @@ def test_the_projection_and_the_bound_with_short_rows(seed, budget):
     assert allowed.least_cost(costs) * allowed.unit == pytest.approx(least_of(costs), rel=1e-4)
 
 
-def test_doubt_of_a_negative_optimum():
-    assert optimality_doubt(-10.1, np.array([3.0, -10.0])) is None
+def test_doubt_of_an_optimum():
+    assert "up to 2.2% below" in optimality_doubt(1.0, np.array([3.0, 1.023]))
+    assert optimality_doubt(-10.05, np.array([3.0, -10.0])) is None
     assert "up to 2 below" in optimality_doubt(-12.0, np.array([3.0, -10.0]))
 
 
@@ -207,7 +207,9 @@ def test_a_hedge_lowers_the_es():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("book", "budget", "least"), [dear(plain, 20.0, 1.5), (bonds, 0.0, 0.6)])
+@pytest.mark.parametrize(
+    ("book", "budget", "least"), [dear(plain, 20.0, 1.5), (hedged, 5.0, 1.0), (bonds, 0.0, 0.6)]
+)
 def test_the_optimum_with_short_rows_is_that_of_the_linear_program(book, budget, least):
     law, returns = outcomes(book()), np.array([0.03, 0.01, 0.04, -0.02, 0.02])
     size = len(law.mass)
@@ -222,13 +224,12 @@ def test_the_optimum_with_short_rows_is_that_of_the_linear_program(book, budget,
         [(-15, 30)] * 5 + [(None, None)] + [(0, None)] * size,
     )
     limits = {"budget": budget, "min_return": least, "lower": -15, "upper": 30}
-    search = {"steps": 200, "method": jc.MonteCarlo(100_000)}
-    # The optimum lies on a kink, where the lower bound is loose and brings a warning.
-    with deferred_warnings():
-        found = jc.minimize_es(book(), 0.95, returns=returns, **limits, **search)
+    # The optimum lies on a kink, short of which Adam alone stalls.
+    found = jc.minimize_es(book(), 0.95, returns=returns, **limits, method=jc.MonteCarlo(100_000))
     ead, es = np.asarray(found.book.ead), outcomes(found.book).es(0.95)
     assert found.book.shorts and ead.min() < -5 and best.x[:5].min() < -5
     assert ead.sum() == pytest.approx(budget, abs=1e-9) and returns @ ead >= least - 1e-9
     assert_covers(found.after, es)
-    # The search and its bound see the noise of one run of the sampler.
-    assert found.bound <= 1.05 * best.fun and es <= 1.05 * best.fun
+    assert es <= 1.003 * best.fun and found.history.min() <= 1.003 * found.bound
+    # The bound sees the noise of one run of the sampler.
+    assert found.bound == pytest.approx(best.fun, rel=0.05)
