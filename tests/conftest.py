@@ -21,21 +21,18 @@ settings.load_profile("seeded")
 
 
 # The optimisation level of the loops in which a test's time would otherwise go.
-BUSY = {"add_draws": 2, "_spectra": 2, "pull_tail": 2, "_advance": 2, "_shifted": 1}
+BUSY = {"accumulate": 2, "_spectra": 2, "pull_kernel": 2, "_advance": 2, "_shifted": 1}
 
 
-def _jitted(function, static, hot, original=stage._jitted):
+def _jitted(function, static, structure, hot, original=stage._jitted):
     """Compiling is what takes the tests' time, so they optimise less than the library does.
 
     `test_command.py` tries fully optimised programs, in processes of their own.
     """
-    if not hot:
-        return original(function, static, hot)
-    level = BUSY.get(
-        function.__name__, int(function.__name__ == "_search" or "ExactLaw" in str(static))
-    )
-    with mock.patch.object(stage, "_QUICK", ((stage._QUICK[0][0], level), *stage._QUICK[1:])):
-        return original(function, static, False)
+    name = function.__name__
+    level = hot and BUSY.get(name, name == "_search" or "ExactLaw" in str(static))
+    with mock.patch.dict(stage._QUICK, xla_backend_optimization_level=int(level)):
+        return original(function, static, structure, False)
 
 
 stage._jitted = _jitted

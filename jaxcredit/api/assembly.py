@@ -1,7 +1,7 @@
 """From the driver's solutions to the estimates that a user gets."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxcredit.measures.queries import Kind, Query
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.numerics.blocks import choose, moved, zeros_like
+from jaxcredit.proposals.matching import density_matches
 from jaxcredit.runtime.stage import stage
 from jaxcredit.solve.driver import Solution
 
@@ -68,11 +69,45 @@ def _split(shares: Contributions, borrowers: Borrowers, ead: Array, lgd: Array) 
     )
 
 
+class Form(NamedTuple):
+    """The shape of the caller's levels or losses, and the estimator's `levels_tails`."""
+
+    shape: tuple[int, ...]
+    levelled: bool
+
+
 @stage
 def assemble(
-    problem: Problem, screened: Any, solution: Solution, parts: Any, *, shape: Any, levelled: bool
+    problem: Problem, screened: Any, solution: Solution, parts: Any, given: Any, *, form: Form
+) -> tuple[Estimate, Any]:
+    """The estimate; and its contributions, if `parts` is a `Gradient` and not None.
+
+    `given` is the user's proposal, or None.
+    """
+    if not solution.status.ndim:
+        screened, solution, parts = jax.tree.map(lambda x: x[None], (screened, solution, parts))
+    failure = int(Status.OK)
+    if given is not None:
+        used = getattr(solution.report, "proposal", None) or jax.tree.map(lambda x: x[None], given)
+        used = jax.lax.stop_gradient(used)
+        matches = jax.vmap(density_matches, (0, None), axis_size=_length(used))
+        failure = unless(Status.PROPOSAL_MISMATCH, matches(used, problem.factors.dimension))
+
+    def estimate(status: Array, parts: Any) -> Any:
+        checked = solution._replace(status=jnp.maximum(status, failure))
+        return _estimate(problem, screened, checked, parts, *form)
+
+    return estimate(solution.status, None), parts and estimate(parts.status, parts)
+
+
+def _length(tree: Any) -> int:
+    return next(map(len, jax.tree.leaves(tree)), 1)
+
+
+def _estimate(
+    problem: Problem, screened: Any, solution: Solution, parts: Any, shape: Any, levelled: bool
 ) -> Any:
-    """The estimate, with closed forms put in. `parts` is a `Gradient`, or None."""
+    """The estimate or the contributions of a vector of queries, with closed forms put in."""
     (queries, valid), loans = screened, problem.loans
     known, active = closed_form(problem, queries), queries.active
     if len(active) > 1 and queries.is_tail_measure and parts is None:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.api.assembly import assemble, by_loan, padded_for
+from jaxcredit.api.assembly import Form, assemble, by_loan, padded_for
 from jaxcredit.api.netting import is_netted
 from jaxcredit.book.arrays import Arrays
 from jaxcredit.book.checks import Rule, as_floats, require_float64, typed_key
@@ -21,9 +21,11 @@ from jaxcredit.measures.queries import Kind, Query, StandardDeviation
 from jaxcredit.methods.auto.method import Auto
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model, Problem
+from jaxcredit.numerics.blocks import take
 from jaxcredit.proposals.extent import with_extent
 from jaxcredit.runtime.machine import Machine
 from jaxcredit.runtime.programs import make_room_for_a_caller
+from jaxcredit.runtime.progress import progress_line
 from jaxcredit.runtime.stage import hot_stage, is_eager, stage
 from jaxcredit.runtime.tracing import concrete
 from jaxcredit.solve.autodiff import solve, solve_with_gradient
@@ -138,25 +140,30 @@ def solution_of(
     """
     estimator = method._estimator(problem, asked.queries)
     problem = on_machine(problem, method, estimator)
-    screened, shares = _screen(problem, asked.queries, valid), None
-    form: dict[str, Any] = {"shape": asked.shape, "levelled": estimator.levels_tails}
-    if by_row:
-        puller = method._for_contributions(estimator)
-        solution, gradient = solve_with_gradient(
-            problem, screened[0], estimator, puller, key, not netted
-        )
-        found = solution._replace(estimate=None, status=gradient.status)
-        parts = gradient._replace(
-            problem=gradient.problem if netted else None, deviations=None, status=None
-        )
-        deviations = gradient.deviations.reshape(*asked.shape, *gradient.deviations.shape[1:])
-        shares = assemble(problem, screened, found, parts, **form)
+    # A single query has no axis, so that its results can stay on the device as they come.
+    is_single = not asked.shape and not estimator.serves_all
+    screened = _screen(problem, asked.queries, valid, single=is_single)
+    gradient = None
+    with progress_line():
+        if by_row:
+            puller = method._for_contributions(estimator)
+            solution, gradient = solve_with_gradient(
+                problem, screened[0], estimator, puller, key, not netted
+            )
+        else:
+            solution = solve(problem, screened[0], estimator, key)
+    found = solution._replace(estimate=None)
+    parts = gradient and gradient._replace(
+        problem=gradient.problem if netted else None, deviations=None
+    )
+    given, form = method._proposal_for(problem), (asked.shape, estimator.levels_tails)
+    total, shares = assemble(problem, screened, found, parts, given, form=Form(*form))
+    if gradient is not None:
+        # These are large, and so are not passed through that program.
+        deviations = gradient.deviations.reshape(*asked.shape, *gradient.deviations.shape[-2:])
         shares = dataclasses.replace(
             shares, _sources=shares._sources._replace(deviations=deviations)
         )
-    else:
-        solution = solve(problem, screened[0], estimator, key)
-    total = assemble(problem, screened, solution._replace(estimate=None), None, **form)
     return total, shares, solution
 
 
@@ -184,7 +191,7 @@ _bind, _hot_bind = stage(_bound), hot_stage(_bound)
 
 
 @stage
-def _screen(problem: Problem, queries: Any, valid: Array) -> tuple[Any, Array]:
+def _screen(problem: Problem, queries: Any, valid: Array, *, single: bool) -> tuple[Any, Array]:
     """Switch off the queries that are invalid or have a closed form."""
     valid = valid[None]
     if isinstance(queries, StandardDeviation):
@@ -197,4 +204,5 @@ def _screen(problem: Problem, queries: Any, valid: Array) -> tuple[Any, Array]:
         least = -jnp.inf if queries.form.rule is None else 0.0
         valid &= (queries.limit > least) & (queries.limit < jnp.inf)
     active = valid & ~closed_form(problem, queries).applies
-    return with_extent(problem, queries._replace(active=active)), valid
+    screened = with_extent(problem, queries._replace(active=active)), valid
+    return take(screened, 0) if single else screened

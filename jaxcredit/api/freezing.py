@@ -101,7 +101,9 @@ def frozen_method(
     problem, queries = on_machine(problem, method, estimator), _with_extent(problem, asked.queries)
     found = adapted(estimator, problem, queries, key, len(book))
     hardware = {x.name: getattr(method, x.name) for x in dataclasses.fields(Method)}
-    return Frozen(jax.device_get(found), rows=len(book), **hardware)
+    return Frozen(
+        jax.device_get(found), rows=len(book), dimension=problem.factors.dimension, **hardware
+    )
 
 
 _closed_form, _with_extent = stage(closed_form), stage(with_extent)

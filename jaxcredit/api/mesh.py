@@ -140,7 +140,7 @@ def adapted_mesh(
     asked = request(Kind.TAIL_PROBABILITY, loss, inclusive=inclusive)
     estimate, _, solution = solution_of(problem, valid, asked, method, check_method(method, key))
     warn_of(estimate)
-    mesh = jax.tree.map(lambda x: np.asarray(x)[0], solution.estimate.state.plan.mesh)
+    mesh = jax.device_get(solution.estimate.state.plan.mesh)
     low, high, regions = take((mesh.low, mesh.high, mesh.regions), slice(mesh.count))
     slack = _RELATIVE_SLACK * regions.upper.sum() + _ABSOLUTE_SLACK
     lower, upper = regions.lower.sum() - slack, regions.upper.sum() + slack + mesh.left_out

@@ -4,7 +4,7 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator
 
-from jaxcredit.runtime.control import watching_progress
+from jaxcredit.runtime.progress import watching_progress
 
 
 @contextlib.contextmanager

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -62,10 +63,15 @@ class Discrete(ConditionalLoss):
             for y, share in self.outcomes()
         ]
 
-        def total(row: int, part: Callable[[Array], Array]) -> Any:
-            return sum(part(jump)[row][:, None] * chance[row][None] for jump, chance in terms)
+        def by_row(part: Callable[[Array], Array]) -> list[Array]:
+            # Each row is an array of its own, so that a product of rows stays in registers.
+            each = [
+                map(operator.mul, jnp.unstack(part(jump)[:, :, None]), jnp.unstack(chance[:, None]))
+                for jump, chance in terms
+            ]
+            return [functools.reduce(operator.add, row) for row in zip(*each, strict=True)]
 
-        return [(total(i, jnp.real), total(i, jnp.imag)) for i in range(len(loss))], self.mean
+        return list(zip(by_row(jnp.real), by_row(jnp.imag), strict=True)), self.mean
 
     def draw_severities(self, key: Array, row: Array, draw: Array) -> Any:
         left = uniforms(seed_of(key), jnp.broadcast_shapes(row.shape, draw.shape))

@@ -48,6 +48,7 @@ class Status(enum.IntEnum):
         INVALID_INPUT: A traced input is out of range.
         CANCELLATION: The value is a small difference of larger estimates, and lost in their errors.
         FREEZE_AGAIN: A frozen method does not reach `rtol` on this book.
+        PROPOSAL_MISMATCH: A proposal's `log_density` is not the density of its `sample`.
 
     Example:
         >>> Status(2).name
@@ -65,6 +66,7 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 8
     CANCELLATION = 9
     FREEZE_AGAIN = 10
+    PROPOSAL_MISMATCH = 11
 
     @property
     def message(self) -> str:
@@ -112,6 +114,10 @@ _MESSAGES = {
     Status.FREEZE_AGAIN: (
         "the frozen method's error is above rtol, as when the book, the model or the level has "
         "moved too far from those that were frozen: freeze again on these, or use Auto"
+    ),
+    Status.PROPOSAL_MISMATCH: (
+        "the proposal's log_density is not the density of its sample, so the weights are wrong: "
+        "give log q(z) itself, with its normalising constant, and not a ratio to the normal density"
     ),
 }
 
@@ -183,7 +189,7 @@ class Estimate:
     @property
     def method(self) -> str:
         """What the method chose, with one line for each distinct choice. Not for use in `jit`."""
-        columns, structure = jax.tree.flatten(self._report)
+        columns, structure = jax.tree.flatten(_without_proposal(self._report))
         rows = zip(*(np.ravel(column).tolist() for column in columns), strict=True)
         lines = (jax.tree.unflatten(structure, row).describe() for row in rows)
         return "\n".join(dict.fromkeys(lines))
@@ -192,6 +198,20 @@ class Estimate:
     def effective_samples(self) -> Array | None:
         """Under a sampler, Kish's (Σw)² / Σw² over the weights w of the tail; otherwise None."""
         return getattr(self._report, "effective", None)
+
+    @property
+    def proposal(self) -> Any:
+        """The proposal that the factors were drawn from, after any refits; or None.
+
+        Its arrays begin with the axes of the level or loss.
+        """
+        used = getattr(self._report, "proposal", None)
+        return getattr(used, "own", used)
+
+    @property
+    def evaluations(self) -> Array | None:
+        """The factor draws or scenarios behind each value, under `Auto` or a sampler; else None."""
+        return getattr(self._report, "evaluations", None)
 
     def to_frame(self) -> Any:
         """A pandas data frame with a row for each value. Not for use in `jit`."""
@@ -220,6 +240,15 @@ class Estimate:
         error = np.array2string(np.asarray(self.error), formatter=two_digits, threshold=8)
         worst = Status(int(np.max(np.asarray(self.status))))
         return f"{name}(value={value}, error={error}, status={worst.name})"
+
+
+def _without_proposal(report: Any) -> Any:
+    """The report with one number for each entry, as a proposal has not."""
+
+    def kept(path: Any, leaf: Any) -> Any:
+        return None if jax.tree_util.GetAttrKey("proposal") in path else leaf
+
+    return jax.tree.map_with_path(kept, report)
 
 
 class ErrorSources(NamedTuple):

@@ -20,6 +20,7 @@ from jaxcredit.methods.closed_form import ClosedFormMoments
 from jaxcredit.methods.shortfall_risk.by_stop_losses import ByStopLosses
 from jaxcredit.models.base import Problem, Traits
 from jaxcredit.models.loans import Loans
+from jaxcredit.proposals.contract import UsersProposal, checked
 from jaxcredit.runtime.machine import PRECISIONS, find_devices
 from jaxcredit.runtime.memory import as_bytes
 from jaxcredit.solve.contract import Estimator
@@ -78,6 +79,15 @@ class Method(abc.ABC):
         if isinstance(queries, Shortfall):
             return ByStopLosses(self._for_tail(problem), *self._shortfall_rtols(problem))
         return self._for_tail(problem)
+
+    @property
+    def _proposal(self) -> Any:
+        return getattr(self, "proposal", None)
+
+    def _proposal_for(self, problem: Problem) -> UsersProposal | None:
+        """The user's proposal, under a method that takes one."""
+        given = self._proposal
+        return None if given is None else checked(given, problem.factors.dimension)
 
     def _check(self, loans: Loans) -> None:
         """Raise if it needs more of the conditional loss than these loans offer."""

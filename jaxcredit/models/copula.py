@@ -63,7 +63,9 @@ class Copula(Model):
 
     @property
     def _traits(self) -> Traits:
-        return Traits(self._binds_slowly, takes_idle_factors=True)
+        # Idle factors must be the last normals, and a random intercept is.
+        has_intercept = self.lgd is not None and self.lgd._has_random_intercept
+        return Traits(self._binds_slowly, takes_idle_factors=not has_intercept)
 
     @property
     def _takes(self) -> tuple[str, ...]:

@@ -29,12 +29,15 @@ class SortedBook(NamedTuple):
         rows: The number of rows before the padding.
         currency: The largest loss, in currency.
         leading: The number of rows that were put first, whatever their loss.
+        routes: A method's flags for the parts of its code that the book needs. The driver makes
+            them `Static` where they are known.
     """
 
     problem: Problem
     rows: Array
     currency: Array
     leading: Any = None
+    routes: Any = None
 
     @classmethod
     def in_file_order(cls, problem: Problem) -> "SortedBook":

@@ -3,13 +3,15 @@
 They choose proposals, meshes and starting thresholds, and so affect the work but not the answer.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcredit.measures.queries import Query
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
-from jaxcredit.numerics.blocks import ratio
+from jaxcredit.numerics.blocks import ratio, take
 from jaxcredit.numerics.special import normal_cdf, normal_quantile
 from jaxcredit.proposals import mean_shift
 from jaxcredit.proposals.draws import PILOT_BLOCKS, pilot_sample
@@ -27,6 +29,10 @@ _BISECTIONS = 20
 _STEEP = 1.0
 # A sector belongs to a cause of loss if the cosine between their directions is above this.
 _BELONGS = 0.5
+# Sectors with this correlation or more fall together by one shift between them.
+_RELATED = 0.35
+# The rows that are looked at for unrelated sectors, as many as the search for shifts takes.
+_PROBED_ROWS = 256
 
 
 def row_sizes(problem: Problem) -> tuple[Array, Array]:
@@ -60,9 +66,12 @@ def quantile_along(problem: Problem, direction: Array, query: Query, spread: flo
 
 
 def first_guess(
-    book: SortedBook, sample: Problem, query: Query, loss: Array, *, joint: bool = False
+    book: SortedBook, sample: Problem, query: Query, loss: Array, *, joint: Any = False
 ) -> tuple[Mixture, Array]:
-    """A broad proposal around the directions of large losses, and `loss` or a rough quantile."""
+    """A broad proposal around the directions of large losses, and `loss` or a rough quantile.
+
+    If `joint` holds, it may shift several causes of loss at once.
+    """
     starts, signed = mean_shift.starting_directions(sample), sample.loans.signed
     radii, heights = mean_shift.best_radii(sample, starts, _poisson_tail(loss, signed))
     level = jnp.where(query.at_level, query.argument, 0.5)
@@ -91,11 +100,20 @@ def first_guess(
 
     score = _poisson_tail(unit, signed)
     mixture = mean_shift.first_mixture(sample, shifts, score, excess)
-    if joint:
-        causes = _causes(sample, starts, shifts)
+    if joint is not False:
+        causes = joint * _causes(sample, starts, shifts)
         single_shift = jnp.minimum(mixture.share @ mixture.location, radius)
         mixture = mixture._replace(joint=Joint.among(causes, single_shift))
     return mixture.on_trial(), unit
+
+
+def may_have_several_causes(book: SortedBook) -> Array:
+    """Whether some rows are steep, or respond to factors that have little in common."""
+    probed = take(book.problem.loans, jnp.arange(_PROBED_ROWS) * book.rows // _PROBED_ROWS)
+    rows = mean_shift.unit(mean_shift.toward_losses(book.problem._replace(loans=probed)))
+    return jnp.any(rows @ rows.T < _RELATED) | jnp.any(
+        book.problem.loans.response.steepness > _STEEP
+    )
 
 
 def _causes(sample: Problem, starts: Array, shifts: mean_shift.Directions) -> Array:

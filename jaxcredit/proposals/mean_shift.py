@@ -96,10 +96,15 @@ def toward_losses(problem: Problem) -> Array:
     return slopes * problem.loans.side[:, None]
 
 
+def start_count(dimension: int) -> int:
+    """The starts of the search, and so the components of its mixture."""
+    return min(2 * dimension + 1, _MOST_STARTS)
+
+
 def starting_directions(sample: Problem) -> Array:
     """The rows' mean direction, then in turn the row's that is furthest from all so far."""
     rows = unit(toward_losses(sample))
-    count = min(2 * sample.factors.dimension + 1, _MOST_STARTS)
+    count = start_count(sample.factors.dimension)
 
     def pick(nearest: Array, _: None) -> tuple[Array, Array]:
         chosen = rows[jnp.argmin(nearest)]
@@ -181,10 +186,10 @@ def _climb(problem: Problem, start: Array, radius: Array, steps: int) -> tuple[A
 
 
 def unit(vectors: Array, otherwise: float = 1.0) -> Array:
-    """Rows scaled to length 1. A row without a direction gets `otherwise` times a fixed one."""
+    """Rows scaled to length 1. One without a direction gets -`otherwise` along the first axis."""
     length = jnp.linalg.norm(vectors, axis=1, keepdims=True)
     usable = (length > _TINY) & (length < jnp.inf)
-    return jnp.where(usable, vectors / length, -otherwise * vectors.shape[1] ** -0.5)
+    return jnp.where(usable, vectors / length, -otherwise * np.eye(1, vectors.shape[1]))
 
 
 def _distances(a: Array, b: Array, radius: Array) -> Array:

@@ -48,7 +48,8 @@ class Mixture(NamedTuple):
     """K components on D normals. Those with no share are unused places.
 
     Attributes:
-        direction: Unit vectors [K, D]. The other arrays are [K].
+        direction: Unit vectors [K, D], which may end in columns of zeros for a book's padding.
+            The other arrays are [K].
         least_share: What a component keeps even if a pilot sample sees nothing there.
         joint: If there is one, the components divide the share that it leaves.
     """
@@ -73,6 +74,8 @@ class Mixture(NamedTuple):
 
     def sample(self, u: Array) -> Array:
         """The first uniform picks the component and the place along it, so both are stratified."""
+        if len(u) < self.direction.shape[1]:
+            return self._on_first(len(u)).sample(u)
         taken, across = self._joint_share, normals_from(u)[1:]
         j, place = pick(self.share, jnp.maximum(u[0] - taken, 0.0) / (1 - taken))
         along = self.location[j] + self.scale[j] * student_from(place)
@@ -82,6 +85,8 @@ class Mixture(NamedTuple):
         return jnp.where(u[0] < taken, self.joint.sample(ratio(u[0], taken), across), z)
 
     def log_density(self, z: Array) -> Array:
+        if len(z) < self.direction.shape[1]:
+            return self._on_first(len(z)).log_density(z)
         along = self.direction @ z
         terms = self._student(along)[0] * _over_normal(along)
         found = (1 - self._joint_share) * terms.sum()
@@ -91,6 +96,7 @@ class Mixture(NamedTuple):
 
     def refit(self, z: Array, mass: Array) -> "Mixture":
         """Shares, locations and scales by EM, both with and without the optional parts."""
+        z = jnp.pad(z, ((0, 0), (0, self.direction.shape[1] - z.shape[1])))
         mass, along = ratio(mass, mass.sum()), z @ self.direction.T
         of_joint = 0 * mass if self.joint is None else self.joint.over_normal(z)
         sample = _Sample(along, _over_normal(along), of_joint, mass)
@@ -108,6 +114,10 @@ class Mixture(NamedTuple):
     def on_trial(self) -> "Mixture":
         """For a pilot sample, from which `refit` can tell whether causes must strike together."""
         return self._replace(joint=self.joint and self.joint.on_trial())
+
+    def _on_first(self, dimension: int) -> "Mixture":
+        joint = self.joint and self.joint._replace(axes=self.joint.axes[:, :dimension])
+        return self._replace(direction=self.direction[:, :dimension], joint=joint)
 
     @property
     def _joint_share(self) -> Array:

@@ -94,6 +94,11 @@ def read(path: Path) -> Any:
     return None
 
 
+def results_of(stored: Any) -> Any:
+    """The structure of a stored program's results, which is known before it is linked."""
+    return stored[1][2]
+
+
 def linked(ids: list[int], program: Any) -> Callable[..., Any]:
     """A program that was read, ready to run. This takes about a tenth of the time of compiling."""
     devices = {device.id: device for device in jax.devices()}

@@ -4,10 +4,9 @@ Outside `jit` only the stages in use are compiled, each once, and a long run can
 progress and be interrupted. A step must do all its array work in stages.
 """
 
-import contextlib
-import contextvars
 import functools
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -17,19 +16,19 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from jaxcredit.runtime import programs
-from jaxcredit.runtime.stage import is_eager
+from jaxcredit.runtime.progress import report_progress
+from jaxcredit.runtime.stage import EndOfRehearsal, is_eager, is_rehearsing
+from jaxcredit.runtime.tracing import Static
 
 T = TypeVar("T")
-
-_listener: contextvars.ContextVar[Callable[[float], None] | None] = contextvars.ContextVar(
-    "listener", default=None
-)
 
 
 def repeat(more: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
     """Apply `step` while `more` holds."""
     if not is_eager(state):
         return lax.while_loop(more, step, state)
+    if is_rehearsing():
+        return step(state)
     while more(state):
         state = step(state)
     return state
@@ -39,29 +38,61 @@ def branch(test: Array, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
     """The result of one function or the other."""
     if not is_eager(test):
         return lax.cond(test, then, otherwise)
+    if is_rehearsing():
+        then()
+        return otherwise()
     return then() if test else otherwise()
 
 
-def iterate(step: Callable[[T], tuple[T, Any, Array]], state: T) -> tuple[T, Any]:
-    """The last state and result of `step`, which gives those two and whether to go on."""
-    if not is_eager(state):
-        start = state, _zeros(jax.eval_shape(step, state)[1]), jnp.array(True)
-        return lax.while_loop(lambda c: c[2], lambda c: step(c[0]), start)[:2]
-    while True:
-        state, result, again = step(state)
-        if not again:
-            return state, result
+def iterate(
+    step: Callable[[T], tuple[T, Any, Array]], state: T, most: float = math.inf
+) -> tuple[T, Any, Array]:
+    """Apply `step`, which gives a state, a result and whether to go on, at `most` so many times."""
+    if is_eager(state):
+        turns, again = 0, True
+        while turns < most and again:
+            turns, (state, result, again) = turns + 1, step(state)
+        return state, result, again
+    start = 0, (state, placeholder(lambda: step(state)[1]), jnp.array(True))
+    return lax.while_loop(
+        lambda last: last[1][2] & (last[0] < most),
+        lambda last: (last[0] + 1, step(last[1][0])),
+        start,
+    )[1]
+
+
+def placeholder(function: Callable[[], Any]) -> Any:
+    """What stands for a result that is not there yet: None, or inside `jit` zeros of its shape."""
+    if is_eager():
+        return None
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(function))
+
+
+def made_static(flags: Array | None) -> Any:
+    """Flags as a `Static` tuple if they are known, so that what they rule out is not compiled."""
+    if flags is None or not is_eager(flags):
+        return flags
+    if is_rehearsing():
+        raise EndOfRehearsal
+    return Static(tuple(np.asarray(flags).tolist()))
+
+
+def is_single(items: Any) -> bool:
+    """Whether they are one item with no axis to run over, for which nothing need be stacked."""
+    return any(np.ndim(x) == 0 for x in jax.tree.leaves(items))
 
 
 def for_each(function: Callable[..., T], items: Any, /, *shared: Any, **static: Any) -> T:
     """Stack `function(item, *shared, **static)` over the first axis of `items`."""
     if not is_eager((items, shared)):
         return _mapped(function, tuple(static.items()))(items, shared)
+    if is_single(items):
+        return function(items, *shared, **static)
     columns, structure = jax.tree.flatten(jax.device_get(items))
-    results = []
+    results: list[T] = []
     for row in zip(*columns, strict=True):
         results.append(function(jax.tree.unflatten(structure, row), *shared, **static))
-        report_progress(len(results) / len(columns[0]))
+        report_progress(lambda: len(results) / len(columns[0]))
     return _stacked(results)
 
 
@@ -90,12 +121,13 @@ def for_each_prepared(
     groups: dict[bytes, list[int]] = {}
     for i, row in enumerate(zip(*jax.tree.leaves(aims), strict=True)):
         groups.setdefault(b"".join(x.tobytes() for x in row), []).append(i)
-    results, count = {}, sum(map(len, groups.values()))
+    results: dict[int, T] = {}
+    count = sum(map(len, groups.values()))
     for members in groups.values():
         prepared = prepare(_row(aims, members[0]), *shared)
         for i in members:
             results[i], prepared = function(_row(items, i), prepared, *shared)
-            report_progress(len(results) / count)
+            report_progress(lambda: len(results) / count)
     return _stacked([results[i] for i in range(count)])
 
 
@@ -104,6 +136,7 @@ def _row(tree: T, index: Any) -> T:
 
 
 def _stacked(results: list[T]) -> T:
+    results = jax.device_get(results)
     return jax.tree.map(lambda *x: np.stack(x) if x[1:] else np.asarray(x[0])[None], *results)
 
 
@@ -112,9 +145,6 @@ def _mapped_prepared(prepare: Callable[..., Any], function: Callable[..., Any]) 
     @sequential_vmap
     def mapped(aims: Any, items: Any, shared: tuple[Any, ...]) -> Any:
         columns = jax.tree.leaves(aims)
-        if len(columns[0]) == 1:
-            found = function(_row(items, 0), prepare(_row(aims, 0), *shared), *shared)[0]
-            return jax.tree.map(lambda x: jnp.asarray(x)[None], found)
         order = jnp.lexsort(columns)
         changes = jnp.stack([x[order[1:]] != x[order[:-1]] for x in columns]).any(axis=0)
 
@@ -123,21 +153,20 @@ def _mapped_prepared(prepare: Callable[..., Any], function: Callable[..., Any]) 
             prepared = lax.cond(is_new, lambda: prepare(_row(aims, i), *shared), lambda: prepared)
             return function(_row(items, i), prepared, *shared)[::-1]
 
-        blank = _zeros(jax.eval_shape(prepare, _row(aims, 0), *shared))
+        blank = placeholder(lambda: prepare(_row(aims, 0), *shared))
         results = lax.scan(step, blank, (order, jnp.append(True, changes)))[1]
         return _row(results, jnp.argsort(order))
 
     return jax.jit(mapped)
 
 
-def _zeros(shapes: Any) -> Any:
-    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-
-
 @functools.cache
 def _batchable(function: Callable[..., Any], static: tuple[Any, ...]) -> Callable[..., Any]:
     def mapped(items: Any, shared: tuple[Any, ...]) -> Any:
-        return lax.map(lambda item: function(item, *shared, **dict(static)), items)
+        def one(item: Any) -> Any:
+            return function(item, *shared, **dict(static))
+
+        return one(items) if is_single(items) else lax.map(one, items)
 
     return jax.jit(mapped)
 
@@ -150,19 +179,3 @@ def _mapped(function: Callable[..., Any], static: tuple[Any, ...]) -> Callable[.
 
 
 programs.on_forgetting += [x.cache_clear for x in (_batchable, _mapped, _mapped_prepared)]
-
-
-@contextlib.contextmanager
-def watching_progress(listener: Callable[[float], None]) -> Iterator[None]:
-    """Tell `listener` what fraction of the current pass over the work is done."""
-    token = _listener.set(listener)
-    try:
-        yield
-    finally:
-        _listener.reset(token)
-
-
-def report_progress(fraction: Any) -> None:
-    """Pass a fraction to the listener, if there is one and the work is not being traced."""
-    if (listener := _listener.get()) is not None and is_eager(fraction):
-        listener(float(fraction))

@@ -24,6 +24,11 @@ _AXIS = "jaxcredit"
 _MOST_CELLS = 2**22, 2**26
 # The most blocks of a fixed size in one step of all accelerators. A default mesh has no more.
 _MOST_TOGETHER = 128
+# An H100 multiplies a transform by one obligor's factor in 3.4 ps, and a CPU core in about 1 ns.
+# This leaves room for a smaller card.
+_ACCELERATOR_SPEED = 100
+# So many turns of a solver's loop hold a usual solve, and last about a second at most.
+_TURNS_ON_AN_ACCELERATOR = 8
 
 
 class Footprint(NamedTuple):
@@ -49,6 +54,7 @@ class Machine:
         cells: The most rows times draws that a block may have.
         wide: Whether blocks should be that large, as on a GPU, and not fit a processor's cache.
         together: How many blocks of a fixed size each device takes side by side.
+        speed: The work that a device does in a second, in units of one CPU core's.
     """
 
     devices: tuple[Any, ...] = ()
@@ -56,6 +62,7 @@ class Machine:
     cells: int = _MOST_CELLS[0]
     wide: bool = False
     together: int = 1
+    speed: int = 1
 
     @classmethod
     def of(
@@ -80,7 +87,12 @@ class Machine:
         if wide and footprint.per_block:
             fitting = 1 + (budget - least) / footprint.per_block
             together = power_of_two(int(min(fitting, _MOST_TOGETHER / max(len(chosen), 1))))
-        return cls(chosen, precision != PRECISIONS[0], cells, wide, together)
+        return cls(chosen, precision != PRECISIONS[0], cells, wide, together, speed_of(chosen))
+
+    @property
+    def turns(self) -> int:
+        """The turns that a solver's loop takes on the device before the host looks at it."""
+        return _TURNS_ON_AN_ACCELERATOR if self.wide else 1
 
     @property
     def dtype(self) -> Any:
@@ -214,6 +226,11 @@ def exact_dot(a: Array, b: Array) -> Array:
 def is_accelerator(device: Any) -> bool:
     """Whether the device is a GPU or a TPU, which needs few and large kernels to be busy."""
     return device.platform != "cpu"
+
+
+def speed_of(devices: tuple[Any, ...]) -> int:
+    """`Machine.speed` of these devices, or with none of JAX's default one."""
+    return _ACCELERATOR_SPEED if all(map(is_accelerator, devices or [_default_device()])) else 1
 
 
 def wants_wide_blocks(device: Any) -> bool:

@@ -7,6 +7,7 @@ the programs that were used least recently are dropped in time.
 import collections
 import contextlib
 import ctypes
+import functools
 import gc
 import os
 import sys
@@ -15,11 +16,13 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxcredit.runtime import cache
+from jaxcredit.runtime.startup import collector_paused
 
 # Programs are dropped beyond this number, or beyond this part of the memory maps that Linux allows.
 _MOST_PROGRAMS, _MOST_MAPS = 512, 0.5
@@ -27,48 +30,67 @@ _MOST_PROGRAMS, _MOST_MAPS = 512, 0.5
 _LEAST_PROGRAMS = 48
 # Counting the maps takes milliseconds, and no program compiles within this time.
 _SECONDS_BETWEEN_LOOKS = 1.0
-# One thread compiles or links the program that is waited for, and one a program that is expected.
+# One thread compiles or links the program that is waited for, and one one that will be needed next.
 _THREADS = 2
 # With an input of more numbers, memory is worth the tens of milliseconds that returning it takes.
 _LARGE = 2**17
 # Any setting of JAX's may change what a function compiles to, except those that only watch a run.
 _WATCHING = "jax_log_", "jax_logging_", "jax_explain_", "jax_traceback_", "jax_transfer_guard"
 
-_programs: collections.OrderedDict[Any, Future[Any]] = collections.OrderedDict()
+
+class Program(NamedTuple):
+    """A program that may not be ready yet, and the structure of its results."""
+
+    compiled: Future[Any]
+    results: Any
+
+
+_programs: collections.OrderedDict[Any, Program] = collections.OrderedDict()
+_seen: set[Any] = set()
 _lock, _compiler = threading.Lock(), ThreadPoolExecutor(_THREADS)
 _next_look = 0.0
 # What else holds compiled programs, as functions that make it let go.
-on_forgetting: list[Callable[[], None]] = []
+on_forgetting: list[Callable[[], None]] = [_seen.clear]
 
 
-def find(name: Any, build: Callable[[], Any], arguments: tuple[Any, ...]) -> Future[Any]:
-    """The program for these arguments, which may not be ready yet.
+def find(name: Any, build: Callable[[], Any], arguments: list[Any]) -> Program:
+    """The program for these arrays.
 
     Args:
         name: What is compiled, in a form that is the same in every process.
         build: Makes a new jitted function. JAX keeps a program for as long as that lives.
     """
-    leaves, structure = jax.tree.flatten(arguments)
-    key = (name, structure), tuple(map(_signature, leaves)), _jax_settings()
+    key = _key(name, arguments)
     with _lock:
-        if key in _programs:
-            _programs.move_to_end(key)
-            return _programs[key]
+        if (program := _programs.pop(key, None)) is not None:
+            return _programs.setdefault(key, program)
     _make_room()
     found: Future[Any] = Future()
     if jax.process_count() > 1:
         # The processes may have to compile in step, so each does so at the first call.
         found.set_result(build())
-    elif (path := cache.path_for(key)) and (program := cache.read(path)):
-        found = _compiler.submit(_Stored, program, build, path)
+        program = Program(found, None)
+    elif (path := cache.path_for(key)) and (stored := cache.read(path)):
+        program = Program(_compiler.submit(_Stored, stored, build, path), cache.results_of(stored))
     else:
-        lowered = build().lower(*arguments)
-        kept = path if cache.can_store() else None
+        with collector_paused():
+            lowered = build().lower(*arguments)
+        kept, program = path if cache.can_store() else None, Program(found, lowered.out_tree)
         done = _compiler.submit(_compile, lowered, found, kept, key)
-        if any(getattr(leaf, "size", 1) > _LARGE for leaf in leaves):
+        if any(np.size(x) > _LARGE for x in arguments):
             done.add_done_callback(_return_freed_memory)
     with _lock:
-        return _programs.setdefault(key, found)
+        return _programs.setdefault(key, program)
+
+
+def is_new(name: Any, arguments: list[Any]) -> bool:
+    """Whether this is the first call on such arrays, and programs can be found ahead of it."""
+    key = _key(name, arguments)
+    is_placed = any(placement for *_, placement in key[1])
+    if is_placed or key in _seen or jax.process_count() > 1:
+        return False
+    _seen.add(key)
+    return True
 
 
 def forget(keep: int = 0) -> None:
@@ -81,14 +103,28 @@ def forget(keep: int = 0) -> None:
     gc.collect()
 
 
-def _jax_settings() -> tuple[Any, ...]:
-    """As they are now in this thread, whether from the environment, `update` or a `with` block."""
-    return tuple(x for x in jax.config.values.items() if not x[0].startswith(_WATCHING))
+def _key(name: Any, arguments: list[Any]) -> tuple[Any, ...]:
+    """With JAX's settings as they are now: from the environment, `update` or a `with` block."""
+    settings = _without_watching(tuple(jax.config.values.items()))
+    return name, tuple(map(_signature, arguments)), settings
 
 
-def _signature(leaf: Any) -> Any:
-    placed = isinstance(leaf, jax.Array) and leaf.committed
-    return (jax.typeof(leaf), leaf.sharding) if placed else jax.typeof(leaf)
+@functools.lru_cache(16)
+def _without_watching(settings: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(x for x in settings if not x[0].startswith(_WATCHING))
+
+
+def _signature(x: Any) -> tuple[Any, ...]:
+    """The shape, the type, whether that is weak, and where the array was put if anywhere."""
+    if type(x) is np.ndarray:
+        return x.shape, x.dtype, False, None
+    kind = getattr(x, "aval", None) or jax.typeof(x)
+    return (
+        kind.shape,
+        kind.dtype,
+        kind.weak_type,
+        x.sharding if getattr(x, "committed", 0) else None,
+    )
 
 
 def _compile(lowered: Any, found: Future[Any], path: Path | None, key: Any) -> None:
@@ -169,7 +205,7 @@ def _after_fork() -> None:
     """A child has none of its parent's threads."""
     global _lock, _compiler
     _lock, _compiler = threading.Lock(), ThreadPoolExecutor(_THREADS)
-    for key in [key for key, found in _programs.items() if not found.done()]:
+    for key in [key for key, found in _programs.items() if not found.compiled.done()]:
         del _programs[key]
 
 

@@ -5,17 +5,19 @@ small. So a solver is cut into a few hot stages, which are optimised, and bookke
 are not. The results are the same either way.
 """
 
-import dataclasses
+import contextlib
+import contextvars
 import functools
 from collections.abc import Callable
-from concurrent.futures import Future
-from typing import Any, Generic, ParamSpec, TypeVar, cast
+from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from jaxcredit.runtime import programs
-from jaxcredit.runtime.machine import explaining_shard_map, on_each_device
-from jaxcredit.runtime.tracing import is_traced
+from jaxcredit.runtime.machine import Machine, explaining_shard_map, on_each_device
+from jaxcredit.runtime.tracing import Static, is_traced
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -26,31 +28,49 @@ _LARGE = 2**17
 # An array of at most this size is copied as quickly as it is passed on.
 _SMALL = 64
 # Kernels last tens of microseconds: splitting them over threads burns CPU time and gains nothing.
-_SERIAL = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
+_SERIAL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # XLA stops at 256 bits even where the processor has more.
-_WIDE = (("xla_cpu_prefer_vector_width", 512),)
-_QUICK = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
+_HOT = _SERIAL | {"xla_cpu_prefer_vector_width": 512}
+_QUICK = _SERIAL | {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+# A GPU's autotuner can take minutes over one large reduction, and gains our programs nothing.
+_UNTUNED = {"xla_gpu_autotune_level": 0}
+
 _echo = jax.jit(lambda x: x)
+with jax.core.eval_context():
+    _NO_TRACE = jax.core.get_opaque_trace_state()
+_rehearsing = contextvars.ContextVar("rehearsing", default=False)
 
 
 def is_eager(tree: Any = None) -> bool:
     """Whether no transformation is tracing `tree`, and no `jit` is tracing the caller."""
+    if jax.core.get_opaque_trace_state() == _NO_TRACE:
+        return True
     return not is_traced(tree) and not is_traced(_echo(0.0))
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Unchanged:
-    """Stands for a result that is one of the arguments, which a program would otherwise copy."""
+class _Assembly(NamedTuple):
+    """How a stage's result is made of its program's outputs.
 
-    position: int
+    Attributes:
+        places: Each leaf's place among the arguments' leaves and then the outputs. A program would
+            copy an argument that it only hands back.
+        outputs: Their shapes and types.
+    """
+
+    structure: Any
+    places: tuple[int, ...]
+    outputs: tuple[tuple[tuple[int, ...], Any], ...]
 
 
 class Stage(Generic[P, R]):
     """A jitted function of pytrees. Keyword arguments are static."""
 
     def __init__(self, function: Callable[P, R], hot: bool) -> None:
-        self._function, self._hot = function, hot
+        self._hot, self._name = hot, (function.__module__, function.__qualname__, hot)
         functools.update_wrapper(self, function)
 
         @functools.wraps(function)
@@ -60,32 +80,28 @@ class Stage(Generic[P, R]):
         self._body = shared if hot else function
 
     def __call__(self, *arguments: P.args, **static: P.kwargs) -> R:
+        settings = tuple(static.items())
         if not is_eager(arguments) or _needs_jit():
             with explaining_shard_map():
-                return _inlined(self._body, tuple(static.items()))(*arguments)
-        result = self._program(arguments, tuple(static.items())).result()(*arguments)
-        given = jax.tree.leaves(arguments)
+                return _inlined(self._body, settings)(*arguments)
+        leaves, structure = jax.tree.flatten(arguments)
 
-        def restored(x: Any) -> Any:
-            return given[x.position] if isinstance(x, _Unchanged) else x
+        def build() -> Any:
+            largest = max((np.size(leaf) for leaf in leaves), default=0)
+            return _jitted(self._body, settings, structure, self._hot or largest > _LARGE)
 
-        return jax.tree.map(restored, result, is_leaf=lambda x: isinstance(x, _Unchanged))
+        program = programs.find((self._name, settings, structure), build, leaves)
+        if _rehearsing.get():
+            assembly = program.results.unflatten([None] * program.results.num_leaves)[1].value
+            outputs = [_zeros(*output) for output in assembly.outputs]
+        else:
+            outputs, known = program.compiled.result()(*leaves)
+            assembly = known.value
+        leaves = leaves + outputs
+        return assembly.structure.unflatten([leaves[i] for i in assembly.places])
 
     def __get__(self, instance: Any, owner: Any = None) -> Any:
         return self if instance is None else functools.partial(self, instance)
-
-    def expect(self, *arguments: P.args, **static: P.kwargs) -> None:
-        """Announce a call with arguments of these shapes, so that it can compile meanwhile."""
-        if is_eager(arguments) and not _needs_jit():
-            self._program(arguments, tuple(static.items()))
-
-    def _program(self, arguments: Any, static: tuple[Any, ...]) -> Future[Any]:
-        def build() -> Any:
-            return _jitted(self._body, static, self._hot or largest > _LARGE)
-
-        largest = max((getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments)), default=0)
-        name = self._function.__module__, self._function.__qualname__, self._hot, static
-        return programs.find(name, build, arguments)
 
 
 def hot_stage(function: Callable[P, R]) -> Stage[P, R]:
@@ -101,6 +117,46 @@ def stage(function: Callable[P, R]) -> Stage[P, R]:
 # The same two for a method of a pytree, which keeps its signature for the type checker.
 hot_method: Callable[[F], F] = cast(Any, hot_stage)
 staged_method: Callable[[F], F] = cast(Any, stage)
+_as_one_stage = functools.cache(stage)
+
+
+def joined(function: F, machine: Machine) -> F:
+    """A function that calls stages, as one program if the machine takes many turns in each.
+
+    An accelerator optimises all its programs alike, and idles between them.
+    """
+    return cast(F, _as_one_stage(cast(Any, function))) if machine.turns > 1 else function
+
+
+class EndOfRehearsal(Exception):
+    """What follows depends on numbers that a rehearsal does not have."""
+
+
+def is_rehearsing() -> bool:
+    """Whether stages give zeros, and do not run."""
+    return _rehearsing.get()
+
+
+def rehearsed(function: Callable[..., R], *arguments: Any, **static: Any) -> R:
+    """Call a function of many stages, which the first time is after a run with zeros for results.
+
+    That run waits for no program, so each one compiles while the next is traced.
+    """
+    if is_eager(arguments) and not (_needs_jit() or _rehearsing.get()):
+        leaves, structure = jax.tree.flatten(arguments)
+        if programs.is_new((function, tuple(static.items()), structure), leaves):
+            token = _rehearsing.set(True)
+            try:
+                with contextlib.suppress(EndOfRehearsal):
+                    function(*arguments, **static)
+            finally:
+                _rehearsing.reset(token)
+    return function(*arguments, **static)
+
+
+def _zeros(shape: tuple[int, ...], dtype: Any) -> Any:
+    is_key = jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    return (jnp if is_key else np).zeros(shape, dtype)
 
 
 def _needs_jit() -> bool:
@@ -112,35 +168,40 @@ def _needs_jit() -> bool:
 
 @functools.cache
 def _inlined(function: Callable[..., Any], static: tuple[Any, ...]) -> Any:
-    return _jitted(function, static, None)
+    def run(*arguments: Any) -> Any:
+        return jax.tree.map(_strongly_typed, function(*arguments, **dict(static)))
+
+    run.__name__ = function.__name__
+    return jax.jit(run)
 
 
 # Under a bare `vmap` or `grad`, those compile too.
 programs.on_forgetting.append(_inlined.cache_clear)
 
 
-def _jitted(function: Callable[..., Any], static: tuple[Any, ...], hot: bool | None) -> Any:
-    def run(*arguments: Any) -> Any:
-        given = {} if hot is None else {id(x): i for i, x in enumerate(jax.tree.leaves(arguments))}
+def _jitted(function: Any, static: tuple[Any, ...], structure: Any, hot: bool) -> Any:
+    """The function of the arguments' leaves, which gives its outputs and their `_Assembly`."""
 
-        def result(x: Any) -> Any:
-            # A weakly typed result would make the stage that takes it compile a second time.
-            typed = _strongly_typed(x)
-            is_kept = typed is x and id(x) in given and x.size > _SMALL
-            return _Unchanged(given[id(x)]) if is_kept else typed
-
-        return jax.tree.map(result, function(*arguments, **dict(static)))
+    def run(*leaves: Any) -> tuple[list[Any], Static]:
+        results, form = jax.tree.flatten(function(*structure.unflatten(leaves), **dict(static)))
+        known = {id(x): i for i, x in enumerate(leaves) if x.size > _SMALL}
+        outputs, places = [], []
+        for result in map(_strongly_typed, results):
+            if id(result) not in known:
+                known[id(result)] = len(leaves) + len(outputs)
+                outputs.append(result)
+            places.append(known[id(result)])
+        shapes = tuple((x.shape, x.dtype) for x in outputs)
+        return outputs, Static(_Assembly(form, tuple(places), shapes))
 
     run.__name__ = function.__name__
-    if hot is None or jax.default_backend() != "cpu":
-        return jax.jit(run)
-    return jax.jit(
-        run, compiler_options=dict(filter(_is_known, _SERIAL + (_WIDE if hot else _QUICK)))
-    )
+    options = (_HOT if hot else _QUICK) if jax.default_backend() == "cpu" else _UNTUNED
+    return jax.jit(run, compiler_options=dict(filter(_is_known, options.items())))
 
 
 def _strongly_typed(x: Any) -> Any:
-    x = jax.numpy.asarray(x)
+    """A weakly typed result would make the stage that takes it compile a second time."""
+    x = jnp.asarray(x)
     return x.astype(x.dtype) if x.weak_type else x
 
 

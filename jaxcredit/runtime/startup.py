@@ -42,7 +42,7 @@ def _exit(*_: object) -> NoReturn:
 
 @contextlib.contextmanager
 def collector_paused() -> Iterator[None]:
-    """Importing JAX makes objects by the hundred thousand, and hardly any garbage.
+    """Importing JAX, like tracing, makes objects by the hundred thousand, and hardly any garbage.
 
     Searching them for it again and again would take a fifth of the time.
     """

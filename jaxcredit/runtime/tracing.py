@@ -22,6 +22,19 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Static:
+    """A value that stays known inside `jit`, in a place that could also hold an array."""
+
+    value: Any
+
+
+def unwrapped(x: Any) -> Any:
+    """The array, or the Python value if it is `Static`."""
+    return x.value if isinstance(x, Static) else x
+
+
 def refusing_derivatives(reason: str) -> Callable[[Any], Any]:
     """An identity function whose derivative raises, with this message."""
 

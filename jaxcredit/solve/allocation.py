@@ -17,9 +17,9 @@ from jaxcredit.measures.queries import Point, Query
 from jaxcredit.models.base import Problem
 from jaxcredit.models.loans import Loans
 from jaxcredit.models.sorted_book import SortedBook
-from jaxcredit.numerics.blocks import ratio, scaled
+from jaxcredit.numerics.blocks import gather, ratio, scaled
 from jaxcredit.runtime.control import for_each, for_each_alike
-from jaxcredit.runtime.stage import hot_stage, stage
+from jaxcredit.runtime.stage import stage
 from jaxcredit.solve.contract import Estimator, Pullback, TailEstimate
 from jaxcredit.solve.driver import Arranged, Solution
 
@@ -52,20 +52,16 @@ class Gradient(NamedTuple):
 def differentiate_all(
     estimator: Estimator, arranged: Arranged, solution: Solution, exposures_only: bool
 ) -> Gradient:
-    """Differentiate a vector of solutions, in `loans.loss` alone if `exposures_only`."""
-    book, order, queries = arranged
-    solved = queries, solution.estimate
+    """Differentiate the solutions, in `loans.loss` alone if `exposures_only`."""
+    solved, book = (arranged.queries, solution.estimate), (arranged.book, arranged.order)
     each = for_each_alike if estimator.is_fixed else for_each
-    gradient = each(_differentiate, solved, book, estimator, exposures_only=exposures_only)
-    if order is None:
-        return gradient
-    ordered = _in_file_order(gradient._replace(deviations=None), order)
-    return ordered._replace(deviations=gradient.deviations)
+    return each(_differentiate, solved, *book, estimator, exposures_only=exposures_only)
 
 
 def _differentiate(
     solved: tuple[Any, TailEstimate],
     book: SortedBook,
+    order: Array | None,
     estimator: Estimator,
     *,
     exposures_only: bool,
@@ -74,23 +70,31 @@ def _differentiate(
     pulled = estimator.pullback(book, query, estimate, exposures_only=exposures_only)
     if exposures_only:
         pulled = pulled._replace(gradient=pulled.gradient.losses_only())
-    known = estimate.point, estimate.status
-    return _allocate(book, query, *known, pulled, approximate=estimator.approximate)
+    known = estimate._replace(state=None)
+    return _in_file_order(book, order, query, known, pulled, approximate=estimator.approximate)
 
 
 @stage
-def _allocate(
-    book: SortedBook,
-    query: Any,
-    point: Point,
-    status: Array,
-    pulled: Pullback,
-    *,
-    approximate: bool,
+def _in_file_order(
+    book: SortedBook, order: Array | None, *solved: Any, approximate: bool
 ) -> Gradient:
-    loans, raw = book.problem.loans, pulled.gradient.loans.loss
+    """The allocated gradient, with its rows back in their places and without the padding."""
+    gradient = _allocated(book, *solved, approximate=approximate)
+    if order is None:
+        return gradient
+    place = jnp.zeros_like(order).at[order].set(jnp.arange(len(order)), unique_indices=True)
+    rows = {name: getattr(gradient, name) for name in ("shares", "error", "own_error", "column")}
+    loans, rows = jax.tree.map(lambda x: gather(x, place), (gradient.problem.loans, rows))
+    return gradient._replace(problem=gradient.problem._replace(loans=loans), **rows)
+
+
+def _allocated(
+    book: SortedBook, query: Any, estimate: TailEstimate, pulled: Pullback, *, approximate: bool
+) -> Gradient:
+    loans, raw, point = book.problem.loans, pulled.gradient.loans.loss, estimate.point
     deviations = jnp.zeros_like(raw)[None] if pulled.deviations is None else pulled.deviations
-    own_error, status = pulled.own_error + jnp.zeros_like(raw), jnp.maximum(status, pulled.status)
+    own_error = pulled.own_error + jnp.zeros_like(raw)
+    status = jnp.maximum(estimate.status, pulled.status)
     if not query.has_contributions:
         return _with_errors(pulled.gradient, raw, own_error, deviations, status)
 
@@ -156,16 +160,3 @@ def _made_up(clipped: Array, total: Array, loans: Loans, low: Array, high: Array
     fall = jnp.where(clipped < 0, -clipped * (1 - ratio(-clipped, -low)), clipped)
     room = jnp.where(missing > 0, rise, fall)
     return clipped + room * jnp.clip(ratio(missing, room @ loans.loss), -1.0, 1.0)
-
-
-@hot_stage
-def _in_file_order(gradients: Gradient, order: Array) -> Gradient:
-    """A vector of gradients in the sorted rows, in file order and without the padding."""
-
-    def restore(x: Array) -> Array:
-        return jnp.take(x, place, 1, mode="clip")
-
-    place = jnp.zeros_like(order).at[order].set(jnp.arange(len(order)), unique_indices=True)
-    problem = gradients.problem._replace(loans=jax.tree.map(restore, gradients.problem.loans))
-    names = "shares", "error", "own_error", "column"
-    return gradients._replace(problem=problem, **{x: restore(getattr(gradients, x)) for x in names})

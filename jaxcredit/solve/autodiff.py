@@ -16,10 +16,10 @@ from jax.custom_derivatives import SymbolicZero
 from jaxcredit.models.base import Problem
 from jaxcredit.numerics.blocks import is_float
 from jaxcredit.runtime.control import for_each
-from jaxcredit.runtime.stage import stage
+from jaxcredit.runtime.stage import rehearsed, stage
 from jaxcredit.runtime.tracing import concrete, no_change, refusing_derivatives
 from jaxcredit.solve.allocation import Gradient, differentiate_all
-from jaxcredit.solve.contract import Estimator, before_a_pullback
+from jaxcredit.solve.contract import Estimator
 from jaxcredit.solve.curvature import Expansion, coordinates, hessian_products, with_coordinates
 from jaxcredit.solve.driver import Arranged, Solution, solve_all
 
@@ -44,8 +44,8 @@ _LUMPY = (
 
 @jax.custom_jvp
 def solve(problem: Problem, queries: Any, estimator: Estimator, key: Array) -> Solution:
-    """The answers to a vector of queries. Only their `value` has a derivative."""
-    return solve_all(estimator, Arranged.of(estimator, problem, queries), key)
+    """The answers to one query, or to a vector of them. Only their `value` has a derivative."""
+    return rehearsed(solve_all, estimator, Arranged.of(estimator, problem, queries), key)
 
 
 @functools.partial(solve.defjvp, symbolic_zeros=True)
@@ -73,7 +73,9 @@ def _change(
             change += _along(slope, move, active)
     for i, move in enumerate(query_moves.arguments):
         if _moves(move):
-            change += jnp.where(active, solution.slope.reshape(len(active), -1)[:, i], 0.0) * move
+            change += (
+                jnp.where(active, solution.slope.reshape(*active.shape, -1)[..., i], 0.0) * move
+            )
     return change
 
 
@@ -97,9 +99,14 @@ def _solved(
     problem: Problem, queries: Any, estimator: Estimator, puller: Any, key: Array, only: bool
 ) -> tuple[Arranged, Solution, Gradient]:
     arranged = Arranged.of(estimator, problem, queries)
-    with before_a_pullback(only):
-        solution = solve_all(estimator, arranged, key)
-    return arranged, solution, differentiate_all(puller, arranged, solution, only)
+    return arranged, *rehearsed(_solve_and_pull, arranged, estimator, puller, key, only=only)
+
+
+def _solve_and_pull(
+    arranged: Arranged, estimator: Estimator, puller: Any, key: Array, *, only: bool
+) -> tuple[Solution, Gradient]:
+    solution = solve_all(estimator, arranged, key)
+    return solution, differentiate_all(puller, arranged, solution, only)
 
 
 @functools.partial(solve_with_gradient.defjvp, symbolic_zeros=True)
@@ -122,9 +129,9 @@ def _gradient_jvp(exposures_only: bool, primals: tuple[Any, ...], tangents: tupl
     if (known := concrete(queries.active & ~exists)) is not None and known.any():
         raise NotImplementedError(_LUMPY)
 
-    count = len(queries.active)
+    shape = queries.active.shape
     vectors = [_dense(x) for x in coordinates(moves, only)]
-    vectors = [jnp.broadcast_to(x, (count, *x.shape)) for x in vectors] + [
+    vectors = [jnp.broadcast_to(x, (*shape, *x.shape)) for x in vectors] + [
         _dense(query_moves.argument)
     ]
     at = Expansion(problem, key, (queries, frozen, exists & ~queries.allocate))
@@ -153,7 +160,7 @@ _no_further = refusing_derivatives(
 
 @stage
 def _along(slope: Array, move: Array, active: Array) -> Array:
-    return jnp.where(active[:, None], slope.reshape(len(active), -1), 0.0) @ move.reshape(-1)
+    return jnp.where(active[..., None], slope.reshape(*active.shape, -1), 0.0) @ move.reshape(-1)
 
 
 def _moves(tangent: Any) -> bool:

@@ -14,9 +14,6 @@ status and converts units, and `solve/allocation.py` makes contributions of the 
 """
 
 import abc
-import contextlib
-import contextvars
-from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -38,8 +35,6 @@ from jaxcredit.solve.quantile import QuantileStep, newton_step
 _BESIDE_AN_ATOM = 1e-9
 # A Newton step lands on a quantile if it starts this close, in log odds and in relative size.
 CLOSE_ENOUGH = 3e-5
-
-_pullback = contextvars.ContextVar[bool | None]("pullback", default=None)
 
 
 class TailEstimate(NamedTuple):
@@ -119,8 +114,9 @@ class Estimator(abc.ABC):
             `evaluate` then get the whole vector of them, and it cannot iterate.
         fused: Whether the driver's loop is compiled as one program, which suits quick evaluations.
             Otherwise `evaluate` must do its array work in stages.
-        hands_on_plans: Whether a query at a loss goes on from the last plan of the one before it,
-            if they have the same aim.
+        resumes: Whether `evaluate` does a bounded part of the work, and gives the plan with that
+            part in it. Such a plan has `is_partial` and `fraction`, and serves all queries of
+            its aim.
         can_freeze: Whether it has a `frozen`.
         is_fixed: Whether its work does not depend on the book, so that `vmap` may batch it.
         when_imprecise: The status that stands for `TOLERANCE_NOT_REACHED`.
@@ -131,7 +127,7 @@ class Estimator(abc.ABC):
     iterates: ClassVar[bool] = True
     serves_all: ClassVar[bool] = False
     fused: ClassVar[bool] = True
-    hands_on_plans: ClassVar[bool] = False
+    resumes: ClassVar[bool] = False
     can_freeze: ClassVar[bool] = False
     is_fixed: ClassVar[bool] = False
     when_imprecise: ClassVar[Status] = Status.TOLERANCE_NOT_REACHED
@@ -212,21 +208,6 @@ class Estimator(abc.ABC):
         each = jax.vmap(lambda unit: pull(unit)[0].loans.loss)(jnp.eye(count))
         totals = jnp.where(query.at_level | query.splits_mean, deviations_of(values), 0.0)
         return Pullback(gradient, deviations_of(each), totals)
-
-
-@contextlib.contextmanager
-def before_a_pullback(exposures_only: bool) -> Iterator[None]:
-    """Tell `expected_pullback` that the solves within will be differentiated."""
-    token = _pullback.set(exposures_only)
-    try:
-        yield
-    finally:
-        _pullback.reset(token)
-
-
-def expected_pullback() -> bool | None:
-    """The `exposures_only` of the pullback that will follow, if any, so that it can be compiled."""
-    return _pullback.get()
 
 
 def _combined(weights: tuple[Any, Any], replicates: Point) -> Array:

@@ -81,11 +81,11 @@ def _sides(problem: Problem, query: Any, vector: list[Array]) -> tuple[Array, li
 def _gradient(
     point: list[Array], problem: Problem, query: Any, estimator: Any, key: Array, *, only: bool
 ) -> list[Array]:
-    queries = jax.tree.map(lambda x: x[None], query._replace(argument=point[-1]))
-    arranged = Arranged.of(estimator, with_coordinates(problem, point[:-1]), queries)
+    query = query._replace(argument=point[-1])
+    arranged = Arranged.of(estimator, with_coordinates(problem, point[:-1]), query)
     solution = solve_all(estimator, arranged, key)
     gradient = differentiate_all(estimator, arranged, solution, only)
-    return [x[0] for x in (*coordinates(gradient.problem, only), solution.slope)]
+    return [*coordinates(gradient.problem, only), solution.slope]
 
 
 @stage

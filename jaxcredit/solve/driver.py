@@ -1,5 +1,12 @@
-"""The one loop behind every measure: evaluate a plan, read it, move the threshold, refine."""
+"""The one loop behind every measure.
 
+plan = adapt(book, query, key)           # narrow: find the shifts, the boxes or the lattice
+while going:                             # in Python, or in `lax` under a transformation
+    sums = evaluate(book, plan)          # wide: the work on each obligor and draw
+    plan, going = decide(plan, sums)     # narrow: read, move the threshold, refine
+"""
+
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,18 +14,28 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcredit.measures.estimate import Status, unless
-from jaxcredit.measures.queries import Query
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import choose, scaled
-from jaxcredit.runtime.control import branch, for_each_alike, for_each_prepared, iterate
-from jaxcredit.runtime.stage import hot_stage, stage
+from jaxcredit.runtime.control import (
+    branch,
+    for_each,
+    for_each_alike,
+    for_each_prepared,
+    is_single,
+    iterate,
+    made_static,
+    placeholder,
+    repeat,
+)
+from jaxcredit.runtime.progress import report_progress
+from jaxcredit.runtime.stage import hot_stage, is_eager, joined, stage
 from jaxcredit.solve.contract import Estimator, Round, TailEstimate
 from jaxcredit.solve.quantile import Bracket
 
 
 class Solution(NamedTuple):
-    """The answer to a query, in currency. `solve_all` gives it a first axis of queries.
+    """The answer to a query, in currency. A vector of queries gives it a first axis.
 
     Attributes:
         slope: The derivative in the level or loss; for a `Shortfall`, as in its `Root`.
@@ -36,55 +53,66 @@ class Solution(NamedTuple):
 
 
 class Arranged(NamedTuple):
-    """The book as `Estimator.arrange` gives it, and the queries in its units."""
+    """What `Estimator.arrange` gives, and in that book's units the queries and their aims."""
 
     book: SortedBook
     order: Array | None
     queries: Any
+    aims: Any
 
     @classmethod
     def of(cls, estimator: Estimator, problem: Problem, queries: Any) -> "Arranged":
-        book, order = estimator.arrange(problem)
-        # Only a measure with contributions is homogeneous. The others need a book in currency.
-        rescaled = _in_units(queries, book.currency) if queries.has_contributions else queries
-        return cls(book, order, rescaled)
+        found = joined(_arranged, problem.loans.machine)(estimator, problem, queries)
+        return found._replace(book=found.book._replace(routes=made_static(found.book.routes)))
 
 
-_in_units = stage(Query.in_units)
+def _arranged(estimator: Estimator, problem: Problem, queries: Any) -> Arranged:
+    book, order = estimator.arrange(problem)
+    return Arranged(book, order, *_in_units(estimator, queries, book.currency))
+
+
+@stage
+def _in_units(estimator: Estimator, queries: Any, currency: Array) -> tuple[Any, Any]:
+    # Only a measure with contributions is homogeneous. The others need a book in currency.
+    queries = queries.in_units(currency) if queries.has_contributions else queries
+    return queries, estimator.aims(queries)
 
 
 class _Search(NamedTuple):
+    """The loop's state: the next plan, where the quantile lies, and how often it was sought."""
+
     plan: Any
-    bracket: Bracket
-    moves: Any
+    bracket: Bracket = Bracket()
+    moves: Any = np.array(0)
 
 
 def solve_all(estimator: Estimator, arranged: Arranged, key: Array) -> Solution:
-    """Answer a vector of queries."""
-    book, _, queries = arranged
+    """Answer one query, or a vector of them."""
+    book, _, queries, aims = arranged
     if estimator.serves_all:
-        return _solve_alone(queries, book, estimator, key)
-    if estimator.is_fixed:
-        return for_each_alike(_solve_alone, queries, book, estimator, key)
-    aims = estimator.aims(queries)
-    return for_each_prepared(_adapt, _solve_one, aims, queries, book, estimator, key)
+        return _solve_alone((aims, queries), book, estimator, key)
+    if estimator.resumes and not is_single(queries):
+        return for_each_prepared(_first_round, _solve_next, aims, queries, book, estimator, key)
+    each = for_each_alike if estimator.is_fixed else for_each
+    return each(_solve_alone, (aims, queries), book, estimator, key)
 
 
-def _solve_alone(query: Any, book: SortedBook, estimator: Estimator, key: Array) -> Solution:
-    return solve_from(estimator, book, query, estimator.adapt(book, query, key))
+def _solve_alone(asked: Any, book: SortedBook, estimator: Estimator, key: Array) -> Solution:
+    aim, query = asked
+    return solve_from(estimator, book, query, estimator.adapt(book, aim, key))
 
 
-def _adapt(aim: Any, book: SortedBook, estimator: Estimator, key: Array) -> Any:
-    return estimator.adapt(book, aim, key)
+def _first_round(aim: Any, book: SortedBook, estimator: Estimator, key: Array) -> Any:
+    """The work that the queries of one aim share."""
+    evaluate = functools.partial(estimator.evaluate, book, aim)
+    return repeat(lambda plan: plan.is_partial, evaluate, estimator.adapt(book, aim, key))
 
 
-def _solve_one(
+def _solve_next(
     query: Any, plan: Any, book: SortedBook, estimator: Estimator, _: Array
 ) -> tuple[Solution, Any]:
     """Also returns the plan from which the next query of the same aim begins."""
-    if not estimator.hands_on_plans:
-        return solve_from(estimator, book, query, plan), plan
-    solution, last = _iterated(estimator, book, query, plan)
+    solution, last = _loop(estimator, book, query, plan)
     # Each level begins from the first plan, so that its figures are those of a call of its own.
     return solution, branch(query.at_level, lambda: plan, lambda: last)
 
@@ -97,27 +125,42 @@ def solve_from(estimator: Estimator, book: SortedBook, query: Any, plan: Any) ->
 def _search(estimator: Estimator, book: SortedBook, query: Any, plan: Any) -> Solution:
     if not estimator.iterates:
         return _read(estimator, book, query, plan, estimator.evaluate(book, query, plan))
-    return _iterated(estimator, book, query, plan)[0]
-
-
-def _iterated(
-    estimator: Estimator, book: SortedBook, query: Any, plan: Any
-) -> tuple[Solution, Any]:
-    def turn(search: _Search) -> tuple[_Search, Solution, Array]:
-        return _decide(estimator, book, query, search, estimator.evaluate(book, query, search.plan))
-
-    search, solution = iterate(turn, _Search(plan, Bracket(), np.array(0)))
-    return solution, search.plan
+    return _loop(estimator, book, query, plan)[0]
 
 
 _fused_search = hot_stage(_search)
 
 
-def expect_search(
-    estimator: Estimator, book: SortedBook, query: Any, plan: Any, evaluation: Any
-) -> None:
-    """Let the driver compile meanwhile, for a plan and an evaluation of these shapes."""
-    _decide.expect(estimator, book, query, _Search(plan, Bracket(), np.array(0)), evaluation)
+def _loop(estimator: Estimator, book: SortedBook, query: Any, plan: Any) -> tuple[Solution, Any]:
+    """The solution and the last plan. The host reports progress, and lets Ctrl-C in."""
+    machine = book.problem.loans.machine
+    is_joined = estimator.resumes and is_eager(plan)
+    advance = joined(_turns, machine) if is_joined else _turns
+
+    def step(search: _Search) -> tuple[_Search, Solution, Array]:
+        found = advance(estimator, book, query, search, most=machine.turns if is_joined else 1)
+        if estimator.resumes:
+            report_progress(lambda: found[0].plan.fraction)
+        return found
+
+    search, solution, _ = iterate(step, _Search(plan))
+    return solution, search.plan
+
+
+def _turns(
+    estimator: Estimator, book: SortedBook, query: Any, search: _Search, *, most: int
+) -> tuple[_Search, Solution, Array]:
+    """At `most` so many turns of the loop: evaluate, and decide once the evaluation is complete."""
+
+    def turn(search: _Search) -> tuple[_Search, Solution, Array]:
+        evaluation = estimator.evaluate(book, query, search.plan)
+        decide = functools.partial(_decide, estimator, book, query, search, evaluation)
+        if not estimator.resumes:
+            return decide()
+        unfinished = search._replace(plan=evaluation), placeholder(lambda: decide()[1]), np.True_
+        return branch(evaluation.is_partial, lambda: unfinished, decide)  # type: ignore[return-value, arg-type]
+
+    return turn(search) if most == 1 else iterate(turn, search, most)
 
 
 @stage

@@ -8,41 +8,45 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.losses.base import Economy
+from jaxcredit.methods.auto.batch import Batch
 from jaxcredit.methods.auto.cumulants import Cotangents
 from jaxcredit.methods.auto.draws import SobolDraws
+from jaxcredit.methods.auto.exact_rows import View
 from jaxcredit.methods.auto.layout import REPLICATES, Layout
 from jaxcredit.methods.auto.sector_table import pull_table
 from jaxcredit.methods.auto.transform import Transform
 from jaxcredit.models.base import Problem
-from jaxcredit.models.loans import Loans
 from jaxcredit.models.sorted_book import GROUPED_FROM
 from jaxcredit.numerics.blocks import Span, add, scaled, zeros_like
 from jaxcredit.numerics.errors import deviation_scale
 
 
-class Batch(NamedTuple):
-    """Draws of one replicate: their numbers, `Noise` seeds, states, weights and cumulants."""
+class Place(NamedTuple):
+    """The replicate of a batch, and the numbers of its draws [N]."""
 
     replicate: Array
-    first: Array
     numbers: Array
-    seeds: Array
-    economy: Economy
-    weights: Array
-    cumulants: Array
 
     def shares(self, draws: Array) -> Array:
         """Each draw's part in a mean over the replicate's first `draws`."""
         return jnp.where(self.numbers < draws, 1 / jnp.maximum(draws, 1), 0.0)
 
 
-# (batch, totals) -> the totals with the integrand's own use of the rows added, and the derivatives
-# of the batch's weighted sum in the cumulants and in the weights
-Integrand = Callable[[Batch, Cotangents], tuple[Cotangents, Array, Array]]
+# (batch, place, totals) -> the totals with the integrand's own use of the rows added, and the
+# derivatives of the batch's weighted sum in the cumulants and in the weights
+Integrand = Callable[[Batch, Place, Cotangents], tuple[Cotangents, Array, Array]]
 
 
-def view_for(exposures_only: bool) -> Callable[[Loans, Economy], tuple[Loans, Economy]]:
+class Mean(NamedTuple):
+    """The mean of an integrand over `count` draws of each replicate."""
+
+    transform: Transform
+    draws: SobolDraws
+    count: Any
+    integrand: Integrand
+
+
+def view_for(exposures_only: bool) -> View:
     """What differentiated code sees its inputs through, so that unwanted work compiles away."""
     if exposures_only:
         return lambda loans, economy: (loans.exposures_only(), lax.stop_gradient(economy))
@@ -50,49 +54,56 @@ def view_for(exposures_only: bool) -> Callable[[Loans, Economy], tuple[Loans, Ec
 
 
 def pull_draws(
-    rows: Transform,
-    draws: SobolDraws,
-    count: Any,
-    integrand: Integrand,
-    exposures_only: bool,
+    mean: Mean, exposures_only: bool, piece: Array | None = None
 ) -> tuple[Problem, Array]:
-    """The gradient of a mean over `count` draws a replicate, and the deviations of its `loss`.
+    """The mean's gradient, and the deviations of its part `loss` [R + 1, rows].
 
-    The deviations have a spare row of zeros, for a source of error that only moves their total.
+    The last row is zeros, for a source of error that only moves their total. With `piece` (i, n),
+    only the i-th of n parts of the batches is taken. The results of all n add up to the whole.
     """
+    rows, draws, count, integrand = mean
     view, problem, rest = view_for(exposures_only), rows.problem, rows.rest
     layout = Layout.of(problem.loans)
     wanted = problem.losses_only() if exposures_only else problem
     together, width = layout.replicates, layout.draws // layout.replicates
     width = min(width, count) if isinstance(count, int) else width
+    groups: tuple[Any, Any] = 0, REPLICATES // together
+    if piece is not None:
+        # The batches are numbered through one group of replicates after another.
+        batches = jnp.maximum(-(-count // width), 1)
+        low, high = (piece[0] + np.arange(2)) * (batches * groups[1]) // piece[1]
+        groups = low // batches, -(-high // batches)
 
-    def replicate(r: Array, total: Problem) -> tuple[Problem, Any]:
+    def replicate(r: Array, span: Span, total: Problem) -> tuple[Problem, Any]:
         """`total` plus one replicate's gradient, and its derivative in the table."""
 
-        def batch(first: Array, carry: tuple[Problem, Any]) -> tuple[Problem, Any]:
+        def add_batch(first: Array, carry: tuple[Problem, Any]) -> tuple[Problem, Any]:
             (by_loans, by_factors), by_table = carry
-            index = first + jnp.arange(width)
-            nodes, seeds = draws.at(problem.factors, r[None], index)
-            (economy, weights), pull_states = jax.vjp(nodes.states, problem.factors)
-            found = Batch(r, first, index, seeds, economy, weights, rows.cumulants(economy))
-            totals = Cotangents(by_loans, zeros_like(economy), by_table)
-            totals, by_cumulants, by_weights = integrand(found, totals)
-            totals = rows.pull_cumulants(economy, by_cumulants, totals, view)
+            place = Place(r, first + jnp.arange(width))
+            batch = Batch.of(rows, draws, jnp.full(width, r), place.numbers)
+            totals = Cotangents(by_loans, zeros_like(batch.economy), by_table)
+            totals, by_cumulants, by_weights = integrand(batch, place, totals)
+            totals = rows.pull_cumulants(batch.economy, by_cumulants, totals, view)
             if not exposures_only:
+                pull_states = jax.vjp(batch.nodes.states, problem.factors)[1]
                 by_factors = add(by_factors, pull_states((totals.economy, by_weights))[0])
             return Problem(totals.loans, by_factors), totals.table
 
-        return Span(0, count, width).fold(batch, (total, zeros_like(rest.values)))
+        return span.fold(add_batch, (total, zeros_like(rest.values)))
 
     def group(i: Array, sums: tuple[Problem, Any]) -> tuple[Problem, Any]:
+        span = Span(0, count, width)
+        if piece is not None:
+            first, last = (width * (end - i * batches) for end in (low, high))
+            span = Span(jnp.maximum(first, 0), jnp.minimum(last, count), width)
         if together == 1:
             # The total goes on, so that only the exposures' part is ever held twice.
-            total, by_table = replicate(i, sums[0].with_loans(loss=jnp.zeros_like(loss)))
+            total, by_table = replicate(i, span, sums[0].with_loans(loss=jnp.zeros_like(loss)))
             own = jax.tree.map(lambda x: x[None], (total.loans.loss, by_table))
             total = total.with_loans(loss=sums[0].loans.loss + total.loans.loss)
         else:
             members = i * together + jnp.arange(together)
-            each, by_table = jax.vmap(replicate, (0, None))(members, zeros_like(wanted))
+            each, by_table = jax.vmap(lambda r: replicate(r, span, zeros_like(wanted)))(members)
             total = add(sums[0], jax.tree.map(lambda x: x.sum(0), each))
             own = each.loans.loss, by_table
 
@@ -106,13 +117,11 @@ def pull_draws(
     dtype = jnp.float32 if len(loss) > GROUPED_FROM else float
     by_table = jax.tree.map(lambda x: jnp.zeros((REPLICATES, *x.shape)), rest.values)
     empty = zeros_like(wanted), (jnp.zeros((REPLICATES + 1, len(loss)), dtype), by_table)
-    total, (by_loss, by_table) = problem.loans.machine.share_out(
-        0, REPLICATES // together, group, empty
-    )
+    total, (by_loss, by_table) = problem.loans.machine.share_out(*groups, group, empty)
     total, real = scaled(total, 1 / REPLICATES), np.arange(REPLICATES + 1) < REPLICATES
     deviations = (by_loss - total.loans.loss[None]) * real[:, None] * deviation_scale(REPLICATES)
     by_loans, deviations = total.loans, deviations.astype(dtype)
     if by_table is not None:
-        span, totals = rest.span(problem.loans, rest.tabulated), (by_loans, deviations)
+        span, totals = rest.table_span(problem.loans), (by_loans, deviations)
         by_loans, deviations = pull_table(problem.loans, span, by_table, view, totals)
     return total._replace(loans=by_loans), deviations

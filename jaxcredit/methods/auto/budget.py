@@ -15,38 +15,58 @@ from jaxcredit.methods.auto import decisive_rows
 from jaxcredit.methods.auto.cumulants import SmallRows
 from jaxcredit.methods.auto.layout import BAND, BATCH, BLOCK, REPLICATES
 from jaxcredit.models.base import Problem
+from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.sobol import MAX_POINTS
-from jaxcredit.proposals.mixture import Mixture
+from jaxcredit.proposals.mean_shift import start_count
+from jaxcredit.runtime.machine import Machine
 
 DEFAULT_RTOL = 0.002
-# The draws of a first round over all replicates, and those of a pilot run.
-ROUND, PILOT_DRAWS = REPLICATES * BATCH, 1024
+# The draws of a first round, over all replicates.
+ROUND = REPLICATES * BATCH
 # Under the sharp filter, so many frequencies resolve 0.04% of the threshold.
 MOST_FREQUENCIES = 128 * BAND
 
-# The work after which `Auto` gives up, unless the user gave `max_evaluations`: about a minute.
+# The work after which a CPU gives up, unless the user gave `max_evaluations`: about a minute.
 _MOST_WORK = 4e10
+# Each of a turn's three sums does at most this much on a CPU, so that Ctrl-C is answered soon.
+_TURN_WORK = 2e8
+# A gradient takes about so many times the work of its measure.
+_PULL_WORK = 3.0
+# A piece of a gradient has this much work for each row, beside which its table's is small.
+_PIECE_WORK_PER_ROW = 2000.0
 # Stopping as soon as the error dips under `rtol` would favour errors that are too small by chance.
-# So it aims at this part of `rtol`, and accepts `rtol` itself after so much work.
-_USUAL_GOAL, _USUAL_WORK = 0.5, 8e8
-# It aims at this part while the work is too little to notice. A quantile among atoms is exact once
-# the noise is too small to move it, and is given the last amount to get there.
-_CHEAP_GOAL, CHEAP_WORK, WORK_AMONG_ATOMS = 0.05, 1e8, 5e8
+# So `Auto` aims at this part of `rtol`.
+_USUAL_GOAL = 0.5
+# After so much work it accepts `rtol` itself.
+_USUAL_WORK = 8e8
+# It aims at this part of `rtol` while the work is too little to notice.
+_CHEAP_GOAL = 0.05
+# That is, while it is below this.
+CHEAP_WORK = 1e8
+# A quantile among atoms is exact once the noise is too small to move it, and gets this much for it.
+WORK_AMONG_ATOMS = 5e8
 # Further work is not noticed either if it is below this part of what has been done.
 _SMALL_PART = 0.5
 # With noise this many times its goal, doubling the draws would not do, and they are quadrupled.
 _FAR_FROM_GOAL = 2.5
 
-# The work for each factor, shift and sector of a draw; for a Bernoulli row's cumulants, and for
-# each of its loadings; for each frequency; and for a pool's power at each frequency.
-_PER_FACTOR, _PER_ROW, _PER_LOADING, _PER_FREQUENCY, _PER_POOL = 40.0, 10, 0.1, 40.0, 25.0
+_PER_FACTOR = 40.0  # The work of a draw for each factor, each shift and each sector of a table.
+_PER_ROW = 10.0  # That of a Bernoulli row's cumulants.
+_PER_LOADING = 0.1  # What each of its loadings adds.
+_PER_FREQUENCY = 40.0  # That of a frequency, before any exact row.
+_PER_POOL = 25.0  # That of a pool's power at a frequency.
 
 
 class Budget(NamedTuple):
-    """The user's tolerance, and their cap on factor draws: infinite where they gave none."""
+    """The user's tolerance, and their cap on factor draws: infinite where they gave none.
+
+    Attributes:
+        speed: The machine's, by which the limit on work grows.
+    """
 
     rtol: Array | float = DEFAULT_RTOL
     max_evaluations: Array | float = math.inf
+    speed: Array | float = 1.0
 
     def most_draws(self, usual: Any) -> Array:
         """The user's cap, or `usual` if they gave none."""
@@ -55,7 +75,9 @@ class Budget(NamedTuple):
     def affords(self, draws: Any, work: Any) -> Array:
         """Whether so many draws for each replicate are allowed, if they take this work in all."""
         total = REPLICATES * draws
-        return (total <= self.most_draws(total * _MOST_WORK / work)) & (draws <= MAX_POINTS)
+        return (total <= self.most_draws(total * _MOST_WORK * self.speed / work)) & (
+            draws <= MAX_POINTS
+        )
 
     def growth(self, noise: Array, draws: Array, part: Array, work: Array, cheap: Any) -> Array:
         """What to multiply a sum's draws by: 1, 2 or 4.
@@ -77,12 +99,22 @@ class Budget(NamedTuple):
         return jnp.where(wanted(2, 1.0), jnp.where(wanted(4, _FAR_FROM_GOAL), 4, 2), 1)
 
 
-def draw_cost(
-    problem: Problem, rest: SmallRows, mixture: Mixture, most_rows: Any = math.inf
-) -> Array:
+def turn_work(machine: Machine) -> float:
+    """The most work between two looks of the host."""
+    return _TURN_WORK * machine.speed * max(len(machine.devices), 1) / machine.turns
+
+
+def pull_pieces(book: SortedBook, work: Array) -> Array:
+    """The calls in which the gradient of so much work is taken, so that none lasts long."""
+    machine = book.problem.loans.machine
+    piece = _PULL_WORK * turn_work(machine) * machine.turns + _PIECE_WORK_PER_ROW * book.rows
+    return jnp.maximum(jnp.floor(_PULL_WORK * work / piece), 1).astype(int)
+
+
+def draw_cost(problem: Problem, rest: SmallRows, most_rows: Any = math.inf) -> Array:
     """The work to make one draw and find the cumulants there of the small rows, or of so many."""
-    shifts, factors = mixture.direction.shape
-    sectors = 0 if rest.values is None else rest.values.shape[1]
+    factors = problem.factors.dimension
+    shifts, sectors = start_count(factors), (problem.factors.sector_count or 0) * rest.tabulated
     rows = jnp.where(rest.tabulated, 0, jnp.minimum(rest.stop - rest.start + BLOCK, most_rows))
     per_row = _PER_ROW * problem.loans.marginal.relative_time + _PER_LOADING * factors
     return _PER_FACTOR * (factors + shifts + sectors) + rows * per_row

@@ -16,59 +16,33 @@ from jaxcredit.methods.auto.row_sample import SAMPLE_ROWS, RowSample
 from jaxcredit.methods.auto.sector_table import (
     ORDER,
     SectorTable,
-    has_table,
     interpolate,
     powers,
-    too_steep,
 )
 from jaxcredit.models.base import Problem
 from jaxcredit.models.loans import Loans
 from jaxcredit.numerics.blocks import Span, add, block_of, choose, pull_blocks, select
-
-# A table pays for itself from this many rows for each sector.
-_ROWS_TO_TABULATE = 8
 
 
 class SmallRows(NamedTuple):
     """Rows `start` to `stop` of some loans, whose length is a multiple of 8 times `BLOCK`.
 
     Attributes:
-        tabulated: Whether `table` serves. Loops over the unused route have no steps.
-        table: None where the book's form rules a table out.
+        tabulated: Whether `table` serves. If that is a Python boolean, the other route is not
+            compiled; and if it is traced, the other route's loops have no steps.
+        table: None if it cannot serve.
     """
 
-    start: Array
-    stop: Array
-    tabulated: Array
+    start: Any
+    stop: Any
+    tabulated: Any
     table: SectorTable | None
 
-    @classmethod
-    def empty(cls, problem: Problem) -> "SmallRows":
-        """No rows."""
-        table = SectorTable.empty(problem.factors.sector_count) if has_table(problem) else None
-        return cls(jnp.array(0), jnp.array(0), jnp.array(False), table)
-
-    @classmethod
-    def of(
-        cls,
-        problem: Problem,
-        start: Array,
-        stop: Array,
-        reuse: "tuple[Array, SmallRows] | None" = None,
-    ) -> "SmallRows":
-        """Choose the route for these rows, and fill the table if it is the one.
-
-        `reuse` is a flag and an earlier result, whose table still holds if the flag is set.
-        """
-        loans, plan = problem.loans, cls.empty(problem)._replace(start=start, stop=stop)
-        holds, (*_, table) = reuse or (jnp.array(False), plan)
-        if table is None:
-            return plan
-        index = jnp.arange(len(loans.loss))
-        steep = (index >= start) & (index < stop) & too_steep(loans)
-        pays = stop - start > _ROWS_TO_TABULATE * table.values.shape[1]
-        plan = plan._replace(tabulated=pays & ~steep.any())
-        return plan._replace(table=table.refilled(loans, plan.span(loans, plan.tabulated), holds))
+    def filled(self, loans: Loans, kept: Array) -> "SmallRows":
+        """With the table made for the rows' present units; or if `kept`, as it is."""
+        if self.table is None:
+            return self
+        return self._replace(table=self.table.refilled(loans, self.table_span(loans), kept))
 
     @property
     def values(self) -> Array | None:
@@ -82,14 +56,13 @@ class SmallRows(NamedTuple):
         sample: RowSample | None = None,
         sampled: Any = False,
     ) -> Array:
-        """The cumulants of the rows' total loss in these states, orders by draws."""
+        """The cumulants of the rows' total loss in these states [ORDER, N]."""
         loans, values, draws = problem.loans, self.values, economy.factors.shape[1]
         total = jnp.zeros((ORDER, draws)) if values is None else interpolate(values, economy)
-        span = self._direct(loans)
+        span = self._direct_span(loans)
         if sample is not None:
-            span = span._replace(size=min(span.size, SAMPLE_ROWS))
-            ends = choose(sampled & ~self.tabulated, (0, SAMPLE_ROWS), span[:2])
-            span = Span(*ends, span.size)
+            ends = choose(sampled, (0, SAMPLE_ROWS), span[:2])
+            span = Span(*ends, min(span.size, SAMPLE_ROWS))
 
         def add_block(offset: Array, total: Array) -> Array:
             block = block_of(loans, offset, span.size)
@@ -109,7 +82,7 @@ class SmallRows(NamedTuple):
             block, economy = view(block, economy)
             return self._term(block, index, block.number, economy)
 
-        loans, span = problem.loans, self._direct(problem.loans)
+        loans, span = problem.loans, self._direct_span(problem.loans)
         by_loans, by_economy = pull_blocks(term, span, loans, economy, cotangent, totals[:2])
         if self.values is None:
             return Cotangents(by_loans, by_economy, None)
@@ -120,12 +93,13 @@ class SmallRows(NamedTuple):
         by_table, through_table = jax.vjp(read, self.values, economy)[1](cotangent)
         return Cotangents(by_loans, add(by_economy, through_table), totals.table + by_table)
 
-    def span(self, loans: Loans, used: Any) -> Span:
-        """The blocks for the table, or none unless it is `used`."""
-        return Span(self.start, select(used, self.stop, 0), Layout.of(loans).table_rows)
+    def table_span(self, loans: Loans) -> Span:
+        """The blocks that go into the table."""
+        return Span(self.start, select(self.tabulated, self.stop, 0), Layout.of(loans).table_rows)
 
-    def _direct(self, loans: Loans) -> Span:
-        return Span(self.start, select(self.tabulated, 0, self.stop), Layout.of(loans).rows)
+    def _direct_span(self, loans: Loans) -> Span:
+        ends = (select(self.tabulated, 0, x) for x in (self.start, self.stop))
+        return Span(*ends, Layout.of(loans).rows)  # type: ignore[call-arg]
 
     def _term(self, block: Loans, index: Array, number: Array, economy: Economy) -> Array:
         orders = block.given(economy, narrow=True).cumulants(ORDER)

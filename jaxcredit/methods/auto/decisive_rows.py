@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxcredit.losses.base import Economy, Pair
 from jaxcredit.losses.random_lgd import LOSS_CAP
+from jaxcredit.methods.auto.exact_rows import Band, Product, View
 from jaxcredit.methods.auto.layout import BLOCK, SHORT_BOOK, Layout
 from jaxcredit.models.loans import Loans
 from jaxcredit.numerics.blocks import Span, pull_blocks, sum_blocks
@@ -31,22 +32,19 @@ def count(loans: Loans, exact: Array) -> Array | None:
     return jnp.minimum(first_other, exact) // BLOCK * BLOCK
 
 
-def multiply(
-    loans: Loans, rows: Array, economy: Economy, s: Array, transform: Array, mean: Array
-) -> tuple[Array, Array]:
-    """The transform (frequencies by draws) and the mean, with the first `rows` put in."""
+def multiply(loans: Loans, rows: Array, band: Band, product: Product) -> Product:
+    """The product, with the first `rows` put in."""
 
-    def with_them() -> tuple[Array, Array]:
-        spared, own_mean = _sums(loans, rows, economy)
-        return transform * _factor(spared, s), mean + own_mean
+    def with_them() -> Product:
+        spared, mean = _sums(loans, rows, band.economy)
+        return Product(product.transform * _factor(spared, band.s), product.mean + mean)
 
-    return lax.cond(rows > 0, with_them, lambda: (transform, mean))
+    return lax.cond(rows > 0, with_them, lambda: product)
 
 
-def pull(
-    loans: Loans, rows: Array, economy: Economy, s: Array, by: Pair, totals: Any, view: Any
-) -> Any:
+def pull(loans: Loans, rows: Array, band: Band, by: Pair, totals: Any, view: View) -> Any:
     """Add their part of `Transform.pull_band` to the derivatives in the rows and the economy."""
+    economy, s = band.economy, band.s
 
     def with_them() -> Any:
         spared = _sums(loans, rows, economy)[0]

@@ -36,7 +36,9 @@ class SobolDraws(NamedTuple):
         is_ours = isinstance(self.proposal, Mixture)
         return jnp.sum(self.proposal.share > 0) if is_ours else jnp.array(0)  # type: ignore[attr-defined]
 
-    def at(self, factors: Factors, replicate: Array, index: Array) -> tuple[Nodes, Array]:
+    def at(
+        self, factors: Factors, replicate: Array | np.ndarray, index: Array
+    ) -> tuple[Nodes, Array]:
         """Draw number `index` [N] of each `replicate` [N], and the seed of its `Noise`."""
         words = self.scrambles[replicate, :, 0].swapaxes(0, 1)
         high, low = words[:2, :, 0].astype(jnp.uint64)

@@ -1,9 +1,15 @@
-"""`Auto` for the tail measures: more frequencies against bias, and more draws against noise."""
+"""`Auto`'s loop for the tail measures: more frequencies against bias, more draws against noise.
+
+start        narrow   find the shifts, and plan a pilot            `pilot.py`
+accumulate   wide     draw, and add up conditional transforms      `sweep.py`
+decide       narrow   after a pilot, refit the proposal            `pilot.py`
+                      after a round, invert the sums and refine    `reading.py`, and here
+pull         wide     the gradient, by the same draws again        `pullback.py`
+"""
 
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxcredit.measures.queries import Kind, Query
@@ -11,21 +17,21 @@ from jaxcredit.methods.auto import gains, lattice_bias
 from jaxcredit.methods.auto.aims import shared_aims
 from jaxcredit.methods.auto.arrangement import arranged
 from jaxcredit.methods.auto.base import SobolEstimator
-from jaxcredit.methods.auto.budget import CHEAP_WORK, WORK_AMONG_ATOMS
-from jaxcredit.methods.auto.frozen import frozen_from
+from jaxcredit.methods.auto.budget import CHEAP_WORK, WORK_AMONG_ATOMS, pull_pieces
+from jaxcredit.methods.auto.frozen import FrozenInversion, frozen_from
 from jaxcredit.methods.auto.layout import REPLICATES
-from jaxcredit.methods.auto.pilot import first_plan
-from jaxcredit.methods.auto.plan import Plan, is_biased, more_frequencies
-from jaxcredit.methods.auto.pullback import Solved, expect_pullback, pull_solved
-from jaxcredit.methods.auto.reading import tail_estimate
-from jaxcredit.methods.auto.sweep import FINE, TransformSums, add_draws
+from jaxcredit.methods.auto.pilot import after_pilot, start
+from jaxcredit.methods.auto.plan import Plan, accumulate, is_biased, more_frequencies
+from jaxcredit.methods.auto.pullback import pull
+from jaxcredit.methods.auto.reading import Solved, tail_estimate
+from jaxcredit.methods.auto.sweep import FINE
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import choose
-from jaxcredit.runtime.stage import is_eager
+from jaxcredit.proposals.contract import Proposal
+from jaxcredit.runtime.control import branch
 from jaxcredit.runtime.tracing import pytree
-from jaxcredit.solve.contract import Pullback, Round, TailEstimate, expected_pullback
-from jaxcredit.solve.driver import expect_search
+from jaxcredit.solve.contract import Pullback, Round, TailEstimate
 
 # On a lattice whose step is above this part of the threshold, a quantile lies among atoms.
 _VISIBLE_STEP = 1e-4
@@ -39,9 +45,15 @@ _MOST_RESTARTS = 40
 
 @pytree
 class TransformInversion(SobolEstimator):
-    """Averages the conditional Laplace transform over factor draws, and inverts the average."""
+    """Averages the conditional Laplace transform over factor draws, and inverts the average.
 
-    fused, hands_on_plans = False, True
+    Attributes:
+        proposal: The user's, or None to search for shifts.
+    """
+
+    proposal: Proposal | None = None
+
+    fused, resumes = False, True
     most_moves = 16
 
     def arrange(self, problem: Problem) -> tuple[SortedBook, Array]:
@@ -51,82 +63,100 @@ class TransformInversion(SobolEstimator):
         return shared_aims(queries)
 
     def adapt(self, book: SortedBook, query: Query, key: Array) -> Plan:
-        def expect(plan: Plan) -> None:
-            if (exposures_only := expected_pullback()) is not None:
-                expect_pullback(book, query, plan, exposures_only)
-            expect_search(self, book, query, plan, plan.sums)
+        return start(book, query, key, self.proposal)
 
-        return first_plan(book, query, key, expect)
+    def evaluate(self, book: SortedBook, query: Query, plan: Plan) -> Plan:
+        plan, recent = accumulate(book, plan)
+        return branch(plan.sweep.is_pilot, lambda: after_pilot(book, plan, recent), lambda: plan)
 
-    def evaluate(self, book: SortedBook, query: Query, plan: Plan) -> TransformSums:
-        if is_eager(plan) and np.array_equal(plan.sweep.start, plan.sweep.stop):
-            return plan.sums
-        return add_draws(book, plan.sample, plan.sweep, plan.sums)
-
-    def read(self, book: SortedBook, query: Query, plan: Plan, evaluation: Any) -> TailEstimate:
-        sweep, rest, spectra = plan.sweep, evaluation.rest, (evaluation.spectra, evaluation.coarse)
-        sizes = plan.sizes_to_pull(rest)
-        parts = sweep.draws, sweep.unit, sweep.steps, sizes, plan.filter, rest.table
-        state = Solved(*parts, None, sweep.origin)
-        unseen = (
-            lattice_bias.unresolved(plan.lattice_bias, plan.filter.size),
-            evaluation.leak(sweep),
+    def read(self, book: SortedBook, query: Query, plan: Plan, evaluation: Plan) -> TailEstimate:
+        sweep, sums = evaluation.sweep, evaluation.sums
+        state = Solved(
+            draws=plan.draws,
+            origin=sweep.origin,
+            unit=sweep.unit,
+            steps=sweep.steps,
+            sizes=plan.sizes_to_pull(book),
+            filter=plan.filter,
+            support=plan.support,
+            unseen=lattice_bias.unresolved(plan.lattice_bias, plan.filter.size),
+            table=sums.table,
+            pieces=pull_pieces(book, sweep.work.sum()),
         )
-        estimate = tail_estimate(book, query, self.budget, state, plan.support, *unseen, *spectra)
-        draws = {
-            "draws": sweep.stop.max() * REPLICATES,
-            "fine_draws": sweep.stop[FINE] * REPLICATES,
-        }
-        return estimate._replace(report=estimate.report._replace(**draws))
+        estimate = tail_estimate(book, query, state, sums.spectra, self.budget.rtol)
+        report = estimate.report._replace(
+            draws=sweep.stop.max() * REPLICATES,
+            fine_draws=sweep.stop[FINE] * REPLICATES,
+            evaluations=evaluation.evaluations,
+        )
+        return estimate._replace(report=report)
 
-    def refine(self, book: SortedBook, query: Any, last: Round, threshold: Any) -> tuple[Any, Any]:
-        """Add draws; or begin anew at another threshold, or with more frequencies."""
-        (plan, evaluation, estimate), budget = last, self.budget
-        plan, filter_, found = plan._replace(sums=evaluation), plan.filter, estimate.state.found
+    def refine(
+        self, book: SortedBook, query: Any, last: Round, threshold: Any
+    ) -> tuple[Plan, Array]:
+        """Begin the sums anew if the window or the frequencies must change, or else add draws."""
+        plan, estimate = last.evaluation, last.estimate
         assert estimate.step is not None
-        lost, scale = ~estimate.step.found, query.value_unit(plan.sweep.unit)
-        if (leak := evaluation.leak(plan.sweep)) is None:
-            threshold, widening = jnp.maximum(threshold, plan.support.smallest), jnp.ones(())
+        anew, restarts, is_finer = self._restart(book, query, last, threshold)
+        growth = self._growth(query, plan, estimate)
+        further = plan.sweep._replace(stop=plan.sweep.stop * growth)
+        sweep, filter_ = choose(restarts, (anew.sweep, anew.filter), (further, plan.filter))
+        plan = plan._replace(sweep=sweep, filter=filter_, restarts=plan.restarts + restarts)
+        return plan, jnp.where(restarts, is_finer, growth.max() > 1)
+
+    def _restart(
+        self, book: SortedBook, query: Query, last: Round, threshold: Array
+    ) -> tuple[Plan, Array, Array]:
+        """A new first round; whether it is needed; and whether for more than to find a quantile."""
+        plan, estimate, budget = last.evaluation, last.estimate, self.budget
+        assert estimate.step is not None
+        found, filter_, widening = estimate.state.found, plan.filter, jnp.ones(())
+        if (leak := plan.sums.spectra.leak) is None:
+            threshold = jnp.maximum(threshold, plan.support.smallest)
         else:
             widening = gains.widening(leak, found.point.tail, budget.rtol)
             widening = jnp.where(plan.restarts < _MOST_RESTARTS, widening, 1.0)
         # A window that leaks says nothing about the quantile's place.
-        lost &= ~(leaky := widening > 1)
+        leaky = widening > 1
+        lost = ~estimate.step.found & ~leaky
         window = plan.window(query, jnp.where(lost, threshold, plan.threshold), widening)
+
         # Ripples, or a gap in the law, can lead the smooth filter's root astray again and again.
         astray = (plan.restarts > 0) & ~filter_.sharp
-        biased = is_biased(query, found, budget.rtol, estimate.tolerance / scale)
+        tolerance = estimate.tolerance / query.value_unit(plan.sweep.unit)
+        biased = is_biased(query, found, budget.rtol, tolerance)
         size = more_frequencies(filter_.size)
-        finer = jnp.where(leaky, False, jnp.where(lost, astray, biased)) & (size > filter_.size)
+        finer = ~leaky & jnp.where(lost, astray, biased) & (size > filter_.size)
         anew = plan.anew(book, query, *window, jnp.where(finer, size, filter_.size))
-        finer |= leaky
+
         # Where the tail is nearly flat, noise moves the quantile from window to window. So a search
         # that goes on keeps its number of draws, and then doubles it.
         draws = plan.sweep.stop.max() * jnp.where(plan.restarts >= _PLAIN_MOVES, 2, 1)
         surer = anew.with_draws(draws)
         keeps = lost & budget.affords(draws, _PLAIN_MOVES * surer.work.sum())
-        anew = anew._replace(sweep=choose(keeps, surer.sweep, anew.sweep))
-        finer &= lost | budget.affords(anew.sweep.stop.max(), anew.work.sum())
+        sweep = choose(keeps, surer, anew.sweep)
+        finer = (finer | leaky) & (lost | budget.affords(sweep.stop.max(), sweep.work.sum()))
+        return anew._replace(sweep=sweep), lost | finer, finer
 
+    def _growth(self, query: Query, plan: Plan, estimate: TailEstimate) -> Array:
+        """What to multiply the draws of each sum by [3]."""
+        found, sweep, filter_ = estimate.state.found, plan.sweep, plan.filter
         has_atoms = filter_.sharp | (filter_.step > _VISIBLE_STEP)
         cheap = jnp.where(query.asks(Kind.VALUE_AT_RISK) & has_atoms, WORK_AMONG_ATOMS, CHEAP_WORK)
         # A curve has many points, and aims at no more than its tolerance in each.
         cheap = jnp.where(query.asks(Kind.TAIL_CURVE), 0.0, cheap)
-        noise = budget.rtol * estimate.noise / jnp.maximum(estimate.tolerance, 1e-300)
-        grows, work = plan.to_grow(found), plan.work
-        draws = jnp.max(grows * plan.sweep.stop)
-        factor = budget.growth(noise, draws, grows @ work, work.sum(), cheap)
-        more = (factor > 1) & (_BIAS_DOMINATES * found.noise > found.bias) & ~lost
-
-        further = plan.further(jnp.where(grows, factor, 1))
-        names = "sweep", "filter", "costs"
-        changes = {x: choose(lost | finer, getattr(anew, x), getattr(further, x)) for x in names}
-        return plan._replace(**changes, restarts=plan.restarts + (lost | finer)), finer | more
+        noise = self.budget.rtol * estimate.noise / jnp.maximum(estimate.tolerance, 1e-300)
+        grows, work = plan.to_grow(found), sweep.work
+        draws = jnp.max(grows * sweep.stop)
+        factor = self.budget.growth(noise, draws, grows @ work, work.sum(), cheap)
+        return jnp.where(grows & (_BIAS_DOMINATES * found.noise > found.bias), factor, 1)
 
     def pullback(
         self, book: SortedBook, query: Query, estimate: TailEstimate, *, exposures_only: bool
     ) -> Pullback:
-        return pull_solved(book, query, estimate.state, exposures_only)
+        return pull(book, query, estimate.state, exposures_only)
 
-    def frozen(self, book: SortedBook, order: Any, query: Query, estimate: TailEstimate) -> Any:
+    def frozen(
+        self, book: SortedBook, order: Array, query: Query, estimate: TailEstimate
+    ) -> tuple[FrozenInversion, Array]:
         return frozen_from(self.budget, book, order, query, estimate.state)

@@ -12,16 +12,15 @@ from jaxcredit.book.padding import Padding
 from jaxcredit.measures.queries import Query
 from jaxcredit.methods.auto.estimator import TransformInversion
 from jaxcredit.methods.auto.frozen import FrozenInversion
-from jaxcredit.methods.auto.layout import BATCH, REPLICATES, is_tiny
+from jaxcredit.methods.auto.layout import BATCH, REPLICATES, Sizes, is_tiny
 from jaxcredit.methods.auto.method import Auto
 from jaxcredit.methods.auto.sector_table import has_table, too_steep
-from jaxcredit.methods.auto.sizes import Sizes, StaticSizes
 from jaxcredit.methods.auto.transform import Transform
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Problem, Traits
 from jaxcredit.numerics.blocks import take
 from jaxcredit.runtime.stage import stage
-from jaxcredit.runtime.tracing import settings_pytree, static_field
+from jaxcredit.runtime.tracing import Static, settings_pytree, static_field
 from jaxcredit.solve.contract import Estimator
 from jaxcredit.solve.driver import Arranged, solve_all
 
@@ -36,17 +35,18 @@ _MOST_DRAWS = 2
 @settings_pytree
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Frozen(Method):
-    """`Auto` with all its choices made, for books of so many `rows`."""
+    """`Auto` with all its choices made, for so many `rows` and standard normals."""
 
     _inversion: FrozenInversion
     rows: int = static_field(0)
+    dimension: int = static_field(0)
 
     def __repr__(self) -> str:
         return f"Frozen(Auto on {self.rows:,} rows)"
 
     def with_static_sizes(self) -> "Frozen":
         """The same method with loops of known length, which `vmap` and the compiler prefer."""
-        sizes = StaticSizes(Sizes(*(x.item() for x in self._inversion.sizes.bounds)))
+        sizes = Sizes(*(Static(x.item()) for x in self._inversion.sizes))
         return dataclasses.replace(
             self, _inversion=dataclasses.replace(self._inversion, sizes=sizes)
         )
@@ -56,7 +56,12 @@ class Frozen(Method):
             _refuse(
                 f"the book has {len(book.ead):,} rows, and the one that was frozen {self.rows:,}"
             )
-        return Auto()._padding(book, model)
+        padding = Auto()._padding(book, model)
+        return padding._replace(factors=padding.factors and self._proposal is None)
+
+    @property
+    def _proposal(self) -> Any:
+        return getattr(self._inversion.proposal, "own", None)
 
     def _estimator(self, problem: Problem, queries: Any) -> Estimator:
         if type(queries) is not Query:
@@ -66,7 +71,7 @@ class Frozen(Method):
     def _for_tail(self, problem: Problem) -> Estimator:
         inversion = self._inversion
         shape = len(problem.loans.loss), problem.factors.dimension
-        if shape != (len(inversion.order), inversion.mixture.direction.shape[1]):
+        if shape != (len(inversion.order), self.dimension):
             _refuse(
                 "the model, the factors or the pools differ in kind from those that were frozen"
             )

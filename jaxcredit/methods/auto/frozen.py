@@ -9,29 +9,31 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcredit.measures.estimate import Status
 from jaxcredit.measures.queries import Point, Query
 from jaxcredit.methods.auto import lattice_bias
 from jaxcredit.methods.auto.base import SobolEstimator
+from jaxcredit.methods.auto.batch import Batch
 from jaxcredit.methods.auto.budget import MOST_FREQUENCIES
+from jaxcredit.methods.auto.cumulants import SmallRows
 from jaxcredit.methods.auto.draws import SobolDraws
 from jaxcredit.methods.auto.groups import in_group_order
-from jaxcredit.methods.auto.inversion import Filter, Spectrum
-from jaxcredit.methods.auto.layout import BAND, REPLICATES, Layout
-from jaxcredit.methods.auto.plan import Support
-from jaxcredit.methods.auto.pullback import Solved, pull_solved
-from jaxcredit.methods.auto.reading import has_curvature, tail_estimate
+from jaxcredit.methods.auto.inversion import Filter, Spectra, Spectrum
+from jaxcredit.methods.auto.layout import BAND, REPLICATES, Layout, Sizes
+from jaxcredit.methods.auto.pullback import pull
+from jaxcredit.methods.auto.reading import Solved, has_curvature, tail_estimate
 from jaxcredit.methods.auto.sector_table import SectorTable, has_table, too_steep
-from jaxcredit.methods.auto.sizes import Sizes, StaticSizes
-from jaxcredit.methods.auto.transform import Transform, frequencies
+from jaxcredit.methods.auto.support import Support
+from jaxcredit.methods.auto.transform import Transform
 from jaxcredit.methods.auto.units import in_units, origin_in_units
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook, in_order
 from jaxcredit.numerics.blocks import Span, add
+from jaxcredit.proposals.contract import Proposal
 from jaxcredit.proposals.mean_shift import representative_rows, stressed_loss
-from jaxcredit.proposals.mixture import Mixture, centres
+from jaxcredit.proposals.mixture import centres
 from jaxcredit.runtime.stage import hot_method, stage, staged_method
 from jaxcredit.runtime.tracing import pytree
 from jaxcredit.solve.contract import Pullback, TailEstimate
@@ -62,9 +64,9 @@ class FrozenInversion(SobolEstimator):
     """
 
     order: Array
-    mixture: Mixture
+    proposal: Proposal
     stress_ratio: Array
-    sizes: Sizes | StaticSizes
+    sizes: Sizes
     sharp: Array
     unseen: Array
     width: Array | None
@@ -77,7 +79,7 @@ class FrozenInversion(SobolEstimator):
 
     @staged_method
     def adapt(self, book: SortedBook, query: Query, key: Array) -> FrozenPlan:
-        stressed, origin = stress(book.problem, self.mixture), None
+        stressed, origin = stress(book.problem, self.proposal), None
         if self.width is None:
             unit = jnp.where(query.at_level, self.stress_ratio * stressed, query.argument)
             unit = jnp.maximum(unit, _support(book).least(query))
@@ -87,51 +89,35 @@ class FrozenInversion(SobolEstimator):
                 jnp.where(query.at_level, stressed + self.stress_ratio * unit, query.argument)
                 - unit
             )
-        return FrozenPlan(origin, unit, SobolDraws.of(book.problem, self.mixture, key))
+        return FrozenPlan(origin, unit, SobolDraws.of(book.problem, self.proposal, key))
 
     def evaluate(self, book: SortedBook, query: Query, plan: FrozenPlan) -> Any:
         return self._spectra(book, plan)
 
     @hot_method
-    def _spectra(self, book: SortedBook, plan: FrozenPlan) -> tuple[Spectrum, Any, Any]:
-        """Also returns the leak and the table."""
-        problem, sizes, table = in_units(book.problem, plan.unit), self.sizes.bounds, None
-        if has_table(problem):
-            span = sizes.rest(None).span(problem.loans, sizes.tabulated)
-            table = SectorTable.of(problem.loans, span, problem.factors.sector_count)
-        transform = Transform.of(problem, sizes.rest(table), origin_in_units(*plan[:2]))
-        each, length = Layout.of(problem.loans).draws // REPLICATES, self._length
-        if isinstance(sizes.fine, int):
-            each = min(each, sizes.fine)
+    def _spectra(self, book: SortedBook, plan: FrozenPlan) -> tuple[Spectra, SectorTable | None]:
+        problem, sizes = in_units(book.problem, plan.unit), self.sizes.bounds
+        rest = SmallRows(sizes.exact, sizes.rows, sizes.tabulated, None)
+        if has_table(problem) and rest.tabulated is not False:
+            span, sectors = rest.table_span(problem.loans), problem.factors.sector_count
+            rest = rest._replace(table=SectorTable.of(problem.loans, span, sectors))
+        transform = Transform.of(problem, rest, origin_in_units(plan.origin, plan.unit))
+        each = Layout.of(problem.loans).draws // REPLICATES
+        each = min(each, sizes.fine) if isinstance(sizes.fine, int) else each
         row, replicate = np.divmod(np.arange(each * REPLICATES), REPLICATES)
 
         def add_batch(first: Array, carry: tuple[Spectrum, Any]) -> tuple[Spectrum, Any]:
-            sums, leak = carry
-            nodes, seeds = plan.draws.at(problem.factors, jnp.asarray(replicate), first + row)
-            economy, weights = nodes.states(problem.factors)
-            weights = jnp.where(first + row < sizes.fine, weights / sizes.fine, 0.0)
-            cumulants = transform.cumulants(economy)
-            if (screen := transform.screen(economy, cumulants)) is not None:
-                leak += weights @ screen.leak / REPLICATES
+            (totals, leak), index = carry, first + row
+            batch = Batch.of(transform, plan.draws, replicate, index)
+            batch = batch._replace(weights=(index < sizes.fine) * batch.weights / sizes.fine)
+            transforms, means, _ = batch.added_to(totals.transform, sizes.frequencies)
+            leak = None if leak is None else leak + batch.leak / REPLICATES
+            return Spectrum(transforms, totals.mean + means), leak
 
-            def add_band(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-                s = frequencies(k + np.arange(BAND))
-                values, mean = transform.band(economy, cumulants, s, seeds, screen)
-                term = ((1 - values) * weights.astype(complex)[None]).reshape(BAND, each, -1).sum(1)
-                total = lax.dynamic_slice_in_dim(carry[0], k, BAND) + term
-                return lax.dynamic_update_slice_in_dim(carry[0], total, k, 0), mean
-
-            totals, mean = Span(0, sizes.frequencies, BAND).fold(
-                add_band, (sums.transform, weights)
-            )
-            return Spectrum(totals, sums.mean + (mean * weights).reshape(each, -1).sum(0)), leak
-
-        empty = Spectrum(jnp.zeros((length, REPLICATES), complex), jnp.zeros(REPLICATES))
-        start = empty, None if plan.origin is None else jnp.zeros(())
-        sums, leak = Span(0, sizes.fine, each).fold(
-            add_batch, start, problem.loans.machine.share_out
-        )
-        return sums._replace(transform=sums.transform.T), leak, table
+        start = Spectrum.empty(self._length), None if plan.origin is None else jnp.zeros(())
+        span = Span(0, sizes.fine, each)
+        totals, leak = span.fold(add_batch, start, problem.loans.machine.share_out)
+        return Spectra(totals, Spectrum.empty(BAND), leak), rest.table
 
     @property
     def _length(self) -> int:
@@ -139,15 +125,19 @@ class FrozenInversion(SobolEstimator):
         return max(size, _LEAST_LENGTH) if isinstance(size, int) else MOST_FREQUENCIES
 
     def read(self, book: SortedBook, query: Query, plan: Any, evaluation: Any) -> TailEstimate:
-        (spectra, leak, table), sizes, unit = evaluation, self.sizes.bounds, plan.unit
-        filter_ = Filter(jnp.asarray(sizes.frequencies, float), self.sharp, jnp.zeros(()))
+        (spectra, table), sizes, unit = evaluation, self.sizes.bounds, plan.unit
         state = Solved(
-            plan.draws, unit, jnp.array(0), self.sizes, filter_, table, None, plan.origin
+            draws=plan.draws,
+            origin=plan.origin,
+            unit=unit,
+            steps=jnp.array(0),
+            sizes=self.sizes,
+            filter=Filter(jnp.asarray(sizes.frequencies, float), self.sharp, jnp.zeros(())),
+            support=_support(book),
+            unseen=self.unseen,
+            table=table,
         )
-        none = Spectrum(jnp.zeros((REPLICATES, BAND), complex), jnp.zeros(REPLICATES))
-        estimate = tail_estimate(
-            book, query, self.budget, state, _support(book), self.unseen, leak, spectra, none
-        )
+        estimate = tail_estimate(book, query, state, spectra, self.budget.rtol)
 
         # A row that has grown too large or too steep for its cumulants makes the value unknown.
         loans = in_units(book.problem, unit).loans
@@ -169,10 +159,10 @@ class FrozenInversion(SobolEstimator):
         # All replicates are read at one place, which makes the gradient exactly the value's.
         state = estimate.state
         state = state._replace(found=state.found._replace(moves=np.zeros(REPLICATES)))
-        pulled = pull_solved(book, query, state, exposures_only)
+        pulled = pull(book, query, state, exposures_only)
         if state.origin is not None:
             return pulled
-        gradient = _through_threshold(book, query, estimate.point, self.mixture, pulled.gradient)
+        gradient = _through_threshold(book, query, estimate.point, self.proposal, pulled.gradient)
         return pulled._replace(gradient=gradient)
 
     def frozen(self, book: SortedBook, order: Any, query: Query, estimate: TailEstimate) -> Any:
@@ -181,7 +171,7 @@ class FrozenInversion(SobolEstimator):
 
 @stage
 def _through_threshold(
-    book: SortedBook, query: Query, point: Point, mixture: Mixture, gradient: Problem
+    book: SortedBook, query: Query, point: Point, proposal: Proposal, gradient: Problem
 ) -> Problem:
     """Add what the threshold's move does to a measure at a level, by way of the filter's bias.
 
@@ -189,8 +179,8 @@ def _through_threshold(
     threshold's logarithm is what its Euler contributions lack.
     """
     lack = query.value(point) - gradient.loans.loss @ book.problem.loans.loss
-    pull = jax.vjp(lambda problem: jnp.log(stress(problem, mixture)), book.problem)[1]
-    return add(gradient, pull(jnp.where(query.at_level, lack, 0.0))[0])
+    back = jax.vjp(lambda problem: jnp.log(stress(problem, proposal)), book.problem)[1]
+    return add(gradient, back(jnp.where(query.at_level, lack, 0.0))[0])
 
 
 _has_curvature = stage(has_curvature)
@@ -201,25 +191,25 @@ def frozen_from(
     budget: Any, book: SortedBook, order: Array, query: Query, state: Solved
 ) -> tuple[FrozenInversion, Array]:
     """The evaluation that gave `state`, frozen; and whether it has a second derivative."""
-    mixture, filter_, sizes = state.draws.proposal, state.filter, state.sizes.bounds
+    proposal, filter_, sizes = state.draws.proposal, state.filter, state.sizes
     sizes = sizes._replace(frequencies=filter_.size.astype(int), fine=sizes.coarse)
     place = jnp.where(query.at_level & ~filter_.sharp, state.found.place, 1.0)
-    stressed, unit, width = stress(book.problem, mixture), state.unit, None
+    stressed, unit, width = stress(book.problem, proposal), state.unit, None
     if state.origin is None:
         unit *= place
         ratio = unit / stressed
     else:
         ratio, width = place + (state.origin - stressed) / unit, unit / gross(book.problem)
     sample = representative_rows(book.problem)
-    biases = lattice_bias.by_frequency(sample, mixture, unit, jnp.zeros(()))
+    biases = lattice_bias.by_frequency(sample, proposal, unit, jnp.zeros(()))
     unseen = lattice_bias.unresolved(biases, filter_.size)
-    frozen = FrozenInversion(budget, order, mixture, ratio, sizes, filter_.sharp, unseen, width)
+    frozen = FrozenInversion(budget, order, proposal, ratio, sizes, filter_.sharp, unseen, width)
     return frozen, has_curvature(query, state)
 
 
-def stress(problem: Problem, mixture: Mixture) -> Array:
+def stress(problem: Problem, proposal: Proposal) -> Array:
     """The conditional mean loss plus two standard deviations, averaged over the main shifts."""
-    share, z = centres(mixture, problem.factors.dimension)
+    share, z = centres(proposal, problem.factors.dimension)
     return share @ stressed_loss(problem, z)
 
 

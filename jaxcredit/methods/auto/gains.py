@@ -33,7 +33,7 @@ LOWEST_READING, _WRAPS_BELOW = 0.7, -0.5
 # The tilts of the bounds, on each side. A small row's series of cumulants holds up to the last.
 _TILTS = np.array([9.0, 19.0, 40.0, 85.0])
 _BOTH = np.concatenate([-_TILTS, _TILTS])
-# On a CPU, the rows whose factors are multiplied before a logarithm is taken.
+# The rows whose factors are multiplied before a logarithm is taken.
 _ROWS_AT_ONCE = 16
 # No draw is left out if the lowest possible loss is above this.
 _SAFE = -0.01
@@ -107,15 +107,15 @@ def screen(
             logs = jnp.sum(number[:, None, None] * quick_log(factors), axis=0)
             return jnp.where(cut, jnp.inf, logs)
         factors = jnp.where(number[:, None, None] > 0, factors, 1.0)
-        product = (
-            jnp.prod(factors, axis=0) if loans.machine.wide else math.prod(jnp.unstack(factors))
-        )
-        return jnp.where(cut | (product == jnp.inf), jnp.inf, quick_log(jnp.asarray(product)))
+        lanes = factors.reshape(_ROWS_AT_ONCE, -1, *factors.shape[1:])
+        product = jnp.asarray(math.prod(jnp.unstack(lanes)))
+        logs = jnp.where(product == jnp.inf, jnp.inf, quick_log(product))
+        return jnp.where(cut, jnp.inf, logs.sum(axis=0))
 
     series = np.stack([_BOTH ** (j + 1) / math.factorial(j + 1) for j in range(len(cumulants))], 1)
     layout, start = Layout.of(loans), series @ cumulants - (_BOTH * origin)[:, None]
     rows = exact if isinstance(exact, int) else select(needed, exact, 0)
-    size = layout.exact_rows if loans.machine.wide else _ROWS_AT_ONCE
+    size = max(layout.lanes * loans.marginal.rows_at_once, _ROWS_AT_ONCE)
     down, up = jnp.split(sum_blocks(term, Span(0, rows, size), loans, economy, start), 2)
     wrapped = 2 * DAMPING + jnp.min(down + (_TILTS * _WRAPS_BELOW)[:, None], axis=0)
     dropped = jnp.min(up - (_TILTS * LOWEST_READING)[:, None], axis=0)

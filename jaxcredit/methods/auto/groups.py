@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.losses.base import Economy, Noise, Pair
+from jaxcredit.losses.base import Economy, Pair
 from jaxcredit.losses.contagion import ALONE, PARENT
+from jaxcredit.methods.auto.exact_rows import Band, Product, View
+from jaxcredit.methods.auto.layout import Layout
 from jaxcredit.models.loans import Loans
 from jaxcredit.numerics.blocks import Span, block_of, pull_blocks
 from jaxcredit.numerics.special import times_power
@@ -32,31 +34,21 @@ class GroupRows(NamedTuple):
         counts = jnp.sum(groups.role == PARENT), jnp.sum(groups.role != ALONE)
         return cls(*counts, jnp.append(0, parents + 1))
 
-    def multiply(self, loans: Loans, economy: Economy, s: Array, seed: Array, carry: Pair) -> Pair:
-        """The transform (frequencies by draws) and the mean, with the groups put in."""
+    def multiply(self, loans: Loans, band: Band, product: Product) -> Product:
+        """The product, with the groups put in."""
 
-        def times_group(group: Array, carry: Pair) -> Pair:
-            p, (a, b), means = self._products(loans, group, economy, s, seed)
-            return carry[0] * (a + p[None] * (b - a)), carry[1] + means[0] + p * (
-                means[1] - means[0]
-            )
+        def times_group(group: Array, product: Product) -> Product:
+            p, (a, b), means = self._products(loans, group, band)
+            mean = means[0] + p * (means[1] - means[0])
+            return Product(product.transform * (a + p[None] * (b - a)), product.mean + mean)
 
-        return lax.fori_loop(0, self.groups, times_group, carry)
+        return product.times_each(times_group, Span(0, self.groups, 1), Layout.of(loans).lanes)
 
-    def pull(
-        self,
-        loans: Loans,
-        economy: Economy,
-        s: Array,
-        seed: Array,
-        by: Pair,
-        totals: Any,
-        view: Any,
-    ) -> Any:
+    def pull(self, loans: Loans, band: Band, by: Pair, totals: Any, view: View) -> Any:
         """Add their part of `Transform.pull_band` to the derivatives in rows and economy."""
 
         def pull_group(group: Array, totals: Any) -> Any:
-            p, (a, b), means = self._products(loans, group, economy, s, seed)
+            p, (a, b), means = self._products(loans, group, band)
             whole = a + p[None] * (b - a)
             by_whole = by[0] * whole.conj() / (whole.real**2 + whole.imag**2 + 1e-300)
             by_p = jnp.sum((by_whole * (b - a)).real, axis=0) + by[1] * (means[1] - means[0])
@@ -65,30 +57,32 @@ class GroupRows(NamedTuple):
             def term(index: Array, row: Loans, economy: Economy) -> Array:
                 row, economy = view(row, economy)
                 assert row.groups is not None
-                given, noise = row.given(economy), Noise(seed, index[0], loans.counts is not None)
+                given, noise = row.given(economy), band.noise(loans, index[0])
                 pairs = zip(row.groups.by_fate(given), by_fate, strict=True)
-                terms = sum(law.transform_terms(row.loss, s, noise, *own) for law, own in pairs)
+                terms = sum(
+                    law.transform_terms(row.loss, band.s, noise, *own) for law, own in pairs
+                )
                 return row.number @ (terms + jnp.where(row.groups.is_parent, given.p, 0.0) @ by_p)
 
-            return pull_blocks(term, self._span(group), loans, economy, 1.0, totals)
+            return pull_blocks(term, self._span(group), loans, band.economy, 1.0, totals)
 
         return lax.fori_loop(0, self.groups, pull_group, totals)
 
     def _span(self, group: Array) -> Span:
-        return Span(self.edges[group], self.edges[group + 1], 1)
+        return Span(self.edges[group], jnp.where(group < self.groups, self.edges[group + 1], 0), 1)
 
     def _products(
-        self, loans: Loans, group: Array, economy: Economy, s: Array, seed: Array
+        self, loans: Loans, group: Array, band: Band
     ) -> tuple[Array, list[Array], list[Array]]:
         """P; A and B; and the group's mean loss in the two cases."""
 
         def times_row(position: Array, carry: Any) -> Any:
             row = block_of(loans, position, 1)
             assert row.groups is not None
-            given, noise = row.given(economy), Noise(seed, position, loans.counts is not None)
+            given, noise = row.given(band.economy), band.noise(loans, position)
             products, means = [], []
             for law, product, mean in zip(row.groups.by_fate(given), *carry[1:], strict=True):
-                ((real, imag),), own = law.transforms(row.loss, s, noise)
+                ((real, imag),), own = law.transforms(row.loss, band.s, noise)
                 factor = lax.complex(1 + real, imag)
                 if row.counts is None:
                     products.append(product * factor)
@@ -97,16 +91,9 @@ class GroupRows(NamedTuple):
                 means.append(mean + (row.number * row.loss) @ own)
             return given.p[0], products, means
 
-        zeros = jnp.zeros(economy.factors.shape[1])
-        ones = jnp.ones((len(s), len(zeros)), complex)
+        zeros = jnp.zeros(band.economy.factors.shape[1])
+        ones = jnp.ones((len(band.s), len(zeros)), complex)
         return self._span(group).fold(times_row, (zeros, [ones, ones], [zeros, zeros]))
-
-
-def outside_groups(block: Loans) -> Loans:
-    """The rows, with no loss in those that `GroupRows` takes."""
-    if block.groups is None:
-        return block
-    return block._replace(loss=jnp.where(block.groups.role == ALONE, block.loss, 0.0))
 
 
 def in_group_order(loans: Loans, exact: Any) -> Array:

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcredit.methods.auto.gains import DAMPING
-from jaxcredit.methods.auto.layout import BAND
+from jaxcredit.methods.auto.layout import BAND, REPLICATES
 from jaxcredit.methods.auto.transform import frequencies
 from jaxcredit.numerics.blocks import choose, ratio
 from jaxcredit.numerics.special import normal_cdf
@@ -58,6 +58,24 @@ class Spectrum(NamedTuple):
 
     transform: Array
     mean: Array
+
+    @classmethod
+    def empty(cls, frequencies: int) -> "Spectrum":
+        """Zeros for each replicate."""
+        return cls(jnp.zeros((REPLICATES, frequencies), complex), jnp.zeros(REPLICATES))
+
+
+class Spectra(NamedTuple):
+    """Each replicate's estimate of the spectrum [R, K].
+
+    Attributes:
+        coarse: The part of its first band that comes from coarse draws [R, BAND].
+        leak: With gains, the mean leak: see `gains.py`. Otherwise None.
+    """
+
+    whole: Spectrum
+    coarse: Spectrum
+    leak: Array | None
 
 
 class FilteredLaw(NamedTuple):

@@ -19,6 +19,8 @@ from jaxcredit.methods.base import EXACT_RTOL, Method
 from jaxcredit.methods.quadrature.closed_form_lattice import DEFAULT_POINTS, ClosedFormLattice
 from jaxcredit.methods.shortfall_risk.exponential import ExponentialIntegral
 from jaxcredit.models.base import Problem, Traits
+from jaxcredit.proposals.contract import check_proposal
+from jaxcredit.runtime.machine import find_devices, speed_of
 from jaxcredit.runtime.tracing import settings_pytree, static_field
 from jaxcredit.solve.contract import Estimator
 
@@ -43,6 +45,8 @@ class Auto(Method):
             about a minute of one core.
         exact: Whether a small book may get its exact law, where that is cheaper. With False the
             transform is always inverted, except under CreditRisk+ with Poisson defaults.
+        proposal: The law to draw the model's standard normals from, in place of the shifts: a
+            pytree with `sample(u)`, `log_density(z)` and perhaps `refit(z, mass)`.
         devices: Those that share the work: "all", a number of them, or a list of them.
         precision: "float32" for the work on each obligor and draw.
         memory: The budget on each device, in bytes or as in "2GB".
@@ -58,31 +62,33 @@ class Auto(Method):
     rtol: float | Array = DEFAULT_RTOL
     max_evaluations: int | None = dataclasses.field(default=None, kw_only=True)
     exact: bool = static_field(True)
+    proposal: Any = dataclasses.field(default=None, kw_only=True, repr=False)
 
     _takes_groups = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "rtol", as_scalar(RTOL, self.rtol))
+        check_proposal(self.proposal)
         choice("exact", self.exact, (True, False))
         if self.max_evaluations is not None:
             as_scalar(whole_number("max_evaluations", ROUND), self.max_evaluations)
 
     @property
     def _budget(self) -> Budget:
-        most = self.max_evaluations
-        return Budget(self.rtol, math.inf if most is None else 1.0 * most)
+        most = math.inf if self.max_evaluations is None else 1.0 * self.max_evaluations
+        return Budget(self.rtol, most, 1.0 * speed_of(find_devices(self.devices)))
 
     def _padding(self, book: Arrays, model: Traits) -> Padding:
         if model.has_closed_form:
             return Padding()
         lengths = _SLOW_LENGTHS if model.binds_slowly else _LENGTHS[book.count is not None :]
-        return Padding(lengths, model.takes_idle_factors)
+        return Padding(lengths, model.takes_idle_factors and self.proposal is None)
 
     def _for_tail(self, problem: Problem) -> Estimator:
         if problem.factors.closed_form:
             return ClosedFormLattice.of(DEFAULT_POINTS, self.rtol)
-        return TransformInversion(self._budget)
+        return TransformInversion(self._budget, self._proposal_for(problem))
 
     def _for_variance(self, problem: Problem) -> Estimator:
         return IntegratedVariance(self._budget)

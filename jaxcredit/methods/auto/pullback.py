@@ -1,29 +1,26 @@
 """The gradient of a tail measure under `Auto`, and with it the contributions."""
 
-from typing import Any, NamedTuple
-
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.measures.queries import Point, Query
-from jaxcredit.methods.auto.adjoint import Batch, pull_draws, view_for
+from jaxcredit.measures.queries import Query
+from jaxcredit.methods.auto.adjoint import Mean, Place, pull_draws, view_for
+from jaxcredit.methods.auto.batch import Batch
 from jaxcredit.methods.auto.budget import MOST_FREQUENCIES
-from jaxcredit.methods.auto.cumulants import Cotangents
-from jaxcredit.methods.auto.draws import SobolDraws
-from jaxcredit.methods.auto.inversion import TAPER, Filter, Spectrum
-from jaxcredit.methods.auto.layout import BAND, REPLICATES
-from jaxcredit.methods.auto.measure import Inversion
-from jaxcredit.methods.auto.plan import Plan
-from jaxcredit.methods.auto.sector_table import SectorTable
-from jaxcredit.methods.auto.sizes import Sizes, StaticSizes
+from jaxcredit.methods.auto.cumulants import Cotangents, SmallRows
+from jaxcredit.methods.auto.inversion import TAPER, Spectrum
+from jaxcredit.methods.auto.layout import BAND
+from jaxcredit.methods.auto.reading import Solved
 from jaxcredit.methods.auto.sweep import folded
 from jaxcredit.methods.auto.transform import Transform, frequencies
 from jaxcredit.methods.auto.units import in_units, origin_in_units, pull_units
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import Span, add, ratio, scaled, select
-from jaxcredit.runtime.stage import hot_stage, stage
+from jaxcredit.runtime.progress import report_progress
+from jaxcredit.runtime.stage import hot_stage, is_eager, joined, stage
 from jaxcredit.solve.contract import Pullback
 
 # A row can default at the edge of the tail if its least loss is below this many thresholds.
@@ -32,42 +29,30 @@ _AT_THE_EDGE = 1.25
 _WITHOUT_THE_ROW = 0.75
 
 
-class Solved(NamedTuple):
-    """Enough to revisit the draws that gave an estimate.
-
-    Attributes:
-        steps: See `Sweep`, also for `origin`.
-        found: The `Inversion`, in units of the threshold.
-    """
-
-    draws: SobolDraws
-    unit: Array
-    steps: Array
-    sizes: Sizes | StaticSizes
-    filter: Filter
-    table: SectorTable | None
-    found: Any
-    origin: Array | None
+def pull(book: SortedBook, query: Query, state: Solved, exposures_only: bool) -> Pullback:
+    """`Estimator.pullback`. Outside `jit` a long one is made in pieces, to let Ctrl-C in."""
+    pieces = max(int(state.pieces), 1) if state.pieces is not None and is_eager(state) else 1
+    run = joined(_pull, book.problem.loans.machine) if pieces == 1 else _pull
+    return run(book, query, state, pieces=pieces, exposures_only=exposures_only)
 
 
-def pull_solved(book: SortedBook, query: Query, state: Solved, exposures_only: bool) -> Pullback:
-    """`Estimator.pullback` for such a state."""
+def _pull(
+    book: SortedBook, query: Query, state: Solved, *, pieces: int, exposures_only: bool
+) -> Pullback:
     kernel, totals = spectral_gradient(query, state, exposures_only=exposures_only)
-    pulled = pull_tail(book, query, state, kernel, exposures_only=exposures_only)
-    return pulled._replace(total_deviations=totals)
+
+    def part(i: int) -> tuple[Problem, Array]:
+        piece = np.array([i, pieces]) if state.pieces is not None and is_eager(state) else None
+        return pull_kernel(book, state, kernel, piece, exposures_only=exposures_only)
+
+    pulled = part(0)
+    for i in range(1, pieces):
+        pulled = jax.block_until_ready(_added(pulled, part(i)))
+        report_progress(lambda: (i + 1) / pieces)  # noqa: B023
+    return _in_book_units(book, query, state, *pulled)._replace(total_deviations=totals)
 
 
-def expect_pullback(book: SortedBook, query: Query, plan: Plan, exposures_only: bool) -> None:
-    """Let `pull_tail` compile meanwhile, for a solution that will come from this plan."""
-    x: Any = np.zeros(())
-    each: Any = np.zeros(REPLICATES)
-    found = Inversion(Point(x, x, x, x), x, x, x, each, each, each[:2], x, x)
-    sweep, rest, whole = plan.sweep, plan.sums.rest, np.array(0)
-    sizes = Sizes(whole, whole, whole, *rest[:3])
-    parts = sweep.draws, sweep.unit, sweep.steps, sizes, plan.filter, rest.table
-    state = Solved(*parts, found, sweep.origin)
-    kernel = Spectrum(np.zeros((2, MOST_FREQUENCIES), complex), np.zeros((), complex))  # type: ignore[arg-type]
-    pull_tail.expect(book, query, state, kernel, exposures_only=exposures_only)
+_added = stage(add)
 
 
 @stage
@@ -102,48 +87,49 @@ def spectral_gradient(
 
 
 @hot_stage
-def pull_tail(
-    book: SortedBook, query: Query, state: Solved, kernel: Spectrum, *, exposures_only: bool
-) -> Pullback:
-    """Carry that derivative, the `kernel`, back through the draws that solved the query."""
-    sizes, view = state.sizes.bounds, view_for(exposures_only)
+def pull_kernel(
+    book: SortedBook, state: Solved, kernel: Spectrum, piece: Array | None, *, exposures_only: bool
+) -> tuple[Problem, Array]:
+    """Carry that derivative, the `kernel`, back through the draws: see `pull_draws`."""
+    size, fine, coarse, *small_rows = state.sizes.bounds
+    view, rest = view_for(exposures_only), SmallRows(*small_rows, state.table)  # type: ignore[call-arg]
     origin = origin_in_units(state.origin, state.unit)
-    transform = Transform.of(in_units(book.problem, state.unit), sizes.rest(state.table), origin)
-    fine, coarse = sizes.fine, sizes.coarse
-    if not exposures_only and not isinstance(fine, int):
+    transform = Transform.of(in_units(book.problem, state.unit), rest, origin)
+    if not exposures_only and not isinstance(size, int):
         # The derivatives in the losses and in the PDs fold differently, so none is left out.
-        sizes = sizes._replace(frequencies=state.filter.size.astype(int))
+        size = state.filter.size.astype(int)
 
-    def integrand(batch: Batch, totals: Cotangents) -> Any:
-        economy, seeds, cumulants = batch.economy, batch.seeds, batch.cumulants
+    def integrand(
+        batch: Batch, place: Place, totals: Cotangents
+    ) -> tuple[Cotangents, Array, Array]:
         # Each replicate is read at its own quantile, so that the scatter covers the quantile's.
-        move = state.found.moves[batch.replicate].astype(complex)
-        of_fine, of_coarse = batch.shares(fine), batch.shares(coarse)
-        if (screen := transform.screen(economy, cumulants)) is not None:
-            of_fine, of_coarse = of_fine * screen.kept, of_coarse * screen.kept
+        move = state.found.moves[place.replicate].astype(complex)
+        of_fine, of_coarse = place.shares(fine), place.shares(coarse)
+        if batch.screen is not None:
+            of_fine, of_coarse = of_fine * batch.screen.kept, of_coarse * batch.screen.kept
 
-        def band(k: Array, carry: tuple[Cotangents, Array, Array]) -> tuple[Any, ...]:
+        def add_band(k: Array, carry: tuple[Cotangents, Array, Array]) -> tuple:
             totals, by_cumulants, by_weights = carry
-            s = frequencies(k + np.arange(BAND))
-            conditional, mean = transform.band(economy, cumulants, s, seeds, screen)
+            conditional, mean = batch.conditional(band := batch.band(k))
             terms, slopes = lax.dynamic_slice_in_dim(kernel.transform, k, BAND, 1)
             shares = of_fine[None] + jnp.outer(jnp.where(k == 0, TAPER, 0.0), of_coarse - of_fine)
             terms = (terms + move * slopes)[:, None] * shares.astype(complex)
             by_mean = jnp.where(k == 0, kernel.mean.real, 0.0) * of_coarse
             by_log = -terms * conditional * batch.weights.astype(complex)[None]
-            cotangents = by_log, by_mean * batch.weights
-            totals, more = transform.pull_band(economy, s, seeds, cotangents, totals, view)
+            totals, more = transform.pull_band(
+                band, (by_log, by_mean * batch.weights), totals, view
+            )
             by_weights += jnp.sum((terms * (1 - conditional)).real, axis=0) + by_mean * mean
             return totals, by_cumulants + more, by_weights
 
-        start = totals, jnp.zeros_like(cumulants), jnp.zeros_like(batch.weights)
-        size = select(isinstance(fine, int) or batch.first < fine, sizes.frequencies, BAND)
-        return Span(0, size, BAND).fold(band, start)
+        start = totals, jnp.zeros_like(batch.cumulants), jnp.zeros_like(batch.weights)
+        is_fine = isinstance(fine, int) or place.numbers[0] < fine
+        return Span(0, select(is_fine, size, BAND), BAND).fold(add_band, start)
 
-    pulled = pull_draws(transform, state.draws, coarse, integrand, exposures_only)
-    return _in_book_units(book, query, state, *pulled)
+    return pull_draws(Mean(transform, state.draws, coarse, integrand), exposures_only, piece)
 
 
+@stage
 def _in_book_units(
     book: SortedBook, query: Query, state: Solved, gradient: Problem, deviations: Array
 ) -> Pullback:

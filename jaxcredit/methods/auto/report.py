@@ -20,6 +20,9 @@ class AutoReport(NamedTuple):
     bias: Any
     # The part of a derivative that the filter leaves in doubt.
     slope_bias: Any = 0.0
+    # All draws that were made, those of pilots and of earlier rounds included.
+    evaluations: Any = None
+    proposal: Any = None
 
     def describe(self) -> str:
         if not self.draws:
@@ -36,6 +39,7 @@ class AutoReport(NamedTuple):
             if self.other_rows:
                 parts.append(f"{self.other_rows:,} rows by cumulants {route}")
             law = ", ".join(parts)
-        shifts = f"{self.shifts} mean shift{'s' * (self.shifts != 1)}"
+        source = f"around {self.shifts} mean shift{'s' * (self.shifts != 1)}"
+        source = source if self.shifts else "from the given proposal"
         fine = f", {self.fine_draws:,} of them in full detail" * (self.fine_draws < self.draws)
-        return f"Auto: {law}; {self.draws:,} Sobol factor draws around {shifts}{fine}"
+        return f"Auto: {law}; {self.draws:,} Sobol factor draws {source}{fine}"

@@ -3,7 +3,7 @@
 Once they are tabulated, the cost of a factor draw no longer depends on the number of rows.
 """
 
-import math
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,10 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcredit.losses.base import ConditionalLoss, Economy
-from jaxcredit.methods.auto.layout import is_tiny
+from jaxcredit.methods.auto.layout import SECTOR_WINDOW, Layout, is_tiny
 from jaxcredit.models.base import Problem
 from jaxcredit.models.loans import Loans
-from jaxcredit.models.sorted_book import GROUPED_FROM
 from jaxcredit.numerics.blocks import Span, add_to_block, block_of, choose
 from jaxcredit.numerics.errors import deviations_of
 
@@ -29,16 +28,19 @@ _GRID = np.linspace(-9.0, 9.0, 64)
 _STEP = _GRID[1] - _GRID[0]
 # The grid points that one interpolation uses.
 _STENCIL = 6
+# The coefficients of Lagrange's polynomials on them, by falling powers.
+_LAGRANGE = np.linalg.inv(np.vander(np.arange(_STENCIL) - (_STENCIL - 1) / 2))
 # Up to this steepness (rho of 0.6) interpolation errs by less than 1e-4 of a conditional PD
 # above 0.1%.
 _STEEPEST = 1.25
 # A bound on what that does to a sum over the factors, relative to it.
 TABLE_ERROR = 1e-5
-# The largest of so many parts of the rows is tabulated anew when the threshold moves. The others'
-# table is only rescaled, unless the threshold has fallen by more than the second factor.
-_PARTS, _MOST_RESCALING = 32, 100
-# In a book that is grouped by sector, a window of so many sectors holds nearly all of a block.
-_WINDOW = 2
+# When the threshold moves, only the largest of so many parts of the rows is tabulated anew.
+_PARTS = 32
+# The others' table is rescaled, unless the threshold has fallen by more than this factor.
+_MOST_RESCALING = 100
+# A table pays for itself from this many rows for each sector.
+_ROWS_TO_TABULATE = 8
 
 
 class SectorTable(NamedTuple):
@@ -96,6 +98,15 @@ def has_table(problem: Problem) -> bool:
     return sectors is not None and loans.response.sector is not None and not is_tiny(loans)
 
 
+def table_serves(problem: Problem, start: Any, stop: Any) -> Array:
+    """Whether a table is accurate for rows `start` to `stop`, and quicker than their own sum."""
+    if not has_table(problem):
+        return jnp.array(False)
+    index = jnp.arange(len(problem.loans.loss))
+    steep = (index >= start) & (index < stop) & too_steep(problem.loans)
+    return (stop - start > _ROWS_TO_TABULATE * problem.factors.sector_count) & ~steep.any()  # type: ignore[operator]
+
+
 def too_steep(loans: Loans) -> Array:
     """The rows that the grid is too coarse for."""
     return (loans.response.steepness > _STEEPEST) | (loans.marginal.steepness > _STEEPEST)
@@ -145,7 +156,7 @@ def pull_table(
 
 def _by_sector(product: Callable[[Array, Array], Array], rows: Array, matrix: Array) -> Array:
     """The product of each row with the matrix. For few rows, XLA is far faster one at a time."""
-    if len(rows) > _WINDOW:
+    if len(rows) > SECTOR_WINDOW:
         return product(rows, matrix)
     return jnp.stack([product(x, matrix) for x in rows])
 
@@ -157,8 +168,7 @@ def _fold(
 
     The weights are the rows' counts, rows by the window's sectors.
     """
-    narrow = len(loans.loss) > GROUPED_FROM and not loans.machine.wide
-    width, all_sectors = min(_WINDOW, sectors) if narrow else sectors, loans.response.sector
+    width, all_sectors = int(min(Layout.of(loans).table_sectors, sectors)), loans.response.sector
     assert all_sectors is not None
 
     def visit(offset: Array, total: T) -> T:
@@ -192,15 +202,15 @@ def _on_grid(block: Loans) -> ConditionalLoss:
 
 
 def interpolate(values: Array, economy: Economy) -> Array:
-    """Lagrange interpolation in each sector's table, summed over the sectors: orders by draws."""
-    table = values.transpose(1, 2, 0)
+    """Lagrange interpolation in each sector's table, summed over the sectors [ORDER, N]."""
     place = (jnp.clip(economy.factors, _GRID[0], _GRID[-1]) - _GRID[0]) / _STEP
     first = jnp.clip(place.astype(jnp.int32) - (_STENCIL // 2 - 1), 0, len(_GRID) - _STENCIL)
-    t = place - first.astype(float)
-    sector = jnp.arange(len(table))[:, None]
-    total = jnp.zeros((*t.shape, ORDER))
-    for i in range(_STENCIL):
-        others = [j for j in range(_STENCIL) if j != i]
-        basis = math.prod(t - j for j in others) / math.prod(i - j for j in others)
-        total += jnp.asarray(basis)[..., None] * table[sector, first + i]
-    return jnp.tensordot(jnp.ones(len(table)), total, 1).T
+    # Lagrange's basis [sectors, N, _STENCIL], by Horner's rule about the stencil's middle.
+    t = (place - first.astype(float) - (_STENCIL - 1) / 2)[..., None]
+    basis = functools.reduce(lambda total, c: total * t + c[None, None], _LAGRANGE, 0.0)
+    # The stencils [sectors, N, _STENCIL, ORDER] are contiguous in this table.
+    table = values.transpose(1, 2, 0).reshape(-1, ORDER)
+    rows = first + len(_GRID) * np.arange(values.shape[1], dtype=np.int32)[:, None]
+    form = lax.GatherDimensionNumbers((2, 3), (), (0,))
+    stencils = lax.gather(table, rows[..., None], form, (_STENCIL, ORDER), mode="promise_in_bounds")
+    return jnp.sum(basis[..., None] * stencils, axis=(0, 2)).T

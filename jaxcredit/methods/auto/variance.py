@@ -10,14 +10,15 @@ from jax import Array
 from jaxcredit.book.padding import rounded_up
 from jaxcredit.losses.base import Economy
 from jaxcredit.measures.queries import Point
-from jaxcredit.methods.auto.adjoint import Batch, pull_draws, view_for
+from jaxcredit.methods.auto.adjoint import Mean, Place, pull_draws, view_for
 from jaxcredit.methods.auto.base import LEAST_LENGTH, SobolEstimator
+from jaxcredit.methods.auto.batch import Batch
 from jaxcredit.methods.auto.budget import draw_cost
 from jaxcredit.methods.auto.cumulants import Cotangents, SmallRows
 from jaxcredit.methods.auto.draws import SobolDraws
 from jaxcredit.methods.auto.layout import BATCH, REPLICATES, Layout
 from jaxcredit.methods.auto.report import AutoReport
-from jaxcredit.methods.auto.sector_table import TABLE_ERROR
+from jaxcredit.methods.auto.sector_table import TABLE_ERROR, SectorTable, has_table, table_serves
 from jaxcredit.methods.auto.transform import Transform
 from jaxcredit.models.base import Problem
 from jaxcredit.models.loans import Loans
@@ -64,13 +65,13 @@ class IntegratedVariance(SobolEstimator):
     def adapt(self, book: SortedBook, query: Any, key: Array) -> VariancePlan:
         words = scrambles(key, REPLICATES + 1, book.problem.factors.dimension)
         mixture = variance_proposal(book.problem, words[-1])
-        sums = jnp.zeros(REPLICATES), SmallRows.empty(book.problem)
+        sums = _no_sums(book)
         ends = jnp.array(0), query.active * BATCH
         return VariancePlan(query.argument, SobolDraws.of(book.problem, mixture, key), *ends, sums)
 
     def evaluate(self, book: SortedBook, query: Any, plan: VariancePlan) -> tuple[Array, SmallRows]:
         problem, (sums, rest) = book.problem, plan.sums
-        rest = SmallRows.of(problem, jnp.array(0), book.rows, reuse=(plan.start > 0, rest))
+        rest = rest.filled(problem.loans, kept=plan.start > 0)
 
         width = Layout.of(problem.loans).draws
         each, (row, replicate) = width // REPLICATES, np.divmod(np.arange(width), REPLICATES)
@@ -96,14 +97,14 @@ class IntegratedVariance(SobolEstimator):
         bias = jnp.where(rest.tabulated, TABLE_ERROR * value, 0.0)
         draws = plan.stop * REPLICATES
         choices = 0, 0, 0, book.rows, rest.tabulated, draws, 0, bias * book.currency
-        report = AutoReport(draws, plan.draws.shifts, *choices)
+        report = AutoReport(draws, plan.draws.shifts, *choices, evaluations=draws)
         state, tolerance = (plan, rest, deviations), self.budget.rtol * value
         return TailEstimate(point, jnp.linalg.norm(deviations), state, report, bias, tolerance)
 
     def refine(self, book: SortedBook, query: Any, last: Round, threshold: Any) -> tuple[Any, Any]:
         plan, evaluation, estimate = last
         noise = ratio(estimate.noise, query.value(estimate.point))
-        work = REPLICATES * plan.stop * draw_cost(book.problem, evaluation[1], plan.draws.proposal)
+        work = REPLICATES * plan.stop * draw_cost(book.problem, evaluation[1])
         factor = self.budget.growth(noise, plan.stop, work, work, _CHEAP_WORK)
         return plan._replace(start=plan.stop, stop=factor * plan.stop, sums=evaluation), factor > 1
 
@@ -119,10 +120,10 @@ class IntegratedVariance(SobolEstimator):
         slope = query.weights(estimate.point)[1]
 
         # The variance is stationary in the mean about which it is taken, so that stays fixed.
-        def integrand(batch: Batch, totals: Any) -> Any:
+        def integrand(batch: Batch, place: Place, totals: Any) -> Any:
             rows = problem.loans, batch.economy
             more, pull = jax.vjp(lambda *x: _from_groups(*view_for(exposures_only)(*x)), *rows)
-            (mean, variance), shares = batch.cumulants[:2] + more, slope * batch.shares(plan.stop)
+            (mean, variance), shares = batch.cumulants[:2] + more, slope * place.shares(plan.stop)
             weights = shares * batch.weights
             by_moments = jnp.stack([2 * (mean - plan.threshold) * weights, weights])
             by_cumulants = jnp.zeros_like(batch.cumulants).at[:2].set(by_moments)
@@ -131,10 +132,16 @@ class IntegratedVariance(SobolEstimator):
                 totals = Cotangents(by_loans, by_economy, totals.table)
             return totals, by_cumulants, shares * square_deviation(problem, mean, variance)
 
-        pulled = pull_draws(
-            Transform(problem, rest, None, None), plan.draws, plan.stop, integrand, exposures_only
-        )
+        mean = Mean(Transform.of(problem, rest, None), plan.draws, plan.stop, integrand)
+        pulled = pull_draws(mean, exposures_only)
         return Pullback(*pulled, jnp.append(totals, 0.0))
+
+
+def _no_sums(book: SortedBook) -> tuple[Array, SmallRows]:
+    problem = book.problem
+    table = SectorTable.empty(problem.factors.sector_count) if has_table(problem) else None
+    rows = SmallRows(jnp.array(0), book.rows, table_serves(problem, 0, book.rows), table)
+    return jnp.zeros(REPLICATES), rows
 
 
 def _from_groups(loans: Loans, economy: Economy) -> Array:
@@ -157,5 +164,5 @@ class _FrozenVariance(IntegratedVariance):
     @staged_method
     def adapt(self, book: SortedBook, query: Any, key: Array) -> VariancePlan:
         mean = book.problem.loans.expected_losses.sum()
-        sums = jnp.zeros(REPLICATES), SmallRows.empty(book.problem)
+        sums = _no_sums(book)
         return VariancePlan(mean, self.draws, jnp.array(0), self.count, sums)

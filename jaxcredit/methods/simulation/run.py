@@ -13,7 +13,8 @@ from jaxcredit.methods.simulation.shortcut import replicate
 from jaxcredit.models.base import Problem
 from jaxcredit.numerics.blocks import add
 from jaxcredit.numerics.variates import key_from
-from jaxcredit.runtime.control import repeat, report_progress
+from jaxcredit.runtime.control import repeat
+from jaxcredit.runtime.progress import report_progress
 from jaxcredit.runtime.stage import hot_stage, stage
 
 # A long run returns to Python after so many blocks, to report progress and to be interruptible.
@@ -85,7 +86,7 @@ def simulate(problem: Problem, plan: RunPlan, scheme: Scheme) -> Run:
 
     def turn(run: Run) -> Run:
         run = _advance(problem, plan, run, scheme=scheme)
-        report_progress(run.fraction)
+        report_progress(lambda: run.fraction)
         return run
 
     return repeat(lambda run: run.running, turn, _begin(plan.samples, plan.cuts, plan.statistics))
