@@ -17,7 +17,7 @@ from jaxcredit.runtime import startup
 
 NEVER = (
     *("scipy", "optax", "matplotlib", "pandas", "polars", "rich", "python_calamine"),
-    *("jax.extend", "jaxcredit.calibration", "jaxcredit.decisions", "jaxcredit.cli.benchmark"),
+    *("jaxcredit.calibration", "jaxcredit.decisions", "jaxcredit.cli.benchmark"),
 )
 FOR_THE_COMMAND = "jaxcredit.cli", "jaxcredit.report", "jaxcredit.methods.simulation"
 STEPS = """

@@ -24,11 +24,18 @@ class Span(NamedTuple):
 
     def fold(self, step: Callable[[Array, T], T], initial: T, loop: Any = lax.fori_loop) -> T:
         """Apply `step(first row, carry)` to each block in turn."""
-        first = self.start // self.size
-        last = select(self.stop > self.start, -(-self.stop // self.size), first)
+        first = _quotient(self.start, self.size)
+        last = select(
+            self.stop > self.start, _quotient(self.stop + self.size - 1, self.size), first
+        )
         if isinstance(last, int) and isinstance(first, int) and last == first:
             return initial
         return loop(first, last, lambda i, carry: step(i * self.size, carry), initial)
+
+
+def _quotient(rows: Any, size: int) -> Any:
+    """`rows // size`, without the code that it compiles for a negative number."""
+    return lax.div(rows, jnp.asarray(size, rows.dtype)) if isinstance(rows, Array) else rows // size
 
 
 def power_of_two(limit: int) -> int:

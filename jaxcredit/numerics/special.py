@@ -41,7 +41,8 @@ def _polynomial(coefficients: list[Any], x: Array) -> Array:
     while len(coefficients) > 1:
         pairs = zip(coefficients[::2], coefficients[1::2], strict=False)
         odd = coefficients[-1:] * (len(coefficients) % 2)
-        coefficients, x = [a + b * x for a, b in pairs] + odd, x * x
+        # `lax` traces several times as fast as the operators do.
+        coefficients, x = [lax.add(a, lax.mul(b, x)) for a, b in pairs] + odd, x * x
     return coefficients[0]
 
 

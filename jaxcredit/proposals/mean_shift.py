@@ -77,6 +77,7 @@ def _in_float64(problem: Problem) -> Problem:
     return problem._replace(loans=problem.loans._replace(machine=machine))
 
 
+@jax.jit
 def conditional_moments(problem: Problem, z: Array) -> tuple[Array, Array]:
     """The mean and variance of the loss at each of the normal points `z`."""
     loans = problem.loans
@@ -171,18 +172,14 @@ def first_mixture(
 
 def _climb(problem: Problem, start: Array, radius: Array, steps: int) -> tuple[Array, Array]:
     """Gradient ascent of the stressed loss on the sphere: the directions and their heights."""
-    import optax  # Slow to import, and not every program needs it.
+    lengths = np.linspace(*_STEP_LENGTHS, steps, endpoint=False)
 
-    optimizer = optax.sgd(optax.linear_schedule(*_STEP_LENGTHS, steps))
+    def step(state: tuple[Array, Array], length: Array) -> tuple[tuple[Array, Array], None]:
+        height, pull = jax.vjp(lambda u: stressed_loss(problem, radius * u), state[0])
+        uphill = unit(pull(1 / jnp.abs(height))[0], otherwise=0.0)
+        return (unit(state[0] + length * uphill), height), None
 
-    def step(_: Array, state: tuple[Array, Array, object]) -> tuple[Array, Array, object]:
-        direction, _, memory = state
-        height, pull = jax.vjp(lambda u: stressed_loss(problem, radius * u), direction)
-        downhill = unit(pull(-1 / jnp.abs(height))[0], otherwise=0.0)
-        update, memory = optimizer.update(downhill, memory)
-        return unit(optax.apply_updates(direction, update)), height, memory
-
-    return lax.fori_loop(0, steps, step, (start, start[:, 0], optimizer.init(start)))[:2]
+    return lax.scan(step, (start, start[:, 0]), lengths)[0]
 
 
 def unit(vectors: Array, otherwise: float = 1.0) -> Array:

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import Literal
 
 
 class Snapshot:
@@ -62,8 +63,6 @@ def _identity(owner: Any) -> Any:
 
 def _constants(program: Any) -> list[Any]:
     """The numbers in a jaxpr and in those that it calls. Its text leaves out or shortens them."""
-    from jax.extend.core import Literal  # Slow to import, and not every program needs it.
-
     jaxpr = getattr(program, "jaxpr", program)
     found = list(getattr(program, "consts", ()))
     operands = [x for equation in jaxpr.eqns for x in equation.invars] + list(jaxpr.outvars)

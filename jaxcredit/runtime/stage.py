@@ -14,6 +14,7 @@ from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from jaxcredit.runtime import programs
 from jaxcredit.runtime.machine import Machine, explaining_shard_map, on_each_device
@@ -41,13 +42,13 @@ _UNTUNED = {"xla_gpu_autotune_level": 0}
 
 _echo = jax.jit(lambda x: x)
 with jax.core.eval_context():
-    _NO_TRACE = jax.core.get_opaque_trace_state()
+    _NO_TRACE = get_opaque_trace_state()
 _rehearsing = contextvars.ContextVar("rehearsing", default=False)
 
 
 def is_eager(tree: Any = None) -> bool:
     """Whether no transformation is tracing `tree`, and no `jit` is tracing the caller."""
-    if jax.core.get_opaque_trace_state() == _NO_TRACE:
+    if get_opaque_trace_state() == _NO_TRACE:
         return True
     return not is_traced(tree) and not is_traced(_echo(0.0))
 

@@ -17,6 +17,7 @@ from jaxcredit.models.base import Problem
 from jaxcredit.numerics.blocks import is_float
 from jaxcredit.runtime.control import for_each
 from jaxcredit.runtime.stage import rehearsed, stage
+from jaxcredit.runtime.symmetric import symmetric_map
 from jaxcredit.runtime.tracing import concrete, no_change, refusing_derivatives
 from jaxcredit.solve.allocation import Gradient, differentiate_all
 from jaxcredit.solve.contract import Estimator
@@ -111,8 +112,6 @@ def _solve_and_pull(
 
 @functools.partial(solve_with_gradient.defjvp, symbolic_zeros=True)
 def _gradient_jvp(exposures_only: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
-    from jaxcredit.runtime.symmetric import symmetric_map  # Slow to import, and seldom needed.
-
     (problem, queries), (estimator, puller, key) = _no_further(primals[:2]), primals[2:]
     moves, query_moves = tangents[:2]
     if not estimator.can_freeze:

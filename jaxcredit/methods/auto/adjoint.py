@@ -1,5 +1,6 @@
 """The gradient of a sum over draws, by a second pass that keeps nothing from the first."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from jaxcredit.methods.auto.layout import REPLICATES, Layout
 from jaxcredit.methods.auto.sector_table import pull_table
 from jaxcredit.methods.auto.transform import Transform
 from jaxcredit.models.base import Problem
+from jaxcredit.models.loans import Loans
 from jaxcredit.models.sorted_book import GROUPED_FROM
 from jaxcredit.numerics.blocks import Span, add, scaled, zeros_like
 from jaxcredit.numerics.errors import deviation_scale
@@ -46,6 +48,23 @@ class Mean(NamedTuple):
     integrand: Integrand
 
 
+class Piece(NamedTuple):
+    """Some of the batches: a range of `Layout.replicates` groups, and of fractions of the draws."""
+
+    groups: Any
+    draws: Any
+
+    @classmethod
+    def covering(cls, loans: Loans, count: int) -> list["Piece"]:
+        """About so many, which cover all batches. Each has a group for every device if it can."""
+        groups = REPLICATES // Layout.of(loans).replicates
+        by_group = min(count, max(groups // max(len(loans.machine.devices), 1), 1))
+        ends = np.arange(by_group + 1) * groups // by_group
+        fractions = np.linspace(0, 1, count // by_group + 1)
+        ranges = itertools.product(itertools.pairwise(ends), itertools.pairwise(fractions))
+        return [cls(np.array(groups), np.array(draws)) for groups, draws in ranges]
+
+
 def view_for(exposures_only: bool) -> View:
     """What differentiated code sees its inputs through, so that unwanted work compiles away."""
     if exposures_only:
@@ -54,12 +73,12 @@ def view_for(exposures_only: bool) -> View:
 
 
 def pull_draws(
-    mean: Mean, exposures_only: bool, piece: Array | None = None
+    mean: Mean, exposures_only: bool, piece: Piece | None = None
 ) -> tuple[Problem, Array]:
     """The mean's gradient, and the deviations of its part `loss` [R + 1, rows].
 
-    The last row is zeros, for a source of error that only moves their total. With `piece` (i, n),
-    only the i-th of n parts of the batches is taken. The results of all n add up to the whole.
+    The last row is zeros, for a source of error that only moves their total. The results of all
+    pieces add up to the whole.
     """
     rows, draws, count, integrand = mean
     view, problem, rest = view_for(exposures_only), rows.problem, rows.rest
@@ -67,14 +86,13 @@ def pull_draws(
     wanted = problem.losses_only() if exposures_only else problem
     together, width = layout.replicates, layout.draws // layout.replicates
     width = min(width, count) if isinstance(count, int) else width
-    groups: tuple[Any, Any] = 0, REPLICATES // together
+    groups: Any = 0, REPLICATES // together
+    span = Span(0, count, width)
     if piece is not None:
-        # The batches are numbered through one group of replicates after another.
-        batches = jnp.maximum(-(-count // width), 1)
-        low, high = (piece[0] + np.arange(2)) * (batches * groups[1]) // piece[1]
-        groups = low // batches, -(-high // batches)
+        ends = (jnp.ceil(piece.draws * count / width) * width).astype(int)
+        groups, span = piece.groups, Span(ends[0], ends[1], width)
 
-    def replicate(r: Array, span: Span, total: Problem) -> tuple[Problem, Any]:
+    def replicate(r: Array, total: Problem) -> tuple[Problem, Any]:
         """`total` plus one replicate's gradient, and its derivative in the table."""
 
         def add_batch(first: Array, carry: tuple[Problem, Any]) -> tuple[Problem, Any]:
@@ -92,18 +110,14 @@ def pull_draws(
         return span.fold(add_batch, (total, zeros_like(rest.values)))
 
     def group(i: Array, sums: tuple[Problem, Any]) -> tuple[Problem, Any]:
-        span = Span(0, count, width)
-        if piece is not None:
-            first, last = (width * (end - i * batches) for end in (low, high))
-            span = Span(jnp.maximum(first, 0), jnp.minimum(last, count), width)
         if together == 1:
             # The total goes on, so that only the exposures' part is ever held twice.
-            total, by_table = replicate(i, span, sums[0].with_loans(loss=jnp.zeros_like(loss)))
+            total, by_table = replicate(i, sums[0].with_loans(loss=jnp.zeros_like(loss)))
             own = jax.tree.map(lambda x: x[None], (total.loans.loss, by_table))
             total = total.with_loans(loss=sums[0].loans.loss + total.loans.loss)
         else:
             members = i * together + jnp.arange(together)
-            each, by_table = jax.vmap(lambda r: replicate(r, span, zeros_like(wanted)))(members)
+            each, by_table = jax.vmap(replicate, (0, None))(members, zeros_like(wanted))
             total = add(sums[0], jax.tree.map(lambda x: x.sum(0), each))
             own = each.loans.loss, by_table
 
@@ -117,7 +131,7 @@ def pull_draws(
     dtype = jnp.float32 if len(loss) > GROUPED_FROM else float
     by_table = jax.tree.map(lambda x: jnp.zeros((REPLICATES, *x.shape)), rest.values)
     empty = zeros_like(wanted), (jnp.zeros((REPLICATES + 1, len(loss)), dtype), by_table)
-    total, (by_loss, by_table) = problem.loans.machine.share_out(*groups, group, empty)
+    total, (by_loss, by_table) = problem.loans.machine.share_out(groups[0], groups[1], group, empty)
     total, real = scaled(total, 1 / REPLICATES), np.arange(REPLICATES + 1) < REPLICATES
     deviations = (by_loss - total.loans.loss[None]) * real[:, None] * deviation_scale(REPLICATES)
     by_loans, deviations = total.loans, deviations.astype(dtype)

@@ -25,7 +25,7 @@ from jaxcredit.numerics.blocks import choose, ratio
 from jaxcredit.proposals.contract import Proposal, refitted
 from jaxcredit.proposals.draws import PILOT_DRAWS
 from jaxcredit.proposals.guesses import first_guess
-from jaxcredit.proposals.mean_shift import conditional_moments, representative_rows
+from jaxcredit.proposals.mean_shift import conditional_moments, representative_rows, stressed_loss
 from jaxcredit.proposals.mixture import Mixture, centres
 from jaxcredit.runtime.stage import hot_stage, stage
 
@@ -75,14 +75,13 @@ def _start(book: SortedBook, aim: Query, key: Array, given: Proposal | None) -> 
     if (proposal := given) is None:
         proposal, unit = first_guess(book, few_rows, aim, unit, joint=routes.joint)
     main_shift = centres(proposal, problem.factors.dimension)[1][0]
-    mean, variance = conditional_moments(few_rows, main_shift[None])
     if given is not None:
-        stressed = mean[0] + 2 * jnp.sqrt(variance[0])
+        stressed = stressed_loss(few_rows, main_shift[None])[0]
         least = support.smallest if aim.extent is None else -jnp.inf
         unit = jnp.where(aim.at_level, jnp.maximum(stressed, least), unit)
     origin = None
     if aim.extent is not None:
-        wanted = _first_unit(few_rows, variance[0])
+        wanted = _first_unit(few_rows, main_shift)
         origin, unit = gains.window_at(aim.extent, support.step, unit, wanted)
 
     sample = None
@@ -111,9 +110,9 @@ def _start(book: SortedBook, aim: Query, key: Array, given: Proposal | None) -> 
 _quick_start, _hot_start = stage(_start), hot_stage(_start)
 
 
-def _first_unit(few_rows: Problem, variance: Array) -> Array:
-    """With gains: one that holds a conditional law of this variance, and most single gains."""
-    loans = few_rows.loans
+def _first_unit(few_rows: Problem, z: Array) -> Array:
+    """With gains: one that holds the conditional law at the normals z, and most single gains."""
+    loans, variance = few_rows.loans, conditional_moments(few_rows, z[None])[1][0]
     largest_gain = -jnp.min(loans.loss * loans.severity_range[0])
     return jnp.maximum(_FIRST_WIDTH * jnp.sqrt(variance), largest_gain / 2)
 

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcredit.measures.queries import Query
-from jaxcredit.methods.auto.adjoint import Mean, Place, pull_draws, view_for
+from jaxcredit.methods.auto.adjoint import Mean, Piece, Place, pull_draws, view_for
 from jaxcredit.methods.auto.batch import Batch
 from jaxcredit.methods.auto.budget import MOST_FREQUENCIES
 from jaxcredit.methods.auto.cumulants import Cotangents, SmallRows
@@ -41,14 +41,13 @@ def _pull(
 ) -> Pullback:
     kernel, totals = spectral_gradient(query, state, exposures_only=exposures_only)
 
-    def part(i: int) -> tuple[Problem, Array]:
-        piece = np.array([i, pieces]) if state.pieces is not None and is_eager(state) else None
-        return pull_kernel(book, state, kernel, piece, exposures_only=exposures_only)
-
-    pulled = part(0)
-    for i in range(1, pieces):
-        pulled = jax.block_until_ready(_added(pulled, part(i)))
-        report_progress(lambda: (i + 1) / pieces)  # noqa: B023
+    is_cut = state.pieces is not None and is_eager(state)
+    first, *others = Piece.covering(book.problem.loans, pieces) if is_cut else [None]
+    pulled = pull_kernel(book, state, kernel, first, exposures_only=exposures_only)
+    for i, piece in enumerate(others, 2):
+        part = pull_kernel(book, state, kernel, piece, exposures_only=exposures_only)
+        pulled = jax.block_until_ready(_added(pulled, part))
+        report_progress(lambda: i / (len(others) + 1))  # noqa: B023
     return _in_book_units(book, query, state, *pulled)._replace(total_deviations=totals)
 
 
@@ -88,7 +87,7 @@ def spectral_gradient(
 
 @hot_stage
 def pull_kernel(
-    book: SortedBook, state: Solved, kernel: Spectrum, piece: Array | None, *, exposures_only: bool
+    book: SortedBook, state: Solved, kernel: Spectrum, piece: Piece | None, *, exposures_only: bool
 ) -> tuple[Problem, Array]:
     """Carry that derivative, the `kernel`, back through the draws: see `pull_draws`."""
     size, fine, coarse, *small_rows = state.sizes.bounds

@@ -177,7 +177,8 @@ def _fold(
         open_ = (index >= span.start) & (index < span.stop)
 
         def window(state: tuple[Array, T]) -> tuple[Array, T]:
-            first = jnp.minimum(jnp.min(jnp.where(state[0], sector, sectors)), sectors - width)
+            lowest = 0 if width == sectors else jnp.min(jnp.where(state[0], sector, sectors))
+            first = jnp.minimum(lowest, sectors - width)
             member = state[0][:, None] & ((sector - first)[:, None] == np.arange(width)[None])
             weights = jnp.where(member, number[:, None], 0.0)
             return state[0] & ~member.any(axis=1), step(offset, first, weights, state[1])
