@@ -86,7 +86,7 @@ def assemble(
     """
     if not solution.status.ndim:
         screened, solution, parts = jax.tree.map(lambda x: x[None], (screened, solution, parts))
-    failure = int(Status.OK)
+    failure: Any = int(Status.OK)
     if given is not None:
         used = getattr(solution.report, "proposal", None) or jax.tree.map(lambda x: x[None], given)
         used = jax.lax.stop_gradient(used)

@@ -179,7 +179,7 @@ def _climb(problem: Problem, start: Array, radius: Array, steps: int) -> tuple[A
         uphill = unit(pull(1 / jnp.abs(height))[0], otherwise=0.0)
         return (unit(state[0] + length * uphill), height), None
 
-    return lax.scan(step, (start, start[:, 0]), lengths)[0]
+    return lax.scan(step, (start, start[:, 0]), jnp.asarray(lengths))[0]
 
 
 def unit(vectors: Array, otherwise: float = 1.0) -> Array:

@@ -5,6 +5,7 @@ progress and be interrupted. A step must do all its array work in stages.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -49,10 +50,10 @@ def iterate(
 ) -> tuple[T, Any, Array]:
     """Apply `step`, which gives a state, a result and whether to go on, at `most` so many times."""
     if is_eager(state):
-        turns, again = 0, True
-        while turns < most and again:
-            turns, (state, result, again) = turns + 1, step(state)
-        return state, result, again
+        for turns in itertools.count(1):
+            state, result, again = step(state)
+            if turns >= most or not again:
+                return state, result, again
     start = 0, (state, placeholder(lambda: step(state)[1]), jnp.array(True))
     return lax.while_loop(
         lambda last: last[1][2] & (last[0] < most),

@@ -5,6 +5,7 @@ import contextvars
 import sys
 import time
 from collections.abc import Callable, Iterator
+from typing import SupportsFloat
 
 from jaxcredit.runtime.stage import is_eager, is_rehearsing
 
@@ -24,7 +25,7 @@ def watching_progress(listener: Callable[[float], None]) -> Iterator[None]:
         _listener.reset(token)
 
 
-def report_progress(fraction: Callable[[], float]) -> None:
+def report_progress(fraction: Callable[[], SupportsFloat]) -> None:
     """Pass a fraction to the listener. With none, or under a transformation, it is not read."""
     if (listener := _listener.get()) is not None and is_eager() and not is_rehearsing():
         listener(float(fraction()))

@@ -186,7 +186,8 @@ def _jitted(function: Any, static: tuple[Any, ...], structure: Any, hot: bool) -
     def run(*leaves: Any) -> tuple[list[Any], Static]:
         results, form = jax.tree.flatten(function(*structure.unflatten(leaves), **dict(static)))
         known = {id(x): i for i, x in enumerate(leaves) if x.size > _SMALL}
-        outputs, places = [], []
+        outputs: list[Any] = []
+        places = []
         for result in map(_strongly_typed, results):
             if id(result) not in known:
                 known[id(result)] = len(leaves) + len(outputs)

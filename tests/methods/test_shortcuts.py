@@ -18,9 +18,8 @@ def test_one_solve_gives_the_figures_of_four_calls(monkeypatch):
     calls = jc.value_at_risk, jc.expected_shortfall, jc.var_contributions, jc.es_contributions
     alone = [call(book, levels[1], method=LOOP) for call in calls]
     jc.risk_measures(book, levels, contributions=True, method=LOOP)
-    monkeypatch.setattr(
-        pilot, "_quick_start", lambda *x, f=pilot._quick_start: searches.append(1) or f(*x)
-    )
+    start = pilot._quick_start
+    monkeypatch.setattr(pilot, "_quick_start", lambda *x: searches.append(1) or start(*x))
     found = jc.risk_measures(book, levels, contributions=True, method=LOOP)
     assert len(searches) == 1
     for together, own in zip(found, alone, strict=True):

@@ -157,6 +157,6 @@ class TransformInversion(SobolEstimator):
         return pull(book, query, estimate.state, exposures_only)
 
     def frozen(
-        self, book: SortedBook, order: Array, query: Query, estimate: TailEstimate
+        self, book: SortedBook, order: Any, query: Query, estimate: TailEstimate
     ) -> tuple[FrozenInversion, Array]:
         return frozen_from(self.budget, book, order, query, estimate.state)

@@ -134,7 +134,7 @@ def after_pilot(book: SortedBook, plan: Plan, recent: PilotDraws) -> Plan:
     seen = _read_pilot(plan, recent)
     proposal, threshold, widening = seen.proposal, seen.unit, jnp.ones(())
     near = (seen.unit > _SETTLED[0] * sweep.unit) & (seen.unit < _SETTLED[1] * sweep.unit)
-    if (leak := plan.sums.spectra.leak) is not None:
+    if (leak := plan.sums.spectra.leak) is not None and sweep.origin is not None:
         widening = gains.widening(leak, seen.tail, DEFAULT_RTOL)
         failed = ~(leak <= _FAILED_LEAK * seen.tail) & (widening > 1)
         proposal = choose(failed, plan.draws.proposal, proposal)

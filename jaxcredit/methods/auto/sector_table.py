@@ -3,7 +3,6 @@
 Once they are tabulated, the cost of a factor draw no longer depends on the number of rows.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -208,7 +207,9 @@ def interpolate(values: Array, economy: Economy) -> Array:
     first = jnp.clip(place.astype(jnp.int32) - (_STENCIL // 2 - 1), 0, len(_GRID) - _STENCIL)
     # Lagrange's basis [sectors, N, _STENCIL], by Horner's rule about the stencil's middle.
     t = (place - first.astype(float) - (_STENCIL - 1) / 2)[..., None]
-    basis = functools.reduce(lambda total, c: total * t + c[None, None], _LAGRANGE, 0.0)
+    basis = jnp.zeros(())
+    for coefficients in _LAGRANGE:
+        basis = basis * t + coefficients[None, None]
     # The stencils [sectors, N, _STENCIL, ORDER] are contiguous in this table.
     table = values.transpose(1, 2, 0).reshape(-1, ORDER)
     rows = first + len(_GRID) * np.arange(values.shape[1], dtype=np.int32)[:, None]

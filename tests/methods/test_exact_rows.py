@@ -6,9 +6,9 @@ import pytest
 
 import jaxcredit as jc
 from jaxcredit.api.evaluation import bind, on_machine
-from jaxcredit.methods.auto import wide_rows
 from jaxcredit.methods.auto.budget import Budget
 from jaxcredit.methods.auto.estimator import TransformInversion
+from jaxcredit.methods.auto.exact_rows import Band, ExactRows
 from jaxcredit.methods.auto.layout import BAND, Layout
 from jaxcredit.methods.auto.transform import frequencies
 from jaxcredit.numerics.blocks import zeros_like
@@ -29,7 +29,8 @@ def test_the_gradient_of_a_block_keeps_to_the_budget(lgd, count, monkeypatch):
     def pull(problem, normals, seeds, by):
         loans, economy = problem.loans, problem.factors.state(None, normals)
         s, totals = frequencies(np.arange(BAND)), zeros_like((loans, economy))
-        return wide_rows.pull(loans, len(book), economy, s, seeds, by, totals, lambda *x: x)
+        rows = ExactRows.of(loans, 0, len(book))
+        return rows.pull(loans, Band(economy, s, seeds), by, totals, lambda *x: x)
 
     normals, seeds = np.zeros((draws, problem.factors.dimension)), np.zeros(draws, np.uint64)
     by = np.zeros((BAND, draws), complex), np.zeros(draws)
