@@ -20,7 +20,7 @@ from jax import Array, lax
 from jaxcredit.api.assembly import poison
 from jaxcredit.api.risk import stop_loss, tail_probability
 from jaxcredit.book.portfolio import Portfolio
-from jaxcredit.measures.estimate import Estimate, Status, deferred_warnings
+from jaxcredit.measures.estimate import Estimate, Status, deferred_warnings, without_proposal
 from jaxcredit.methods.base import Method
 from jaxcredit.numerics.blocks import take
 from jaxcredit.runtime.stage import stage
@@ -43,18 +43,22 @@ _ROUNDING = 1e-14
 def expected_tranche_loss(book: Portfolio, points: Any, **settings: Any) -> Estimate:
     """By the better of the two ways. `points` stacks a and d. It does not warn."""
 
+    def tails(rule: Any, wanted: Array) -> Estimate:
+        return without_proposal(tail_probability(book, _nodes(rule, points, wanted), **settings))
+
     def by_integral() -> Estimate:
-        ends = tail_probability(book, _nodes(_ENDS, points, thin), **settings)
+        ends = tails(_ENDS, thin)
         coarse, steep = _by_one_panel(difference, ends, points, thin)
 
         def refined() -> Estimate:
-            inside = tail_probability(book, _nodes(_INSIDE, points, steep), **settings)
+            inside = tails(_INSIDE, steep)
             return _by_all_panels(difference, coarse, ends, inside, points, steep)
 
         return _if_any(steep, refined, coarse)
 
     with deferred_warnings():
-        stop_losses = _stop_losses(book, points, **settings)
+        # A tranche is made of several solves, each with a proposal of its own.
+        stop_losses = without_proposal(_stop_losses(book, points, **settings))
         difference, thin = _difference(stop_losses, points, settings["method"])
         return _if_any(thin, by_integral, difference)
 

@@ -189,7 +189,7 @@ class Estimate:
     @property
     def method(self) -> str:
         """What the method chose, with one line for each distinct choice. Not for use in `jit`."""
-        columns, structure = jax.tree.flatten(_without_proposal(self._report))
+        columns, structure = jax.tree.flatten(without_proposal(self._report))
         rows = zip(*(np.ravel(column).tolist() for column in columns), strict=True)
         lines = (jax.tree.unflatten(structure, row).describe() for row in rows)
         return "\n".join(dict.fromkeys(lines))
@@ -242,13 +242,18 @@ class Estimate:
         return f"{name}(value={value}, error={error}, status={worst.name})"
 
 
-def _without_proposal(report: Any) -> Any:
-    """The report with one number for each entry, as a proposal has not."""
+def without_proposal(tree: Any) -> Any:
+    """An estimate or a report with only one number for each entry, as a proposal has not."""
 
-    def kept(path: Any, leaf: Any) -> Any:
-        return None if jax.tree_util.GetAttrKey("proposal") in path else leaf
+    def is_proposal(path: Any, _: Any) -> bool:
+        return path[-1:] == (jax.tree_util.GetAttrKey("proposal"),)
 
-    return jax.tree.map_with_path(kept, report)
+    return jax.tree.map_with_path(
+        lambda path, x: None if is_proposal(path, x) else x,
+        tree,
+        is_leaf=is_proposal,
+        is_leaf_takes_path=True,
+    )
 
 
 class ErrorSources(NamedTuple):

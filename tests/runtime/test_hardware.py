@@ -16,6 +16,7 @@ from jaxcredit.book import limits
 from jaxcredit.cli.main import main
 from jaxcredit.io.examples.synthetic import dense_book, sector_book
 from jaxcredit.methods.auto.cumulants import SmallRows
+from jaxcredit.methods.auto.sector_table import SectorTable
 from jaxcredit.models.sorted_book import GROUPED_FROM, sort_book
 from jaxcredit.runtime import machine
 from tests.books import assert_close, assert_covers, lumpy
@@ -128,10 +129,11 @@ def test_the_table_of_a_large_book_is_the_direct_sum():
     @jax.jit
     def cumulants(problem, z):
         economy = problem.factors.state(None, z)
-        first = SmallRows.of(problem, 40, book.rows)
+        empty, anew = SectorTable.empty(problem.factors.sector_count), np.False_
+        first = SmallRows(40, book.rows, True, empty).filled(problem.loans, anew)
         # The threshold then moves, and the far rows' table is kept.
         problem = problem._replace(loans=problem.loans._replace(loss=problem.loans.loss * 1.7))
-        rest = SmallRows.of(problem, 70, book.rows, reuse=(jax.numpy.array(False), first))
+        rest = first._replace(start=70).filled(problem.loans, anew)
         p, loss = problem.loans.given(economy).p[70:], problem.loans.loss[70:, None]
         direct = [loss * p, loss**2 * p * (1 - p), loss**3 * p * (1 - p) * (1 - 2 * p)]
         return rest.at(problem, economy)[:3], [x.sum(0) for x in direct], first.table.unit
