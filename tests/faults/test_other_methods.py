@@ -7,6 +7,7 @@ import pytest
 import jaxcredit as jc
 from experiments.cases import load
 from tests.books import EAD, PD, assert_covers, lumpy
+from tests.laws.outcome_truth import by_fft, pooled_book
 from tests.truth import enumerate_law
 
 slow = pytest.mark.slow
@@ -46,3 +47,12 @@ def test_no_few_draws_make_the_variance_where_two_unrelated_sectors_can_fall_tog
     assert np.mean(np.abs(values - case.levels[0.999]["var"][0]) < 1.96 * errors) >= 0.9
     # If rare draws with large weights make the variance, the errors scatter by a third.
     assert errors.std() < 0.2 * errors.mean()
+
+
+@slow
+def test_an_atom_of_migrations_beside_the_saddlepoint_s_var_is_in_its_error():
+    book, uniform = pooled_book("bonds", 3).replace(lgd=0.5), jc.Gaussian(lgd=jc.BetaLGD(2.0, 0.0))
+    truth = by_fft(book, 1 / 128, list((np.arange(64) + 0.5) / 64)).var(0.99)
+    method = jc.Saddlepoint(jc.GaussLegendre(nodes=64, bound=6.5))
+    found = jc.value_at_risk(book, 0.99, model=uniform, method=method)
+    assert found.ok and 0.015 * truth < found.value - truth < 2 * found.error < 0.05 * truth

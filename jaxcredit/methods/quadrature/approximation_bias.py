@@ -36,6 +36,8 @@ _FAILED = {"probability": 0.25, "stop_loss": 0.5, "var": 0.05, "es": 0.05, "mean
 _THIN_TRANCHE = 0.1
 # The second law subtracts probabilities from 1, so it cannot tell tails apart by less than this.
 _RESOLUTION = 1e-14
+# The second law splits losses between its points, which blurs an atom over about so many of them.
+_BLUR = 2
 # A staircase is looked for with steps of the commonest loss over each of these.
 _DIVISORS = np.arange(1.0, 9)
 # Two steps that agree to this differ by rounding only.
@@ -131,6 +133,8 @@ def _distance(query: Query, point: Point, losses: Array, tails: Array, stop_loss
     """How far the second law's measure lies from the approximation's.
 
     Its VaR is interpolated in the log tail. Its ES is the least x + S(x) / (1 - level).
+    A blurred atom may cross the approximation at the VaR by chance, so the gap between the two
+    tails counts on either side of it too.
     """
     x, wanted = point.threshold, 1 - query.argument
     falling = -jnp.log(jnp.maximum(tails, 1e-300))
@@ -143,6 +147,11 @@ def _distance(query: Query, point: Point, losses: Array, tails: Array, stop_loss
         var=var,
         es=jnp.min(losses + ratio(stop_losses, wanted)),
     )
+    beside = slice(MIDDLE - _BLUR, MIDDLE + _BLUR + 1)
+    smooth = x + (falling[beside] + jnp.log(wanted)) * ratio(wanted, point.density)
+    gap = jnp.minimum(jnp.abs(smooth - losses[beside]).max(), losses[MIDDLE + _BLUR] - x)
+    distance = jnp.abs(second - query.value(point))
+    distance = jnp.maximum(distance, jnp.where(query.asks(Kind.VALUE_AT_RISK), gap, 0.0))
     by_tail, by_stop_loss = query.weights(point)
     unresolved = _RESOLUTION * (jnp.abs(by_tail) + by_stop_loss * jnp.maximum(jnp.abs(x), 1.0))
-    return jnp.maximum(jnp.abs(second - query.value(point)) - unresolved, 0.0)
+    return jnp.maximum(distance - unresolved, 0.0)
