@@ -12,6 +12,7 @@ from jaxcredit.methods.simulation.planning import OBJECTIVES
 from jaxcredit.methods.simulation.sampler import PlainSimulation, Simulation
 from jaxcredit.methods.simulation.scheme import Scheme
 from jaxcredit.models.base import Problem
+from jaxcredit.proposals.contract import Proposal, check_proposal
 from jaxcredit.runtime.tracing import settings_pytree, static_field
 from jaxcredit.solve.contract import Estimator
 
@@ -99,17 +100,22 @@ class _Shifting(Sampler):
     shift: bool = static_field(True)
     objective: str = static_field(OBJECTIVES[0])
     stratify: bool = static_field(True)
+    proposal: Proposal | None = dataclasses.field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         choice("objective", self.objective, OBJECTIVES)
         for name in ("shift", "stratify", "twist"):
             choice(name, getattr(self, name, True), (True, False))
+        check_proposal(self.proposal)
+        if self.proposal is not None and not self.shift:
+            raise ValueError("a proposal shifts the factors, and shift is False: leave one out")
 
-    def _simulation(self, **scheme: bool) -> Estimator:
-        objective, name = self.objective if self.shift else None, type(self).__name__
+    def _simulation(self, problem: Problem, **scheme: bool) -> Estimator:
+        given, name = self._proposal_for(problem), type(self).__name__
+        objective = self.objective if self.shift and given is None else None
         loop = Scheme(**scheme, stratify=bool(self.stratify))
-        return Simulation(self.samples, name=name, scheme=loop, objective=objective)
+        return Simulation(self.samples, given, name=name, scheme=loop, objective=objective)
 
 
 @settings_pytree
@@ -129,6 +135,8 @@ class TwoStep(_Shifting):
         objective: What stands for P(L > x | factors) in the search for a shift: the Chernoff
             "tail-bound", or the "normal" approximation.
         stratify: Whether to draw the factors in sets of 16 that are stratified along the shifts.
+        proposal: A law to draw the factors from, in place of the shifts: an estimate's `proposal`,
+            or a pytree with `sample(u)` and `log_density(z)`.
         devices: Those that share the work: "all", a number of them, or a list of them.
         precision: "float64", or "float32" for the work on each obligor and draw.
         memory: The budget on each device, in bytes or as in "2GB".
@@ -143,7 +151,7 @@ class TwoStep(_Shifting):
     twist: bool = static_field(True)
 
     def _for_tail(self, problem: Problem) -> Estimator:
-        return self._simulation(twist=bool(self.twist))
+        return self._simulation(problem, twist=bool(self.twist))
 
 
 @settings_pytree
@@ -159,6 +167,8 @@ class GeometricShortcut(_Shifting):
         shift: Whether to shift the factors toward each cause of loss, as `TwoStep` does.
         objective: What the shifts are found on: the "normal" approximation or the "tail-bound".
         stratify: Whether to draw the factors in sets of 16 that are stratified along the shifts.
+        proposal: A law to draw the factors from, in place of the shifts: an estimate's `proposal`,
+            or a pytree with `sample(u)` and `log_density(z)`.
         devices: Those that share the work: "all", a number of them, or a list of them.
         precision: "float64", or "float32" for the work on each obligor and draw.
         memory: The budget on each device, in bytes or as in "2GB".
@@ -175,4 +185,4 @@ class GeometricShortcut(_Shifting):
     _takes_groups = False
 
     def _for_tail(self, problem: Problem) -> Estimator:
-        return self._simulation(inner=True)
+        return self._simulation(problem, inner=True)

@@ -1,19 +1,25 @@
 """The change of measure for a query: where to shift the factors, and how far to twist."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
+from jaxcredit.losses.base import Economy
 from jaxcredit.measures.queries import Kind, Query
 from jaxcredit.methods.simulation.shifted import STRATA, Shifts
 from jaxcredit.models.base import Problem
 from jaxcredit.models.gamma_axes import coordinates
+from jaxcredit.models.loans import Loans
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.roots import increasing_root
 from jaxcredit.numerics.special import normal_cdf
+from jaxcredit.numerics.variates import seed_of, uniforms
 from jaxcredit.proposals import mean_shift, modes
+from jaxcredit.proposals.contract import weighted_draws
 from jaxcredit.proposals.guesses import first_guess
 from jaxcredit.proposals.poisson_approximation import poisson_score
 from jaxcredit.proposals.twisting import twist_for
@@ -41,6 +47,8 @@ _WORTH_KEEPING = 1.5
 _SHARE_STEPS, _SETTLING_STEPS, _DROPPED_SHARE = 30, 20, 0.005
 # This part of the draws is spread evenly over the strata, in case the pilot missed something.
 _EVEN_SHARE = 0.25
+# A user's proposal is refitted so many times, since its first pilots may hardly reach the tail.
+_REFITS = 3
 
 
 def shifts_toward(
@@ -76,6 +84,21 @@ def shifts_toward(
     share = jnp.hstack([share, _FIRST_PAIR_SHARE * both, _FIRST_DEFENSIVE_SHARE])
     broad = Shifts.of(jnp.vstack([location, pairs, 0 * location[0]]), share)
     return _fit_to_pilot(sample, broad, x, least, key), x * book.currency
+
+
+def refitted_toward(problem: Problem, proposal: Any, loss: Array, key: Array) -> Any:
+    """A user's proposal, after its own `refit` to pilots of the rough P(L > `loss` | factors)."""
+    book = SortedBook.in_file_order(problem)
+    sample = mean_shift.representative_rows(book.problem)
+    shape = _PILOT_DRAWS, problem.factors.dimension
+
+    def refit(turn: Array, proposal: Any) -> Any:
+        nodes = weighted_draws(proposal, uniforms(seed_of(key), shape, turn))
+        economy, weights = nodes.states(sample.factors)
+        mass = weights * _rough_tail(sample.loans, economy, loss / book.currency)
+        return proposal.refit(nodes.normals, mass)
+
+    return lax.fori_loop(0, _REFITS, refit, proposal)
 
 
 def shifts_for_exponential(problem: Problem, beta: Array) -> Shifts:
@@ -149,6 +172,10 @@ def _modes(problem: Problem, x: Array, starts: Array, objective: str) -> Array:
     return point.at[:, :count].set(point[:, :count] / jnp.sqrt(shapes) + jnp.log(shapes / powers))
 
 
+def _rough_tail(loans: Loans, economy: Economy, x: Array) -> Array:
+    return normal_cdf(-poisson_score(*loans.moments(loans.given(economy)), x, loans.signed))
+
+
 def _fit_to_pilot(sample: Problem, broad: Shifts, x: Array, least: Array, key: Array) -> Shifts:
     """The shares, and then the draws for each stratum, with the least second moment on a pilot."""
     loans, keys = sample.loans, jax.random.split(key)
@@ -156,8 +183,7 @@ def _fit_to_pilot(sample: Problem, broad: Shifts, x: Array, least: Array, key: A
     def pilot(shifts: Shifts, key: Array) -> tuple[Array, Array]:
         """A draw's term in that moment is mass / (densities @ shares)². Returns those two."""
         log_gammas, normals, log_weight = shifts.points(sample.factors, key, _PILOT_DRAWS, STRATA)
-        moments = loans.moments(loans.given(sample.factors.state(log_gammas, normals)))
-        tail = normal_cdf(-poisson_score(*moments, x, loans.signed))
+        tail = _rough_tail(loans, sample.factors.state(log_gammas, normals), x)
         logs = shifts.log_densities(sample.factors, log_gammas, normals)
         top = jnp.max(jnp.where(shifts.share[None] > 0, logs, -jnp.inf), axis=1)
         # A draw's second moment lies between its rough tail's square and that tail itself.

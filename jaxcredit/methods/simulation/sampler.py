@@ -14,10 +14,17 @@ from jaxcredit.methods.simulation.scheme import Scheme, Tilting
 from jaxcredit.methods.simulation.sensitivity import pull_scenarios
 from jaxcredit.methods.simulation.shifted import STRATA
 from jaxcredit.methods.simulation.summary import SampleReport, WeightedSample, summarize
-from jaxcredit.methods.simulation.targeting import Target, first_target, next_target, tilting_for
+from jaxcredit.methods.simulation.targeting import (
+    Target,
+    first_target,
+    next_target,
+    tilting_for,
+    with_proposal,
+)
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.variates import words_of
+from jaxcredit.proposals.contract import UsersProposal
 from jaxcredit.runtime.control import repeat
 from jaxcredit.runtime.machine import Footprint
 from jaxcredit.runtime.stage import stage, staged_method
@@ -39,12 +46,14 @@ class Simulation(Estimator):
 
     Attributes:
         samples: The number of factor draws.
+        proposal: A user's, from which they are drawn.
         name: The method's, for the report.
         scheme: Which variance reductions are used.
-        objective: One of `OBJECTIVES`, or None if the factors are not shifted.
+        objective: One of `OBJECTIVES`, or None if no shifts are searched for.
     """
 
     samples: Any
+    proposal: UsersProposal | None = None
     name: str = static_field("")
     scheme: Scheme = static_field(Scheme())
     objective: str | None = static_field(None)
@@ -63,6 +72,8 @@ class Simulation(Estimator):
         def plan(target: Target, pilot: bool) -> RunPlan:
             side = _side_key(key, target)
             tilt = tilting_for(query, target, book.problem, side, self.objective, self.scheme)
+            if self.proposal is not None:
+                tilt = with_proposal(tilt, self.proposal, target, book.problem, side)
             return _run_plan(self, query, target, tilt, side if pilot else key, pilot=pilot)
 
         def pilot(target: Target) -> Target:
@@ -82,11 +93,13 @@ class Simulation(Estimator):
     def read(self, book: SortedBook, query: Any, plan: RunPlan, evaluation: Run) -> TailEstimate:
         bins = Bins.of(evaluation.histogram, plan.samples, book.problem.loans.signed)
         draws = query.active * plan.samples
-        shifts = jnp.array(0)
-        if plan.tilt is not None and (proposal := plan.tilt.shifts) is not None:
-            shifts = jnp.sum((proposal.share > 0) & proposal.location.any(axis=1))
+        shifts, proposal = jnp.array(0), None
+        if plan.tilt is not None and (law := plan.tilt.shifts) is not None:
+            shifts = law.in_use
+            if self.objective is not None or self.proposal is not None:
+                proposal = law.as_proposal(book.problem.factors)
         scenarios = jnp.maximum(bins.counts.sum().astype(int), draws)
-        report = SampleReport(self.name, draws, scenarios, shifts, None)
+        report = SampleReport(self.name, draws, scenarios, shifts, None, proposal)
         sets = plan.samples / self.scheme.strata
         sample = WeightedSample(bins, 1.0 * plan.samples, sets, evaluation.moments, report)
         found = summarize(query, sample, book.problem.loans)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcredit.losses.base import ConditionalLoss, Economy, Sample
-from jaxcredit.methods.simulation.shifted import STRATA, Shifts
+from jaxcredit.methods.simulation.shifted import STRATA, GivenProposal, Shifts
 from jaxcredit.models.base import Problem
 from jaxcredit.models.gamma_axes import draw_economy
 from jaxcredit.models.loans import Loans
@@ -74,7 +74,7 @@ class Tilting(NamedTuple):
         cap: A larger loss is twisted as if it were this, since it reaches the tail anyway.
     """
 
-    shifts: Shifts | None
+    shifts: Shifts | GivenProposal | None
     target_mean: Array
     rate: Array
     theta: Array

@@ -1,7 +1,8 @@
 """Factors from a mixture of exponential tilts: Sak (2010), eq. 4.5, for any number of them.
 
 A tilt adds a mean shift to the normal factors, and multiplies the scale of the gamma ones. Draws
-may be stratified along it, as in Glasserman, Heidelberger and Shahabuddin (1999).
+may be stratified along it, as in Glasserman, Heidelberger and Shahabuddin (1999). A user's
+proposal can take the mixture's place.
 """
 
 from typing import NamedTuple
@@ -13,7 +14,10 @@ from jax.scipy.special import ndtri
 
 from jaxcredit.losses.base import Economy
 from jaxcredit.models.base import Factors
-from jaxcredit.models.gamma_axes import coordinates
+from jaxcredit.models.gamma_axes import coordinates, from_normals
+from jaxcredit.numerics.special import gamma_from_normal
+from jaxcredit.numerics.variates import normals_from, seed_of, uniforms
+from jaxcredit.proposals.contract import UsersProposal, log_normal_density, weighted_draws
 from jaxcredit.proposals.mean_shift import unit
 
 # The number of strata along a shift, and of draws in one stratified set. Sets are small so that a
@@ -38,6 +42,14 @@ class Shifts(NamedTuple):
     def of(cls, location: Array, share: Array) -> "Shifts":
         """The mixture with shares that add up to 1, and as many draws in every stratum."""
         return cls(location, share / share.sum(), jnp.full(STRATA, 1 / STRATA))
+
+    @property
+    def in_use(self) -> Array:
+        """The number of components that are shifted and have a share."""
+        return jnp.sum((self.share > 0) & self.location.any(axis=1))
+
+    def as_proposal(self, factors: Factors) -> "ShiftMixture":
+        return ShiftMixture(self.location, self.share, factors.gamma_shapes)
 
     def draw(self, factors: Factors, key: Array, size: int, strata: int) -> tuple[Economy, Array]:
         """States and their log weights, both differentiable in the model."""
@@ -73,6 +85,57 @@ class Shifts(NamedTuple):
         slope = -shapes * jnp.expm1(-scales)
         constant = jnp.sum(slope - shapes * scales, axis=1) - jnp.sum(means**2, axis=1) / 2
         return jnp.expm1(log_gammas) @ slope.T + normals @ means.T + constant[None]
+
+
+class ShiftMixture(NamedTuple):
+    """`Shifts` without their strata, as a `Proposal` on the model's standard normals.
+
+    Attributes:
+        location: As in `Shifts`, and so is `share`.
+        gamma_shapes: Those of the gamma factors, which are made of the first normals.
+    """
+
+    location: Array
+    share: Array
+    gamma_shapes: Array
+
+    def sample(self, u: Array) -> Array:
+        j, within = _invert(jnp.asarray(self.share), u[:1])
+        u = jnp.append(jnp.clip(within, 1e-16, 1 - 1e-16), u[1:])
+        return self._tilted(normals_from(u), jnp.asarray(self.location)[j[0]])[0]
+
+    def log_density(self, z: Array) -> Array:
+        before, log_jacobian = jax.vmap(self._tilted, (None, 0))(z, -self.location)
+        return jax.nn.logsumexp(log_normal_density(before) + log_jacobian + jnp.log(self.share))
+
+    def _tilted(self, z: Array, location: Array) -> tuple[Array, Array]:
+        """Where one tilt takes the normals z, and the log of that map's Jacobian."""
+        count, shapes = len(self.gamma_shapes), self.gamma_shapes
+        log_gammas, log_slope = gamma_from_normal(z[:count], shapes)
+        log_gammas += location[:count]
+        scores = jnp.sign(log_gammas) * jnp.sqrt(2 * shapes * (jnp.expm1(log_gammas) - log_gammas))
+        log_jacobian = jnp.sum(log_slope - gamma_from_normal(scores, shapes)[1])
+        return jnp.append(scores, z[count:] + location[count:]), log_jacobian
+
+
+class GivenProposal(NamedTuple):
+    """A user's proposal in the place of `Shifts`. Its first uniform is the stratified one."""
+
+    proposal: UsersProposal
+
+    @property
+    def in_use(self) -> Array:
+        return jnp.array(0)
+
+    def as_proposal(self, factors: Factors) -> UsersProposal:
+        return self.proposal
+
+    def draw(self, factors: Factors, key: Array, size: int, strata: int) -> tuple[Economy, Array]:
+        u = uniforms(seed_of(key), (size, factors.dimension))
+        u = u.at[:, 0].set((jnp.arange(size) % strata + u[:, 0]) / strata)
+        nodes = weighted_draws(self.proposal, u)
+        economy, log_weight = from_normals(factors, nodes.normals)
+        return economy, log_weight + nodes.log_ratio
 
 
 def _invert(shares: Array, u: Array) -> tuple[Array, Array]:

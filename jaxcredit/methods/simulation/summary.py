@@ -39,19 +39,26 @@ _SHORT_ERRORS = 2.0
 
 @pytree
 class SampleReport:
-    """The sampler's work. `effective` is Kish's effective size of the tail's sample."""
+    """The sampler's work.
+
+    Attributes:
+        evaluations: The number of scenarios.
+        effective: Kish's effective size of the tail's sample.
+        proposal: What the factors were drawn from, if the sampler shifts them.
+    """
 
     name: str = dataclasses.field(metadata={"static": True})
     draws: Any
-    scenarios: Any
+    evaluations: Any
     shifts: Any
     effective: Any
+    proposal: Any
 
     def describe(self) -> str:
         if not self.draws:
             return "closed form"
-        text = f"{self.name}: {self.scenarios:,} scenarios"
-        if self.scenarios > self.draws:
+        text = f"{self.name}: {self.evaluations:,} scenarios"
+        if self.evaluations > self.draws:
             text += f" on {self.draws:,} factor draws"
         if self.shifts:
             text += f" around {self.shifts} shift{'s' * (self.shifts != 1)}"

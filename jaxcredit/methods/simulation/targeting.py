@@ -11,9 +11,10 @@ from jaxcredit.measures.loss_functions import Shortfall
 from jaxcredit.measures.queries import Extent, Point, StandardDeviation
 from jaxcredit.methods.simulation import planning
 from jaxcredit.methods.simulation.scheme import Scheme, Tilting
-from jaxcredit.methods.simulation.shifted import Shifts
+from jaxcredit.methods.simulation.shifted import GivenProposal, Shifts
 from jaxcredit.models.base import Problem
 from jaxcredit.numerics.blocks import choose
+from jaxcredit.proposals.contract import UsersProposal
 from jaxcredit.runtime.stage import hot_stage, stage
 
 _MOST_PILOTS = 8  # After so many, the main run goes ahead, and its own status tells of a bad aim.
@@ -87,6 +88,17 @@ def tilting_for(
     if isinstance(query, StandardDeviation) or shift is None:
         return _unshifted(target, problem, scheme=scheme, mixed=shift is not None)
     return _shifted(target, problem, key, objective=shift, stratify=scheme.stratify)
+
+
+@stage
+def with_proposal(
+    tilt: Tilting, proposal: UsersProposal, target: Target, problem: Problem, key: Array
+) -> Tilting:
+    """The twist of `tilt`, with a user's proposal. It is refitted once a tail has been located."""
+    if hasattr(proposal.own, "refit"):
+        better = planning.refitted_toward(problem, proposal, target.loss, key)
+        proposal = choose(target.tail_only & ~jnp.isnan(target.loss), better, proposal)
+    return tilt._replace(shifts=GivenProposal(proposal))
 
 
 def _tilting(problem: Problem, shifts: Shifts | None, target: Target, loss: Array) -> Tilting:
