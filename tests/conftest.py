@@ -22,6 +22,7 @@ settings.load_profile("seeded")
 
 # The optimisation level of the loops in which a test's time would otherwise go.
 BUSY = {"accumulate": 2, "_spectra": 2, "pull_kernel": 2, "_advance": 2, "_shifted": 1}
+BUSY |= {"_tabulate": 1, "pullback": 1}
 
 
 def _jitted(function, static, structure, hot, original=stage._jitted):

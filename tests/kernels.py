@@ -29,6 +29,7 @@ CASES = {
     "auto": (es, sector_book(600, 3), GAUSSIAN, SHORT),
     "auto-t": (es, pools(), jc.StudentT(6), SHORT),
     "auto-beta": (es, pools(), jc.Gaussian(lgd=jc.BetaLGD(3.0, -0.3)), SHORT),
+    "auto-few-names": (es, lumpy(), GAUSSIAN, jc.Auto()),
     "frozen": (es, sector_book(100, 3), GAUSSIAN, None),
     "auto-spread": (jc.standard_deviation, pools(), GAUSSIAN, SHORT),
     "polynomial": (risk(jc.Polynomial(2)), lumpy(), GAUSSIAN, jc.Normal()),

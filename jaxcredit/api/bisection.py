@@ -19,7 +19,14 @@ from jaxcredit.api.evaluation import (
 from jaxcredit.api.risk import GAUSSIAN
 from jaxcredit.book.checks import as_floats, as_scalar, require_float64, whole_number
 from jaxcredit.book.portfolio import Portfolio
-from jaxcredit.measures.estimate import Estimate, Label, LossDistribution, Status, warn_of
+from jaxcredit.measures.estimate import (
+    Estimate,
+    Label,
+    LossDistribution,
+    Status,
+    warn_of,
+    without_proposal,
+)
 from jaxcredit.measures.queries import Kind
 from jaxcredit.methods.base import Method
 from jaxcredit.methods.simulation.methods import TwoStep
@@ -100,7 +107,8 @@ def bisect_quantile(
 
     def measure(kind: Kind, loss: float) -> Any:
         own = jax.random.fold_in(key, len(tried))
-        return jax.device_get(solution_of(problem, valid, request(kind, loss), method, own)[0])
+        found = solution_of(book, problem, valid, request(kind, loss), method, own)[0]
+        return jax.device_get(found)
 
     def exceeds(loss: float) -> bool:
         if loss not in tried:
@@ -121,7 +129,7 @@ def bisect_quantile(
         exceeds(loss)
 
     losses = np.array(sorted(tried))
-    found = jax.tree.map(lambda *x: np.stack(x), *(tried[loss] for loss in losses))
+    found = jax.tree.map(lambda *x: np.stack(x), *(without_proposal(tried[x]) for x in losses))
     curve = LossDistribution(found.value, found.error, found.status, found._report, losses)  # type: ignore[arg-type]
     known = high if high - low <= 1.5 * step else low
     result = _summarize(curve, wanted, (known, high), step, measure(Kind.STOP_LOSS, losses[-1]))

@@ -16,7 +16,7 @@ from jaxcredit.book.portfolio import Portfolio, check_book
 from jaxcredit.book.rules import rules
 from jaxcredit.book.transitions import Transitions
 from jaxcredit.measures.closed_forms import closed_form
-from jaxcredit.measures.estimate import Estimate, warn_of
+from jaxcredit.measures.estimate import Estimate, Status, warn_of
 from jaxcredit.measures.queries import Kind, Query, StandardDeviation
 from jaxcredit.methods.auto.method import Auto
 from jaxcredit.methods.base import Method
@@ -27,7 +27,7 @@ from jaxcredit.runtime.machine import Machine
 from jaxcredit.runtime.programs import make_room_for_a_caller
 from jaxcredit.runtime.progress import progress_line
 from jaxcredit.runtime.stage import hot_stage, is_eager, stage
-from jaxcredit.runtime.tracing import concrete
+from jaxcredit.runtime.tracing import concrete, is_known
 from jaxcredit.solve.autodiff import solve, solve_with_gradient
 from jaxcredit.solve.contract import Estimator
 from jaxcredit.solve.driver import Solution
@@ -111,8 +111,8 @@ def evaluate(
     """The requested measure, or with `by_row` its contributions. It warns if it is unsound."""
     require_float64()
     problem, valid = bind(book, model, method)
-    key, netted = check_method(method, key), is_netted(book)
-    total, shares, _ = solution_of(problem, valid, asked, method, key, by_row, netted)
+    key = check_method(method, key)
+    total, shares, _ = solution_of(book, problem, valid, asked, method, key, by_row)
     warn_of(estimate := by_loan(shares, book, model, method) if by_row else total)
     return labelled(estimate, asked)
 
@@ -126,19 +126,36 @@ def labelled(estimate: Any, asked: Request) -> Any:
 
 
 def solution_of(
+    book: Portfolio,
     problem: Problem,
     valid: Array,
     asked: Request,
     method: Method,
     key: Array,
     by_row: bool = False,
-    netted: bool = False,
 ) -> tuple[Estimate, Any, Solution]:
-    """For a bound book: the estimate, with `by_row` its contributions, and the driver's answer.
+    """For a bound book: the estimate, with `by_row` its contributions, and the driver's answer."""
+    usual = method._estimator(problem, asked.queries)
+    known = is_known((problem, asked.queries, method, key))
+    rest = problem, valid, asked, method, key, by_row, is_netted(book)
+    if (exact := method._exact_estimator(usual, book, problem, known)) is not None:
+        found = _solution_by(exact, *rest)
+        if not known or np.all(concrete(found[0].status) != Status.TOLERANCE_NOT_REACHED):
+            return found
+    return _solution_by(usual, *rest)
 
-    With `netted`, the contributions keep what it takes to split borrowers between their loans.
-    """
-    estimator = method._estimator(problem, asked.queries)
+
+def _solution_by(
+    estimator: Estimator,
+    problem: Problem,
+    valid: Array,
+    asked: Request,
+    method: Method,
+    key: Array,
+    by_row: bool,
+    netted: bool,
+) -> tuple[Estimate, Any, Solution]:
+    """With `netted`, the contributions keep what it takes to split borrowers into loans."""
     problem = on_machine(problem, method, estimator)
     # A single query has no axis, so that its results can stay on the device as they come.
     is_single = not asked.shape and not estimator.serves_all

@@ -138,7 +138,9 @@ def adapted_mesh(
     if method._law.lines:
         raise ValueError("LargePool's boxes hold lines, and have no bounds: use Normal or Exact")
     asked = request(Kind.TAIL_PROBABILITY, loss, inclusive=inclusive)
-    estimate, _, solution = solution_of(problem, valid, asked, method, check_method(method, key))
+    estimate, _, solution = solution_of(
+        book, problem, valid, asked, method, check_method(method, key)
+    )
     warn_of(estimate)
     mesh = jax.device_get(solution.estimate.state.plan.mesh)
     low, high, regions = take((mesh.low, mesh.high, mesh.regions), slice(mesh.count))

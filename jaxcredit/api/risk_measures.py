@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxcredit.api.assembly import by_loan
 from jaxcredit.api.evaluation import AUTO, bind, check_method, labelled, request, solution_of
-from jaxcredit.api.netting import is_netted
 from jaxcredit.api.risk import GAUSSIAN
 from jaxcredit.book.checks import require_float64
 from jaxcredit.book.portfolio import Portfolio
@@ -80,9 +79,7 @@ def risk_measures(
     key, var, es = check_method(method, key), *(request(kind, level) for kind in _KINDS)
     queries = jax.tree.map(_joined, var.queries, es.queries)
     asked = var._replace(queries=queries, shape=(len(_KINDS), *var.shape))
-    totals, shares, _ = solution_of(
-        problem, valid, asked, method, key, contributions, is_netted(book)
-    )
+    totals, shares, _ = solution_of(book, problem, valid, asked, method, key, contributions)
     warn_of(shares if contributions else totals)
     found = [_part(totals, i) for i in range(len(_KINDS))]
     if not contributions:

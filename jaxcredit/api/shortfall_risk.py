@@ -76,7 +76,9 @@ def shortfall_risk(
             "give a convex function that never falls"
         )
     asked = Request(queries, limits.shape)
-    estimate = solution_of(problem, valid & sound, asked, method, check_method(method, key))[0]
+    estimate = solution_of(book, problem, valid & sound, asked, method, check_method(method, key))[
+        0
+    ]
     warn_of(estimate)
     return estimate
 

@@ -11,6 +11,7 @@ from jaxcredit.book.arrays import Arrays
 from jaxcredit.book.checks import choice
 from jaxcredit.book.messages import without_lgd_std
 from jaxcredit.book.padding import Padding
+from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.measures.estimate import Estimate
 from jaxcredit.measures.loss_functions import Shortfall
 from jaxcredit.measures.queries import StandardDeviation
@@ -88,6 +89,12 @@ class Method(abc.ABC):
         """The user's proposal, under a method that takes one."""
         given = self._proposal
         return None if given is None else checked(given, problem.factors.dimension)
+
+    def _exact_estimator(
+        self, usual: Estimator, book: Portfolio, problem: Problem, known: bool
+    ) -> Estimator | None:
+        """One to try before the `usual` one, which takes over if the call's numbers are `known`."""
+        return None
 
     def _check(self, loans: Loans) -> None:
         """Raise if it needs more of the conditional loss than these loans offer."""

@@ -35,6 +35,11 @@ def unwrapped(x: Any) -> Any:
     return x.value if isinstance(x, Static) else x
 
 
+def is_known(tree: Any) -> bool:
+    """Whether every leaf has its numbers, as it has outside `jit` and `vmap`."""
+    return not is_traced(jax.lax.stop_gradient([x for x in jax.tree.leaves(tree) if is_traced(x)]))
+
+
 def refusing_derivatives(reason: str) -> Callable[[Any], Any]:
     """An identity function whose derivative raises, with this message."""
 

@@ -61,16 +61,35 @@ def test_a_loss_beside_an_atom_has_a_valid_error(small, gap):
         assert found.error < 0.005 * truth or (small < 1e3 and not found.ok)
 
 
-def test_a_name_that_defaults_in_the_whole_tail_has_a_contribution_with_a_small_error():
+def test_a_loss_beside_an_atom_is_exact_by_default():
+    book = jc.Portfolio(ead=[1e8, 3.0], pd=0.01, rho=0.2)
+    above = jc.tail_probability(book, 1e8 + 1, inclusive=True)
+    assert_covers(above, 0.000338917, rtol=1e-9, floor=1e-6)
+    assert_covers(jc.tail_probability(book, 1e8 - 1), 0.01, rtol=1e-9)
+
+
+@pytest.mark.parametrize("ead", [[100.0, 10, 5], [100 * np.e, 10.1234, np.pi]])
+@pytest.mark.parametrize(
+    "sectors", [{}, {"sector": [0, 1, 2], "correlation": 0.3 + 0.7 * np.eye(3)}]
+)
+@pytest.mark.parametrize(("level", "pd"), [(0.99, 0.01), (0.9999, 0.0001)])
+def test_a_level_that_equals_a_step_of_the_law(ead, sectors, level, pd):
+    book = jc.Portfolio(ead=ead, pd=pd * np.array([1, 3, 2]), rho=0.2, **sectors)
+    assert_covers(jc.value_at_risk(book, level), ead[1] + ead[2], rtol=1e-12, floor=1e-12)
+
+
+@pytest.mark.parametrize(("method", "rtol"), [(jc.Auto(), 1e-12), (LOOP, 0.002)])
+def test_a_name_that_defaults_in_the_whole_tail_has_a_contribution_with_a_small_error(method, rtol):
     book = jc.Portfolio(ead=[123456.789, 100], pd=0.02, lgd=0.45, rho=0.2)
     assert_covers(
-        jc.es_contributions(book, 0.999, method=LOOP), np.array([55555.555, 45.0]), rtol=0.002
+        jc.es_contributions(book, 0.999, method=method), np.array([55555.555, 45.0]), rtol=rtol
     )
 
 
 @pytest.mark.parametrize(
     ("method", "allowed"),
     [
+        (jc.Auto(), 1e-4),
         (LOOP, 0.002),
         pytest.param(jc.Exact(), 1e-4, marks=pytest.mark.slow),
         pytest.param(jc.MonteCarlo(), 0.05, marks=pytest.mark.slow),

@@ -146,7 +146,7 @@ def scaled(book, part):
 
 
 @slow
-@pytest.mark.parametrize(("method", "rtol"), [(LOOP, 0.01), (TWO_STEP, 0.04)])
+@pytest.mark.parametrize(("method", "rtol"), [(jc.Auto(), 0.01), (LOOP, 0.01), (TWO_STEP, 0.04)])
 @pytest.mark.parametrize(
     ("name", "parts"),
     [

@@ -9,14 +9,18 @@ from jax import Array
 from jaxcredit.book.arrays import Arrays
 from jaxcredit.book.checks import RTOL, as_scalar, choice, whole_number
 from jaxcredit.book.padding import FEW_ROWS, Padding
+from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.integrators.sampled import Sobol
 from jaxcredit.methods.auto.base import LEAST_LENGTH
 from jaxcredit.methods.auto.budget import DEFAULT_RTOL, ROUND, Budget
 from jaxcredit.methods.auto.estimator import TransformInversion
 from jaxcredit.methods.auto.layout import SHORT_BOOK
+from jaxcredit.methods.auto.small_books import convolution_for
 from jaxcredit.methods.auto.variance import IntegratedVariance
 from jaxcredit.methods.base import EXACT_RTOL, Method
 from jaxcredit.methods.quadrature.closed_form_lattice import DEFAULT_POINTS, ClosedFormLattice
+from jaxcredit.methods.quadrature.whole_law import WholeLaw
+from jaxcredit.methods.shortfall_risk.by_stop_losses import ByStopLosses
 from jaxcredit.methods.shortfall_risk.exponential import ExponentialIntegral
 from jaxcredit.models.base import Problem, Traits
 from jaxcredit.proposals.contract import check_proposal
@@ -37,14 +41,15 @@ class Auto(Method):
     Given the factors Z the obligors are independent, so the loss has the Laplace transform
     φ(s) = E[Π E[exp(-s Lᵢ) | Z]]. The outer mean is taken over Sobol draws of Z, shifted toward
     each cause of large losses, and φ is inverted by the Fourier series of Abate and Whitt (1992).
+    A few names, or a short lattice on one factor, get their exact law instead.
     `Estimate.method` tells what it chose.
 
     Args:
         rtol: The largest standard error to accept, as a fraction of the measure.
         max_evaluations: The most factor draws behind one number. By default, as many as take
             about a minute of one core.
-        exact: Whether a small book may get its exact law, where that is cheaper. With False the
-            transform is always inverted, except under CreditRisk+ with Poisson defaults.
+        exact: Whether a small book may get its exact law, where that is cheaper. With False, or
+            a `proposal`, the transform is inverted, except under CreditRisk+ with Poisson defaults.
         proposal: The law to draw the model's standard normals from, in place of the shifts: a
             pytree with `sample(u)`, `log_density(z)` and perhaps `refit(z, mass)`.
         devices: Those that share the work: "all", a number of them, or a list of them.
@@ -89,6 +94,18 @@ class Auto(Method):
         if problem.factors.closed_form:
             return ClosedFormLattice.of(DEFAULT_POINTS, self.rtol)
         return TransformInversion(self._budget, self._proposal_for(problem))
+
+    def _exact_estimator(
+        self, usual: Estimator, book: Portfolio, problem: Problem, known: bool
+    ) -> Estimator | None:
+        if isinstance(usual, ByStopLosses):
+            inner = self._exact_estimator(usual.inner, book, problem, known)
+            return inner and dataclasses.replace(usual, inner=inner)
+        if not (self.exact and self.proposal is None and isinstance(usual, TransformInversion)):
+            return None
+        if (sums := convolution_for(book, problem, known)) is None:
+            return None
+        return WholeLaw(sums, usual, self.rtol, self._budget.max_evaluations)
 
     def _for_variance(self, problem: Problem) -> Estimator:
         return IntegratedVariance(self._budget)

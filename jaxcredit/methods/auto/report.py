@@ -23,10 +23,14 @@ class AutoReport(NamedTuple):
     # All draws that were made, those of pilots and of earlier rounds included.
     evaluations: Any = None
     proposal: Any = None
+    # How many losses the book's exact law has, if it was found in place of the transform.
+    outcomes: Any = 0
 
     def describe(self) -> str:
         if not self.draws:
             return "closed form"
+        if self.outcomes:
+            return f"Auto: the exact law of {self.outcomes:,} outcomes, on {self.draws:,} nodes"
         route = "tabulated by sector" if self.tabulated else "summed directly"
         law = f"conditional moments {route}"
         if self.frequencies:
