@@ -28,7 +28,7 @@ class Case(NamedTuple):
 _REFERENCES = json.loads((DATA / "references.json").read_text())
 NAMES = tuple(_REFERENCES)
 OUTCOMES = json.loads((DATA / "outcomes.json").read_text())
-_READ_WITH = {
+READ_WITH = {
     "hedged": {"shorts": True},
     "net_short": {"shorts": True},
     "bonds": {"transitions": DATA / "bonds_transitions.csv"},
@@ -54,4 +54,4 @@ def load(name):
 def outcome_book(name):
     """One of the 240-row books whose exact figures are in `OUTCOMES`."""
     sectors = DATA / f"{name}_sectors.csv"
-    return jc.read_portfolio(DATA / f"{name}.csv", correlation=sectors, **_READ_WITH.get(name, {}))
+    return jc.read_portfolio(DATA / f"{name}.csv", correlation=sectors, **READ_WITH.get(name, {}))

@@ -1,7 +1,8 @@
 """The whole wait, in bare starts of JAX: python -m experiments.runtime.startup
 
-Each round begins with an empty cache, and runs every process below in turn. The figures are
-medians of wall time. Further flags for the command go in one word, as in --flags="--method normal".
+Each round begins with an empty cache, and runs `processes` in turn. Each of the `FIRST_CALLS` has an
+empty cache of its own. The figures are medians of wall time.
+ Further flags for the command go in one word, as in --flags="--method normal".
 """
 
 import compileall
@@ -16,6 +17,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxcredit
+from experiments.cases import DATA, READ_WITH
 from experiments.verdict import run
 
 BARE = "import jax.numpy as j; j.zeros(1)"
@@ -23,9 +25,25 @@ SCRIPT = """
 import jaxcredit as jc
 print(jc.es_contributions(jc.Portfolio(ead={}, pd={}, lgd=0.45, rho=0.2), 0.999).value)
 """
+READ = """
+import jaxcredit as jc
+book = jc.read_portfolio({0!r} + ".csv", correlation={0!r} + "_sectors.csv", **{1!r})
+print(jc.{2}.value)
+"""
+CONTRIBUTIONS = "es_contributions(book, 0.999)"
+BETA = "es_contributions(book.replace(lgd=0.45), 0.999, model=jc.Gaussian(lgd=jc.BetaLGD(4.0)))"
+# First calls on books of 240 rows: the book, the call, and the most bare starts.
+FIRST_CALLS = {
+    "long, ES": ("long", "expected_shortfall(book, 0.999)", 4),
+    "long, contributions": ("long", CONTRIBUTIONS, 5),
+    **{f"{name}, contributions": (name, CONTRIBUTIONS, 6) for name in ("bonds", "term", "groups")},
+    "a beta LGD, contributions": ("long", BETA, 6),
+    "MonteCarlo, ES": ("long", "expected_shortfall(book, 0.999, method=jc.MonteCarlo())", 3),
+}
 EXAMPLE = ["-m", "jaxcredit", "risk", "--example", "bank"]
 # The most bare starts for each process, and the most that --report may multiply the command by.
 TARGETS = {"a small book, first run": 5, "another small book": 2, "the command, second run": 1.8}
+TARGETS |= {name: most for name, (*_, most) in FIRST_CALLS.items()}
 REPORT_TARGET = 2
 
 
@@ -43,6 +61,11 @@ def processes(flags, folder):
     }
 
 
+def first_call(book, call):
+    settings = {k: str(x) if isinstance(x, Path) else x for k, x in READ_WITH.get(book, {}).items()}
+    return ["-c", READ.format(str(DATA / book), settings, call)]
+
+
 def wall_time(arguments, folder):
     start = time.perf_counter()
     environment = os.environ | {"JAXCREDIT_CACHE_DIR": folder}
@@ -58,6 +81,9 @@ def main(verdict, rounds=5, flags=""):
         with tempfile.TemporaryDirectory() as folder:
             for name, arguments in processes(flags, folder).items():
                 times.setdefault(name, []).append(wall_time(arguments, folder))
+        for name, (book, call, _) in FIRST_CALLS.items():
+            with tempfile.TemporaryDirectory() as folder:
+                times.setdefault(name, []).append(wall_time(first_call(book, call), folder))
     seconds = {name: np.median(x) for name, x in times.items()}
     for name, own in seconds.items():
         starts = own / seconds["a bare start"]

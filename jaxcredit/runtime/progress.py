@@ -10,7 +10,7 @@ from typing import SupportsFloat
 from jaxcredit.runtime.stage import is_eager, is_rehearsing
 
 # A call shows its progress once it has worked for so many seconds.
-_PATIENCE = 3.0
+_PATIENCE = 5.0
 
 _listener = contextvars.ContextVar[Callable[[float], None] | None]("listener", default=None)
 
@@ -34,8 +34,10 @@ def report_progress(fraction: Callable[[], SupportsFloat]) -> None:
 @contextlib.contextmanager
 def progress_line() -> Iterator[None]:
     """Unless somebody listens already, write a long call's progress to a terminal or a notebook."""
-    is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if _listener.get() is not None or not is_watched:
+    # A notebook would keep a coloured box for standard error, even once it is blank.
+    in_notebook = "ipykernel" in sys.modules and hasattr(sys.stdout, "parent_header")
+    stream = sys.stdout if in_notebook else sys.stderr
+    if _listener.get() is not None or not (in_notebook or (stream and stream.isatty())):
         yield
         return
     began, line = None, ""
@@ -45,11 +47,11 @@ def progress_line() -> Iterator[None]:
         began = began or time.monotonic()
         if (seconds := time.monotonic() - began) >= _PATIENCE:
             line = f"jaxcredit: {seconds:.0f} s, {fraction:4.0%} of this round"
-            print(f"\r{line}", end="", file=sys.stderr, flush=True)
+            print(f"\r{line}", end="", file=stream, flush=True)
 
     try:
         with watching_progress(show):
             yield
     finally:
         if line:
-            print(f"\r{' ' * len(line)}\r", end="", file=sys.stderr, flush=True)
+            print(f"\r{' ' * len(line)}\r", end="", file=stream, flush=True)

@@ -5,6 +5,7 @@ import pytest
 import jaxcredit as jc
 from experiments import sector_law
 from experiments.cases import outcome_book
+from experiments.losses.books import small
 from tests.books import assert_close, assert_covers, lumpy
 
 LEVEL, LONG = 0.999, outcome_book("long")
@@ -63,3 +64,17 @@ def test_it_is_smooth_and_says_when_to_freeze_again():
 def test_bad_input(arguments, words):
     with pytest.raises(ValueError, match=words):
         jc.freeze(lumpy(), **arguments)
+
+
+@pytest.mark.slow
+def test_with_gains_the_gradient_is_that_of_the_frozen_value():
+    book = small("hedged", np.random.default_rng(0), rows=60, sectors=1)
+    book = book.replace(ead=book.ead * (1 + 0.03 * np.sin(np.arange(60))))
+    move, method = np.random.default_rng(1).normal(size=60), jc.Auto(0.05, max_evaluations=4096)
+    frozen = jc.freeze(book, 0.99, method=method)
+
+    def var(step):
+        moved = book.replace(ead=book.ead * (1 + step * move))
+        return jc.value_at_risk(moved, 0.99, method=frozen).value
+
+    assert_close(jax.grad(var)(0.0), (var(1e-6) - var(-1e-6)) / 2e-6, rtol=2e-4)

@@ -56,7 +56,6 @@ def test_shorter_turns_and_pieces_change_no_figure(monkeypatch, fresh_programs):
 def test_a_long_call_shows_a_line_on_a_terminal_and_then_clears_it(terminal, monkeypatch, capsys):
     monkeypatch.setattr(progress, "_PATIENCE", 0.0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
-    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     jc.expected_shortfall(lumpy(), 0.99, method=LOOP)
     written = capsys.readouterr().err
     assert (

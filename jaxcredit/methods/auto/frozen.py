@@ -160,9 +160,8 @@ class FrozenInversion(SobolEstimator):
         state = estimate.state
         state = state._replace(found=state.found._replace(moves=np.zeros(REPLICATES)))
         pulled = pull(book, query, state, exposures_only)
-        if state.origin is not None:
-            return pulled
-        gradient = _through_threshold(book, query, estimate.point, self.proposal, pulled.gradient)
+        proposal = self.proposal if self.width is None else None
+        gradient = _through_unit(book, query, estimate.point, proposal, pulled.gradient)
         return pulled._replace(gradient=gradient)
 
     def frozen(self, book: SortedBook, order: Any, query: Query, estimate: TailEstimate) -> Any:
@@ -170,17 +169,24 @@ class FrozenInversion(SobolEstimator):
 
 
 @stage
-def _through_threshold(
-    book: SortedBook, query: Query, point: Point, proposal: Proposal, gradient: Problem
+def _through_unit(
+    book: SortedBook, query: Query, point: Point, proposal: Proposal | None, gradient: Problem
 ) -> Problem:
-    """Add what the threshold's move does to a measure at a level, by way of the filter's bias.
+    """Add what the unit's move does to the measure, by way of the filter's bias.
 
-    The measure is homogeneous in the losses and the threshold together. So its derivative in the
-    threshold's logarithm is what its Euler contributions lack.
+    The measure is homogeneous in the losses, any given loss and the unit together. So its
+    derivative in the unit's logarithm is what Euler's sum over the first two lacks. With gains,
+    and then no `proposal`, the unit follows the `gross` loss; the origin has no effect.
     """
-    lack = query.value(point) - gradient.loans.loss @ book.problem.loans.loss
-    back = jax.vjp(lambda problem: jnp.log(stress(problem, proposal)), book.problem)[1]
-    return add(gradient, back(jnp.where(query.at_level, lack, 0.0))[0])
+
+    def log_unit(problem: Problem) -> Array:
+        return jnp.log(gross(problem) if proposal is None else stress(problem, proposal))
+
+    is_amount = query.at_level | query.uses_stop_loss
+    lack = is_amount * query.value(point) - gradient.loans.loss @ book.problem.loans.loss
+    lack -= jnp.where(query.at_level, 0.0, query.argument * query.slope(point))
+    follows = query.at_level | (~query.allocate & (proposal is None))
+    return add(gradient, jax.vjp(log_unit, book.problem)[1](jnp.where(follows, lack, 0.0))[0])
 
 
 _has_curvature = stage(has_curvature)
