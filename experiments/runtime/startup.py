@@ -1,8 +1,8 @@
 """The whole wait, in bare starts of JAX: python -m experiments.runtime.startup
 
-Each round begins with an empty cache, and runs `processes` in turn. Each of the `FIRST_CALLS` has an
-empty cache of its own. The figures are medians of wall time.
- Further flags for the command go in one word, as in --flags="--method normal".
+Each round begins with an empty cache, and runs `processes` in turn. Each of the `FIRST_CALLS` has
+an empty cache of its own. The figures are medians of wall time. Further flags for the command go in
+one word, as in --flags="--method normal".
 """
 
 import compileall

@@ -1,11 +1,14 @@
 """Figures whose error or status is easy to get wrong, each with its right value."""
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxcredit as jc
+from experiments.methods.auto.coverage import exact_law
 from tests.books import LOOP, assert_covers, lumpy
 from tests.truth import enumerate_law
 
@@ -46,6 +49,35 @@ def test_a_tail_that_needs_three_unrelated_sectors_is_reached(pd, rho, rtol, tru
     for key in map(jax.random.key, range(5)):
         found = jc.expected_shortfall(book, 0.99999, method=method, key=key)
         assert_covers(found, truth, rtol=min(rtol, 0.025))
+
+
+class Unshifted(NamedTuple):
+    def sample(self, u):
+        return jax.scipy.stats.norm.ppf(u)
+
+    def log_density(self, z):
+        return jax.scipy.stats.norm.logpdf(z).sum()
+
+
+@pytest.mark.slow
+def test_a_tail_that_every_draw_missed_shows_in_the_error():
+    sectors = {"sector": np.arange(24), "correlation": np.eye(24)}
+    book = jc.Portfolio(ead=np.ones(24), count=10, pd=6e-4, rho=0.97, **sectors)
+    losses, mass = exact_law(book)
+    truth = np.maximum(losses - 22.5, 0) @ mass
+    with pytest.warns(jc.AccuracyWarning):
+        found = jc.stop_loss(book, 22.5, method=jc.Auto(max_evaluations=2048, proposal=Unshifted()))
+    assert found.value < 0.01 * truth and truth / 3 < found.error < truth
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxcredit.AccuracyWarning")
+def test_the_loop_s_error_spans_a_gap_in_which_the_tail_is_one_less_the_level():
+    book = jc.Portfolio(ead=[100.0, 10, 5], pd=[0.01, 0.03, 0.02], rho=0.2)
+    method = jc.Auto(exact=False, max_evaluations=2**14)
+    for key in map(jax.random.key, range(8)):
+        found = jc.value_at_risk(book, 0.99, method=method, key=key)
+        assert abs(found.value - 15) <= 3 * found.error and not found.ok
 
 
 @pytest.mark.filterwarnings("ignore::jaxcredit.AccuracyWarning")

@@ -11,9 +11,11 @@ from jaxcredit.solve.contract import Estimator
 
 # A sorted book's length is a multiple of this, which every block size divides.
 LEAST_LENGTH = 8 * BLOCK
-# Bytes for each row (the gradient's replicates), for the spectra, for each factor (its table), for
-# each pair of factors (the search for shifts), and for each row and draw of a block.
-_ROW_BYTES, _FIXED_BYTES, _FACTOR_BYTES, _PAIR_BYTES, _CELL_BYTES = 700, 2e7, 2e5, 300, 300
+_FIXED_BYTES = 2e7  # The spectra.
+_ROW_BYTES = 700  # A row's replicates of the gradient.
+_FACTOR_BYTES = 2e5  # A sector's table.
+_PAIR_BYTES = 300  # The search for shifts, for each pair of factors.
+_CELL_BYTES = 300  # A row at one draw of a block.
 
 
 @dataclasses.dataclass(frozen=True)

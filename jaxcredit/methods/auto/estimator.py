@@ -84,6 +84,12 @@ class TransformInversion(SobolEstimator):
             pieces=pull_pieces(book, sweep.work.sum()),
         )
         estimate = tail_estimate(book, query, state, sums.spectra, self.budget.rtol)
+        if plan.bound is not None:
+            # What the draws are known to have missed is noise, since more of them would find it.
+            point = estimate.point
+            missed = jnp.maximum(plan.bound.at(point.threshold) - point.stop_loss, 0.0)
+            noise = jnp.hypot(estimate.noise, query.weights(point)[1] * missed)
+            estimate = estimate._replace(noise=noise)
         report = estimate.report._replace(
             draws=sweep.stop.max() * REPLICATES,
             fine_draws=sweep.stop[FINE] * REPLICATES,

@@ -28,8 +28,10 @@ from jaxcredit.numerics.special import quick_log
 
 # Inversion wraps the tail beyond three units back onto the threshold, damped by exp(-2 DAMPING).
 DAMPING = 6.0
-# The series is read no lower than the first number, and nothing above the second wraps onto that.
-LOWEST_READING, _WRAPS_BELOW = 0.7, -0.5
+# The series is read no lower than this many units.
+LOWEST_READING = 0.7
+# Only a loss below this wraps onto the place where it is read.
+_WRAPS_BELOW = -0.5
 # The tilts of the bounds, on each side. A small row's series of cumulants holds up to the last.
 _TILTS = np.array([9.0, 19.0, 40.0, 85.0])
 _BOTH = np.concatenate([-_TILTS, _TILTS])
@@ -39,11 +41,14 @@ _ROWS_AT_ONCE = 16
 _SAFE = -0.01
 # A unit reaches at least so many standard deviations below the mean, or below a lower threshold.
 _BELOW_THE_MEAN = 2.0
-# It has at least so many lattice steps, and is this part of the threshold's size, so that
-# exp(DAMPING · origin) is finite.
-_FEWEST_STEPS, _PART_OF_THRESHOLD = 32, 1 / 50
-# The leak may be this part of the tolerance of the tail, or else the second number.
-_LEAK_SHARE, _ROUNDING = 0.02, 1e-14
+# It has at least so many lattice steps.
+_FEWEST_STEPS = 32
+# It is at least this part of the threshold's size, so that exp(DAMPING · origin) is finite.
+_PART_OF_THRESHOLD = 1 / 50
+# The leak may be this part of the tolerance of the tail.
+_LEAK_SHARE = 0.02
+# A leak of this size is rounding, and is allowed in any case.
+_ROUNDING = 1e-14
 # A draw that wraps less than the exponential of this stays in any case. That keeps the edge of the
 # draws that are left out far from the threshold, where it would make ripples.
 _HARMLESS = -28.0

@@ -26,21 +26,31 @@ from jaxcredit.numerics.special import normal_cdf
 
 # The sharp filter is cut off at this many standard deviations, where it is 6e-13.
 _CUT_OFF = 7.5
-# The smooth filter falls from 1 to 0 as a normal distribution function of k. Its width is at least
-# the first number, which keeps the bulk of the law, one unit away, from leaking in; and is the
-# second part of all frequencies.
-_LEAST_WIDTH, _WIDTH_SHARE = 3.2, 1 / 28
-# Its middle lies this many widths below the last frequency, so that it is nil there: the first
-# number for one band, and one more for each so many further frequencies, up to the last number.
-_MARGIN = 7.0, 32, 8.5
-# The coarse filter that shows the bias has this part of the fine one's passband, but enough widths
-# to be flat at 0; or under the sharp filter, this many times the bandwidth.
-_COARSE_PASSBAND, _FLAT_AT_ZERO, _COARSE_BANDWIDTH = 0.6, 6.8, 1.5
+# The smooth filter falls from 1 to 0 as a normal distribution function of k, whose width is this
+# part of all frequencies.
+_WIDTH_SHARE = 1 / 28
+# It is at least this wide, which keeps the bulk of the law, one unit away, from leaking in.
+_LEAST_WIDTH = 3.2
+# With one band, its middle lies so many widths below the last frequency, so that it is nil there.
+_LEAST_MARGIN = 7.0
+# That margin grows by one width for each so many further frequencies.
+_FREQUENCIES_PER_WIDTH = 32
+# Beyond so many widths, what is cut off is below rounding.
+_MOST_MARGIN = 8.5
+# A coarser filter shows the bias. If smooth, it has this part of the fine one's passband.
+_COARSE_PASSBAND = 0.6
+# But it keeps so many widths, to be flat at k = 0.
+_FLAT_AT_ZERO = 6.8
+# If sharp, it has this many times the bandwidth.
+_COARSE_BANDWIDTH = 1.5
 # An atom right at the threshold is to show as a bias of this part of its mass.
 _ATOM_AS_BIAS = 0.2
-# The series holds between these multiples of the threshold: under the smooth filter; and under the
-# sharp one, from so many bandwidths up.
-_SMOOTH_WINDOW, _SHARP_WINDOW = (0.75, 1.25), (7.0, 1.6)
+# Under the smooth filter, the series holds between these multiples of the threshold.
+_SMOOTH_WINDOW = 0.75, 1.25
+# Under the sharp one, it holds from so many bandwidths above 0.
+_SHARP_FROM = 7.0
+# And up to this multiple of the threshold.
+_SHARP_UP_TO = 1.6
 # A lattice with a smaller step than this, in thresholds, is taken for a continuum.
 _FINEST_LATTICE = 1e-5
 # Points of the grid for each frequency. Between them the law is close to linear.
@@ -49,7 +59,7 @@ _GRID_PER_FREQUENCY = 4
 _MARKS = 32
 # The smooth filter on one band.
 TAPER = np.array(
-    [math.erfc(((k - BAND) / _LEAST_WIDTH + _MARGIN[0]) / math.sqrt(2)) / 2 for k in range(BAND)]
+    [math.erfc(((k - BAND) / _LEAST_WIDTH + _LEAST_MARGIN) / math.sqrt(2)) / 2 for k in range(BAND)]
 )
 
 
@@ -108,9 +118,9 @@ class Filter(NamedTuple):
     @property
     def _passband(self) -> tuple[Array, Array, Array]:
         """The smooth filter's cut-off, the coarse one's, and the width of their edges."""
-        least, per_width, most = _MARGIN
         width = jnp.maximum(_LEAST_WIDTH, self.size * _WIDTH_SHARE)
-        cutoff = self.size - width * jnp.minimum(least + (self.size - BAND) / per_width, most)
+        margin = _LEAST_MARGIN + (self.size - BAND) / _FREQUENCIES_PER_WIDTH
+        cutoff = self.size - width * jnp.minimum(margin, _MOST_MARGIN)
         return cutoff, jnp.maximum(_COARSE_PASSBAND * cutoff, _FLAT_AT_ZERO * width), width
 
     @property
@@ -139,7 +149,7 @@ class Filter(NamedTuple):
 
     def window(self, least: Array) -> tuple[Array, Array]:
         """The range in which the series holds, down to no less than `least`."""
-        sharp = _SHARP_WINDOW[0] * self.bandwidth, _SHARP_WINDOW[1]
+        sharp = _SHARP_FROM * self.bandwidth, _SHARP_UP_TO
         low, high = choose(self.sharp, sharp, _SMOOTH_WINDOW)
         return jnp.maximum(low, least), jnp.asarray(high)
 

@@ -22,17 +22,20 @@ from jaxcredit.numerics.errors import deviations_of, quantile_error, replicate_e
 FLOOR = 2e-13
 # A tail below this is not asked to be free of bias in proportion.
 _SMALLEST_TAIL = 1000 * FLOOR
-# If the smooth filter's ripples are this part of the tail, a root may lie anywhere within the
-# second number over the frequencies.
-_RIPPLED, _RIPPLE_WIDTH = 0.05, 4.0
+# The smooth filter's ripples can mislead a root once they are this part of the tail.
+_RIPPLED = 0.05
+# The root may then lie anywhere within this over the number of frequencies.
+_RIPPLE_WIDTH = 4.0
 # A loss is on an atom if it is this near, beside the doubt about the atom's place.
 _ON_THE_ATOM = 1e-10
 # It is clearly beside an atom if it is so many posterior standard deviations away.
 _BESIDE_THE_ATOM = 3.0
 # Rounding hides a posterior standard deviation below this part of the bandwidth.
 _LEAST_STD = 1e-4
-# Within this many bandwidths of an isolated atom, the tail is read at the second number from it.
-_BLURRED, _CLEAR = 5.0, 6.5
+# Within this many bandwidths of an isolated atom, the filter blurs the tail.
+_BLURRED = 5.0
+# It is then read this many bandwidths from the atom.
+_CLEAR = 6.5
 # One Newton step polishes a root from the grid, by at most this over the number of frequencies.
 _POLISH = 1 / 8
 
@@ -141,7 +144,13 @@ def invert(query: Query, spectra: Spectrum, part: Spectrum, setup: InversionSetu
     by_level = replicate_error(jnp.stack([jnp.where(is_var, tails, deviations) - own, own], axis=1))
     deviations = jnp.where(is_var & ~is_root, 0.0, deviations)
     tail_noise = replicate_error(tails)
-    var_noise = quantile_error(lambda p: setup.loss_at(*curve.roots(p, window)), wanted, tail_noise)
+
+    def quantiles(tails: Array) -> Array:
+        """One below the window may lie anywhere below, as across a gap in the law."""
+        roots = curve.roots(tails, window)
+        return jnp.where(roots[0] > window[0], setup.loss_at(*roots), 0.0)
+
+    var_noise = quantile_error(quantiles, wanted, tail_noise)
     noise = jnp.where(is_var, var_noise, replicate_error(deviations))
     moves = jnp.where(is_root, ratio(tails - law.tail, law.density), 0.0)
     # Beyond the filter's width, a first-order move means nothing.

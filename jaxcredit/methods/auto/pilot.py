@@ -14,6 +14,7 @@ from jaxcredit.methods.auto.budget import DEFAULT_RTOL
 from jaxcredit.methods.auto.draws import SobolDraws
 from jaxcredit.methods.auto.inversion import Filter
 from jaxcredit.methods.auto.layout import BAND, REPLICATES
+from jaxcredit.methods.auto.lower_bound import LowerBound
 from jaxcredit.methods.auto.plan import Plan
 from jaxcredit.methods.auto.row_sample import RowSample
 from jaxcredit.methods.auto.support import Support
@@ -101,6 +102,7 @@ def _start(book: SortedBook, aim: Query, key: Array, given: Proposal | None) -> 
         sample=sample,
         few_rows=few_rows,
         lattice_bias=jnp.zeros(lattice_bias.FREQUENCIES),
+        bound=LowerBound.empty(book),
         restarts=jnp.array(0),
         evaluations=jnp.array(0),
         is_partial=aim.active,
@@ -147,17 +149,19 @@ def after_pilot(book: SortedBook, plan: Plan, recent: PilotDraws) -> Plan:
 
     window = plan.window(aim, threshold, widening)
     first = plan.anew(book, aim, *window, sweep.size)
-    bias = lax.cond(
-        settled,
-        lambda: lattice_bias.by_frequency(
-            plan.few_rows, proposal, first.sweep.unit, plan.support.step
-        ),
-        lambda: plan.lattice_bias,
-    )
+
+    def foreseen() -> tuple[Array, LowerBound | None]:
+        """What the book alone says about the errors of the rounds to come."""
+        unit, step = first.sweep.unit, plan.support.step
+        bias = lattice_bias.by_frequency(plan.few_rows, proposal, unit, step)
+        return bias, plan.bound and LowerBound.near(book, unit)
+
+    bias, bound = lax.cond(settled, foreseen, lambda: (plan.lattice_bias, plan.bound))
     return first._replace(
         draws=plan.draws._replace(proposal=proposal),
         sweep=choose(settled, first.sweep, _pilot_sweep(book, *window, sweep.is_pilot)),
         lattice_bias=bias,
+        bound=bound,
         restarts=jnp.where(settled, 0, pilots),
         is_partial=jnp.array(True),
     )

@@ -14,6 +14,7 @@ from jaxcredit.methods.auto.cumulants import SmallRows
 from jaxcredit.methods.auto.draws import SobolDraws
 from jaxcredit.methods.auto.inversion import Filter
 from jaxcredit.methods.auto.layout import BAND, BATCH, REPLICATES, Sizes
+from jaxcredit.methods.auto.lower_bound import LowerBound
 from jaxcredit.methods.auto.measure import FLOOR, Inversion
 from jaxcredit.methods.auto.row_sample import SAMPLE_ROWS, RowSample
 from jaxcredit.methods.auto.support import Support
@@ -65,6 +66,7 @@ class Plan(NamedTuple):
         sample: The rows of the coarse transform, in a book that may need them.
         few_rows: A small weighted sample of the book, for choices that need not be exact.
         lattice_bias: See `lattice_bias.by_frequency`.
+        bound: What the stop-loss must at least be, in a book that has such a bound.
         restarts: How often the sums began anew: in the pilots, and then again after them.
         evaluations: All draws so far, those of pilots and of earlier rounds included.
         is_partial: Whether more draws must be made before the sums can be read.
@@ -79,6 +81,7 @@ class Plan(NamedTuple):
     sample: RowSample | None
     few_rows: Problem
     lattice_bias: Array
+    bound: LowerBound | None
     restarts: Array
     evaluations: Array
     is_partial: Array

@@ -16,9 +16,11 @@ from jaxcredit.numerics.errors import replicate_error
 
 # An atom stands alone if the posterior standard deviation is below this part of the bandwidth.
 ISOLATED = 0.01
-# An atom of mass m at the point makes the two sharp filters' densities differ by m / (3 b √(2π)),
-# and moves the tail by m / 2.
-_GAP_TO_TAIL, _GAP_TO_DENSITY = 1.5 * math.sqrt(2 * math.pi), 3.0
+# An atom of mass m at the point has the density m / (b √(2π)), which is this many times the gap
+# between the two sharp filters' densities.
+_GAP_TO_DENSITY = 3.0
+# It moves the tail by m / 2, which is b times the gap times this.
+_GAP_TO_TAIL = _GAP_TO_DENSITY * math.sqrt(2 * math.pi) / 2
 # A quantile is off by half the posterior standard deviation. On the flank of a peak that is
 # narrower than the bandwidth, it is off by up to twice that deviation.
 _QUANTILE_BIAS = 0.5, 2.0
