@@ -117,6 +117,8 @@ class Estimator(abc.ABC):
         resumes: Whether `evaluate` does a bounded part of the work, and gives the plan with that
             part in it. Such a plan has `is_partial` and `fraction`, and serves all queries of
             its aim.
+        sees_jumps: Whether an evaluation finds a quantile at a jump of the tail by itself. A
+            bracket that closes then shows only that noisy evaluations disagree.
         can_freeze: Whether it has a `frozen`.
         is_fixed: Whether its work does not depend on the book, so that `vmap` may batch it.
         when_imprecise: The status that stands for `TOLERANCE_NOT_REACHED`.
@@ -128,6 +130,7 @@ class Estimator(abc.ABC):
     serves_all: ClassVar[bool] = False
     fused: ClassVar[bool] = True
     resumes: ClassVar[bool] = False
+    sees_jumps: ClassVar[bool] = False
     can_freeze: ClassVar[bool] = False
     is_fixed: ClassVar[bool] = False
     when_imprecise: ClassVar[Status] = Status.TOLERANCE_NOT_REACHED

@@ -177,7 +177,8 @@ def _decide(
             std, origin = query.extent.std, query.extent.lowest - query.extent.std
         largest = book.problem.loans.largest_loss
         bracket = bracket.narrowed(threshold - origin, step.too_low, largest - origin)
-        estimate = estimate._replace(at_jump=~step.found & bracket.closed)
+        if not estimator.sees_jumps:
+            estimate = estimate._replace(at_jump=~step.found & bracket.closed)
         searching = ~step.found & ~bracket.closed
         bracket, onward = bracket.next(threshold - origin, step.move, book.smallest_loss, std)
         threshold, moves = jnp.where(searching, origin + onward, threshold), moves + searching

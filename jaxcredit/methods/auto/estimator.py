@@ -53,7 +53,8 @@ class TransformInversion(SobolEstimator):
 
     proposal: Proposal | None = None
 
-    fused, resumes = False, True
+    fused = False
+    resumes = sees_jumps = True
     most_moves = 16
 
     def arrange(self, problem: Problem) -> tuple[SortedBook, Array]:
