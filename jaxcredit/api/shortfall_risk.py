@@ -76,9 +76,8 @@ def shortfall_risk(
             "give a convex function that never falls"
         )
     asked = Request(queries, limits.shape)
-    estimate = solution_of(book, problem, valid & sound, asked, method, check_method(method, key))[
-        0
-    ]
+    key = check_method(method, key)
+    estimate = solution_of(book, problem, valid & sound, asked, method, key)[0]
     warn_of(estimate)
     return estimate
 

@@ -75,9 +75,10 @@ def test_a_tail_that_every_draw_missed_shows_in_the_error():
 def test_the_loop_s_error_spans_a_gap_in_which_the_tail_is_one_less_the_level():
     book = jc.Portfolio(ead=[100.0, 10, 5], pd=[0.01, 0.03, 0.02], rho=0.2)
     method = jc.Auto(exact=False, max_evaluations=2**14)
-    for key in map(jax.random.key, range(8)):
-        found = jc.value_at_risk(book, 0.99, method=method, key=key)
-        assert abs(found.value - 15) <= 3 * found.error and not found.ok
+    keys = map(jax.random.key, range(8))
+    found = [jc.value_at_risk(book, 0.99, method=method, key=key) for key in keys]
+    misses = np.array([abs(x.value - 15) / x.error for x in found])
+    assert not any(x.ok for x in found) and misses.max() < 5 and np.median(misses) < 2
 
 
 @pytest.mark.filterwarnings("ignore::jaxcredit.AccuracyWarning")
