@@ -11,8 +11,11 @@ xla_gpu_deterministic_ops.
 import dataclasses
 import os
 import re
+from unittest import mock
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.experimental.topologies import get_topology_desc
 
 if __name__ == "__main__":
@@ -22,6 +25,7 @@ if __name__ == "__main__":
 import jaxcredit as jc
 from experiments.cases import load
 from experiments.verdict import run
+from jaxcredit.runtime import programs
 from tests import kernels
 
 # An H100 SXM, under the field names of XLA's GpuTargetConfigProto. Sizes are in bytes.
@@ -48,6 +52,9 @@ H100 = {
 BUDGET = H100["device_memory_size"] * 3 // 8
 # The default method on the bank book, with its default settings; then a small case of each solver.
 NAMES = "bank", *kernels.CASES
+# Tuning would need the card.
+UNTUNED = {"xla_gpu_autotune_level": 0}
+MOST_EAGER_KERNELS = 400
 # Each column, and the instruction of the compiled program that it counts.
 COLUMNS = {"kernels": "fusion", "library calls": "custom-call", "loops": "while"}
 
@@ -78,8 +85,26 @@ def compiled_for(device, name, options):
     there = jax.sharding.SingleDeviceSharding(device)
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there), book)
     both = jax.value_and_grad(lambda book: measure(book, model=model, method=method).value)
-    # Tuning would need the card.
-    return jax.jit(both).lower(shapes).compile({"xla_gpu_autotune_level": 0} | options)
+    return jax.jit(both).lower(shapes).compile(UNTUNED | options)
+
+
+def eager_kernels(device):
+    """Those of each program behind the bank book's ES contributions, called outside `jit`."""
+    there, lowered, find = jax.sharding.SingleDeviceSharding(device), {}, programs.find
+
+    def also_lowered(name, build, arguments):
+        if name not in lowered:
+            shapes = (
+                jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x), sharding=there)
+                for x in arguments
+            )
+            lowered[name] = jax.jit(build().__wrapped__).lower(*shapes)
+        return find(name, build, arguments)
+
+    with mock.patch.object(programs, "find", also_lowered):
+        jc.es_contributions(load("bank").book, 0.999, method=jc.Auto(memory=BUDGET))
+    compiled = {name[0][1]: x.compile(UNTUNED) for name, x in lowered.items()}
+    return {name: x.as_text().count(" fusion(") for name, x in compiled.items()}
 
 
 def main(verdict, cases=NAMES, xla_flag=""):
@@ -99,6 +124,12 @@ def main(verdict, cases=NAMES, xla_flag=""):
         calls = " ".join(re.findall(r'custom_call_target="(.*?)"', text))
         verdict.right(f"{name} calls the host", not re.search("callback|lapack", calls))
         jax.clear_caches()
+    if "bank" in cases:
+        each = eager_kernels(device)
+        print(f"bank outside jit: {sum(each.values())} kernels in {len(each)} programs, {each}")
+        verdict.target(
+            "bank outside jit: the kernels", sum(each.values()), at_most=MOST_EAGER_KERNELS
+        )
 
 
 if __name__ == "__main__":
