@@ -149,7 +149,8 @@ def _missed(bins: Bins, loans: Loans, threshold: Array) -> tuple[Array, Array]:
     where that is most. Gains are taken to offset a name by no more than the largest one seen.
     """
     loss, chances = Amounts.on_average(loans)
-    loss, mass = loss.ravel() + bins.low.min(), (loans.number[:, None] * chances).ravel()
+    gain = jnp.minimum(bins.low[bins.first], 0.0) if loans.signed else 0.0
+    loss, mass = loss.ravel() + gain, (loans.number[:, None] * chances).ravel()
     y = jnp.append(threshold + (loss.max() - threshold) * _TOWARD_LARGEST, bins.high.max())
     y = jnp.maximum(y, jnp.maximum(threshold, 0.0))[:, None]
     least, excess = jnp.maximum(loss[None] - y, 0.0) @ mass, jnp.maximum(bins.centre[None] - y, 0.0)
@@ -214,12 +215,12 @@ def _tail(query: Query, sample: WeightedSample, loans: Loans) -> TailEstimate:
     middle = jnp.where(query.at_level, wanted, above + atom / 2)
     width = jnp.minimum(middle, 1 - middle)
     width *= jnp.maximum(ratio(width, tail) * report.effective, _LEAST_WINDOW_SIZE) ** -0.25
-    sides = bins.quantile_bins(middle + jnp.array([1.0, -1.0]) * width)
+    steps = jnp.outer(jnp.stack([width, _EDGE_ERRORS * tail_error]), np.array([1.0, -1.0]))
+    sides, moved = bins.quantile_bins(jnp.stack([middle, wanted])[:, None] + steps)
     density = ratio(2 * width, loss[sides[1]] - loss[sides[0]])
     # For the ES and at an atom, the edge of the tail matters only as far as noise can move it.
     is_es = query.asks(Kind.EXPECTED_SHORTFALL)
     is_atom = bins.counts @ is_at.astype(float) >= _ATOM_SCENARIOS
-    moved = bins.quantile_bins(wanted + jnp.array([_EDGE_ERRORS, -_EDGE_ERRORS]) * tail_error)
     sides = jnp.where(is_es | is_atom, moved, sides)
     wide = _widened(query, bins.low[sides[0]], bins.high[sides[1]])
     near = jnp.where(is_atom & ~query.at_level, jnp.stack(at), jnp.stack(wide))
