@@ -215,7 +215,7 @@ def _tail(query: Query, sample: WeightedSample, loans: Loans) -> TailEstimate:
     middle = jnp.where(query.at_level, wanted, above + atom / 2)
     width = jnp.minimum(middle, 1 - middle)
     width *= jnp.maximum(ratio(width, tail) * report.effective, _LEAST_WINDOW_SIZE) ** -0.25
-    steps = jnp.outer(jnp.stack([width, _EDGE_ERRORS * tail_error]), np.array([1.0, -1.0]))
+    steps = jnp.outer(jnp.stack([width, _EDGE_ERRORS * tail_error]), jnp.array([1.0, -1.0]))
     sides, moved = bins.quantile_bins(jnp.stack([middle, wanted])[:, None] + steps)
     density = ratio(2 * width, loss[sides[1]] - loss[sides[0]])
     # For the ES and at an atom, the edge of the tail matters only as far as noise can move it.
