@@ -17,8 +17,8 @@ from jaxcredit.runtime.tracing import concrete
 _SHAPES = (8, 256), (256, 256), (12, 4096), (64, 1024)
 # Several factors need a hundred times the nodes, which only these can afford.
 _SHAPES_ON_SEVERAL_FACTORS = (8, 32), (8, 256)
-# Names times outcomes times sums. With this much work at a node, contributions take as long as
-# under the loop, and a measure alone a third as long.
+# Names times outcomes times sums. With this much work at a node, a warm measure takes under half
+# of the loop's time, and its contributions half as long again as the loop's.
 _MOST_WORK = 2**16
 # Eight sectors, and the t copula's scale.
 _MOST_FACTORS = 9
