@@ -11,6 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 T = TypeVar("T")
+# A scalar that is either traced, or known while tracing so that loops and branches fold away.
+Count = Array | int
+Flag = Array | bool
+Real = Array | float
 # (the indices of a block, its rows, the shared inputs) -> that block's term
 Term = Callable[[Array, Any, Any], Any]
 
@@ -18,8 +22,8 @@ Term = Callable[[Array, Any, Any], Any]
 class Span(NamedTuple):
     """The blocks of `size` rows that cover rows `start` to `stop`. Terms mask the overhang."""
 
-    start: Array | int
-    stop: Array | int
+    start: Count
+    stop: Count
     size: int
 
     def fold(self, step: Callable[[Array, T], T], initial: T, loop: Any = lax.fori_loop) -> T:
@@ -73,7 +77,7 @@ def select(test: Any, then: Any, otherwise: Any) -> Any:
     )
 
 
-def choose(test: Array, then: Any, otherwise: T) -> T:
+def choose(test: Flag, then: Any, otherwise: T) -> T:
     """One pytree or the other."""
     return jax.tree.map(lambda a, b: jnp.where(test, a, b), then, otherwise)
 

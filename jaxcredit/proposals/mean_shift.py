@@ -19,21 +19,29 @@ from jaxcredit.models.gamma_axes import from_normals
 from jaxcredit.numerics.blocks import take
 from jaxcredit.proposals.mixture import Mixture
 
-# The rows in the samples for searching and for polishing. They bound the cost on a large book.
-_SAMPLE_ROWS, _MANY_ROWS = 256, 16384
-# The most starts of the search, and the maxima that are polished. They too bound the cost.
-_MOST_STARTS, _POLISHED = 64, 4
-# The steps of the search and of the polish, and the first and last step length. The long first
-# steps can cross the unit sphere.
-_STEPS, _POLISHING_STEPS, _STEP_LENGTHS = 20, 4, (3.0, 0.5)
+# The rows in the sample that the search runs on, which bounds its cost on a large book.
+_SAMPLE_ROWS = 256
+# Those in the sample for the polish.
+_MANY_ROWS = 16384
+# The most starts of the search, which bounds its cost on many factors.
+_MOST_STARTS = 64
+# The best maxima, which are polished.
+_POLISHED = 4
+# The steps of the search.
+_STEPS = 20
+# Those of the polish.
+_POLISHING_STEPS = 4
+# The first and the last length of a step. The long first steps can cross the unit sphere.
+_STEP_LENGTHS = 3.0, 0.5
 # The lengths of shift that are tried. The normal tail beyond the last is 1e-17.
 _RADII = np.arange(0.0, 8.6, 0.25)
 _TINY = 1e-150
 # Shifts within one standard deviation of each other cover the same draws, and count as one.
 _SAME = 1.0
-# A shift is dropped if its integrand's log is this far below the best: a factor of a million. The
-# others' shares are raised by the second number, so that the pilot sample visits each.
-_NEGLIGIBLE, _EXTRA_SHARE = 14, 0.1
+# A shift is dropped if its integrand's log is this far below the best: a factor of a million.
+_NEGLIGIBLE = 14
+# The others' shares are raised by this, so that the pilot sample visits each.
+_EXTRA_SHARE = 0.1
 
 # (conditional mean, conditional variance) -> roughly the log of the integrand
 Score = Callable[[Array, Array], Array]

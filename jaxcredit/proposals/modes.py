@@ -16,19 +16,28 @@ from jaxcredit.proposals.draws import PILOT_BLOCKS, pilot_sample
 from jaxcredit.proposals.mixture import Mixture
 from jaxcredit.proposals.twisting import conditional_cgf
 
-# The ascent's steps, whose length falls from half a standard deviation by a factor of 50. Its
-# momentum damps the zigzag along a ridge.
-_STEPS, _FIRST_STEP, _DECAY, _MOMENTUM = 80, 0.5, 0.02, 0.6
-# The distances that are tried on each ray, up to where the normal density underflows. The first
-# few, up to 3 standard deviations, also give a start of their own.
-_RADII, _NEAR = np.append(np.arange(0.0, 8.0, 0.5), np.arange(8.0, 38.0, 2.0)), 7
+# The steps of the ascent.
+_STEPS = 80
+# The length of the first, in standard deviations.
+_FIRST_STEP = 0.5
+# The last is this part of that.
+_DECAY = 0.02
+# Momentum damps the zigzag along a ridge.
+_MOMENTUM = 0.6
+# The distances that are tried on each ray, up to where the normal density underflows.
+_RADII = np.append(np.arange(0.0, 8.0, 0.5), np.arange(8.0, 38.0, 2.0))
+# The first so many, up to 3 standard deviations, also give a start of their own.
+_NEAR = 7
 # The best starts that are climbed, which bounds the cost.
 _CLIMBED = 8
-# Starts, and modes, count as one within so many standard deviations.
-_SAME_START, _SAME_MODE = 0.25, 1.0
-# A mode is dropped if its log is this far below the best. The others' shares are raised by the
-# second number, so that the pilot sample visits each.
-_NEGLIGIBLE, _EXTRA_SHARE = 20, 0.05
+# Starts count as one within so many standard deviations.
+_SAME_START = 0.25
+# Modes do within so many.
+_SAME_MODE = 1.0
+# A mode is dropped if its log is this far below the best.
+_NEGLIGIBLE = 20
+# The others' shares are raised by this, so that the pilot sample visits each.
+_EXTRA_SHARE = 0.05
 
 
 def climb(height: Callable[[Array], Array], starts: Array) -> tuple[Array, Array]:

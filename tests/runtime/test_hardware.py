@@ -129,7 +129,7 @@ def test_the_table_of_a_large_book_is_the_direct_sum():
     @jax.jit
     def cumulants(problem, z):
         economy = problem.factors.state(None, z)
-        empty, anew = SectorTable.empty(problem.factors.sector_count), np.False_
+        empty, anew = SectorTable.empty(problem), np.False_
         first = SmallRows(40, book.rows, True, empty).filled(problem.loans, anew)
         # The threshold then moves, and the far rows' table is kept.
         problem = problem._replace(loans=problem.loans._replace(loss=problem.loans.loss * 1.7))

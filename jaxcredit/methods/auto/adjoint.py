@@ -10,16 +10,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcredit.methods.auto.batch import Batch
-from jaxcredit.methods.auto.cumulants import Cotangents
+from jaxcredit.methods.auto.derivatives import Cotangents, view_for
 from jaxcredit.methods.auto.draws import SobolDraws
-from jaxcredit.methods.auto.exact_rows import View
 from jaxcredit.methods.auto.layout import REPLICATES, Layout
 from jaxcredit.methods.auto.sector_table import pull_table
 from jaxcredit.methods.auto.transform import Transform
 from jaxcredit.models.base import Problem
 from jaxcredit.models.loans import Loans
 from jaxcredit.models.sorted_book import GROUPED_FROM
-from jaxcredit.numerics.blocks import Span, add, scaled, zeros_like
+from jaxcredit.numerics.blocks import Count, Span, add, scaled, zeros_like
 from jaxcredit.numerics.errors import deviation_scale
 
 
@@ -40,19 +39,19 @@ Integrand = Callable[[Batch, Place, Cotangents], tuple[Cotangents, Array, Array]
 
 
 class Mean(NamedTuple):
-    """The mean of an integrand over `count` draws of each replicate."""
+    """The mean of an integrand over `size` draws of each replicate."""
 
     transform: Transform
     draws: SobolDraws
-    count: Any
+    size: Count
     integrand: Integrand
 
 
 class Piece(NamedTuple):
     """Some of the batches: a range of `Layout.replicates` groups, and of fractions of the draws."""
 
-    groups: Any
-    draws: Any
+    groups: np.ndarray
+    draws: np.ndarray
 
     @classmethod
     def covering(cls, loans: Loans, count: int) -> list["Piece"]:
@@ -63,13 +62,6 @@ class Piece(NamedTuple):
         fractions = np.linspace(0, 1, count // by_group + 1)
         ranges = itertools.product(itertools.pairwise(ends), itertools.pairwise(fractions))
         return [cls(np.array(groups), np.array(draws)) for groups, draws in ranges]
-
-
-def view_for(exposures_only: bool) -> View:
-    """What differentiated code sees its inputs through, so that unwanted work compiles away."""
-    if exposures_only:
-        return lambda loans, economy: (loans.exposures_only(), lax.stop_gradient(economy))
-    return lambda loans, economy: (loans, economy)
 
 
 def pull_draws(
@@ -92,10 +84,10 @@ def pull_draws(
         ends = (jnp.ceil(piece.draws * count / width) * width).astype(int)
         groups, span = piece.groups, Span(ends[0], ends[1], width)
 
-    def replicate(r: Array, total: Problem) -> tuple[Problem, Any]:
+    def replicate(r: Array, total: Problem) -> tuple[Problem, Array | None]:
         """`total` plus one replicate's gradient, and its derivative in the table."""
 
-        def add_batch(first: Array, carry: tuple[Problem, Any]) -> tuple[Problem, Any]:
+        def add_batch(first: Array, carry: tuple[Problem, Array | None]) -> tuple:
             (by_loans, by_factors), by_table = carry
             place = Place(r, first + jnp.arange(width))
             batch = Batch.of(rows, draws, jnp.full(width, r), place.numbers)

@@ -1,6 +1,6 @@
 """The order in which `Auto` takes the rows for a tail measure, and the routes that a book needs."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,7 @@ from jaxcredit.methods.auto.row_sample import SAMPLED_FROM
 from jaxcredit.methods.auto.sector_table import has_table, table_serves, too_steep
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook, sort_book
+from jaxcredit.numerics.blocks import Flag
 from jaxcredit.proposals.guesses import may_have_several_causes
 from jaxcredit.runtime.stage import stage
 from jaxcredit.runtime.tracing import unwrapped
@@ -31,9 +32,9 @@ class Routes(NamedTuple):
         joint: Whether several causes of loss may have to be shifted together.
     """
 
-    tabulated: Any
-    sampled: Any
-    joint: Any
+    tabulated: Flag
+    sampled: Flag
+    joint: Flag
 
     @classmethod
     def of(cls, book: SortedBook) -> "Routes":

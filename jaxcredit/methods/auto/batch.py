@@ -1,6 +1,6 @@
 """A batch of N factor draws, with all that the bands of its transform share."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +14,7 @@ from jaxcredit.methods.auto.inversion import Spectrum
 from jaxcredit.methods.auto.layout import BAND, REPLICATES
 from jaxcredit.methods.auto.row_sample import RowSample
 from jaxcredit.methods.auto.transform import Transform, frequencies
-from jaxcredit.numerics.blocks import Span
+from jaxcredit.numerics.blocks import Count, Flag, Span
 from jaxcredit.proposals.contract import Nodes
 
 
@@ -43,7 +43,7 @@ class Batch(NamedTuple):
         replicate: Array | np.ndarray,
         index: Array,
         sample: RowSample | None = None,
-        sampled: Any = False,
+        sampled: Flag = False,
     ) -> "Batch":
         """Draw number `index` of each `replicate`. If `sampled`, the sample stands for the rows."""
         nodes, seeds = draws.at(transform.problem.factors, replicate, index)
@@ -70,7 +70,9 @@ class Batch(NamedTuple):
         kept = self.screen.kept
         return Product(jnp.where(kept[None], found.transform, 1), jnp.where(kept, found.mean, 0.0))
 
-    def added_to(self, totals: Array, size: Any, column: Any = 0) -> tuple[Array, Array, Spectrum]:
+    def added_to(
+        self, totals: Array, size: Count, column: Count = 0
+    ) -> tuple[Array, Array, Spectrum]:
         """Add Σ weight · (1 - φ) at `size` frequencies to `totals` [R, K], from `column` on.
 
         The draws must take the R replicates in turn. Also returns each replicate's weighted sum of

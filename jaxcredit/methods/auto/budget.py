@@ -5,7 +5,7 @@ frequency and draw, which takes about a nanosecond of one core.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,6 +16,7 @@ from jaxcredit.methods.auto.cumulants import SmallRows
 from jaxcredit.methods.auto.layout import BAND, BATCH, BLOCK, REPLICATES
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.numerics.blocks import Count, Real
 from jaxcredit.numerics.sobol import MAX_POINTS
 from jaxcredit.proposals.mean_shift import start_count
 from jaxcredit.runtime.machine import Machine
@@ -68,18 +69,18 @@ class Budget(NamedTuple):
     max_evaluations: Array | float = math.inf
     speed: Array | float = 1.0
 
-    def most_draws(self, usual: Any) -> Array:
+    def most_draws(self, usual: Real) -> Array:
         """The user's cap, or `usual` if they gave none."""
         return jnp.where(jnp.isfinite(self.max_evaluations), self.max_evaluations, usual)
 
-    def affords(self, draws: Any, work: Any) -> Array:
+    def affords(self, draws: Count, work: Real) -> Array:
         """Whether so many draws for each replicate are allowed, if they take this work in all."""
         total = REPLICATES * draws
         return (total <= self.most_draws(total * _MOST_WORK * self.speed / work)) & (
             draws <= MAX_POINTS
         )
 
-    def growth(self, noise: Array, draws: Array, part: Array, work: Array, cheap: Any) -> Array:
+    def growth(self, noise: Array, draws: Array, part: Array, work: Array, cheap: Real) -> Array:
         """What to multiply a sum's draws by: 1, 2 or 4.
 
         Args:
@@ -111,7 +112,7 @@ def pull_pieces(book: SortedBook, work: Array) -> Array:
     return jnp.maximum(jnp.floor(_PULL_WORK * work / piece), 1).astype(int)
 
 
-def draw_cost(problem: Problem, rest: SmallRows, most_rows: Any = math.inf) -> Array:
+def draw_cost(problem: Problem, rest: SmallRows, most_rows: Real = math.inf) -> Array:
     """The work to make one draw and find the cumulants there of the small rows, or of so many."""
     factors = problem.factors.dimension
     shifts, sectors = start_count(factors), (problem.factors.sector_count or 0) * rest.tabulated
@@ -123,7 +124,7 @@ def draw_cost(problem: Problem, rest: SmallRows, most_rows: Any = math.inf) -> A
 def frequency_cost(problem: Problem, exact: Array) -> Array:
     """The work for one frequency of one draw, with so many exact rows. Losses are in thresholds."""
     loans, decisive = problem.loans, decisive_rows.count(problem.loans, exact)
-    first: Any = 0 if decisive is None else decisive
+    first: Count = 0 if decisive is None else decisive
     place, kind = jnp.arange(len(loans.loss)), loans.marginal
     pools = (
         0

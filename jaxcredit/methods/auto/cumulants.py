@@ -3,7 +3,7 @@
 Those are summed row by row, or over a sample of the rows, or are read from a table for each sector.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcredit.losses.base import Economy
+from jaxcredit.methods.auto.derivatives import Cotangents, View
 from jaxcredit.methods.auto.layout import Layout
 from jaxcredit.methods.auto.row_sample import SAMPLE_ROWS, RowSample
 from jaxcredit.methods.auto.sector_table import (
@@ -21,7 +22,7 @@ from jaxcredit.methods.auto.sector_table import (
 )
 from jaxcredit.models.base import Problem
 from jaxcredit.models.loans import Loans
-from jaxcredit.numerics.blocks import Span, add, block_of, choose, pull_blocks, select
+from jaxcredit.numerics.blocks import Count, Flag, Span, add, block_of, choose, pull_blocks, select
 
 
 class SmallRows(NamedTuple):
@@ -33,9 +34,9 @@ class SmallRows(NamedTuple):
         table: None if it cannot serve.
     """
 
-    start: Any
-    stop: Any
-    tabulated: Any
+    start: Count
+    stop: Count
+    tabulated: Flag
     table: SectorTable | None
 
     def filled(self, loans: Loans, kept: Array) -> "SmallRows":
@@ -54,7 +55,7 @@ class SmallRows(NamedTuple):
         problem: Problem,
         economy: Economy,
         sample: RowSample | None = None,
-        sampled: Any = False,
+        sampled: Flag = False,
     ) -> Array:
         """The cumulants of the rows' total loss in these states [ORDER, N]."""
         loans, values, draws = problem.loans, self.values, economy.factors.shape[1]
@@ -74,8 +75,8 @@ class SmallRows(NamedTuple):
         return span.fold(add_block, total)
 
     def pull(
-        self, problem: Problem, economy: Economy, cotangent: Array, totals: "Cotangents", view: Any
-    ) -> "Cotangents":
+        self, problem: Problem, economy: Economy, cotangent: Array, totals: Cotangents, view: View
+    ) -> Cotangents:
         """Add the pullback of `at` to `totals`. `view` cuts off derivatives that nobody wants."""
 
         def term(index: Array, block: Loans, economy: Economy) -> Array:
@@ -106,11 +107,3 @@ class SmallRows(NamedTuple):
         number = jnp.where((index >= self.start) & (index < self.stop), number, 0.0)
         terms = zip(powers(number, block), orders, strict=True)
         return jnp.stack([block.machine.dot(w, k) for w, k in terms])
-
-
-class Cotangents(NamedTuple):
-    """Running derivatives in the rows, in one batch of factor states, and in the table."""
-
-    loans: Loans
-    economy: Economy
-    table: Any

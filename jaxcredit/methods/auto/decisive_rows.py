@@ -7,14 +7,13 @@ If none of them defaults with the probability Q, they enter the transform togeth
 So their cost does not grow with the frequencies. At a threshold near 0, all rows are of this kind.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcredit.losses.base import Economy, Pair
 from jaxcredit.losses.random_lgd import LOSS_CAP
-from jaxcredit.methods.auto.exact_rows import Band, Product, View
+from jaxcredit.methods.auto.derivatives import Derivatives, View
+from jaxcredit.methods.auto.exact_rows import Band, Product
 from jaxcredit.methods.auto.layout import BLOCK, SHORT_BOOK, Layout
 from jaxcredit.models.loans import Loans
 from jaxcredit.numerics.blocks import Span, pull_blocks, sum_blocks
@@ -42,11 +41,13 @@ def multiply(loans: Loans, rows: Array, band: Band, product: Product) -> Product
     return lax.cond(rows > 0, with_them, lambda: product)
 
 
-def pull(loans: Loans, rows: Array, band: Band, by: Pair, totals: Any, view: View) -> Any:
+def pull(
+    loans: Loans, rows: Array, band: Band, by: Pair, totals: Derivatives, view: View
+) -> Derivatives:
     """Add their part of `Transform.pull_band` to the derivatives in the rows and the economy."""
     economy, s = band.economy, band.s
 
-    def with_them() -> Any:
+    def with_them() -> Derivatives:
         spared = _sums(loans, rows, economy)[0]
         slope = (1 - jnp.exp(-LOSS_CAP * s))[:, None] / _factor(spared, s)
         cotangent = jnp.stack([spared * jnp.sum(by[0] * slope, axis=0).real, by[1]])

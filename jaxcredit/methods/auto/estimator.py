@@ -7,8 +7,6 @@ decide       narrow   after a pilot, refit the proposal            `pilot.py`
 pull         wide     the gradient, by the same draws again        `pullback.py`
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -99,7 +97,7 @@ class TransformInversion(SobolEstimator):
         return estimate._replace(report=report)
 
     def refine(
-        self, book: SortedBook, query: Any, last: Round, threshold: Any
+        self, book: SortedBook, query: Query, last: Round, threshold: Array
     ) -> tuple[Plan, Array]:
         """Begin the sums anew if the window or the frequencies must change, or else add draws."""
         plan, estimate = last.evaluation, last.estimate
@@ -164,6 +162,7 @@ class TransformInversion(SobolEstimator):
         return pull(book, query, estimate.state, exposures_only)
 
     def frozen(
-        self, book: SortedBook, order: Any, query: Query, estimate: TailEstimate
+        self, book: SortedBook, order: Array | None, query: Query, estimate: TailEstimate
     ) -> tuple[FrozenInversion, Array]:
+        assert order is not None
         return frozen_from(self.budget, book, order, query, estimate.state)

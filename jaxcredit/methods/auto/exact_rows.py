@@ -7,7 +7,7 @@ by side, in `Layout.lanes`.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +16,11 @@ from jax import Array, lax
 
 from jaxcredit.losses.base import Economy, Noise, Pair
 from jaxcredit.losses.contagion import ALONE
+from jaxcredit.methods.auto.derivatives import Derivatives, View
 from jaxcredit.methods.auto.layout import Layout
 from jaxcredit.models.loans import Loans
-from jaxcredit.numerics.blocks import Span, block_of, pull_blocks
+from jaxcredit.numerics.blocks import Count, Span, block_of, pull_blocks
 from jaxcredit.numerics.special import times_power
-
-# What differentiated code sees the rows and the economy through: see `adjoint.view_for`.
-View = Callable[[Loans, Any], tuple[Loans, Any]]
 
 
 class Band(NamedTuple):
@@ -66,12 +64,12 @@ class ExactRows(NamedTuple):
             order and padded past the end.
     """
 
-    start: Any
-    stop: Any
+    start: Count
+    stop: Count
     pools: Array | None
 
     @classmethod
-    def of(cls, loans: Loans, start: Any, stop: Any) -> "ExactRows":
+    def of(cls, loans: Loans, start: Count, stop: Count) -> "ExactRows":
         if (count := loans.counts) is None:
             return cls(start, stop, None)
         is_pool = (count != 1) | (loans.marginal.rows_at_once == 1)
@@ -109,7 +107,9 @@ class ExactRows(NamedTuple):
             return product
         return product.times_each(times_pool, Span(0, jnp.sum(pools < self.stop), 1), lanes)
 
-    def pull(self, loans: Loans, band: Band, by: Pair, totals: Any, view: View) -> Any:
+    def pull(
+        self, loans: Loans, band: Band, by: Pair, totals: Derivatives, view: View
+    ) -> Derivatives:
         """Add their part of `Transform.pull_band` to the derivatives in rows and economy."""
         at_once, lanes = loans.marginal.rows_at_once, Layout.of(loans).lanes
 

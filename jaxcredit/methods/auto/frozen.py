@@ -4,7 +4,7 @@ Two things still follow the book. The threshold moves in proportion to a stresse
 so that the quantile stays inside the series' window; and the draws come from the call's key.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxcredit.measures.queries import Point, Query
 from jaxcredit.methods.auto import lattice_bias
 from jaxcredit.methods.auto.base import SobolEstimator
 from jaxcredit.methods.auto.batch import Batch
-from jaxcredit.methods.auto.budget import MOST_FREQUENCIES
+from jaxcredit.methods.auto.budget import MOST_FREQUENCIES, Budget
 from jaxcredit.methods.auto.cumulants import SmallRows
 from jaxcredit.methods.auto.draws import SobolDraws
 from jaxcredit.methods.auto.groups import in_group_order
@@ -91,7 +91,7 @@ class FrozenInversion(SobolEstimator):
             )
         return FrozenPlan(origin, unit, SobolDraws.of(book.problem, self.proposal, key))
 
-    def evaluate(self, book: SortedBook, query: Query, plan: FrozenPlan) -> Any:
+    def evaluate(self, book: SortedBook, query: Query, plan: FrozenPlan) -> tuple:
         return self._spectra(book, plan)
 
     @hot_method
@@ -99,14 +99,13 @@ class FrozenInversion(SobolEstimator):
         problem, sizes = in_units(book.problem, plan.unit), self.sizes.bounds
         rest = SmallRows(sizes.exact, sizes.rows, sizes.tabulated, None)
         if has_table(problem) and rest.tabulated is not False:
-            span, sectors = rest.table_span(problem.loans), problem.factors.sector_count
-            rest = rest._replace(table=SectorTable.of(problem.loans, span, sectors))
+            rest = rest._replace(table=SectorTable.of(problem, rest.table_span(problem.loans)))
         transform = Transform.of(problem, rest, origin_in_units(plan.origin, plan.unit))
         each = Layout.of(problem.loans).draws // REPLICATES
         each = min(each, sizes.fine) if isinstance(sizes.fine, int) else each
         row, replicate = np.divmod(np.arange(each * REPLICATES), REPLICATES)
 
-        def add_batch(first: Array, carry: tuple[Spectrum, Any]) -> tuple[Spectrum, Any]:
+        def add_batch(first: Array, carry: tuple[Spectrum, Array | None]) -> tuple:
             (totals, leak), index = carry, first + row
             batch = Batch.of(transform, plan.draws, replicate, index)
             batch = batch._replace(weights=(index < sizes.fine) * batch.weights / sizes.fine)
@@ -124,7 +123,9 @@ class FrozenInversion(SobolEstimator):
         size = self.sizes.bounds.frequencies
         return max(size, _LEAST_LENGTH) if isinstance(size, int) else MOST_FREQUENCIES
 
-    def read(self, book: SortedBook, query: Query, plan: Any, evaluation: Any) -> TailEstimate:
+    def read(
+        self, book: SortedBook, query: Query, plan: FrozenPlan, evaluation: tuple
+    ) -> TailEstimate:
         (spectra, table), sizes, unit = evaluation, self.sizes.bounds, plan.unit
         state = Solved(
             draws=plan.draws,
@@ -164,7 +165,9 @@ class FrozenInversion(SobolEstimator):
         gradient = _through_unit(book, query, estimate.point, proposal, pulled.gradient)
         return pulled._replace(gradient=gradient)
 
-    def frozen(self, book: SortedBook, order: Any, query: Query, estimate: TailEstimate) -> Any:
+    def frozen(
+        self, book: SortedBook, order: Array | None, query: Query, estimate: TailEstimate
+    ) -> tuple:
         return self, _has_curvature(query, estimate.state)
 
 
@@ -194,7 +197,7 @@ _has_curvature = stage(has_curvature)
 
 @stage
 def frozen_from(
-    budget: Any, book: SortedBook, order: Array, query: Query, state: Solved
+    budget: Budget, book: SortedBook, order: Array, query: Query, state: Solved
 ) -> tuple[FrozenInversion, Array]:
     """The evaluation that gave `state`, frozen; and whether it has a second derivative."""
     proposal, filter_, sizes = state.draws.proposal, state.filter, state.sizes

@@ -12,7 +12,7 @@ bound is the leak. It enters the error, and the unit is widened until it is negl
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +23,7 @@ from jaxcredit.losses.saddlepoint import SATURATED
 from jaxcredit.measures.queries import Extent
 from jaxcredit.methods.auto.layout import Layout
 from jaxcredit.models.loans import Loans
-from jaxcredit.numerics.blocks import Span, select, sum_blocks
+from jaxcredit.numerics.blocks import Count, Real, Span, select, sum_blocks
 from jaxcredit.numerics.special import quick_log
 
 # Inversion wraps the tail beyond three units back onto the threshold, damped by exp(-2 DAMPING).
@@ -82,7 +82,7 @@ def window_at(extent: Extent, step: Array, x: Array, wanted: Array) -> tuple[Arr
     return origin, x - origin
 
 
-def widening(leak: Array, tail: Array, rtol: Any) -> Array:
+def widening(leak: Array, tail: Array, rtol: Real) -> Array:
     """What to multiply the unit by, for a tail of this size: 1 if it does not leak too much.
 
     Under a normal law, the leak's logarithm falls with the square of the unit.
@@ -93,7 +93,7 @@ def widening(leak: Array, tail: Array, rtol: Any) -> Array:
 
 
 def screen(
-    loans: Loans, exact: Any, origin: Array, lowest: Array, economy: Economy, cumulants: Array
+    loans: Loans, exact: Count, origin: Array, lowest: Real, economy: Economy, cumulants: Array
 ) -> Screen:
     """From the first `exact` rows and the others' `cumulants`. All losses are in units."""
     needed = lowest - origin < _SAFE

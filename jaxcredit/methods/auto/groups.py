@@ -12,10 +12,11 @@ from jax import Array, lax
 
 from jaxcredit.losses.base import Economy, Pair
 from jaxcredit.losses.contagion import ALONE, PARENT
-from jaxcredit.methods.auto.exact_rows import Band, Product, View
+from jaxcredit.methods.auto.derivatives import Derivatives, View
+from jaxcredit.methods.auto.exact_rows import Band, Product
 from jaxcredit.methods.auto.layout import Layout
 from jaxcredit.models.loans import Loans
-from jaxcredit.numerics.blocks import Span, block_of, pull_blocks
+from jaxcredit.numerics.blocks import Count, Span, block_of, pull_blocks
 from jaxcredit.numerics.special import times_power
 
 
@@ -44,10 +45,12 @@ class GroupRows(NamedTuple):
 
         return product.times_each(times_group, Span(0, self.groups, 1), Layout.of(loans).lanes)
 
-    def pull(self, loans: Loans, band: Band, by: Pair, totals: Any, view: View) -> Any:
+    def pull(
+        self, loans: Loans, band: Band, by: Pair, totals: Derivatives, view: View
+    ) -> Derivatives:
         """Add their part of `Transform.pull_band` to the derivatives in rows and economy."""
 
-        def pull_group(group: Array, totals: Any) -> Any:
+        def pull_group(group: Array, totals: Derivatives) -> Derivatives:
             p, (a, b), means = self._products(loans, group, band)
             whole = a + p[None] * (b - a)
             by_whole = by[0] * whole.conj() / (whole.real**2 + whole.imag**2 + 1e-300)
@@ -96,7 +99,7 @@ class GroupRows(NamedTuple):
         return self._span(group).fold(times_row, (zeros, [ones, ones], [zeros, zeros]))
 
 
-def in_group_order(loans: Loans, exact: Any) -> Array:
+def in_group_order(loans: Loans, exact: Count) -> Array:
     """Whether the rows are as `sort_book` would put them, and all groups among the exact ones."""
     assert loans.groups is not None
     (role, head, _), place = loans.groups, np.arange(len(loans.loss))

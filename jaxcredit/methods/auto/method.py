@@ -23,14 +23,16 @@ from jaxcredit.methods.quadrature.whole_law import WholeLaw
 from jaxcredit.methods.shortfall_risk.by_stop_losses import ByStopLosses
 from jaxcredit.methods.shortfall_risk.exponential import ExponentialIntegral
 from jaxcredit.models.base import Problem, Traits
-from jaxcredit.proposals.contract import check_proposal
+from jaxcredit.proposals.contract import Proposal, check_proposal
 from jaxcredit.runtime.machine import find_devices, speed_of
 from jaxcredit.runtime.tracing import settings_pytree, static_field
 from jaxcredit.solve.contract import Estimator
 
 # The padded lengths of books. Pools skip the first, at which every row is exact: a large pool's
-# power would lose digits. A model that is slow to bind a row gets less padding.
-_LENGTHS, _SLOW_LENGTHS = (FEW_ROWS, SHORT_BOOK, 4 * SHORT_BOOK), (LEAST_LENGTH, 4 * LEAST_LENGTH)
+# power would lose digits.
+_LENGTHS = FEW_ROWS, SHORT_BOOK, 4 * SHORT_BOOK
+# A model that is slow to bind a row gets less padding.
+_SLOW_LENGTHS = LEAST_LENGTH, 4 * LEAST_LENGTH
 
 
 @settings_pytree
@@ -67,7 +69,7 @@ class Auto(Method):
     rtol: float | Array = DEFAULT_RTOL
     max_evaluations: int | None = dataclasses.field(default=None, kw_only=True)
     exact: bool = static_field(True)
-    proposal: Any = dataclasses.field(default=None, kw_only=True, repr=False)
+    proposal: Proposal | None = dataclasses.field(default=None, kw_only=True, repr=False)
 
     _takes_groups = True
 

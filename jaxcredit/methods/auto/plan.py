@@ -1,6 +1,6 @@
 """The state of `Auto`'s loop, and the rules for its frequencies, its filter and its draws."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +23,7 @@ from jaxcredit.methods.auto.transform import Transform
 from jaxcredit.methods.auto.units import in_units, is_capped
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
-from jaxcredit.numerics.blocks import choose, ratio
+from jaxcredit.numerics.blocks import Real, choose, ratio
 from jaxcredit.runtime.stage import hot_stage
 from jaxcredit.runtime.tracing import Static
 
@@ -96,7 +96,7 @@ class Plan(NamedTuple):
         done, stop, costs = map(np.asarray, (self.sweep.done, self.sweep.stop, self.sweep.costs))
         return (done @ costs) / max(stop @ costs, 1.0)
 
-    def window(self, query: Query, threshold: Array, widening: Any) -> tuple[Array | None, Array]:
+    def window(self, query: Query, threshold: Array, widening: Real) -> tuple[Array | None, Array]:
         """The origin and the unit at another threshold. Only with gains is the unit a choice."""
         if query.extent is None:
             return None, threshold
@@ -173,9 +173,9 @@ class Plan(NamedTuple):
         stop, (tabulated, sampled, _) = self.sweep.stop, Routes.of(book)
         fine = jnp.where(stop[FINE] > 0, jnp.maximum(stop[FINE], BATCH), 0)
         coarse = jnp.where(sampled, fine, jnp.maximum(stop[COARSE], fine))
-        tabulated = Static(tabulated) if isinstance(tabulated, bool) else tabulated
+        route = Static(tabulated) if isinstance(tabulated, bool) else tabulated
         size = self.sweep.size.astype(int)
-        return Sizes(size, fine, coarse, self.sweep.exact, book.rows, tabulated)
+        return Sizes(size, fine, coarse, self.sweep.exact, book.rows, route)
 
 
 @hot_stage
@@ -192,7 +192,7 @@ def accumulate(book: SortedBook, plan: Plan) -> tuple[Plan, PilotDraws]:
     return plan, recent
 
 
-def is_biased(query: Query, found: Inversion, rtol: Any, tolerance: Array) -> Array:
+def is_biased(query: Query, found: Inversion, rtol: Real, tolerance: Array) -> Array:
     """Whether the truncation bias exceeds its share of the tolerance, which is in its units.
 
     A tolerance that is still far off may never be met, so a nearer goal takes its place.

@@ -6,10 +6,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcredit.measures.queries import Query
-from jaxcredit.methods.auto.adjoint import Mean, Piece, Place, pull_draws, view_for
+from jaxcredit.methods.auto.adjoint import Mean, Piece, Place, pull_draws
 from jaxcredit.methods.auto.batch import Batch
 from jaxcredit.methods.auto.budget import MOST_FREQUENCIES
-from jaxcredit.methods.auto.cumulants import Cotangents, SmallRows
+from jaxcredit.methods.auto.cumulants import SmallRows
+from jaxcredit.methods.auto.derivatives import Cotangents, view_for
 from jaxcredit.methods.auto.inversion import TAPER, Spectrum
 from jaxcredit.methods.auto.layout import BAND
 from jaxcredit.methods.auto.reading import Solved

@@ -1,6 +1,6 @@
 """From the spectra of one evaluation to the driver's `TailEstimate`."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,7 +10,7 @@ from jaxcredit.methods.auto.draws import SobolDraws
 from jaxcredit.methods.auto.gains import LOWEST_READING
 from jaxcredit.methods.auto.inversion import Filter, Spectra
 from jaxcredit.methods.auto.layout import REPLICATES, Sizes
-from jaxcredit.methods.auto.measure import InversionSetup, invert
+from jaxcredit.methods.auto.measure import Inversion, InversionSetup, invert
 from jaxcredit.methods.auto.report import AutoReport
 from jaxcredit.methods.auto.sector_table import SectorTable
 from jaxcredit.methods.auto.support import Support
@@ -62,7 +62,7 @@ class Solved(NamedTuple):
     unseen: Array
     table: SectorTable | None
     pieces: Array | None = None
-    found: Any = None
+    found: Inversion = None  # type: ignore[assignment]
 
 
 def tail_estimate(

@@ -1,30 +1,33 @@
 """What `Auto` chose."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from jaxcredit.numerics.blocks import Count, Flag, Real
+from jaxcredit.proposals.contract import Proposal
 
 
 class AutoReport(NamedTuple):
     """The choices behind one number. No draws means a closed form; no frequencies, moments."""
 
-    draws: Any
-    shifts: Any
-    frequencies: Any
-    sharp: Any
-    exact_rows: Any
-    other_rows: Any
-    tabulated: Any
+    draws: Count
+    shifts: Count
+    frequencies: Count
+    sharp: Flag
+    exact_rows: Count
+    other_rows: Count
+    tabulated: Flag
     # The draws that took every row and frequency.
-    fine_draws: Any
-    lattice_step: Any
+    fine_draws: Count
+    lattice_step: Real
     # The part of the error that another key would not change.
-    bias: Any
+    bias: Real
     # The part of a derivative that the filter leaves in doubt.
-    slope_bias: Any = 0.0
+    slope_bias: Real = 0.0
     # All draws that were made, those of pilots and of earlier rounds included.
-    evaluations: Any = None
-    proposal: Any = None
+    evaluations: Count | None = None
+    proposal: Proposal | None = None
     # How many losses the book's exact law has, if it was found in place of the transform.
-    outcomes: Any = 0
+    outcomes: Count = 0
 
     def describe(self) -> str:
         if not self.draws:

@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcredit.losses.base import ConditionalLoss, Economy
+from jaxcredit.methods.auto.derivatives import View
 from jaxcredit.methods.auto.layout import SECTOR_WINDOW, Layout, is_tiny
 from jaxcredit.models.base import Problem
 from jaxcredit.models.loans import Loans
-from jaxcredit.numerics.blocks import Span, add_to_block, block_of, choose
+from jaxcredit.numerics.blocks import Count, Span, add_to_block, block_of, choose
 from jaxcredit.numerics.errors import deviations_of
 
 T = TypeVar("T")
@@ -54,14 +55,17 @@ class SectorTable(NamedTuple):
     unit: Array
 
     @classmethod
-    def empty(cls, sectors: Any) -> "SectorTable":
-        zeros = jnp.zeros((ORDER, sectors, len(_GRID)))
+    def empty(cls, problem: Problem) -> "SectorTable":
+        zeros = jnp.zeros((ORDER, problem.factors.sector_count or 0, len(_GRID)))
         return cls(zeros, zeros, jnp.zeros(()))
 
     @classmethod
-    def of(cls, loans: Loans, span: Span, sectors: Any) -> "SectorTable":
+    def of(cls, problem: Problem, span: Span) -> "SectorTable":
         """For the rows of the span, with no part to use again."""
-        return cls.empty(sectors)._replace(values=_tables(loans, span, sectors, len(loans.loss))[0])
+        loans, empty = problem.loans, cls.empty(problem)
+        return empty._replace(
+            values=_tables(loans, span, empty.values.shape[1], len(loans.loss))[0]
+        )
 
     def refilled(self, loans: Loans, span: Span, kept: Array) -> "SectorTable":
         """For the rows of the span, in their present units; or with `kept`, as it is."""
@@ -97,7 +101,7 @@ def has_table(problem: Problem) -> bool:
     return sectors is not None and loans.response.sector is not None and not is_tiny(loans)
 
 
-def table_serves(problem: Problem, start: Any, stop: Any) -> Array:
+def table_serves(problem: Problem, start: Count, stop: Count) -> Array:
     """Whether a table is accurate for rows `start` to `stop`, and quicker than their own sum."""
     if not has_table(problem):
         return jnp.array(False)
@@ -112,7 +116,7 @@ def too_steep(loans: Loans) -> Array:
 
 
 def pull_table(
-    loans: Loans, span: Span, by_table: Array, view: Any, totals: tuple[Loans, Array]
+    loans: Loans, span: Span, by_table: Array, view: View, totals: tuple[Loans, Array]
 ) -> tuple[Loans, Array]:
     """Carry replicates of a derivative in a table's values back to the rows.
 

@@ -103,7 +103,7 @@ class Sums(NamedTuple):
         leaks, leak = (jnp.zeros(3), jnp.zeros(())) if book.problem.loans.signed else (None, None)
         table = None
         if Routes.of(book).tabulated is not False:
-            table = SectorTable.empty(book.problem.factors.sector_count)
+            table = SectorTable.empty(book.problem)
         spectra = Spectra(Spectrum.empty(MOST_FREQUENCIES), Spectrum.empty(BAND), leak)
         return cls(totals, leaks, table, spectra)
 

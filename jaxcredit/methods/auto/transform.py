@@ -17,8 +17,9 @@ from jax import Array, lax
 
 from jaxcredit.losses.base import Economy, Pair
 from jaxcredit.methods.auto import decisive_rows, gains
-from jaxcredit.methods.auto.cumulants import Cotangents, SmallRows
-from jaxcredit.methods.auto.exact_rows import Band, ExactRows, Product, View
+from jaxcredit.methods.auto.cumulants import SmallRows
+from jaxcredit.methods.auto.derivatives import Cotangents, View
+from jaxcredit.methods.auto.exact_rows import Band, ExactRows, Product
 from jaxcredit.methods.auto.gains import DAMPING, Screen
 from jaxcredit.methods.auto.groups import GroupRows
 from jaxcredit.methods.auto.layout import is_tiny
@@ -27,6 +28,7 @@ from jaxcredit.methods.auto.sector_table import ORDER
 from jaxcredit.methods.auto.units import in_units
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
+from jaxcredit.numerics.blocks import Count, Flag, Real
 from jaxcredit.numerics.special import quick_exp
 
 # The number of exact rows is a multiple of this, and so of every kind's `rows_at_once`.
@@ -56,7 +58,7 @@ class Transform(NamedTuple):
     exact: ExactRows
     rest: SmallRows
     origin: Array | None
-    lowest: Any
+    lowest: Real
 
     @staticmethod
     def exact_rows(book: SortedBook, unit: Array, size: Array) -> Array:
@@ -69,12 +71,12 @@ class Transform(NamedTuple):
         return jnp.minimum(Transform.whole_blocks(large), book.rows)
 
     @staticmethod
-    def is_large(loss: Any, size: Any) -> Any:
+    def is_large(loss: Any, size: Count) -> Any:
         """Whether a loss is too large for cumulants, up to frequency `size`."""
         return loss * (math.pi * size) > _SERIES_BOUND
 
     @staticmethod
-    def whole_blocks(rows: Any) -> Any:
+    def whole_blocks(rows: Count) -> Any:
         """A number of exact rows, rounded up."""
         return -(-rows // _ROWS) * _ROWS
 
@@ -95,7 +97,7 @@ class Transform(NamedTuple):
         loans, exact = self.problem.loans, self.exact.stop
         return gains.screen(loans, exact, self.origin, self.lowest, economy, cumulants)
 
-    def cumulants(self, economy: Economy, sample: RowSample | None, sampled: Any) -> Array:
+    def cumulants(self, economy: Economy, sample: RowSample | None, sampled: Flag) -> Array:
         """Those of the small rows: see `SmallRows.at`."""
         if is_tiny(self.problem.loans):
             return jnp.zeros((ORDER, economy.factors.shape[1]))

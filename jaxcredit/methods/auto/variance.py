@@ -1,6 +1,6 @@
 """`Auto` for the standard deviation: Var L = E[Var(L | Z) + (E[L | Z] - E L)²]."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,13 @@ from jax import Array
 
 from jaxcredit.book.padding import rounded_up
 from jaxcredit.losses.base import Economy
-from jaxcredit.measures.queries import Point
-from jaxcredit.methods.auto.adjoint import Mean, Place, pull_draws, view_for
+from jaxcredit.measures.queries import Point, Query
+from jaxcredit.methods.auto.adjoint import Mean, Place, pull_draws
 from jaxcredit.methods.auto.base import LEAST_LENGTH, SobolEstimator
 from jaxcredit.methods.auto.batch import Batch
 from jaxcredit.methods.auto.budget import draw_cost
-from jaxcredit.methods.auto.cumulants import Cotangents, SmallRows
+from jaxcredit.methods.auto.cumulants import SmallRows
+from jaxcredit.methods.auto.derivatives import Cotangents, view_for
 from jaxcredit.methods.auto.draws import SobolDraws
 from jaxcredit.methods.auto.layout import BATCH, REPLICATES, Layout
 from jaxcredit.methods.auto.report import AutoReport
@@ -62,14 +63,16 @@ class IntegratedVariance(SobolEstimator):
         return sort_book(problem, length=rounded_up(len(problem.loans.loss), LEAST_LENGTH))
 
     @staged_method
-    def adapt(self, book: SortedBook, query: Any, key: Array) -> VariancePlan:
+    def adapt(self, book: SortedBook, query: Query, key: Array) -> VariancePlan:
         words = scrambles(key, REPLICATES + 1, book.problem.factors.dimension)
         mixture = variance_proposal(book.problem, words[-1])
         sums = _no_sums(book)
         ends = jnp.array(0), query.active * BATCH
         return VariancePlan(query.argument, SobolDraws.of(book.problem, mixture, key), *ends, sums)
 
-    def evaluate(self, book: SortedBook, query: Any, plan: VariancePlan) -> tuple[Array, SmallRows]:
+    def evaluate(
+        self, book: SortedBook, query: Query, plan: VariancePlan
+    ) -> tuple[Array, SmallRows]:
         problem, (sums, rest) = book.problem, plan.sums
         rest = rest.filled(problem.loans, kept=plan.start > 0)
 
@@ -89,38 +92,44 @@ class IntegratedVariance(SobolEstimator):
         batches = -((plan.start - plan.stop) // each)
         return problem.loans.machine.share_out(0, batches, add_batch, sums), rest
 
-    def read(self, book: SortedBook, query: Any, plan: Any, evaluation: Any) -> TailEstimate:
+    def read(
+        self, book: SortedBook, query: Query, plan: VariancePlan, evaluation: tuple
+    ) -> TailEstimate:
         (sums, rest), none = evaluation, jnp.zeros(())
         variances = ratio(sums, 1.0 * plan.stop)
         point = Point(plan.threshold, none, variances.mean(), none)
         value, deviations = query.value(point), query.weights(point)[1] * deviations_of(variances)
         bias = jnp.where(rest.tabulated, TABLE_ERROR * value, 0.0)
         draws = plan.stop * REPLICATES
-        choices = 0, 0, 0, book.rows, rest.tabulated, draws, 0, bias * book.currency
+        choices = 0, False, 0, book.rows, rest.tabulated, draws, 0, bias * book.currency
         report = AutoReport(draws, plan.draws.shifts, *choices, evaluations=draws)
         state, tolerance = (plan, rest, deviations), self.budget.rtol * value
         return TailEstimate(point, jnp.linalg.norm(deviations), state, report, bias, tolerance)
 
-    def refine(self, book: SortedBook, query: Any, last: Round, threshold: Any) -> tuple[Any, Any]:
+    def refine(
+        self, book: SortedBook, query: Query, last: Round, threshold: Array
+    ) -> tuple[VariancePlan, Array]:
         plan, evaluation, estimate = last
         noise = ratio(estimate.noise, query.value(estimate.point))
         work = REPLICATES * plan.stop * draw_cost(book.problem, evaluation[1])
         factor = self.budget.growth(noise, plan.stop, work, work, _CHEAP_WORK)
         return plan._replace(start=plan.stop, stop=factor * plan.stop, sums=evaluation), factor > 1
 
-    def frozen(self, book: SortedBook, order: Any, query: Any, estimate: TailEstimate) -> Any:
+    def frozen(
+        self, book: SortedBook, order: Array | None, query: Query, estimate: TailEstimate
+    ) -> tuple:
         plan = estimate.state[0]
         return _FrozenVariance(self.budget, plan.draws, plan.stop), np.array(True)
 
     @hot_method
     def pullback(
-        self, book: SortedBook, query: Any, estimate: TailEstimate, *, exposures_only: bool
+        self, book: SortedBook, query: Query, estimate: TailEstimate, *, exposures_only: bool
     ) -> Pullback:
         problem, (plan, rest, totals) = book.problem, estimate.state
         slope = query.weights(estimate.point)[1]
 
         # The variance is stationary in the mean about which it is taken, so that stays fixed.
-        def integrand(batch: Batch, place: Place, totals: Any) -> Any:
+        def integrand(batch: Batch, place: Place, totals: Cotangents) -> tuple:
             rows = problem.loans, batch.economy
             more, pull = jax.vjp(lambda *x: _from_groups(*view_for(exposures_only)(*x)), *rows)
             (mean, variance), shares = batch.cumulants[:2] + more, slope * place.shares(plan.stop)
@@ -139,7 +148,7 @@ class IntegratedVariance(SobolEstimator):
 
 def _no_sums(book: SortedBook) -> tuple[Array, SmallRows]:
     problem = book.problem
-    table = SectorTable.empty(problem.factors.sector_count) if has_table(problem) else None
+    table = SectorTable.empty(problem) if has_table(problem) else None
     rows = SmallRows(jnp.array(0), book.rows, table_serves(problem, 0, book.rows), table)
     return jnp.zeros(REPLICATES), rows
 
@@ -162,7 +171,7 @@ class _FrozenVariance(IntegratedVariance):
     iterates = False
 
     @staged_method
-    def adapt(self, book: SortedBook, query: Any, key: Array) -> VariancePlan:
+    def adapt(self, book: SortedBook, query: Query, key: Array) -> VariancePlan:
         mean = book.problem.loans.expected_losses.sum()
         sums = _no_sums(book)
         return VariancePlan(mean, self.draws, jnp.array(0), self.count, sums)
