@@ -56,3 +56,18 @@ def test_an_atom_of_migrations_beside_the_saddlepoint_s_var_is_in_its_error():
     method = jc.Saddlepoint(jc.GaussLegendre(nodes=64, bound=6.5))
     found = jc.value_at_risk(book, 0.99, model=uniform, method=method)
     assert found.ok and 0.015 * truth < found.value - truth < 2 * found.error < 0.05 * truth
+
+
+@slow
+def test_the_saddlepoint_s_bias_in_a_large_name_s_contribution_is_in_its_error():
+    book = jc.Portfolio(ead=[100.0, 1.0], pd=0.005, rho=0.2, count=[1, 10_000])
+    truth = by_fft(book).contributions_at(922.0)
+    assert truth[0] == pytest.approx(12.608, abs=1e-3)
+    found = jc.var_contributions(book, loss=922.0, method=jc.Saddlepoint())
+    assert found.ok
+    np.testing.assert_allclose(found.error, np.abs(found.value - truth), rtol=0.25)
+    # Where the contribution is right, the check adds nothing.
+    second = jc.Saddlepoint(contributions="second-saddlepoint")
+    found = jc.var_contributions(book, loss=922.0, method=second)
+    assert found.value[0] == pytest.approx(truth[0], rel=0.01)
+    assert found.error[0] < 0.05 * truth[0]

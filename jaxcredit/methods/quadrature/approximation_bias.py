@@ -8,14 +8,16 @@ It is estimated in three ways, of which the largest counts:
    and `laws/large_outcomes.py` with gains, several outcomes or a random LGD).
 
 A small bias is what the user of an approximation accepts, and stays out of the error. A larger one
-enters the error, and one that is larger still also sets the status.
+enters the error, and one that is larger still also sets the status. Contributions are held
+against those of the second law.
 """
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcredit.laws.base import Rows, TailValues
 from jaxcredit.laws.large_names import MIDDLE, LargeNames
@@ -24,7 +26,9 @@ from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.queries import ROUNDING, Kind, Point, Query
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import ratio
-from jaxcredit.runtime.stage import hot_stage
+from jaxcredit.runtime.control import branch
+from jaxcredit.runtime.stage import hot_stage, stage
+from jaxcredit.solve.contract import Pullback, TailEstimate
 
 # The relative bias from which it enters the error, and that from which the approximation has
 # broken down. Probabilities and stop-losses fall exponentially with the loss, and so err more.
@@ -38,6 +42,10 @@ _THIN_TRANCHE = 0.1
 _RESOLUTION = 1e-14
 # The second law splits losses between its points, which blurs an atom over about so many of them.
 _BLUR = 2
+# The check of contributions takes a pass for each set of large rows. The sets begin at these rows.
+_FIRST_ROWS = np.array([0, 1, 2, 4, 16])
+# The relative bias from which it enters a contribution's error.
+_MATERIAL_SHARE = 0.02
 # A staircase is looked for with steps of the commonest loss over each of these.
 _DIVISORS = np.arange(1.0, 9)
 # Two steps that agree to this differ by rounding only.
@@ -58,9 +66,7 @@ def bias_and_status(
         final: Whether the search for the threshold has ended. The second law waits for that.
     """
     x, value = point.threshold, jnp.abs(query.size_of_value(query.value(point)))
-    loans = book.problem.loans
-    is_plain = loans.marginal.all_or_nothing
-    names = LargeNames.of(loans, x) if is_plain else LargeOutcomes.of(loans, x, query.size(x))
+    names = _large_names(book, query, x)
     # Where a few names decide the outcome, `Saddlepoint` is exact and has nothing to approximate.
     is_exact = (total.density == 0) & (total.tail_error == 0)
     checked = query.active & final & (names.rows > 0) & ~is_exact
@@ -87,6 +93,62 @@ def bias_and_status(
     failed |= total.density < -ROUNDING * ratio(point.tail, query.size(x))
     material = bias > query.select(**_MATERIAL) * value
     return jnp.where(material, bias, 0.0), unless(Status.APPROXIMATION_FAILED, ~failed)
+
+
+def with_bias_of_shares(
+    book: SortedBook, query: Query, estimate: TailEstimate, pulled: Pullback
+) -> Pullback:
+    """The pullback, with each contribution's distance from the second law's in its error.
+
+    A smooth law can have the measure right, and still be far off in who causes it.
+    """
+    return branch(
+        _has_shares_to_check(book, query, estimate.point),
+        lambda: _checked_shares(book, query, estimate.point, estimate.state.plan.mesh, pulled),
+        lambda: pulled,
+    )
+
+
+@stage
+def _has_shares_to_check(book: SortedBook, query: Query, point: Point) -> Array:
+    has_large = _large_names(book, query, point.threshold).rows > 0
+    return query.active & query.is_allocated & (point.density > 0) & has_large
+
+
+@hot_stage
+def _checked_shares(
+    book: SortedBook, query: Query, point: Point, mesh: Any, pulled: Pullback
+) -> Pullback:
+    """A set's contribution is the second law's derivative as the set's losses grow together."""
+    loss, shares = book.problem.loans.loss, pulled.gradient.loans.loss
+    names, row = _large_names(book, query, point.threshold), np.arange(len(loss))
+    sets = jnp.where(row < names.rows, np.searchsorted(_FIRST_ROWS, row, "right"), 0)
+
+    def second_law(loss: Array) -> Array:
+        moved = book._replace(problem=book.problem.with_loans(loss=loss))
+        return _second_law(moved, mesh, names, jnp.array(True))
+
+    def check(number: Array, gaps: Array) -> Array:
+        own = jnp.where(sets == number, loss, 0.0)
+        (tails, _), (by_tail, by_stop_loss) = jax.jvp(second_law, (loss,), (own,))
+        width = names.thresholds[MIDDLE + 1] - names.thresholds[MIDDLE - 1]
+        edge = ratio(by_tail[MIDDLE] * width, tails[MIDDLE - 1] - tails[MIDDLE + 1])
+        tail = jnp.where(query.at_level, 1 - query.argument, tails[MIDDLE])
+        mean = ratio(by_stop_loss[MIDDLE] + (tail - tails[MIDDLE]) * edge, tail)
+        return gaps.at[number].set(jnp.where(query.splits_mean, mean, edge) - own @ shares)
+
+    gaps = lax.fori_loop(1, sets.max() + 1, check, jnp.zeros(len(_FIRST_ROWS) + 1))
+    sizes = jnp.zeros_like(gaps).at[sets].add(jnp.abs(loss * shares))
+    gaps = jnp.where(jnp.abs(gaps) > _MATERIAL_SHARE * sizes, gaps, 0.0)
+    # Set 0 has the small rows, which make up the total.
+    bias = ratio(gaps.at[0].set(gaps.sum()), sizes)[sets] * shares
+    return pulled._replace(own_error=jnp.hypot(pulled.own_error, bias))
+
+
+def _large_names(book: SortedBook, query: Query, x: Array) -> LargeNames | LargeOutcomes:
+    loans = book.problem.loans
+    is_plain = loans.marginal.all_or_nothing
+    return LargeNames.of(loans, x) if is_plain else LargeOutcomes.of(loans, x, query.size(x))
 
 
 def _staircase(book: SortedBook, query: Query, x: Array) -> tuple[Array, Array]:

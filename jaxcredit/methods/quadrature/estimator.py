@@ -18,7 +18,7 @@ from jaxcredit.laws.generating import GROUP
 from jaxcredit.laws.saddlepoint_shares import ContributionFormula
 from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.queries import Kind, Point, Query
-from jaxcredit.methods.quadrature.approximation_bias import bias_and_status
+from jaxcredit.methods.quadrature.approximation_bias import bias_and_status, with_bias_of_shares
 from jaxcredit.methods.quadrature.pullback import MeshSolved, pull_mesh
 from jaxcredit.methods.quadrature.report import QuadratureReport
 from jaxcredit.models.base import Problem
@@ -215,9 +215,12 @@ class Quadrature(Estimator):
     def pullback(
         self, book: SortedBook, query: Query, estimate: TailEstimate, *, exposures_only: bool
     ) -> Pullback:
-        return pull_mesh(
+        pulled = pull_mesh(
             book, query, estimate, law=self.law, formula=self.formula, exposures_only=exposures_only
         )
+        if exposures_only and query.is_tail_measure and self.law.approximate and self.law.judged:
+            return with_bias_of_shares(book, query, estimate, pulled)
+        return pulled
 
 
 def _next_resolution(
