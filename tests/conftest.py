@@ -1,7 +1,6 @@
 import gc
 import os
 import tempfile
-from unittest import mock
 
 import jax
 import pytest
@@ -25,15 +24,16 @@ BUSY = {"accumulate": 2, "_spectra": 2, "pull_kernel": 2, "_advance": 2, "_shift
 BUSY |= {"_tabulate": 1, "pullback": 1}
 
 
-def _jitted(function, static, structure, hot, original=stage._jitted):
+def _jitted(function, static, structure, options, original=stage._jitted):
     """Compiling is what takes the tests' time, so they optimise less than the library does.
 
     `test_command.py` tries fully optimised programs, in processes of their own.
     """
     name = function.__name__
-    level = hot and BUSY.get(name, name == "_search" or "ExactLaw" in str(static))
-    with mock.patch.dict(stage._QUICK, xla_backend_optimization_level=int(level)):
-        return original(function, static, structure, False)
+    if options is not stage._QUICK:
+        level = BUSY.get(name, name == "_search" or "ExactLaw" in str(static))
+        options = stage._QUICK | {"xla_backend_optimization_level": int(level)}
+    return original(function, static, structure, options)
 
 
 stage._jitted = _jitted

@@ -32,11 +32,13 @@ _SMALL = 64
 _SERIAL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # XLA stops at 256 bits even where the processor has more.
 _HOT = _SERIAL | {"xla_cpu_prefer_vector_width": 512}
-_QUICK = _SERIAL | {
-    "xla_backend_optimization_level": 0,
+# Bookkeeping on large arrays. The older emitters compile in half the time, where XLA has them.
+_LIGHT = _SERIAL | {
+    "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
+_QUICK = _LIGHT | {"xla_backend_optimization_level": 0}
 # A GPU's autotuner can take minutes over one large reduction, and gains our programs nothing.
 _UNTUNED = {"xla_gpu_autotune_level": 0}
 
@@ -89,7 +91,8 @@ class Stage(Generic[P, R]):
 
         def build() -> Any:
             largest = max((np.size(leaf) for leaf in leaves), default=0)
-            return _jitted(self._body, settings, structure, self._hot or largest > _LARGE)
+            on_cpu = _HOT if self._hot else _LIGHT if largest > _LARGE else _QUICK
+            return _jitted(self._body, settings, structure, on_cpu)
 
         program = programs.find((self._name, settings, structure), build, leaves)
         if _rehearsing.get():
@@ -180,7 +183,7 @@ def _inlined(function: Callable[..., Any], static: tuple[Any, ...]) -> Any:
 programs.on_forgetting.append(_inlined.cache_clear)
 
 
-def _jitted(function: Any, static: tuple[Any, ...], structure: Any, hot: bool) -> Any:
+def _jitted(function: Any, static: tuple[Any, ...], structure: Any, on_cpu: dict[str, Any]) -> Any:
     """The function of the arguments' leaves, which gives its outputs and their `_Assembly`."""
 
     def run(*leaves: Any) -> tuple[list[Any], Static]:
@@ -197,7 +200,7 @@ def _jitted(function: Any, static: tuple[Any, ...], structure: Any, hot: bool) -
         return outputs, Static(_Assembly(form, tuple(places), shapes))
 
     run.__name__ = function.__name__
-    options = (_HOT if hot else _QUICK) if jax.default_backend() == "cpu" else _UNTUNED
+    options = on_cpu if jax.default_backend() == "cpu" else _UNTUNED
     return jax.jit(run, compiler_options=dict(filter(_is_known, options.items())))
 
 

@@ -189,7 +189,7 @@ def _decide(
     return search, _concluded(estimator, book, query, estimate), again
 
 
-@hot_stage
+@stage
 def _read(estimator: Estimator, book: SortedBook, query: Any, plan: Any, sums: Any) -> Solution:
     """The solution from a single evaluation, for one query or for a vector of them."""
 

@@ -49,8 +49,8 @@ _LEAST_SPREAD = 1.5
 # A factor beyond this is moved back to it, and so a probability can be off by the next number.
 _BOUND = 12.0
 _LEFT_OUT = 1e-32
-# The relative rounding error of a measure, which is a sum of products of up to 256 terms.
-_ROUNDING_ERROR = 2e-14
+# The relative error of a measure from rounding, and from the twelve digits of `normal_cdf`.
+_ROUNDING_ERROR = 1e-12
 # Nodes are added until the error is this part of `rtol`, while the work is too little to notice.
 _CHEAP_GOAL = 0.05
 # That work, in names times outcomes times sums times nodes: about 0.05 s.
