@@ -98,7 +98,7 @@ def eager_kernels(device):
                 jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x), sharding=there)
                 for x in arguments
             )
-            lowered[name] = jax.jit(build().__wrapped__).lower(*shapes)
+            lowered[name] = jax.jit(build(False).__wrapped__).lower(*shapes)
         return find(name, build, arguments)
 
     with mock.patch.object(programs, "find", also_lowered):

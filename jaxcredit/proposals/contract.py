@@ -139,8 +139,7 @@ def checked(proposal: Any, dimension: int) -> UsersProposal:
             _require_shape("refit(z, mass)", new, old.shape, "keep the shape of each of its arrays")
         return z, density, better
 
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), proposal)
-    code = Snapshot(type(proposal), run, shapes, np.zeros(dimension))
+    code = Snapshot(type(proposal), run, proposal, np.zeros(dimension))
     return UsersProposal(proposal, code=code)
 
 

@@ -32,7 +32,8 @@ _LEAST_PROGRAMS = 48
 _SECONDS_BETWEEN_LOOKS = 1.0
 # One thread compiles or links the program that is waited for, and one one that will be needed next.
 _THREADS = 2
-# With an input of more numbers, memory is worth the tens of milliseconds that returning it takes.
+# With an input of more numbers, even bookkeeping runs for longer than it takes to optimise, and
+# the compiler's memory is worth the tens of milliseconds that returning it takes.
 _LARGE = 2**17
 # Any setting of JAX's may change what a function compiles to, except those that only watch a run.
 _WATCHING = "jax_log_", "jax_logging_", "jax_explain_", "jax_traceback_", "jax_transfer_guard"
@@ -53,18 +54,21 @@ _next_look = 0.0
 on_forgetting: list[Callable[[], None]] = [_seen.clear]
 
 
-def find(name: Any, build: Callable[[], Any], arguments: list[Any]) -> Program:
+def find(name: Any, build_for: Callable[[bool], Any], arguments: list[Any]) -> Program:
     """The program for these arrays.
 
     Args:
         name: What is compiled, in a form that is the same in every process.
-        build: Makes a new jitted function. JAX keeps a program for as long as that lives.
+        build_for: Makes a new jitted function, given whether an argument is large. JAX keeps a
+            program for as long as that function lives.
     """
     key = _key(name, arguments)
     with _lock:
         if (program := _programs.pop(key, None)) is not None:
             return _programs.setdefault(key, program)
     _make_room()
+    is_large = any(np.size(x) > _LARGE for x in arguments)
+    build = functools.partial(build_for, is_large)
     found: Future[Any] = Future()
     if jax.process_count() > 1:
         # The processes may have to compile in step, so each does so at the first call.
@@ -77,7 +81,7 @@ def find(name: Any, build: Callable[[], Any], arguments: list[Any]) -> Program:
             lowered = build().lower(*arguments)
         kept, program = path if cache.can_store() else None, Program(found, lowered.out_tree)
         done = _compiler.submit(_compile, lowered, found, kept, key)
-        if any(np.size(x) > _LARGE for x in arguments):
+        if is_large:
             done.add_done_callback(_return_freed_memory)
     with _lock:
         return _programs.setdefault(key, program)

@@ -24,15 +24,13 @@ P = ParamSpec("P")
 R = TypeVar("R")
 F = TypeVar("F")
 
-# With an input this large, even bookkeeping runs for longer than it takes to optimise.
-_LARGE = 2**17
 # An array of at most this size is copied as quickly as it is passed on.
 _SMALL = 64
 # Kernels last tens of microseconds: splitting them over threads burns CPU time and gains nothing.
 _SERIAL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # XLA stops at 256 bits even where the processor has more.
 _HOT = _SERIAL | {"xla_cpu_prefer_vector_width": 512}
-# Bookkeeping on large arrays. The older emitters compile in half the time, where XLA has them.
+# The older emitters compile in half the time, where XLA has them.
 _LIGHT = _SERIAL | {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
@@ -72,15 +70,16 @@ class _Assembly(NamedTuple):
 class Stage(Generic[P, R]):
     """A jitted function of pytrees. Keyword arguments are static."""
 
-    def __init__(self, function: Callable[P, R], hot: bool) -> None:
-        self._hot, self._name = hot, (function.__module__, function.__qualname__, hot)
+    def __init__(self, function: Callable[P, R], options: dict[str, Any]) -> None:
+        self._options = options
+        self._name = function.__module__, function.__qualname__, tuple(options.items())
         functools.update_wrapper(self, function)
 
         @functools.wraps(function)
         def shared(*arguments: Any, **static: Any) -> R:
             return on_each_device(functools.partial(function, **static), *arguments)
 
-        self._body = shared if hot else function
+        self._body = shared if options is _HOT else function
 
     def __call__(self, *arguments: P.args, **static: P.kwargs) -> R:
         settings = tuple(static.items())
@@ -88,12 +87,7 @@ class Stage(Generic[P, R]):
             with explaining_shard_map():
                 return _inlined(self._body, settings)(*arguments)
         leaves, structure = jax.tree.flatten(arguments)
-
-        def build() -> Any:
-            largest = max((np.size(leaf) for leaf in leaves), default=0)
-            on_cpu = _HOT if self._hot else _LIGHT if largest > _LARGE else _QUICK
-            return _jitted(self._body, settings, structure, on_cpu)
-
+        build = functools.partial(self._build, settings, structure)
         program = programs.find((self._name, settings, structure), build, leaves)
         if _rehearsing.get():
             assembly = program.results.unflatten([None] * program.results.num_leaves)[1].value
@@ -101,8 +95,12 @@ class Stage(Generic[P, R]):
         else:
             outputs, known = program.compiled.result()(*leaves)
             assembly = known.value
-        leaves = leaves + outputs
+        leaves += outputs
         return assembly.structure.unflatten([leaves[i] for i in assembly.places])
+
+    def _build(self, static: tuple[Any, ...], structure: Any, is_large: bool) -> Any:
+        on_cpu = _LIGHT if is_large and self._options is _QUICK else self._options
+        return _jitted(self._body, static, structure, on_cpu)
 
     def __get__(self, instance: Any, owner: Any = None) -> Any:
         return self if instance is None else functools.partial(self, instance)
@@ -110,12 +108,17 @@ class Stage(Generic[P, R]):
 
 def hot_stage(function: Callable[P, R]) -> Stage[P, R]:
     """Mark a function in which the time goes, and whose loops several devices may share."""
-    return Stage(function, hot=True)
+    return Stage(function, _HOT)
+
+
+def light_stage(function: Callable[P, R]) -> Stage[P, R]:
+    """Mark a function that is worth a little optimisation, as any `stage` on large arrays is."""
+    return Stage(function, _LIGHT)
 
 
 def stage(function: Callable[P, R]) -> Stage[P, R]:
     """Mark a function that takes longer to optimise than to run."""
-    return Stage(function, hot=False)
+    return Stage(function, _QUICK)
 
 
 # The same two for a method of a pytree, which keeps its signature for the type checker.

@@ -28,7 +28,7 @@ from jaxcredit.proposals.draws import PILOT_DRAWS
 from jaxcredit.proposals.guesses import first_guess
 from jaxcredit.proposals.mean_shift import conditional_moments, representative_rows, stressed_loss
 from jaxcredit.proposals.mixture import Mixture, centres
-from jaxcredit.runtime.stage import hot_stage, stage
+from jaxcredit.runtime.stage import light_stage, stage
 
 # How the proposal weighs the tail, the stop-loss and the density at the threshold: for a tail
 # probability, for a mean beyond a loss, and at a level. Sobol points are needed where the integrand
@@ -64,7 +64,7 @@ def start(book: SortedBook, aim: Query, key: Array, given: Proposal | None) -> P
     """The plan for a first pilot. A `given` proposal takes the place of the search for shifts."""
     # For a kind of loss that takes long, optimising the search pays.
     is_quick = book.problem.loans.marginal.relative_time == 1
-    return (_quick_start if is_quick else _hot_start)(book, aim, key, given)
+    return (_quick_start if is_quick else _light_start)(book, aim, key, given)
 
 
 def _start(book: SortedBook, aim: Query, key: Array, given: Proposal | None) -> Plan:
@@ -109,7 +109,7 @@ def _start(book: SortedBook, aim: Query, key: Array, given: Proposal | None) -> 
     )
 
 
-_quick_start, _hot_start = stage(_start), hot_stage(_start)
+_quick_start, _light_start = stage(_start), light_stage(_start)
 
 
 def _first_unit(few_rows: Problem, z: Array) -> Array:
