@@ -17,9 +17,10 @@ from jaxcredit.measures.estimate import Contributions, ErrorSources, Estimate, S
 from jaxcredit.measures.queries import Kind, Query
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model, Problem
-from jaxcredit.numerics.blocks import choose, moved, zeros_like
+from jaxcredit.numerics.blocks import choose, moved, take, zeros_like
+from jaxcredit.proposals.contract import Proposal
 from jaxcredit.proposals.matching import density_matches
-from jaxcredit.runtime.stage import stage
+from jaxcredit.runtime.stage import hot_stage, stage
 from jaxcredit.solve.driver import Solution
 
 # A rise in a tail curve of more than this many errors shows that something has failed.
@@ -78,20 +79,14 @@ class Form(NamedTuple):
 
 @stage
 def assemble(
-    problem: Problem, screened: Any, solution: Solution, parts: Any, given: Any, *, form: Form
+    problem: Problem, screened: Any, solution: Solution, parts: Any, failure: Any, *, form: Form
 ) -> tuple[Estimate, Any]:
     """The estimate; and its contributions, if `parts` is a `Gradient` and not None.
 
-    `given` is the user's proposal, or None.
+    `failure` is a status that holds for all queries.
     """
     if not solution.status.ndim:
         screened, solution, parts = jax.tree.map(lambda x: x[None], (screened, solution, parts))
-    failure: Any = int(Status.OK)
-    if given is not None:
-        used = getattr(solution.report, "proposal", None) or jax.tree.map(lambda x: x[None], given)
-        used = jax.lax.stop_gradient(used)
-        matches = jax.vmap(density_matches, (0, None), axis_size=_length(used))
-        failure = unless(Status.PROPOSAL_MISMATCH, matches(used, problem.factors.dimension))
 
     def estimate(status: Array, parts: Any) -> Any:
         checked = solution._replace(status=jnp.maximum(status, failure))
@@ -100,8 +95,13 @@ def assemble(
     return estimate(solution.status, None), parts and estimate(parts.status, parts)
 
 
-def _length(tree: Any) -> int:
-    return next(map(len, jax.tree.leaves(tree)), 1)
+@hot_stage
+def proposal_status(given: Proposal, report: Any, active: Array, *, dimension: int) -> Array:
+    """Whether a user's density is its sampler's: after the first solve's refits, if it made any."""
+    if (used := getattr(report, "proposal", None)) is not None:
+        given = take(used, jnp.argmax(active)) if active.ndim else used
+    matches = density_matches(jax.lax.stop_gradient(given), dimension)
+    return unless(Status.PROPOSAL_MISMATCH, matches)
 
 
 def _estimate(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.api.assembly import Form, assemble, by_loan, padded_for
+from jaxcredit.api.assembly import Form, assemble, by_loan, padded_for, proposal_status
 from jaxcredit.api.netting import is_netted
 from jaxcredit.book.arrays import Arrays
 from jaxcredit.book.checks import Rule, as_floats, require_float64, typed_key
@@ -173,8 +173,12 @@ def _solution_by(
     parts = gradient and gradient._replace(
         problem=gradient.problem if netted else None, deviations=None
     )
-    given, form = method._proposal_for(problem), (asked.shape, estimator.levels_tails)
-    total, shares = assemble(problem, screened, found, parts, given, form=Form(*form))
+    failure: Any = np.array(int(Status.OK))
+    if (given := method._proposal_for(problem)) is not None:
+        active, dimension = screened[0].active, problem.factors.dimension
+        failure = proposal_status(given, solution.report, active, dimension=dimension)
+    form = Form(asked.shape, estimator.levels_tails)
+    total, shares = assemble(problem, screened, found, parts, failure, form=form)
     if gradient is not None:
         # These are large, and so are not passed through that program.
         deviations = gradient.deviations.reshape(*asked.shape, *gradient.deviations.shape[-2:])

@@ -45,6 +45,11 @@ def branch(test: Array, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
     return then() if test else otherwise()
 
 
+def either(one: Any, other: Any) -> Any:
+    """`one | other`, which outside `jit` the host works out, so that nothing is compiled."""
+    return bool(one) or bool(other) if is_eager((one, other)) else one | other
+
+
 def iterate(
     step: Callable[[T], tuple[T, Any, Array]], state: T, most: float = math.inf
 ) -> tuple[T, Any, Array]:

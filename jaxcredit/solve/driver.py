@@ -19,6 +19,7 @@ from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import choose, scaled
 from jaxcredit.runtime.control import (
     branch,
+    either,
     for_each,
     for_each_alike,
     for_each_prepared,
@@ -26,7 +27,6 @@ from jaxcredit.runtime.control import (
     iterate,
     made_static,
     placeholder,
-    repeat,
 )
 from jaxcredit.runtime.progress import report_progress
 from jaxcredit.runtime.stage import hot_stage, is_eager, joined, stage
@@ -92,7 +92,7 @@ def solve_all(estimator: Estimator, arranged: Arranged, key: Array) -> Solution:
     if estimator.serves_all:
         return _solve_alone((aims, queries), book, estimator, key)
     if estimator.resumes and not is_single(queries):
-        return for_each_prepared(_first_round, _solve_next, aims, queries, book, estimator, key)
+        return for_each_prepared(_adapt, _solve_next, aims, queries, book, estimator, key)
     each = for_each_alike if estimator.is_fixed else for_each
     return each(_solve_alone, (aims, queries), book, estimator, key)
 
@@ -102,19 +102,18 @@ def _solve_alone(asked: Any, book: SortedBook, estimator: Estimator, key: Array)
     return solve_from(estimator, book, query, estimator.adapt(book, aim, key))
 
 
-def _first_round(aim: Any, book: SortedBook, estimator: Estimator, key: Array) -> Any:
-    """The work that the queries of one aim share."""
-    evaluate = functools.partial(estimator.evaluate, book, aim)
-    return repeat(lambda plan: plan.is_partial, evaluate, estimator.adapt(book, aim, key))
+def _adapt(aim: Any, book: SortedBook, estimator: Estimator, key: Array) -> Any:
+    return estimator.adapt(book, aim, key)
 
 
 def _solve_next(
     query: Any, plan: Any, book: SortedBook, estimator: Estimator, _: Array
 ) -> tuple[Solution, Any]:
     """Also returns the plan from which the next query of the same aim begins."""
-    solution, last = _loop(estimator, book, query, plan)
-    # Each level begins from the first plan, so that its figures are those of a call of its own.
-    return solution, branch(query.at_level, lambda: plan, lambda: last)
+    first = _loop(estimator, book, query, plan, pauses=True)[1]
+    solution, last = _loop(estimator, book, query, first)
+    # Each level begins from the first round, so that its figures are those of a call of its own.
+    return solution, branch(query.at_level, lambda: first, lambda: last)
 
 
 def solve_from(estimator: Estimator, book: SortedBook, query: Any, plan: Any) -> Solution:
@@ -131,14 +130,19 @@ def _search(estimator: Estimator, book: SortedBook, query: Any, plan: Any) -> So
 _fused_search = hot_stage(_search)
 
 
-def _loop(estimator: Estimator, book: SortedBook, query: Any, plan: Any) -> tuple[Solution, Any]:
-    """The solution and the last plan. The host reports progress, and lets Ctrl-C in."""
+def _loop(
+    estimator: Estimator, book: SortedBook, query: Any, plan: Any, pauses: bool = False
+) -> tuple[Solution, Any]:
+    """The solution and the last plan. If it `pauses`, there is only the first complete plan.
+
+    The host reports progress and lets Ctrl-C in: after each turn, or each `Machine.turns`.
+    """
     machine = book.problem.loans.machine
     is_joined = estimator.resumes and is_eager(plan)
-    advance = joined(_turns, machine) if is_joined else _turns
+    advance, most = (joined(_turns, machine), machine.turns) if is_joined else (_turns, 1)
 
     def step(search: _Search) -> tuple[_Search, Solution, Array]:
-        found = advance(estimator, book, query, search, most=machine.turns if is_joined else 1)
+        found = advance(estimator, book, query, search, np.array(pauses), most=most)
         if estimator.resumes:
             report_progress(lambda: found[0].plan.fraction)
         return found
@@ -148,7 +152,7 @@ def _loop(estimator: Estimator, book: SortedBook, query: Any, plan: Any) -> tupl
 
 
 def _turns(
-    estimator: Estimator, book: SortedBook, query: Any, search: _Search, *, most: int
+    estimator: Estimator, book: SortedBook, query: Any, search: _Search, pauses: Any, *, most: int
 ) -> tuple[_Search, Solution, Array]:
     """At `most` so many turns of the loop: evaluate, and decide once the evaluation is complete."""
 
@@ -157,8 +161,9 @@ def _turns(
         decide = functools.partial(_decide, estimator, book, query, search, evaluation)
         if not estimator.resumes:
             return decide()
-        unfinished = search._replace(plan=evaluation), placeholder(lambda: decide()[1]), np.True_
-        return branch(evaluation.is_partial, lambda: unfinished, decide)  # type: ignore[return-value, arg-type]
+        blank = placeholder(lambda: decide()[1])
+        undecided = search._replace(plan=evaluation), blank, evaluation.is_partial
+        return branch(either(evaluation.is_partial, pauses), lambda: undecided, decide)
 
     return turn(search) if most == 1 else iterate(turn, search, most)
 
