@@ -50,7 +50,7 @@ _NEW = 0.3
 # It is unrelated to them if this much does: a correlation of about 0.3 between many sectors.
 _UNRELATED = 0.8
 # An exponent is cut off here, where the draw's weight is 0 in effect.
-LARGEST_EXPONENT = 300.0
+_LARGEST_EXPONENT = 300.0
 
 
 class Joint(NamedTuple):
@@ -124,7 +124,7 @@ class Joint(NamedTuple):
         factors = 1 - chances + chances * ratios
         g = self.weights[None] * ratios / factors
         pairs = (g * (g.sum(axis=1, keepdims=True) - g)) @ ratio(1.0, 1 - self.weights)
-        largest = math.exp(LARGEST_EXPONENT)
+        largest = math.exp(_LARGEST_EXPONENT)
         return jnp.minimum(factors.prod(axis=1), largest) * jnp.clip(pairs, 0.0, largest)
 
     def refit(self, z: Array, mass: Array, prior: Array) -> "Joint":
@@ -152,7 +152,7 @@ class Joint(NamedTuple):
         x = z @ self.axes.T
         gap = x - self.location
         nearness = 1 / (2 + (gap / self.scale) ** 2)
-        over_normal = math.sqrt(2 * math.pi) * jnp.exp(jnp.minimum(x * x / 2, LARGEST_EXPONENT))
+        over_normal = math.sqrt(2 * math.pi) * jnp.exp(jnp.minimum(x * x / 2, _LARGEST_EXPONENT))
         return nearness * jnp.sqrt(nearness) / self.scale * over_normal, gap, nearness
 
 

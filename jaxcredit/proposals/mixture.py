@@ -19,7 +19,7 @@ from jax import Array, lax
 from jaxcredit.numerics.blocks import ratio, take
 from jaxcredit.numerics.variates import normals_from, student_from
 from jaxcredit.proposals.contract import UNSHIFTED_SHARE, Proposal, log_normal_density
-from jaxcredit.proposals.joint import LARGEST_EXPONENT, Joint, pick
+from jaxcredit.proposals.joint import Joint, pick
 
 # The scale that comes closest to a standard normal.
 _NORMAL_SCALE = 0.85
@@ -42,6 +42,8 @@ _EM_STEPS = 8
 _SETTLING_STEPS = 3
 # Beyond so many components, a share is too small to matter for `centres`.
 _MAIN_SHIFTS = 4
+# A density below this has underflowed.
+_TINY = 1e-100
 
 
 class Mixture(NamedTuple):
@@ -88,18 +90,20 @@ class Mixture(NamedTuple):
         if len(z) < self.direction.shape[1]:
             return self._on_first(len(z)).log_density(z)
         along = self.direction @ z
-        terms = self._student(along)[0] * _over_normal(along)
-        found = (1 - self._joint_share) * terms.sum()
+        over_normal, log_unit = self._over_normal(along)
+        found = (1 - self._joint_share) * jnp.sum(self._student(along)[0] * over_normal)
         if self.joint is not None:
-            found += self.joint.share * self.joint.over_normal(z[None])[0]
-        return jnp.log(found) + log_normal_density(z)
+            found += self.joint.share * self.joint.over_normal(z[None])[0] * jnp.exp(-log_unit)
+        return jnp.log(found) + log_unit + log_normal_density(z)
 
     def refit(self, z: Array, mass: Array) -> "Mixture":
         """Shares, locations and scales by EM, both with and without the optional parts."""
         z = jnp.pad(z, ((0, 0), (0, self.direction.shape[1] - z.shape[1])))
         mass, along = ratio(mass, mass.sum()), z @ self.direction.T
         of_joint = 0 * mass if self.joint is None else self.joint.over_normal(z)
-        sample = _Sample(along, _over_normal(along), of_joint, mass)
+        over_normal, log_unit = self._over_normal(along)
+        one = jnp.exp(-log_unit)
+        sample = _Sample(along, over_normal, of_joint * one, UNSHIFTED_SHARE * one + _TINY, mass)
         shares = jnp.stack([self.share * (self.least_share > 0), self.share])
         is_needed = self.joint is not None and self.joint.least_share > 0
         joint_shares = jnp.stack([is_needed * self._joint_share, self._joint_share])
@@ -123,6 +127,13 @@ class Mixture(NamedTuple):
     def _joint_share(self) -> Array:
         return jnp.zeros(()) if self.joint is None else self.joint.share
 
+    def _over_normal(self, along: Array) -> tuple[Array, Array]:
+        """1 / φ at `along` [..., K], in a unit that keeps it finite; and that unit's log."""
+        in_use = jnp.broadcast_to(self.share > 0, along.shape)
+        exponent = jnp.where(in_use, along**2 / 2, 0.0)
+        largest = exponent.max(axis=-1)
+        return math.sqrt(2 * math.pi) * jnp.exp(exponent - largest[..., None]), largest
+
     def _student(self, along: Array) -> tuple[Array, Array]:
         """Each component's share times its density at `along` [..., K]; and 1 / (2 + t²)."""
         location, scale, share = (
@@ -135,7 +146,7 @@ class Mixture(NamedTuple):
         """Over φ: each component's density [N, K], the joint part's [N], and that of all draws."""
         single = (1 - self._joint_share) * self._student(sample.along)[0] * sample.over_normal
         joint = self._joint_share * sample.of_joint
-        return single, joint, single.sum(axis=1) + joint + UNSHIFTED_SHARE
+        return single, joint, single.sum(axis=1) + joint + sample.unshifted
 
     def _fit(self, share: Array, joint_share: Array, sample: "_Sample") -> "_Fit":
         """EM from these shares, on a sample that was drawn from this mixture."""
@@ -173,11 +184,19 @@ class Mixture(NamedTuple):
 
 
 class _Sample(NamedTuple):
-    """N pilot draws: z · d and 1 / φ(z · d) [N, K], the joint part's q / φ, and the mass [N]."""
+    """N pilot draws. Densities are over φ, and in each draw's unit of `Mixture._over_normal`.
+
+    Attributes:
+        along: z · d [N, K].
+        over_normal: 1 / φ(z · d) [N, K].
+        of_joint: The joint part's density [N].
+        unshifted: That of the unshifted draws, times their share [N].
+    """
 
     along: Array
     over_normal: Array
     of_joint: Array
+    unshifted: Array
     mass: Array
 
 
@@ -195,10 +214,6 @@ def centres(proposal: Proposal, dimension: int) -> tuple[Array, Array]:
         return jnp.ones(1), proposal.sample(jnp.full(dimension, 0.5))[None]
     share, main = lax.top_k(proposal.share, min(_MAIN_SHIFTS, len(proposal.share)))
     return share, (proposal.direction * proposal.location[:, None])[main]
-
-
-def _over_normal(x: Array) -> Array:
-    return math.sqrt(2 * math.pi) * jnp.exp(jnp.minimum(x * x / 2, LARGEST_EXPONENT))
 
 
 def _prior(mass: Array) -> Array:
