@@ -267,7 +267,9 @@ class WholeLaw(Estimator):
         _, by_amount, gradient = lax.fori_loop(0, blocks, add_block, empty)
         pull = jax.vjp(lambda problem: self._amounts(problem).loss, problem)[1]
         deviations = jax.vmap(lambda x: pull(x)[0].loans.loss)(_deviations(by_amount))
-        return Pullback(add(gradient, pull(by_amount.mean(axis=0))[0]), deviations)
+        gradient = add(gradient, pull(by_amount.mean(axis=0))[0])
+        rounding = _ROUNDING_ERROR * jnp.abs(gradient.loans.loss)
+        return Pullback(gradient, deviations, own_error=rounding)
 
     def frozen(self, book: SortedBook, order: Any, query: Query, estimate: TailEstimate) -> Any:
         arranged = Arranged.of(self.loop, book.problem, query)
