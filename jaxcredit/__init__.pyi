@@ -64,13 +64,13 @@ from .io.history import read_table as read_table
 from .io.matrix import read_correlation as read_correlation
 from .io.portfolio import read_portfolio as read_portfolio
 from .io.transitions import read_transitions as read_transitions
-from .measures.estimate import AccuracyWarning as AccuracyWarning
 from .measures.estimate import Contributions as Contributions
 from .measures.estimate import Estimate as Estimate
 from .measures.estimate import LossDistribution as LossDistribution
-from .measures.estimate import Status as Status
 from .measures.loss_functions import Exponential as Exponential
 from .measures.loss_functions import Polynomial as Polynomial
+from .measures.status import AccuracyWarning as AccuracyWarning
+from .measures.status import Status as Status
 from .methods.auto.method import Auto as Auto
 from .methods.quadrature.methods import Exact as Exact
 from .methods.quadrature.methods import LargePool as LargePool

@@ -13,8 +13,9 @@ from jaxcredit.book.borrowers import Borrowers
 from jaxcredit.book.padding import extended, padded_borrowers, trimmed
 from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.measures.closed_forms import closed_form, closed_multiple
-from jaxcredit.measures.estimate import Contributions, ErrorSources, Estimate, Status, unless
+from jaxcredit.measures.estimate import Contributions, ErrorSources, Estimate
 from jaxcredit.measures.queries import Kind, Query
+from jaxcredit.measures.status import Status, unless
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.numerics.blocks import choose, moved, take, zeros_like

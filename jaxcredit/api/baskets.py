@@ -19,7 +19,8 @@ from jaxcredit.book.borrowers import Borrowers
 from jaxcredit.book.checks import Rule, as_floats, require_float64
 from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.integrators.base import WIDTH
-from jaxcredit.measures.estimate import Estimate, Status, unless, warn_of
+from jaxcredit.measures.estimate import Estimate
+from jaxcredit.measures.status import Status, unless, warn_of
 from jaxcredit.methods.auto.budget import DEFAULT_RTOL
 from jaxcredit.methods.base import Method
 from jaxcredit.methods.quadrature.methods import Exact

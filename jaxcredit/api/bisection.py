@@ -19,15 +19,9 @@ from jaxcredit.api.evaluation import (
 from jaxcredit.api.risk import GAUSSIAN
 from jaxcredit.book.checks import as_floats, as_scalar, require_float64, whole_number
 from jaxcredit.book.portfolio import Portfolio
-from jaxcredit.measures.estimate import (
-    Estimate,
-    Label,
-    LossDistribution,
-    Status,
-    warn_of,
-    without_proposal,
-)
+from jaxcredit.measures.estimate import Estimate, Label, LossDistribution, without_proposal
 from jaxcredit.measures.queries import Kind
+from jaxcredit.measures.status import Status, warn_of
 from jaxcredit.methods.base import Method
 from jaxcredit.methods.simulation.methods import TwoStep
 from jaxcredit.models.base import Model, Problem

@@ -17,7 +17,8 @@ from jaxcredit.api.risk import GAUSSIAN, expected_loss, expected_shortfall, valu
 from jaxcredit.book.borrowers import Borrowers
 from jaxcredit.book.padding import trimmed
 from jaxcredit.book.portfolio import Portfolio
-from jaxcredit.measures.estimate import Contributions, Estimate, deferred_warnings, warn_of
+from jaxcredit.measures.estimate import Contributions, Estimate
+from jaxcredit.measures.status import deferred_warnings, warn_of
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.runtime.stage import stage

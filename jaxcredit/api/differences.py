@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxcredit.measures.estimate import Status
+from jaxcredit.measures.status import Status
 
 # Within this many standard errors of 0, a difference's 95% interval leaves even its sign open.
 _SIGNIFICANT = 2.0

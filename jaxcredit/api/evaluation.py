@@ -16,8 +16,9 @@ from jaxcredit.book.portfolio import Portfolio, check_book
 from jaxcredit.book.rules import rules
 from jaxcredit.book.transitions import Transitions
 from jaxcredit.measures.closed_forms import closed_form
-from jaxcredit.measures.estimate import Estimate, Status, warn_of
+from jaxcredit.measures.estimate import Estimate
 from jaxcredit.measures.queries import Kind, Query, StandardDeviation
+from jaxcredit.measures.status import Status, warn_of
 from jaxcredit.methods.auto.method import Auto
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model, Problem

@@ -18,7 +18,8 @@ from jaxcredit.api.tranches import legs, losses_by_date, tranche_points
 from jaxcredit.book.checks import Rule, as_floats, choice
 from jaxcredit.book.labelled import aligned
 from jaxcredit.book.portfolio import Portfolio
-from jaxcredit.measures.estimate import Estimate, Status, warn_of_accuracy
+from jaxcredit.measures.estimate import Estimate
+from jaxcredit.measures.status import Status, warn_of_accuracy
 from jaxcredit.methods.base import Method
 from jaxcredit.methods.quadrature.methods import Exact
 from jaxcredit.models.base import Model

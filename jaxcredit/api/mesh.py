@@ -14,8 +14,9 @@ from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.integrators.boxes import Subdividing
 from jaxcredit.integrators.substitution import NORMAL
 from jaxcredit.measures.display import optional
-from jaxcredit.measures.estimate import Estimate, warn_of
+from jaxcredit.measures.estimate import Estimate
 from jaxcredit.measures.queries import Kind
+from jaxcredit.measures.status import warn_of
 from jaxcredit.methods.base import Method
 from jaxcredit.methods.quadrature.base import Integrated
 from jaxcredit.models.base import Model

@@ -11,8 +11,9 @@ from jaxcredit.api.assembly import poison
 from jaxcredit.api.evaluation import AUTO, bind, check_method, deviation_request, evaluate, request
 from jaxcredit.book.checks import as_floats
 from jaxcredit.book.portfolio import Portfolio, is_signed
-from jaxcredit.measures.estimate import Estimate, Label, LossDistribution, Status, unless
+from jaxcredit.measures.estimate import Estimate, Label, LossDistribution
 from jaxcredit.measures.queries import Kind
+from jaxcredit.measures.status import Status, unless
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.models.gaussian import Gaussian

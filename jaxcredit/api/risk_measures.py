@@ -13,8 +13,9 @@ from jaxcredit.api.evaluation import AUTO, bind, check_method, labelled, request
 from jaxcredit.api.risk import GAUSSIAN
 from jaxcredit.book.checks import require_float64
 from jaxcredit.book.portfolio import Portfolio
-from jaxcredit.measures.estimate import Contributions, Estimate, warn_of
+from jaxcredit.measures.estimate import Contributions, Estimate
 from jaxcredit.measures.queries import Kind
+from jaxcredit.measures.status import warn_of
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model
 from jaxcredit.runtime.tracing import is_traced

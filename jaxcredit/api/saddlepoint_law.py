@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcredit.book.checks import Rule, as_floats, choice, require_float64
-from jaxcredit.measures.estimate import Estimate, Label, Status, unless, warn_of
+from jaxcredit.measures.estimate import Estimate, Label
+from jaxcredit.measures.status import Status, unless, warn_of
 from jaxcredit.numerics.saddle_lattice import lattice_stop_loss, lattice_tail
 from jaxcredit.numerics.saddle_search import Saddlepoints, find_saddlepoints
 from jaxcredit.runtime.snapshot import Snapshot

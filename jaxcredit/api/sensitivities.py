@@ -13,7 +13,8 @@ from jaxcredit.api.evaluation import AUTO, bind, check_method, require_eager
 from jaxcredit.api.risk import GAUSSIAN, expected_shortfall
 from jaxcredit.book.portfolio import Portfolio, factor_count
 from jaxcredit.measures.display import data_frame, html_table
-from jaxcredit.measures.estimate import Estimate, Status, deferred_warnings, warn_of
+from jaxcredit.measures.estimate import Estimate
+from jaxcredit.measures.status import Status, deferred_warnings, warn_of
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model
 from jaxcredit.models.creditrisk_plus import CreditRiskPlus

@@ -12,8 +12,9 @@ from jaxcredit.api.evaluation import AUTO, Request, bind, check_method, solution
 from jaxcredit.api.risk import GAUSSIAN
 from jaxcredit.book.checks import Rule, as_floats, require_float64
 from jaxcredit.book.portfolio import Portfolio
-from jaxcredit.measures.estimate import Estimate, warn_of
+from jaxcredit.measures.estimate import Estimate
 from jaxcredit.measures.loss_functions import Exponential, LossForm, Polynomial, Shortfall
+from jaxcredit.measures.status import warn_of
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.runtime.snapshot import Snapshot

@@ -20,7 +20,8 @@ from jax import Array, lax
 from jaxcredit.api.assembly import poison
 from jaxcredit.api.risk import stop_loss, tail_probability
 from jaxcredit.book.portfolio import Portfolio
-from jaxcredit.measures.estimate import Estimate, Status, deferred_warnings, without_proposal
+from jaxcredit.measures.estimate import Estimate, without_proposal
+from jaxcredit.measures.status import Status, deferred_warnings
 from jaxcredit.methods.base import Method
 from jaxcredit.numerics.blocks import take
 from jaxcredit.runtime.stage import stage

@@ -17,7 +17,8 @@ from jaxcredit.api.tranche_estimators import expected_tranche_loss
 from jaxcredit.book.checks import Rule, as_floats
 from jaxcredit.book.labelled import aligned
 from jaxcredit.book.portfolio import Portfolio
-from jaxcredit.measures.estimate import Estimate, Status, warn_of
+from jaxcredit.measures.estimate import Estimate
+from jaxcredit.measures.status import Status, warn_of
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model
 from jaxcredit.numerics.blocks import take

@@ -16,7 +16,7 @@ from jaxcredit.book.checks import as_scalar, require_float64, typed_key, whole_n
 from jaxcredit.book.columns import as_correlation, factor_names
 from jaxcredit.book.labelled import in_order
 from jaxcredit.book.portfolio import Portfolio, check_book, row_name
-from jaxcredit.measures.estimate import Status, warn_of
+from jaxcredit.measures.status import Status, warn_of
 from jaxcredit.runtime.stage import hot_stage
 from jaxcredit.runtime.tracing import concrete
 

@@ -11,7 +11,7 @@ from scipy.special import stdtr
 from jaxcredit.calibration.covariates import FACTOR, INTERCEPT, Design
 from jaxcredit.calibration.inference import Fit, Significance, variance_interval
 from jaxcredit.calibration.lgd_densities import mean_and_slope
-from jaxcredit.measures.estimate import AccuracyWarning
+from jaxcredit.measures.status import AccuracyWarning
 from jaxcredit.models.lgd.beta import BetaLGD
 from jaxcredit.numerics.quadrature import normal_rule
 from jaxcredit.runtime.caller import warn_caller

@@ -8,7 +8,7 @@ from jaxcredit.calibration.covariates import Design
 from jaxcredit.calibration.lgd_data import NOTABLE_SHIFT, Estimates, Observations, moved_inside
 from jaxcredit.calibration.lgd_densities import InflatedBeta, mean_and_slope, predictor_of
 from jaxcredit.calibration.regression import Regression, inverse, maximize
-from jaxcredit.measures.estimate import AccuracyWarning
+from jaxcredit.measures.status import AccuracyWarning
 from jaxcredit.runtime.caller import warn_caller
 
 REMEDY = "drop a covariate that separates the data, or add data"

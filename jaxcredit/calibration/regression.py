@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 from scipy.sparse import csr_array
 
 from jaxcredit.calibration.marginal import Posterior, integrate_out
-from jaxcredit.measures.estimate import AccuracyWarning
+from jaxcredit.measures.status import AccuracyWarning
 from jaxcredit.runtime.caller import warn_caller
 
 _MOST_STEPS = 200

@@ -11,7 +11,7 @@ from jaxcredit.calibration.default_history import History
 from jaxcredit.calibration.marginal import Posterior
 from jaxcredit.calibration.regression import Regression, inverse, maximize
 from jaxcredit.calibration.vasicek_fit import VasicekFit, pd_and_rho
-from jaxcredit.measures.estimate import AccuracyWarning
+from jaxcredit.measures.status import AccuracyWarning
 from jaxcredit.runtime.caller import warn_caller
 
 # The chance that a normal lies within one standard deviation of its mean.

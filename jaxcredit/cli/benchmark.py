@@ -12,7 +12,7 @@ import numpy as np
 import jaxcredit as jc
 from jaxcredit.cli.hardware import add_hardware, chosen_hardware, describe_hardware, print_hardware
 from jaxcredit.io.examples.synthetic import dense_book, sector_book
-from jaxcredit.measures.estimate import deferred_warnings
+from jaxcredit.measures.status import deferred_warnings
 
 _LEVEL, _REPEATS = 0.999, 3
 # By name: the book for a number of rows, the model, and the method for the hardware's settings.

@@ -17,7 +17,7 @@ from jaxcredit.io.matrix import read_matrix
 from jaxcredit.io.output import check_outputs, whole_file, write_csv
 from jaxcredit.io.reading import Reading
 from jaxcredit.measures.display import printable
-from jaxcredit.measures.estimate import deferred_warnings
+from jaxcredit.measures.status import deferred_warnings
 
 
 def add_command(commands: Any) -> None:

@@ -35,7 +35,7 @@ from jaxcredit.io.output import check_outputs
 from jaxcredit.io.reading import Reading
 from jaxcredit.io.table import Table
 from jaxcredit.io.units import unclear_unit, unit_in, unknown_note
-from jaxcredit.measures.estimate import deferred_warnings
+from jaxcredit.measures.status import deferred_warnings
 
 # What a row has if no flag or cell limits it.
 _NO_LIMIT = {"lower": 0.0, "upper": math.inf}

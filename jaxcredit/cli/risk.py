@@ -26,7 +26,7 @@ from jaxcredit.cli.progress import progress_bar
 from jaxcredit.cli.report import findings, prepare
 from jaxcredit.cli.tables import print_risk
 from jaxcredit.io.output import check_outputs, whole_file, write_csv
-from jaxcredit.measures.estimate import deferred_warnings
+from jaxcredit.measures.status import deferred_warnings
 from jaxcredit.report.page import page
 
 _MEASURES = {"var": "VaR", "es": "ES"}

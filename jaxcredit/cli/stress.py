@@ -32,7 +32,7 @@ from jaxcredit.cli.progress import progress_bar
 from jaxcredit.cli.tables import print_stress
 from jaxcredit.decisions.comparison import change_between
 from jaxcredit.io.output import check_outputs, is_written
-from jaxcredit.measures.estimate import deferred_warnings
+from jaxcredit.measures.status import deferred_warnings
 
 _MEASURES = {"var": ("VaR", jc.value_at_risk), "es": ("ES", jc.expected_shortfall)}
 _MULTIPLIED = {"pd": "PDs", "lgd": "LGDs", "rho": "asset correlations"}

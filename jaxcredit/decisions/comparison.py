@@ -14,7 +14,8 @@ from jaxcredit.api.freezing import can_freeze, frozen_method
 from jaxcredit.book.checks import typed_key
 from jaxcredit.book.portfolio import Portfolio, features
 from jaxcredit.measures.display import data_frame, html_table
-from jaxcredit.measures.estimate import Estimate, deferred_warnings, warn_of
+from jaxcredit.measures.estimate import Estimate
+from jaxcredit.measures.status import deferred_warnings, warn_of
 from jaxcredit.models.lgd.base import has_lgd_std
 from jaxcredit.numerics.errors import deviation_scale
 

@@ -15,7 +15,7 @@ from jaxcredit.book.portfolio import Portfolio, check_book, is_signed, loan_size
 from jaxcredit.decisions.comparison import Comparison, compare
 from jaxcredit.decisions.constraints import Constraints
 from jaxcredit.decisions.refreezing import MovingShortfall
-from jaxcredit.measures.estimate import deferred_warnings, warn_of_accuracy
+from jaxcredit.measures.status import deferred_warnings, warn_of_accuracy
 from jaxcredit.methods.auto.method import Auto
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model

@@ -14,8 +14,8 @@ from jax import Array, lax
 
 from jaxcredit.laws.skipping import Chernoff
 from jaxcredit.losses.base import ConditionalLoss
-from jaxcredit.measures.estimate import Status
 from jaxcredit.measures.queries import Point, Query
+from jaxcredit.measures.status import Status
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import choose

@@ -17,8 +17,8 @@ from jax import Array, lax
 from jaxcredit.laws.base import DIFFERENTIATE, TRUSTED_BIAS, BlockResult, Law, Rows, TailValues
 from jaxcredit.laws.sector_means import SectorMeans
 from jaxcredit.laws.skipping import Chernoff
-from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.queries import Point, Query
+from jaxcredit.measures.status import Status, unless
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import ratio

@@ -9,8 +9,8 @@ from jax import Array, lax
 from jaxcredit.laws.amounts import Amounts
 from jaxcredit.laws.base import TRUSTED_BIAS, LawEstimate, TailValues
 from jaxcredit.laws.lattice import BAND, Kernels, Lattice, no_loss
-from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.queries import ROUNDING, Kind, Point, Query
+from jaxcredit.measures.status import Status, unless
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import choose, ratio
 from jaxcredit.solve.quantile import QuantileStep

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.loss_functions import Shortfall
 from jaxcredit.measures.queries import ROUNDING, Kind, Point, StandardDeviation
+from jaxcredit.measures.status import Status, unless
 from jaxcredit.models.base import Problem
 from jaxcredit.models.loans import Loans
 from jaxcredit.numerics.blocks import ratio

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcredit.book.checks import Rule, as_scalar
-from jaxcredit.measures.estimate import Status
 from jaxcredit.measures.queries import Extent, Point
+from jaxcredit.measures.status import Status
 from jaxcredit.numerics.roots import increasing_root
 from jaxcredit.runtime.tracing import pytree, settings_pytree
 

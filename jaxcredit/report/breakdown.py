@@ -12,7 +12,8 @@ from jaxcredit.api.risk import expected_shortfall
 from jaxcredit.book.default_times import profile_from
 from jaxcredit.book.portfolio import Portfolio, loan_sizes
 from jaxcredit.book.rules import ROUNDING
-from jaxcredit.measures.estimate import Estimate, Status
+from jaxcredit.measures.estimate import Estimate
+from jaxcredit.measures.status import Status
 from jaxcredit.numerics.errors import deviation_scale
 
 # Each key costs a gradient. With fewer, their scatter would have to be widened a great deal.

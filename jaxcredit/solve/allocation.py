@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.queries import Point, Query
+from jaxcredit.measures.status import Status, unless
 from jaxcredit.models.base import Problem
 from jaxcredit.models.loans import Loans
 from jaxcredit.models.sorted_book import SortedBook

@@ -21,8 +21,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.measures.estimate import Label, Status
+from jaxcredit.measures.estimate import Label
 from jaxcredit.measures.queries import Point
+from jaxcredit.measures.status import Status
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import add, ratio, zeros_like

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.measures.estimate import Status
 from jaxcredit.measures.queries import Point, Query
+from jaxcredit.measures.status import Status
 from jaxcredit.methods.auto import lattice_bias
 from jaxcredit.methods.auto.base import SobolEstimator
 from jaxcredit.methods.auto.batch import Batch

@@ -22,8 +22,8 @@ from jax import Array, lax
 from jaxcredit.laws.base import Rows, TailValues
 from jaxcredit.laws.large_names import MIDDLE, LargeNames
 from jaxcredit.laws.large_outcomes import LargeOutcomes
-from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.queries import ROUNDING, Kind, Point, Query
+from jaxcredit.measures.status import Status, unless
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import ratio
 from jaxcredit.runtime.control import branch

@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxcredit.integrators.base import OnePoint
 from jaxcredit.laws.mixed_poisson import MixedPoissonLaw
-from jaxcredit.measures.estimate import Status
 from jaxcredit.measures.queries import Query
+from jaxcredit.measures.status import Status
 from jaxcredit.methods.quadrature.estimator import MeshPlan, Quadrature
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook

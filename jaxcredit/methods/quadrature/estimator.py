@@ -16,8 +16,8 @@ from jaxcredit.integrators.base import WIDTH
 from jaxcredit.laws.base import TRUSTED_BIAS, Law, Resolution, TailValues
 from jaxcredit.laws.generating import GROUP
 from jaxcredit.laws.saddlepoint_shares import ContributionFormula
-from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.queries import Kind, Point, Query
+from jaxcredit.measures.status import Status, unless
 from jaxcredit.methods.quadrature.approximation_bias import bias_and_status, with_bias_of_shares
 from jaxcredit.methods.quadrature.pullback import MeshSolved, pull_mesh
 from jaxcredit.methods.quadrature.report import QuadratureReport

@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from jaxcredit.laws.base import DIFFERENTIATE, Law, Rows, TailValues, masked
 from jaxcredit.laws.saddlepoint_shares import ContributionFormula, EdgeAndTail
-from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.queries import Point, Query
+from jaxcredit.measures.status import Status, unless
 from jaxcredit.models.base import Problem
 from jaxcredit.models.loans import Loans
 from jaxcredit.models.sorted_book import SortedBook

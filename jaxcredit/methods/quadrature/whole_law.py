@@ -16,8 +16,8 @@ from jax import Array, lax
 from jaxcredit.integrators.base import WIDTH
 from jaxcredit.laws.amounts import Amounts
 from jaxcredit.laws.convolution import Convolution
-from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.queries import ROUNDING, Point, Query
+from jaxcredit.measures.status import Status, unless
 from jaxcredit.methods.auto.report import AutoReport
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.loss_functions import Shortfall
 from jaxcredit.measures.queries import Kind, Query
+from jaxcredit.measures.status import Status, unless
 from jaxcredit.methods.shortfall_risk.curve import Interpolated, Knots, LossRange, interpolated_risk
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook

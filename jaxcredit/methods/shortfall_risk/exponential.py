@@ -15,8 +15,8 @@ from jax import Array, lax
 
 from jaxcredit.integrators.base import WIDTH, MeshIntegrator
 from jaxcredit.integrators.gauss_legendre import GaussLegendre
-from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.loss_functions import Shortfall
+from jaxcredit.measures.status import Status, unless
 from jaxcredit.methods.auto.budget import ROUND, Budget
 from jaxcredit.methods.quadrature.report import QuadratureReport
 from jaxcredit.models.base import Problem

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxcredit.laws.amounts import Amounts
-from jaxcredit.measures.estimate import Status, unless
 from jaxcredit.measures.queries import ROUNDING, Kind, Point, Query, StandardDeviation
+from jaxcredit.measures.status import Status, unless
 from jaxcredit.methods.simulation.histogram import Bins
 from jaxcredit.methods.simulation.run import StatisticSums
 from jaxcredit.models.loans import Loans

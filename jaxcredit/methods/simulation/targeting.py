@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.measures.estimate import Status
 from jaxcredit.measures.loss_functions import Shortfall
 from jaxcredit.measures.queries import Extent, Point, StandardDeviation
+from jaxcredit.measures.status import Status
 from jaxcredit.methods.simulation import planning
 from jaxcredit.methods.simulation.scheme import Scheme, Tilting
 from jaxcredit.methods.simulation.shifted import GivenProposal, Shifts
