@@ -1,6 +1,5 @@
 # The public names. Type checkers and editors read this file, and so does `__init__.py`.
 
-from .api.baskets import nth_to_default_spread as nth_to_default_spread
 from .api.bisection import Bisection as Bisection
 from .api.bisection import bisect_quantile as bisect_quantile
 from .api.capital import economic_capital as economic_capital
@@ -9,9 +8,13 @@ from .api.concentration import herfindahl_index as herfindahl_index
 from .api.contributions import es_contributions as es_contributions
 from .api.contributions import std_contributions as std_contributions
 from .api.contributions import var_contributions as var_contributions
+from .api.decisions.comparison import Comparison as Comparison
+from .api.decisions.loans import loan_effect as loan_effect
+from .api.decisions.optimizer import Allocation as Allocation
+from .api.decisions.optimizer import minimize_es as minimize_es
+from .api.decisions.stress import Stress as Stress
+from .api.decisions.stress import stress_test as stress_test
 from .api.freezing import freeze as freeze
-from .api.implied import ImpliedCorrelation as ImpliedCorrelation
-from .api.implied import implied_correlation as implied_correlation
 from .api.ladder import concentration_ladder as concentration_ladder
 from .api.mesh import AdaptedMesh as AdaptedMesh
 from .api.mesh import adapted_mesh as adapted_mesh
@@ -31,8 +34,6 @@ from .api.scenarios import sample_scenarios as sample_scenarios
 from .api.sensitivities import Sensitivities as Sensitivities
 from .api.sensitivities import sensitivities as sensitivities
 from .api.shortfall_risk import shortfall_risk as shortfall_risk
-from .api.tranches import tranche_loss as tranche_loss
-from .api.tranches import tranche_spread as tranche_spread
 from .book.basel import irb_capital as irb_capital
 from .book.basel import irb_correlation as irb_correlation
 from .book.bonds import bond_values as bond_values
@@ -48,17 +49,11 @@ from .calibration.transitions import fit_transitions as fit_transitions
 from .calibration.transitions_fit import TransitionsFit as TransitionsFit
 from .calibration.vasicek import fit_vasicek as fit_vasicek
 from .calibration.vasicek_fit import VasicekFit as VasicekFit
-from .decisions.comparison import Comparison as Comparison
-from .decisions.loans import loan_effect as loan_effect
-from .decisions.optimizer import Allocation as Allocation
-from .decisions.optimizer import minimize_es as minimize_es
-from .decisions.stress import Stress as Stress
-from .decisions.stress import stress_test as stress_test
-from .integrators.adaptive_monte_carlo import AdaptiveMonteCarlo as AdaptiveMonteCarlo
-from .integrators.gauss_legendre import GaussLegendre as GaussLegendre
-from .integrators.genz_malik import GenzMalik as GenzMalik
-from .integrators.sampled import Random as Random
-from .integrators.sampled import Sobol as Sobol
+from .draws.integrators.adaptive_monte_carlo import AdaptiveMonteCarlo as AdaptiveMonteCarlo
+from .draws.integrators.gauss_legendre import GaussLegendre as GaussLegendre
+from .draws.integrators.genz_malik import GenzMalik as GenzMalik
+from .draws.integrators.sampled import Random as Random
+from .draws.integrators.sampled import Sobol as Sobol
 from .io.examples import read_example as read_example
 from .io.history import read_table as read_table
 from .io.matrix import read_correlation as read_correlation
@@ -92,6 +87,11 @@ from .models.lgd.transformed import LogitLGD as LogitLGD
 from .models.lgd.transformed import ProbitLGD as ProbitLGD
 from .models.lgd.transformed import PykhtinLGD as PykhtinLGD
 from .models.student_t import StudentT as StudentT
+from .pricing.baskets import nth_to_default_spread as nth_to_default_spread
+from .pricing.implied import ImpliedCorrelation as ImpliedCorrelation
+from .pricing.implied import implied_correlation as implied_correlation
+from .pricing.tranches import tranche_loss as tranche_loss
+from .pricing.tranches import tranche_spread as tranche_spread
 from .report.plots import plot_concentration as plot_concentration
 from .report.plots import plot_contributions as plot_contributions
 from .report.plots import plot_tail as plot_tail

@@ -17,7 +17,7 @@ from jaxcredit.runtime import startup
 
 NEVER = (
     *("scipy", "optax", "matplotlib", "pandas", "polars", "rich", "python_calamine"),
-    *("jaxcredit.calibration", "jaxcredit.decisions", "jaxcredit.cli.benchmark"),
+    *("jaxcredit.calibration", "jaxcredit.api.decisions", "jaxcredit.cli.benchmark"),
 )
 FOR_THE_COMMAND = "jaxcredit.cli", "jaxcredit.report", "jaxcredit.methods.simulation"
 STEPS = """

@@ -36,7 +36,7 @@ def test_a_folder_imports_only_from_those_above_it(folder):
     assert own and not [(file, name) for file, name in own if name.split(".")[:2] not in allowed]
 
 
-@pytest.mark.parametrize("folder", ["solve", "proposals", "integrators", "laws", "methods"])
+@pytest.mark.parametrize("folder", ["draws", "methods"])
 def test_no_method_knows_a_kind_of_loss_or_a_model(folder):
     names = {name.rpartition(".")[2] for _, name in imported(folder)}
     kinds = {"Bernoulli", "Poisson", "RandomSeverity", "RandomLGD", "Family"}

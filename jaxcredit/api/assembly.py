@@ -8,21 +8,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcredit.api.netting import BorrowerSlopes, expected_slopes, floats_of, is_netted, netted
-from jaxcredit.book.arrays import Arrays, arrays_of
 from jaxcredit.book.borrowers import Borrowers
-from jaxcredit.book.padding import extended, padded_borrowers, trimmed
 from jaxcredit.book.portfolio import Portfolio
+from jaxcredit.draws.proposals.contract import Proposal
+from jaxcredit.draws.proposals.matching import density_matches
 from jaxcredit.measures.closed_forms import closed_form, closed_multiple
 from jaxcredit.measures.estimate import Contributions, ErrorSources, Estimate
 from jaxcredit.measures.queries import Kind, Query
 from jaxcredit.measures.status import Status, unless
 from jaxcredit.methods.base import Method
+from jaxcredit.methods.solve.driver import Solution
+from jaxcredit.models.arrays import Arrays, arrays_of
 from jaxcredit.models.base import Model, Problem
+from jaxcredit.models.padding import extended, padded_borrowers, trimmed
 from jaxcredit.numerics.blocks import choose, moved, take, zeros_like
-from jaxcredit.proposals.contract import Proposal
-from jaxcredit.proposals.matching import density_matches
 from jaxcredit.runtime.stage import hot_stage, stage
-from jaxcredit.solve.driver import Solution
 
 # A rise in a tail curve of more than this many errors shows that something has failed.
 _PLAUSIBLE = 5.0

@@ -15,12 +15,12 @@ from jaxcredit.api.evaluation import AUTO, bind
 from jaxcredit.api.netting import is_netted, netted_expected_losses
 from jaxcredit.api.risk import GAUSSIAN, expected_loss, expected_shortfall, value_at_risk
 from jaxcredit.book.borrowers import Borrowers
-from jaxcredit.book.padding import trimmed
 from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.measures.estimate import Contributions, Estimate
 from jaxcredit.measures.status import deferred_warnings, warn_of
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model, Problem
+from jaxcredit.models.padding import trimmed
 from jaxcredit.runtime.stage import stage
 from jaxcredit.runtime.tracing import is_traced
 

@@ -13,11 +13,11 @@ from jaxcredit.api.risk import GAUSSIAN
 from jaxcredit.book.checks import as_floats, require_float64
 from jaxcredit.book.columns import sum_by
 from jaxcredit.book.portfolio import Portfolio, check_book, factor_count, features
+from jaxcredit.draws.proposals.mean_shift import conditional_moments
 from jaxcredit.measures.estimate import Estimate, Label
 from jaxcredit.measures.status import Status, unless, warn_of
 from jaxcredit.models.base import Problem
 from jaxcredit.numerics.special import normal_quantile
-from jaxcredit.proposals.mean_shift import conditional_moments
 from jaxcredit.runtime.stage import stage
 from jaxcredit.runtime.tracing import concrete, is_traced
 

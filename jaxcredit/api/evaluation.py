@@ -10,28 +10,28 @@ from jax import Array
 
 from jaxcredit.api.assembly import Form, assemble, by_loan, padded_for, proposal_status
 from jaxcredit.api.netting import is_netted
-from jaxcredit.book.arrays import Arrays
 from jaxcredit.book.checks import Rule, as_floats, require_float64, typed_key
 from jaxcredit.book.portfolio import Portfolio, check_book
 from jaxcredit.book.rules import rules
 from jaxcredit.book.transitions import Transitions
+from jaxcredit.draws.proposals.extent import with_extent
 from jaxcredit.measures.closed_forms import closed_form
 from jaxcredit.measures.estimate import Estimate
 from jaxcredit.measures.queries import Kind, Query, StandardDeviation
 from jaxcredit.measures.status import Status, warn_of
 from jaxcredit.methods.auto.method import Auto
 from jaxcredit.methods.base import Method
+from jaxcredit.methods.solve.autodiff import solve, solve_with_gradient
+from jaxcredit.methods.solve.contract import Estimator
+from jaxcredit.methods.solve.driver import Solution
+from jaxcredit.models.arrays import Arrays
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.numerics.blocks import take
-from jaxcredit.proposals.extent import with_extent
 from jaxcredit.runtime.machine import Machine
 from jaxcredit.runtime.programs import make_room_for_a_caller
 from jaxcredit.runtime.progress import progress_line
 from jaxcredit.runtime.stage import hot_stage, is_eager, stage
 from jaxcredit.runtime.tracing import concrete, is_known
-from jaxcredit.solve.autodiff import solve, solve_with_gradient
-from jaxcredit.solve.contract import Estimator
-from jaxcredit.solve.driver import Solution
 
 AUTO = Auto()
 LEVEL = Rule(

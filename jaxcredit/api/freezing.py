@@ -11,6 +11,7 @@ from jaxcredit.api.evaluation import AUTO, bind, check_method, on_machine, reque
 from jaxcredit.api.risk import GAUSSIAN
 from jaxcredit.book.checks import require_float64
 from jaxcredit.book.portfolio import Portfolio
+from jaxcredit.draws.proposals.extent import with_extent
 from jaxcredit.measures.closed_forms import closed_form
 from jaxcredit.measures.queries import Kind
 from jaxcredit.methods.auto.estimator import TransformInversion
@@ -18,7 +19,6 @@ from jaxcredit.methods.auto.freezing import Frozen, adapted
 from jaxcredit.methods.auto.method import Auto
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model
-from jaxcredit.proposals.extent import with_extent
 from jaxcredit.runtime.stage import stage
 
 

@@ -11,8 +11,8 @@ from jaxcredit.api.evaluation import bind, check_method, request, require_eager,
 from jaxcredit.api.risk import GAUSSIAN
 from jaxcredit.book.checks import as_floats, require_float64
 from jaxcredit.book.portfolio import Portfolio
-from jaxcredit.integrators.boxes import Subdividing
-from jaxcredit.integrators.substitution import NORMAL
+from jaxcredit.draws.integrators.boxes import Subdividing
+from jaxcredit.draws.integrators.substitution import NORMAL
 from jaxcredit.measures.display import optional
 from jaxcredit.measures.estimate import Estimate
 from jaxcredit.measures.queries import Kind

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.book.arrays import Arrays
 from jaxcredit.book.portfolio import Portfolio, is_signed
 from jaxcredit.measures.estimate import Contributions, ErrorSources
+from jaxcredit.models.arrays import Arrays
 from jaxcredit.models.base import Model
 from jaxcredit.models.loans import Loans
 from jaxcredit.numerics.blocks import is_float, ratio

@@ -11,6 +11,7 @@ from jaxcredit.api.evaluation import bind, check_method, on_machine, request, re
 from jaxcredit.api.risk import GAUSSIAN
 from jaxcredit.book.checks import require_float64
 from jaxcredit.book.portfolio import Portfolio
+from jaxcredit.draws.proposals.extent import with_extent
 from jaxcredit.measures.queries import Kind
 from jaxcredit.methods.base import Method
 from jaxcredit.methods.simulation.methods import MonteCarlo, Sampler
@@ -19,7 +20,6 @@ from jaxcredit.methods.simulation.shortcut import replicate
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.numerics.blocks import take
 from jaxcredit.numerics.variates import key_from, words_of
-from jaxcredit.proposals.extent import with_extent
 from jaxcredit.runtime.stage import hot_stage, stage
 
 _PLAIN = MonteCarlo()

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 
 import jaxcredit as jc
+from jaxcredit.api.decisions.constraints import Constraints
+from jaxcredit.api.decisions.optimizer import STEPS, allowing_shorts, optimality_doubt
 from jaxcredit.book.columns import label_of
 from jaxcredit.book.messages import quoted
 from jaxcredit.book.portfolio import loan_sizes
@@ -29,8 +31,6 @@ from jaxcredit.cli.inputs import (
 )
 from jaxcredit.cli.progress import progress_bar
 from jaxcredit.cli.tables import print_allocation
-from jaxcredit.decisions.constraints import Constraints
-from jaxcredit.decisions.optimizer import STEPS, allowing_shorts, optimality_doubt
 from jaxcredit.io.output import check_outputs
 from jaxcredit.io.reading import Reading
 from jaxcredit.io.table import Table

@@ -9,6 +9,7 @@ import numpy as np
 
 import jaxcredit as jc
 from jaxcredit.api.capital import less_expected_loss
+from jaxcredit.api.decisions.comparison import change_between
 from jaxcredit.book.messages import listed, quoted
 from jaxcredit.book.portfolio import factor_count
 from jaxcredit.cli.book import FOR_THE_TAPE, chosen_book, input_files
@@ -30,7 +31,6 @@ from jaxcredit.cli.inputs import (
 )
 from jaxcredit.cli.progress import progress_bar
 from jaxcredit.cli.tables import print_stress
-from jaxcredit.decisions.comparison import change_between
 from jaxcredit.io.output import check_outputs, is_written
 from jaxcredit.measures.status import deferred_warnings
 

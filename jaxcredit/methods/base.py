@@ -7,11 +7,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.book.arrays import Arrays
 from jaxcredit.book.checks import choice
 from jaxcredit.book.messages import without_lgd_std
-from jaxcredit.book.padding import Padding
 from jaxcredit.book.portfolio import Portfolio
+from jaxcredit.draws.proposals.contract import UsersProposal, checked
 from jaxcredit.measures.estimate import Estimate
 from jaxcredit.measures.loss_functions import Shortfall
 from jaxcredit.measures.queries import StandardDeviation
@@ -19,12 +18,13 @@ from jaxcredit.methods.auto.budget import Budget
 from jaxcredit.methods.auto.variance import IntegratedVariance
 from jaxcredit.methods.closed_form import ClosedFormMoments
 from jaxcredit.methods.shortfall_risk.by_stop_losses import ByStopLosses
+from jaxcredit.methods.solve.contract import Estimator
+from jaxcredit.models.arrays import Arrays
 from jaxcredit.models.base import Problem, Traits
 from jaxcredit.models.loans import Loans
-from jaxcredit.proposals.contract import UsersProposal, checked
+from jaxcredit.models.padding import Padding
 from jaxcredit.runtime.machine import PRECISIONS, find_devices
 from jaxcredit.runtime.memory import as_bytes
-from jaxcredit.solve.contract import Estimator
 
 # Under a method with no `rtol` of its own, a shortfall risk is interpolated between stop-losses to
 # the first of these fractions, and is flagged if its whole error is above the second.

@@ -8,11 +8,11 @@ from jax import Array
 
 from jaxcredit.measures.estimate import Label
 from jaxcredit.measures.queries import Point, StandardDeviation
+from jaxcredit.methods.solve.contract import Estimator, Pullback, TailEstimate
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.runtime.stage import staged_method
 from jaxcredit.runtime.tracing import pytree
-from jaxcredit.solve.contract import Estimator, Pullback, TailEstimate
 
 
 @pytree

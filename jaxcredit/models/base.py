@@ -17,15 +17,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.book.arrays import Arrays
 from jaxcredit.book.messages import without_lgd_std
-from jaxcredit.book.outcomes import outcomes_of
 from jaxcredit.book.portfolio import Portfolio, features
-from jaxcredit.losses.base import Economy
+from jaxcredit.models.arrays import Arrays
 from jaxcredit.models.lgd.base import has_lgd_std
 from jaxcredit.models.lgd.beta import BetaLGD
 from jaxcredit.models.loans import Loans
-from jaxcredit.models.outcomes import with_signs
+from jaxcredit.models.losses.base import Economy
+from jaxcredit.models.outcomes import outcomes_of
+from jaxcredit.models.rows import with_signs
 
 
 class Factors(abc.ABC):

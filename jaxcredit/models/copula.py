@@ -13,17 +13,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.book.arrays import Arrays
 from jaxcredit.book.checks import Rule
 from jaxcredit.book.correlation import correlation_root
 from jaxcredit.book.portfolio import Portfolio, row_name
-from jaxcredit.losses.bernoulli import Bernoulli
-from jaxcredit.losses.contagion import Groups
+from jaxcredit.models.arrays import Arrays
 from jaxcredit.models.base import Model, Problem, Traits
 from jaxcredit.models.copula_factors import CopulaFactors, CopulaResponse
 from jaxcredit.models.lgd.base import RandomLGD, Systematic, as_random_lgd
 from jaxcredit.models.loans import Loans
-from jaxcredit.models.outcomes import ordered_loss
+from jaxcredit.models.losses.bernoulli import Bernoulli
+from jaxcredit.models.losses.contagion import Groups
+from jaxcredit.models.rows import ordered_loss
 from jaxcredit.numerics.bivariate import above_countermonotone
 from jaxcredit.numerics.blocks import moved, ratio
 from jaxcredit.numerics.special import normal_quantile, t_quantile

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.losses.base import Economy
 from jaxcredit.models.base import Factors, Region
 from jaxcredit.models.gamma_axes import gammas_at
+from jaxcredit.models.losses.base import Economy
 from jaxcredit.numerics.special import normal_cdf
 from jaxcredit.runtime.machine import exact_dot
 from jaxcredit.runtime.tracing import pytree

@@ -9,17 +9,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.book.arrays import Arrays, arrays_of
 from jaxcredit.book.checks import Rule, as_floats, choice
 from jaxcredit.book.labelled import as_names, in_order, labels_of, same_labels
 from jaxcredit.book.messages import listed
 from jaxcredit.book.portfolio import Portfolio, check_book, row_name
-from jaxcredit.losses.bernoulli import Bernoulli
-from jaxcredit.losses.poisson import Poisson
+from jaxcredit.models.arrays import Arrays, arrays_of
 from jaxcredit.models.base import Model, Problem, Traits
 from jaxcredit.models.copula import PD
 from jaxcredit.models.gamma_mixture import GammaFactors, MixtureResponse, PoissonFactors, cap_excess
 from jaxcredit.models.loans import Loans
+from jaxcredit.models.losses.bernoulli import Bernoulli
+from jaxcredit.models.losses.poisson import Poisson
 from jaxcredit.numerics.blocks import moved
 from jaxcredit.runtime.tracing import concrete, settings_pytree, static_field
 

@@ -9,13 +9,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.book.arrays import Arrays
 from jaxcredit.book.checks import Rule, as_scalar
 from jaxcredit.book.correlation import correlation_root
 from jaxcredit.book.portfolio import Portfolio, row_name
-from jaxcredit.losses.base import Economy
-from jaxcredit.losses.bernoulli import Bernoulli
 from jaxcredit.models import factor_laws
+from jaxcredit.models.arrays import Arrays
 from jaxcredit.models.base import Factors, Model, Problem, Region
 from jaxcredit.models.copula import PD, pds_inside
 from jaxcredit.models.copula_factors import linear_range
@@ -23,6 +21,8 @@ from jaxcredit.models.factor_laws import FactorLaw, NormalFactorLaw, unwrapped
 from jaxcredit.models.factor_parts import Laws, at_scores, cdf, scores_of_defaults, thresholds
 from jaxcredit.models.lgd.base import RandomLGD, Systematic, as_random_lgd
 from jaxcredit.models.loans import Loans
+from jaxcredit.models.losses.base import Economy
+from jaxcredit.models.losses.bernoulli import Bernoulli
 from jaxcredit.numerics.blocks import moved
 from jaxcredit.runtime.tracing import pytree, settings_pytree
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammainc, gammaincc
 
-from jaxcredit.losses.base import Economy
 from jaxcredit.models.base import Factors
+from jaxcredit.models.losses.base import Economy
 from jaxcredit.numerics.special import gamma_from_normal
 from jaxcredit.numerics.variates import log_gammas, standard_normals
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.losses.base import Economy
-from jaxcredit.losses.poisson import Poisson
 from jaxcredit.models import gamma_axes
 from jaxcredit.models.base import Factors, Region
 from jaxcredit.models.copula_factors import linear_range
+from jaxcredit.models.losses.base import Economy
+from jaxcredit.models.losses.poisson import Poisson
 from jaxcredit.runtime.machine import exact_dot
 from jaxcredit.runtime.tracing import pytree
 

@@ -4,7 +4,7 @@ import dataclasses
 
 from jax import Array
 
-from jaxcredit.book.arrays import Arrays
+from jaxcredit.models.arrays import Arrays
 from jaxcredit.models.base import Problem
 from jaxcredit.models.copula import Copula, bind_copula
 from jaxcredit.runtime.tracing import settings_pytree

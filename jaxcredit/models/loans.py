@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.losses.base import ConditionalLoss, Economy
-from jaxcredit.losses.contagion import Groups
+from jaxcredit.models.losses.base import ConditionalLoss, Economy
+from jaxcredit.models.losses.contagion import Groups
 from jaxcredit.runtime.machine import Machine
 
 # A continuous severity has no least value. Below this fraction of a row's loss, none is looked for.

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.losses.contagion import ALONE, PARENT
 from jaxcredit.models.base import Problem
+from jaxcredit.models.losses.contagion import ALONE, PARENT
 from jaxcredit.numerics.blocks import take
 from jaxcredit.runtime.stage import hot_stage, stage
 

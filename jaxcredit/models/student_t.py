@@ -6,9 +6,9 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.book.arrays import Arrays
 from jaxcredit.book.checks import Rule, as_scalar
 from jaxcredit.book.portfolio import Portfolio
+from jaxcredit.models.arrays import Arrays
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.models.copula import Copula, bind_copula
 from jaxcredit.runtime.tracing import settings_pytree

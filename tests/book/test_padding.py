@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcredit as jc
-from jaxcredit.book.arrays import arrays_of
-from jaxcredit.book.padding import Padding, rounded_up
+from jaxcredit.models.arrays import arrays_of
+from jaxcredit.models.padding import Padding, rounded_up
 from tests.books import assert_close
 
 

@@ -15,9 +15,7 @@ from jaxcredit.cli.main import main
 from jaxcredit.cli.optimize import _limits
 from jaxcredit.io.output import whole_file, write_book, write_transitions
 from jaxcredit.report.breakdown import nearer_horizons
-from tests.books import EAD, LGD, PD, RHO
-from tests.cli.test_decisions import assert_near
-from tests.decisions.kinds import (
+from tests.api.decisions.kinds import (
     CONTAGION,
     MOVES,
     SIDES,
@@ -28,6 +26,8 @@ from tests.decisions.kinds import (
     outcomes,
     term,
 )
+from tests.books import EAD, LGD, PD, RHO
+from tests.cli.test_decisions import assert_near
 from tests.report.test_report import Page
 
 SIMULATED = "--method monte-carlo --samples 1e5"

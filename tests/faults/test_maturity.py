@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import jaxcredit as jc
+from jaxcredit.api.decisions.loans import _joined
 from jaxcredit.cli.main import main
-from jaxcredit.decisions.loans import _joined
 from tests.faults.inputs import FILES, expected_loss
 from tests.truth import Law
 

@@ -7,7 +7,7 @@ import pytest
 import jaxcredit as jc
 from experiments.cases import load
 from tests.books import EAD, PD, assert_covers, lumpy
-from tests.laws.outcome_truth import by_fft, pooled_book
+from tests.methods.laws.outcome_truth import by_fft, pooled_book
 from tests.truth import enumerate_law
 
 slow = pytest.mark.slow

@@ -18,8 +18,8 @@ from scipy import optimize
 import jaxcredit as jc
 from tests.books import assert_covers
 from tests.lgd_truth import Curve
-from tests.losses.test_ordered import BOOKS
 from tests.methods import mixtures
+from tests.models.losses.test_ordered import BOOKS
 
 pytestmark = pytest.mark.slow
 
@@ -206,7 +206,7 @@ def test_the_tables_are_whole():
 
 @pytest.mark.parametrize(("row", "column", "verdict", "turn"), cells(of_books=True))
 def test_each_kind_of_book(row, column, verdict, turn):
-    """Their values are checked in `tests/losses` and `tests/laws`."""
+    """Their values are checked in `tests/models/losses` and `tests/methods/laws`."""
     method = jc.Direct() if column == "samplers" else METHODS[column][turn % len(METHODS[column])]
 
     def call(book):

@@ -9,9 +9,9 @@ from scipy import stats
 import jaxcredit as jc
 from experiments import sector_law
 from experiments.methods.auto.awkward import new_draw
-from jaxcredit.proposals.contract import weighted_draws
-from jaxcredit.proposals.joint import Joint
-from jaxcredit.proposals.mixture import Mixture
+from jaxcredit.draws.proposals.contract import weighted_draws
+from jaxcredit.draws.proposals.joint import Joint
+from jaxcredit.draws.proposals.mixture import Mixture
 
 # Two causes are unrelated, one overlaps both, and one opposes the first.
 DIRECTIONS = np.array([[1, 0, 0], [0, 1, 0], [0.6, 0.48, 0.64], [-1, 0, 0]], float)

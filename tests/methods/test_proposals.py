@@ -9,9 +9,9 @@ import pytest
 from jax.scipy.stats import norm
 
 import jaxcredit as jc
+from jaxcredit.draws.proposals.matching import density_matches
+from jaxcredit.draws.proposals.mixture import Mixture
 from jaxcredit.io.examples.synthetic import sector_book
-from jaxcredit.proposals.matching import density_matches
-from jaxcredit.proposals.mixture import Mixture
 from tests.books import assert_close, assert_covers, lumpy
 from tests.truth import enumerate_law
 

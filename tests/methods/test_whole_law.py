@@ -10,8 +10,8 @@ from experiments.methods.auto.coverage import exact_law
 from jaxcredit.methods.auto import small_books
 from tests.books import EAD, LOOP, PD, RHO, assert_close, assert_covers, lumpy, pools
 from tests.faults.test_estimates import assert_honest
-from tests.losses import test_ordered as ordered
 from tests.methods.test_small_books import BOOKS
+from tests.models.losses import test_ordered as ordered
 from tests.runtime.test_export import for_cuda
 from tests.truth import enumerate_law
 

@@ -7,8 +7,8 @@ import pytest
 from scipy import optimize, stats
 
 import jaxcredit as jc
-from tests.api.test_tranches import INDEX, POINTS, TIMES
 from tests.books import LOOP, PD, assert_covers
+from tests.pricing.test_tranches import INDEX, POINTS, TIMES
 
 SLOW = pytest.mark.slow
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcredit.draws.proposals.guesses import may_have_several_causes
 from jaxcredit.methods.auto.base import SobolEstimator
 from jaxcredit.methods.auto.layout import BAND, SHORT_BOOK
 from jaxcredit.methods.auto.row_sample import SAMPLED_FROM
@@ -13,7 +14,6 @@ from jaxcredit.methods.auto.sector_table import has_table, table_serves, too_ste
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook, sort_book
 from jaxcredit.numerics.blocks import Flag
-from jaxcredit.proposals.guesses import may_have_several_causes
 from jaxcredit.runtime.stage import stage
 from jaxcredit.runtime.tracing import unwrapped
 

@@ -2,12 +2,12 @@
 
 import dataclasses
 
-from jaxcredit.book.padding import rounded_up
 from jaxcredit.methods.auto.budget import Budget
 from jaxcredit.methods.auto.layout import BATCH, BLOCK, is_tiny
+from jaxcredit.methods.solve.contract import Estimator
 from jaxcredit.models.base import Problem
+from jaxcredit.models.padding import rounded_up
 from jaxcredit.runtime.machine import Footprint
-from jaxcredit.solve.contract import Estimator
 
 # A sorted book's length is a multiple of this, which every block size divides.
 LEAST_LENGTH = 8 * BLOCK

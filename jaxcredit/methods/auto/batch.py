@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.losses.base import Economy
+from jaxcredit.draws.proposals.contract import Nodes
 from jaxcredit.methods.auto.draws import SobolDraws
 from jaxcredit.methods.auto.exact_rows import Band, Product
 from jaxcredit.methods.auto.gains import Screen
@@ -14,8 +14,8 @@ from jaxcredit.methods.auto.inversion import Spectrum
 from jaxcredit.methods.auto.layout import BAND, REPLICATES
 from jaxcredit.methods.auto.row_sample import RowSample
 from jaxcredit.methods.auto.transform import Transform, frequencies
+from jaxcredit.models.losses.base import Economy
 from jaxcredit.numerics.blocks import Count, Flag, Span
-from jaxcredit.proposals.contract import Nodes
 
 
 class Batch(NamedTuple):

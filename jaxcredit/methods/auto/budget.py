@@ -10,15 +10,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.losses.contagion import ALONE
+from jaxcredit.draws.proposals.mean_shift import start_count
 from jaxcredit.methods.auto import decisive_rows
 from jaxcredit.methods.auto.cumulants import SmallRows
 from jaxcredit.methods.auto.layout import BAND, BATCH, BLOCK, REPLICATES
 from jaxcredit.models.base import Problem
+from jaxcredit.models.losses.contagion import ALONE
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import Count, Real
 from jaxcredit.numerics.sobol import MAX_POINTS
-from jaxcredit.proposals.mean_shift import start_count
 from jaxcredit.runtime.machine import Machine
 
 DEFAULT_RTOL = 0.002

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.losses.base import Economy
 from jaxcredit.methods.auto.derivatives import Cotangents, View
 from jaxcredit.methods.auto.layout import Layout
 from jaxcredit.methods.auto.row_sample import SAMPLE_ROWS, RowSample
@@ -22,6 +21,7 @@ from jaxcredit.methods.auto.sector_table import (
 )
 from jaxcredit.models.base import Problem
 from jaxcredit.models.loans import Loans
+from jaxcredit.models.losses.base import Economy
 from jaxcredit.numerics.blocks import Count, Flag, Span, add, block_of, choose, pull_blocks, select
 
 

@@ -10,12 +10,12 @@ So their cost does not grow with the frequencies. At a threshold near 0, all row
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.losses.base import Economy, Pair
-from jaxcredit.losses.random_lgd import LOSS_CAP
 from jaxcredit.methods.auto.derivatives import Derivatives, View
 from jaxcredit.methods.auto.exact_rows import Band, Product
 from jaxcredit.methods.auto.layout import BLOCK, SHORT_BOOK, Layout
 from jaxcredit.models.loans import Loans
+from jaxcredit.models.losses.base import Economy, Pair
+from jaxcredit.models.losses.random_lgd import LOSS_CAP
 from jaxcredit.numerics.blocks import Span, pull_blocks, sum_blocks
 
 

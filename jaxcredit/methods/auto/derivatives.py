@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from jax import Array, lax
 
-from jaxcredit.losses.base import Economy
 from jaxcredit.models.loans import Loans
+from jaxcredit.models.losses.base import Economy
 
 # Running derivatives in the rows, and in one batch of states of the economy.
 Derivatives = tuple[Loans, Economy]

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcredit.draws.proposals.contract import Nodes, Proposal, weighted_draws
+from jaxcredit.draws.proposals.draws import needs_mirroring, point_of, with_mirror_images
+from jaxcredit.draws.proposals.mixture import Mixture
 from jaxcredit.methods.auto.layout import REPLICATES
 from jaxcredit.models.base import Factors, Problem
 from jaxcredit.numerics.sobol import scrambles, sobol_points
 from jaxcredit.numerics.variates import substreams
-from jaxcredit.proposals.contract import Nodes, Proposal, weighted_draws
-from jaxcredit.proposals.draws import needs_mirroring, point_of, with_mirror_images
-from jaxcredit.proposals.mixture import Mixture
 
 
 class SobolDraws(NamedTuple):

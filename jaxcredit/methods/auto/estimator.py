@@ -10,6 +10,7 @@ pull         wide     the gradient, by the same draws again        `pullback.py`
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcredit.draws.proposals.contract import Proposal
 from jaxcredit.measures.queries import Kind, Query
 from jaxcredit.methods.auto import gains, lattice_bias
 from jaxcredit.methods.auto.aims import shared_aims
@@ -23,13 +24,12 @@ from jaxcredit.methods.auto.plan import Plan, accumulate, is_biased, more_freque
 from jaxcredit.methods.auto.pullback import pull
 from jaxcredit.methods.auto.reading import Solved, tail_estimate
 from jaxcredit.methods.auto.sweep import FINE
+from jaxcredit.methods.solve.contract import Pullback, Round, TailEstimate
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import choose
-from jaxcredit.proposals.contract import Proposal
 from jaxcredit.runtime.control import branch
 from jaxcredit.runtime.tracing import pytree
-from jaxcredit.solve.contract import Pullback, Round, TailEstimate
 
 # On a lattice whose step is above this part of the threshold, a quantile lies among atoms.
 _VISIBLE_STEP = 1e-4

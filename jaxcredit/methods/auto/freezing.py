@@ -7,8 +7,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcredit.book.arrays import Arrays
-from jaxcredit.book.padding import Padding
 from jaxcredit.measures.queries import Query
 from jaxcredit.methods.auto.estimator import TransformInversion
 from jaxcredit.methods.auto.frozen import FrozenInversion
@@ -17,12 +15,14 @@ from jaxcredit.methods.auto.method import Auto
 from jaxcredit.methods.auto.sector_table import has_table, too_steep
 from jaxcredit.methods.auto.transform import Transform
 from jaxcredit.methods.base import Method
+from jaxcredit.methods.solve.contract import Estimator
+from jaxcredit.methods.solve.driver import Arranged, solve_all
+from jaxcredit.models.arrays import Arrays
 from jaxcredit.models.base import Problem, Traits
+from jaxcredit.models.padding import Padding
 from jaxcredit.numerics.blocks import take
 from jaxcredit.runtime.stage import stage
 from jaxcredit.runtime.tracing import Static, settings_pytree, static_field
-from jaxcredit.solve.contract import Estimator
-from jaxcredit.solve.driver import Arranged, solve_all
 
 # A row is taken exactly if it would have to be at this many times its size against the threshold.
 _ROOM_TO_GROW = 2.0

@@ -11,6 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcredit.draws.proposals.contract import Proposal
+from jaxcredit.draws.proposals.mean_shift import representative_rows, stressed_loss
+from jaxcredit.draws.proposals.mixture import centres
 from jaxcredit.measures.queries import Point, Query
 from jaxcredit.measures.status import Status
 from jaxcredit.methods.auto import lattice_bias
@@ -28,15 +31,12 @@ from jaxcredit.methods.auto.sector_table import SectorTable, has_table, too_stee
 from jaxcredit.methods.auto.support import Support
 from jaxcredit.methods.auto.transform import Transform
 from jaxcredit.methods.auto.units import in_units, origin_in_units
+from jaxcredit.methods.solve.contract import Pullback, TailEstimate
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook, in_order
 from jaxcredit.numerics.blocks import Span, add
-from jaxcredit.proposals.contract import Proposal
-from jaxcredit.proposals.mean_shift import representative_rows, stressed_loss
-from jaxcredit.proposals.mixture import centres
 from jaxcredit.runtime.stage import hot_method, stage, staged_method
 from jaxcredit.runtime.tracing import pytree
-from jaxcredit.solve.contract import Pullback, TailEstimate
 
 # A spectrum is padded to so many frequencies, which puts a quantile within 1e-10 of its root.
 _LEAST_LENGTH = 16 * BAND

@@ -18,11 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.losses.base import Economy
-from jaxcredit.losses.saddlepoint import SATURATED
 from jaxcredit.measures.queries import Extent
 from jaxcredit.methods.auto.layout import Layout
 from jaxcredit.models.loans import Loans
+from jaxcredit.models.losses.base import Economy
+from jaxcredit.models.losses.saddlepoint import SATURATED
 from jaxcredit.numerics.blocks import Count, Real, Span, select, sum_blocks
 from jaxcredit.numerics.special import quick_log
 

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.losses.base import Economy, Pair
-from jaxcredit.losses.contagion import ALONE, PARENT
 from jaxcredit.methods.auto.derivatives import Derivatives, View
 from jaxcredit.methods.auto.exact_rows import Band, Product
 from jaxcredit.methods.auto.layout import Layout
 from jaxcredit.models.loans import Loans
+from jaxcredit.models.losses.base import Economy, Pair
+from jaxcredit.models.losses.contagion import ALONE, PARENT
 from jaxcredit.numerics.blocks import Count, Span, block_of, pull_blocks
 from jaxcredit.numerics.special import times_power
 

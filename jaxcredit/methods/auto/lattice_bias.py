@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcredit.draws.proposals.contract import Proposal
+from jaxcredit.draws.proposals.mixture import centres
 from jaxcredit.models.base import Problem
 from jaxcredit.models.gamma_axes import from_normals
-from jaxcredit.proposals.contract import Proposal
-from jaxcredit.proposals.mixture import centres
 
 # Frequencies are tried up to the square of this, which is just above `MOST_FREQUENCIES`.
 _SIDE = 80

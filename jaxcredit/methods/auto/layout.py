@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxcredit.book.padding import FEW_ROWS
 from jaxcredit.models.loans import Loans
+from jaxcredit.models.padding import FEW_ROWS
 from jaxcredit.models.sorted_book import GROUPED_FROM
 from jaxcredit.numerics.blocks import power_of_two
 from jaxcredit.runtime.tracing import unwrapped

@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.losses.base import Economy
 from jaxcredit.methods.auto.arrangement import Routes
 from jaxcredit.methods.auto.layout import BLOCK
 from jaxcredit.models.gamma_axes import from_normals
+from jaxcredit.models.losses.base import Economy
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import Span, block_of
 from jaxcredit.numerics.special import normal_cdf

@@ -6,11 +6,10 @@ from typing import Any
 
 from jax import Array
 
-from jaxcredit.book.arrays import Arrays
 from jaxcredit.book.checks import RTOL, as_scalar, choice, whole_number
-from jaxcredit.book.padding import FEW_ROWS, Padding
 from jaxcredit.book.portfolio import Portfolio
-from jaxcredit.integrators.sampled import Sobol
+from jaxcredit.draws.integrators.sampled import Sobol
+from jaxcredit.draws.proposals.contract import Proposal, check_proposal
 from jaxcredit.methods.auto.base import LEAST_LENGTH
 from jaxcredit.methods.auto.budget import DEFAULT_RTOL, ROUND, Budget
 from jaxcredit.methods.auto.estimator import TransformInversion
@@ -22,11 +21,12 @@ from jaxcredit.methods.quadrature.closed_form_lattice import DEFAULT_POINTS, Clo
 from jaxcredit.methods.quadrature.whole_law import WholeLaw
 from jaxcredit.methods.shortfall_risk.by_stop_losses import ByStopLosses
 from jaxcredit.methods.shortfall_risk.exponential import ExponentialIntegral
+from jaxcredit.methods.solve.contract import Estimator
+from jaxcredit.models.arrays import Arrays
 from jaxcredit.models.base import Problem, Traits
-from jaxcredit.proposals.contract import Proposal, check_proposal
+from jaxcredit.models.padding import FEW_ROWS, Padding
 from jaxcredit.runtime.machine import find_devices, speed_of
 from jaxcredit.runtime.tracing import settings_pytree, static_field
-from jaxcredit.solve.contract import Estimator
 
 # The padded lengths of books. Pools skip the first, at which every row is exact: a large pool's
 # power would lose digits.

@@ -7,6 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcredit.draws.proposals.contract import Proposal, refitted
+from jaxcredit.draws.proposals.draws import PILOT_DRAWS
+from jaxcredit.draws.proposals.guesses import first_guess
+from jaxcredit.draws.proposals.mean_shift import (
+    conditional_moments,
+    representative_rows,
+    stressed_loss,
+)
+from jaxcredit.draws.proposals.mixture import Mixture, centres
 from jaxcredit.measures.queries import Query
 from jaxcredit.methods.auto import gains, lattice_bias
 from jaxcredit.methods.auto.arrangement import Routes
@@ -23,11 +32,6 @@ from jaxcredit.methods.auto.transform import Transform
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import choose, ratio
-from jaxcredit.proposals.contract import Proposal, refitted
-from jaxcredit.proposals.draws import PILOT_DRAWS
-from jaxcredit.proposals.guesses import first_guess
-from jaxcredit.proposals.mean_shift import conditional_moments, representative_rows, stressed_loss
-from jaxcredit.proposals.mixture import Mixture, centres
 from jaxcredit.runtime.stage import light_stage, stage
 
 # How the proposal weighs the tail, the stop-loss and the density at the threshold: for a tail

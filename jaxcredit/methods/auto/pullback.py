@@ -17,12 +17,12 @@ from jaxcredit.methods.auto.reading import Solved
 from jaxcredit.methods.auto.sweep import folded
 from jaxcredit.methods.auto.transform import Transform, frequencies
 from jaxcredit.methods.auto.units import in_units, origin_in_units, pull_units
+from jaxcredit.methods.solve.contract import Pullback
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import Span, add, ratio, scaled, select
 from jaxcredit.runtime.progress import report_progress
 from jaxcredit.runtime.stage import hot_stage, is_eager, joined, stage
-from jaxcredit.solve.contract import Pullback
 
 # A row can default at the edge of the tail if its least loss is below this many thresholds.
 _AT_THE_EDGE = 1.25

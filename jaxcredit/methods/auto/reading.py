@@ -15,10 +15,10 @@ from jaxcredit.methods.auto.report import AutoReport
 from jaxcredit.methods.auto.sector_table import SectorTable
 from jaxcredit.methods.auto.support import Support
 from jaxcredit.methods.auto.units import excess
+from jaxcredit.methods.solve.contract import TailEstimate
+from jaxcredit.methods.solve.quantile import QuantileStep
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import choose, ratio
-from jaxcredit.solve.contract import TailEstimate
-from jaxcredit.solve.quantile import QuantileStep
 
 # A tail below this is rounding error.
 _UNSEEN_TAIL = 1e-12

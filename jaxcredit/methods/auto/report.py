@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from jaxcredit.draws.proposals.contract import Proposal
 from jaxcredit.numerics.blocks import Count, Flag, Real
-from jaxcredit.proposals.contract import Proposal
 
 
 class AutoReport(NamedTuple):

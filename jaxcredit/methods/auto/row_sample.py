@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcredit.draws.proposals.mean_shift import unit
 from jaxcredit.models.base import Problem
 from jaxcredit.models.gamma_axes import from_normals
 from jaxcredit.models.loans import Loans
 from jaxcredit.numerics.blocks import ratio, take
-from jaxcredit.proposals.mean_shift import unit
 
 # The conditional mean of so many rows is within about 0.3% of the book's.
 SAMPLE_ROWS = 2048

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.losses.base import ConditionalLoss, Economy
 from jaxcredit.methods.auto.derivatives import View
 from jaxcredit.methods.auto.layout import SECTOR_WINDOW, Layout, is_tiny
 from jaxcredit.models.base import Problem
 from jaxcredit.models.loans import Loans
+from jaxcredit.models.losses.base import ConditionalLoss, Economy
 from jaxcredit.numerics.blocks import Count, Span, add_to_block, block_of, choose
 from jaxcredit.numerics.errors import deviations_of
 

@@ -5,12 +5,12 @@ import itertools
 import jax
 import numpy as np
 
-from jaxcredit.book.padding import extended
 from jaxcredit.book.portfolio import Portfolio
-from jaxcredit.laws.amounts import Amounts
-from jaxcredit.laws.convolution import Convolution
 from jaxcredit.measures.queries import ROUNDING
+from jaxcredit.methods.laws.amounts import Amounts
+from jaxcredit.methods.laws.convolution import Convolution
 from jaxcredit.models.base import Problem
+from jaxcredit.models.padding import extended
 from jaxcredit.runtime.tracing import concrete
 
 # The most names and sums of each compiled program on one factor.

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcredit.draws.proposals.draws import PILOT_DRAWS
 from jaxcredit.methods.auto.arrangement import Routes
 from jaxcredit.methods.auto.batch import Batch
 from jaxcredit.methods.auto.budget import MOST_FREQUENCIES, turn_work
@@ -30,7 +31,6 @@ from jaxcredit.methods.auto.transform import Transform
 from jaxcredit.methods.auto.units import in_units, origin_in_units
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import ratio
-from jaxcredit.proposals.draws import PILOT_DRAWS
 
 # The three sums. Arrays of length 3 have an entry for each.
 FINE, CONTROL, COARSE = range(3)

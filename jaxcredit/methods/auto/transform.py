@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.losses.base import Economy, Pair
 from jaxcredit.methods.auto import decisive_rows, gains
 from jaxcredit.methods.auto.cumulants import SmallRows
 from jaxcredit.methods.auto.derivatives import Cotangents, View
@@ -27,6 +26,7 @@ from jaxcredit.methods.auto.row_sample import RowSample
 from jaxcredit.methods.auto.sector_table import ORDER
 from jaxcredit.methods.auto.units import in_units
 from jaxcredit.models.base import Problem
+from jaxcredit.models.losses.base import Economy, Pair
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import Count, Flag, Real
 from jaxcredit.numerics.special import quick_exp

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.losses.random_lgd import LOSS_CAP
 from jaxcredit.models.base import Problem
 from jaxcredit.models.loans import Loans
+from jaxcredit.models.losses.random_lgd import LOSS_CAP
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import add
 

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.book.padding import rounded_up
-from jaxcredit.losses.base import Economy
+from jaxcredit.draws.proposals.guesses import square_deviation, variance_proposal
 from jaxcredit.measures.queries import Point, Query
 from jaxcredit.methods.auto.adjoint import Mean, Place, pull_draws
 from jaxcredit.methods.auto.base import LEAST_LENGTH, SobolEstimator
@@ -21,17 +20,18 @@ from jaxcredit.methods.auto.layout import BATCH, REPLICATES, Layout
 from jaxcredit.methods.auto.report import AutoReport
 from jaxcredit.methods.auto.sector_table import TABLE_ERROR, SectorTable, has_table, table_serves
 from jaxcredit.methods.auto.transform import Transform
+from jaxcredit.methods.solve.contract import Pullback, Round, TailEstimate
 from jaxcredit.models.base import Problem
 from jaxcredit.models.loans import Loans
+from jaxcredit.models.losses.base import Economy
+from jaxcredit.models.padding import rounded_up
 from jaxcredit.models.sorted_book import SortedBook, sort_book
 from jaxcredit.numerics.blocks import add, ratio
 from jaxcredit.numerics.errors import deviations_of
 from jaxcredit.numerics.sobol import scrambles
-from jaxcredit.proposals.guesses import square_deviation, variance_proposal
 from jaxcredit.runtime.machine import Footprint
 from jaxcredit.runtime.stage import hot_method, staged_method
 from jaxcredit.runtime.tracing import pytree
-from jaxcredit.solve.contract import Pullback, Round, TailEstimate
 
 # One figure is asked for, and this much work on it goes unnoticed.
 _CHEAP_WORK = 1e9

@@ -19,16 +19,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.laws.base import Rows, TailValues
-from jaxcredit.laws.large_names import MIDDLE, LargeNames
-from jaxcredit.laws.large_outcomes import LargeOutcomes
 from jaxcredit.measures.queries import ROUNDING, Kind, Point, Query
 from jaxcredit.measures.status import Status, unless
+from jaxcredit.methods.laws.base import Rows, TailValues
+from jaxcredit.methods.laws.large_names import MIDDLE, LargeNames
+from jaxcredit.methods.laws.large_outcomes import LargeOutcomes
+from jaxcredit.methods.solve.contract import Pullback, TailEstimate
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import ratio
 from jaxcredit.runtime.control import branch
 from jaxcredit.runtime.stage import hot_stage, stage
-from jaxcredit.solve.contract import Pullback, TailEstimate
 
 # The relative bias from which it enters the error, and that from which the approximation has
 # broken down. Probabilities and stop-losses fall exponentially with the loss, and so err more.

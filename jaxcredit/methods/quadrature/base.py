@@ -4,19 +4,19 @@ import abc
 import dataclasses
 from typing import Any
 
-from jaxcredit.integrators.base import Integrator, MeshIntegrator
-from jaxcredit.integrators.boxes import Subdividing
-from jaxcredit.integrators.gauss_legendre import GaussLegendre
-from jaxcredit.integrators.sampled import Sobol
-from jaxcredit.laws.base import Law
-from jaxcredit.laws.moments import SquareLaw
+from jaxcredit.draws.integrators.base import Integrator, MeshIntegrator
+from jaxcredit.draws.integrators.boxes import Subdividing
+from jaxcredit.draws.integrators.gauss_legendre import GaussLegendre
+from jaxcredit.draws.integrators.sampled import Sobol
 from jaxcredit.methods.base import ALL_OR_NOTHING, Method
+from jaxcredit.methods.laws.base import Law
+from jaxcredit.methods.laws.moments import SquareLaw
 from jaxcredit.methods.quadrature.box_estimator import BoxQuadrature
 from jaxcredit.methods.quadrature.estimator import Quadrature
 from jaxcredit.methods.quadrature.mesh_estimator import MeshQuadrature
 from jaxcredit.methods.shortfall_risk.exponential import ExponentialIntegral
+from jaxcredit.methods.solve.contract import Estimator
 from jaxcredit.models.base import Problem
-from jaxcredit.solve.contract import Estimator
 
 # Up to this many rows, a product rule in two dimensions is still quick.
 _FEW_ROWS = 32

@@ -7,23 +7,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.book.padding import rounded_up
-from jaxcredit.integrators.boxes import Subdividing
-from jaxcredit.laws.base import Law
-from jaxcredit.laws.generating import GROUP
+from jaxcredit.draws.integrators.boxes import Subdividing
+from jaxcredit.draws.proposals.guesses import main_direction, quantile_along
 from jaxcredit.measures.queries import Kind, Point, Query
+from jaxcredit.methods.laws.base import Law
+from jaxcredit.methods.laws.generating import GROUP
 from jaxcredit.methods.quadrature.box_integrand import evaluations
 from jaxcredit.methods.quadrature.estimator import MeshPlan, Quadrature
 from jaxcredit.methods.quadrature.subdivision import COSTLY_BLOCK, Goal, Loop, loop_for, subdivide
+from jaxcredit.methods.solve.driver import solve_from
 from jaxcredit.models.base import Problem
+from jaxcredit.models.padding import rounded_up
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import ratio
-from jaxcredit.proposals.guesses import main_direction, quantile_along
 from jaxcredit.runtime.control import repeat
 from jaxcredit.runtime.machine import Footprint
 from jaxcredit.runtime.stage import hot_stage, stage
 from jaxcredit.runtime.tracing import pytree
-from jaxcredit.solve.driver import solve_from
 
 # After this many small meshes, the full one is built wherever the quantile then seems to lie.
 _MOST_PILOTS = 6

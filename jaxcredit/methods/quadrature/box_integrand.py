@@ -5,16 +5,16 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.integrators.boxes import BoxRule, BoxValues
-from jaxcredit.integrators.substitution import NORMAL, UNIFORM
-from jaxcredit.laws.base import Law, Resolution, Rows, TailValues
+from jaxcredit.draws.integrators.boxes import BoxRule, BoxValues
+from jaxcredit.draws.integrators.substitution import NORMAL, UNIFORM
+from jaxcredit.draws.proposals.contract import Nodes
+from jaxcredit.draws.proposals.guesses import row_sizes
 from jaxcredit.measures.queries import Query
+from jaxcredit.methods.laws.base import Law, Resolution, Rows, TailValues
 from jaxcredit.methods.quadrature.box_probes import BOUNDS, PROBES, BoxProbes, hidden_part
 from jaxcredit.models.gamma_axes import box_mass
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import ratio
-from jaxcredit.proposals.contract import Nodes
-from jaxcredit.proposals.guesses import row_sizes
 
 
 def evaluations(rule: BoxRule, law: Law) -> int:

@@ -20,12 +20,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.integrators.substitution import NORMAL
+from jaxcredit.draws.integrators.substitution import NORMAL
+from jaxcredit.draws.proposals.guesses import row_sizes
 from jaxcredit.models.base import Problem, Region
 from jaxcredit.models.gamma_axes import from_normals
 from jaxcredit.numerics.blocks import take
 from jaxcredit.numerics.special import normal_cdf
-from jaxcredit.proposals.guesses import row_sizes
 
 # The normal tails beyond 1.3, 2, 2.7 and so on. Each step is charged with that of the one before.
 _SCORES = 1.3 + 0.7 * np.arange(6)

@@ -5,18 +5,18 @@ from typing import Any, Self, cast
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.integrators.base import OnePoint
-from jaxcredit.laws.mixed_poisson import MixedPoissonLaw
+from jaxcredit.draws.integrators.base import OnePoint
 from jaxcredit.measures.queries import Query
 from jaxcredit.measures.status import Status
+from jaxcredit.methods.laws.mixed_poisson import MixedPoissonLaw
 from jaxcredit.methods.quadrature.estimator import MeshPlan, Quadrature
+from jaxcredit.methods.solve.contract import TailEstimate
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.special import normal_quantile
 from jaxcredit.runtime.machine import Footprint
 from jaxcredit.runtime.stage import hot_method
 from jaxcredit.runtime.tracing import pytree
-from jaxcredit.solve.contract import TailEstimate
 
 # The default size of the transform. It holds a book's own lattice up to 65,536 steps.
 DEFAULT_POINTS = 2**17

@@ -11,23 +11,23 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcredit.book.padding import rounded_up
-from jaxcredit.integrators.base import WIDTH
-from jaxcredit.laws.base import TRUSTED_BIAS, Law, Resolution, TailValues
-from jaxcredit.laws.generating import GROUP
-from jaxcredit.laws.saddlepoint_shares import ContributionFormula
+from jaxcredit.draws.integrators.base import WIDTH
 from jaxcredit.measures.queries import Kind, Point, Query
 from jaxcredit.measures.status import Status, unless
+from jaxcredit.methods.laws.base import TRUSTED_BIAS, Law, Resolution, TailValues
+from jaxcredit.methods.laws.generating import GROUP
+from jaxcredit.methods.laws.saddlepoint_shares import ContributionFormula
 from jaxcredit.methods.quadrature.approximation_bias import bias_and_status, with_bias_of_shares
 from jaxcredit.methods.quadrature.pullback import MeshSolved, pull_mesh
 from jaxcredit.methods.quadrature.report import QuadratureReport
+from jaxcredit.methods.solve.contract import Estimator, Pullback, Round, TailEstimate
 from jaxcredit.models.base import Problem
+from jaxcredit.models.padding import rounded_up
 from jaxcredit.models.sorted_book import SortedBook, sort_book
 from jaxcredit.numerics.blocks import ratio
 from jaxcredit.runtime.machine import Footprint
 from jaxcredit.runtime.stage import hot_method
 from jaxcredit.runtime.tracing import static_field
-from jaxcredit.solve.contract import Estimator, Pullback, Round, TailEstimate
 
 # All skipped nodes together move the tail by less than this part of it.
 _NEGLIGIBLE = 1e-9

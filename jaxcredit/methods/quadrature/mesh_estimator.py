@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxcredit.integrators.base import MeshIntegrator, OnePoint
-from jaxcredit.laws.moments import PilotLaw
+from jaxcredit.draws.integrators.base import MeshIntegrator, OnePoint
+from jaxcredit.draws.proposals.guesses import main_direction, quantile_along
 from jaxcredit.measures.queries import Query
+from jaxcredit.methods.laws.moments import PilotLaw
 from jaxcredit.methods.quadrature.estimator import MeshPlan, Quadrature
+from jaxcredit.methods.solve.driver import solve_from
 from jaxcredit.models.sorted_book import SortedBook
-from jaxcredit.proposals.guesses import main_direction, quantile_along
 from jaxcredit.runtime.stage import hot_stage
 from jaxcredit.runtime.tracing import pytree
-from jaxcredit.solve.driver import solve_from
 
 
 @pytree

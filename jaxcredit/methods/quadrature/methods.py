@@ -8,22 +8,22 @@ import dataclasses
 from typing import Any
 
 from jaxcredit.book.checks import as_scalar, choice
-from jaxcredit.integrators.base import whole_number_between
-from jaxcredit.integrators.gauss_legendre import GaussLegendre
-from jaxcredit.integrators.sampled import Sobol
-from jaxcredit.laws.base import Law
-from jaxcredit.laws.exact import ExactLaw
-from jaxcredit.laws.large_pool import LargePoolLaw
-from jaxcredit.laws.moments import ConditionalNormal
-from jaxcredit.laws.saddlepoint import ConditionalSaddlepoint
-from jaxcredit.laws.saddlepoint_shares import ContributionFormula
+from jaxcredit.draws.integrators.base import whole_number_between
+from jaxcredit.draws.integrators.gauss_legendre import GaussLegendre
+from jaxcredit.draws.integrators.sampled import Sobol
 from jaxcredit.methods.base import ALL_OR_NOTHING, EXACT_RTOL, TRUSTED_RTOL
+from jaxcredit.methods.laws.base import Law
+from jaxcredit.methods.laws.exact import ExactLaw
+from jaxcredit.methods.laws.large_pool import LargePoolLaw
+from jaxcredit.methods.laws.moments import ConditionalNormal
+from jaxcredit.methods.laws.saddlepoint import ConditionalSaddlepoint
+from jaxcredit.methods.laws.saddlepoint_shares import ContributionFormula
 from jaxcredit.methods.quadrature.base import Integrated
 from jaxcredit.methods.quadrature.closed_form_lattice import DEFAULT_POINTS, ClosedFormLattice
 from jaxcredit.methods.quadrature.estimator import Quadrature
+from jaxcredit.methods.solve.contract import Estimator
 from jaxcredit.models.base import Problem
 from jaxcredit.runtime.tracing import settings_pytree, static_field
-from jaxcredit.solve.contract import Estimator
 
 CONTRIBUTIONS = "gradient", "second-saddlepoint", "simplified"
 ORDERS = "higher", "standard"

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.laws.base import DIFFERENTIATE, Law, Rows, TailValues, masked
-from jaxcredit.laws.saddlepoint_shares import ContributionFormula, EdgeAndTail
 from jaxcredit.measures.queries import Point, Query
 from jaxcredit.measures.status import Status, unless
+from jaxcredit.methods.laws.base import DIFFERENTIATE, Law, Rows, TailValues, masked
+from jaxcredit.methods.laws.saddlepoint_shares import ContributionFormula, EdgeAndTail
+from jaxcredit.methods.solve.contract import Pullback, TailEstimate
 from jaxcredit.models.base import Problem
 from jaxcredit.models.loans import Loans
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import add, choose, is_float, ratio, scaled, zeros_like
 from jaxcredit.runtime.stage import hot_stage
-from jaxcredit.solve.contract import Pullback, TailEstimate
 
 # Named contributions need not add up, but if they miss by this much their formula has failed.
 _MISMATCH = 0.1

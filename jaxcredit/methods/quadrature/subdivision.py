@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.integrators.boxes import Boxes, BoxRule, Regions, Subdividing
-from jaxcredit.laws.base import Law
+from jaxcredit.draws.integrators.boxes import Boxes, BoxRule, Regions, Subdividing
 from jaxcredit.measures.queries import Query
+from jaxcredit.methods.laws.base import Law
 from jaxcredit.methods.quadrature.box_integrand import BoxIntegrand, evaluations
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import ratio

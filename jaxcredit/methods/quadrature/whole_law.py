@@ -13,26 +13,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.integrators.base import WIDTH
-from jaxcredit.laws.amounts import Amounts
-from jaxcredit.laws.convolution import Convolution
+from jaxcredit.draws.integrators.base import WIDTH
+from jaxcredit.draws.proposals.contract import Nodes
+from jaxcredit.draws.proposals.draws import needs_mirroring, point_of, with_mirror_images
 from jaxcredit.measures.queries import ROUNDING, Point, Query
 from jaxcredit.measures.status import Status, unless
 from jaxcredit.methods.auto.report import AutoReport
+from jaxcredit.methods.laws.amounts import Amounts
+from jaxcredit.methods.laws.convolution import Convolution
+from jaxcredit.methods.solve.contract import Estimator, Pullback, Round, TailEstimate
+from jaxcredit.methods.solve.driver import Arranged, solve_all
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import add, moved, ratio, take, zeros_like
 from jaxcredit.numerics.errors import deviations_of
 from jaxcredit.numerics.sobol import scrambles, sobol_points
 from jaxcredit.numerics.variates import key_from, normals_from, words_of
-from jaxcredit.proposals.contract import Nodes
-from jaxcredit.proposals.draws import needs_mirroring, point_of, with_mirror_images
 from jaxcredit.runtime.control import branch
 from jaxcredit.runtime.machine import Footprint, Machine
 from jaxcredit.runtime.stage import hot_method
 from jaxcredit.runtime.tracing import pytree
-from jaxcredit.solve.contract import Estimator, Pullback, Round, TailEstimate
-from jaxcredit.solve.driver import Arranged, solve_all
 
 # As many as the transform loop has, so that a change between two books can pair them off.
 _REPLICATES = 16

@@ -14,6 +14,9 @@ from jaxcredit.measures.loss_functions import Shortfall
 from jaxcredit.measures.queries import Kind, Query
 from jaxcredit.measures.status import Status, unless
 from jaxcredit.methods.shortfall_risk.curve import Interpolated, Knots, LossRange, interpolated_risk
+from jaxcredit.methods.solve.autodiff import solve, solve_with_gradient
+from jaxcredit.methods.solve.contract import Estimator, Pullback, Round, TailEstimate
+from jaxcredit.methods.solve.driver import Solution
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import add, choose, ratio, scaled, take, zeros_like
@@ -22,9 +25,6 @@ from jaxcredit.runtime.control import repeat
 from jaxcredit.runtime.machine import Footprint
 from jaxcredit.runtime.stage import hot_stage, stage, staged_method
 from jaxcredit.runtime.tracing import pytree
-from jaxcredit.solve.autodiff import solve, solve_with_gradient
-from jaxcredit.solve.contract import Estimator, Pullback, Round, TailEstimate
-from jaxcredit.solve.driver import Solution
 
 # A failed approximation at a knot counts if the knot carries this part of the expected penalty.
 _MATERIAL_SHARE = 0.05

@@ -13,23 +13,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.integrators.base import WIDTH, MeshIntegrator
-from jaxcredit.integrators.gauss_legendre import GaussLegendre
+from jaxcredit.draws.integrators.base import WIDTH, MeshIntegrator
+from jaxcredit.draws.integrators.gauss_legendre import GaussLegendre
+from jaxcredit.draws.proposals.modes import exponential_mixture
+from jaxcredit.draws.proposals.twisting import conditional_cgf
 from jaxcredit.measures.loss_functions import Shortfall
 from jaxcredit.measures.status import Status, unless
 from jaxcredit.methods.auto.budget import ROUND, Budget
 from jaxcredit.methods.quadrature.report import QuadratureReport
+from jaxcredit.methods.solve.contract import Estimator, Pullback, Round, TailEstimate
 from jaxcredit.models.base import Problem
 from jaxcredit.models.gamma_axes import from_normals
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import add, zeros_like
 from jaxcredit.numerics.sobol import MAX_POINTS
-from jaxcredit.proposals.modes import exponential_mixture
-from jaxcredit.proposals.twisting import conditional_cgf
 from jaxcredit.runtime.machine import Footprint
 from jaxcredit.runtime.stage import hot_method, staged_method
 from jaxcredit.runtime.tracing import pytree, static_field
-from jaxcredit.solve.contract import Estimator, Pullback, Round, TailEstimate
 
 # Under `Auto` the draws grow by this factor, until the noise is below the tolerance over the same.
 _GROWTH = 4

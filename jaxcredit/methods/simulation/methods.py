@@ -6,15 +6,15 @@ from typing import Any
 from jax import Array
 
 from jaxcredit.book.checks import as_scalar, choice, whole_number
+from jaxcredit.draws.proposals.contract import Proposal, check_proposal
 from jaxcredit.measures.estimate import Estimate
 from jaxcredit.methods.base import Method
 from jaxcredit.methods.simulation.planning import OBJECTIVES
 from jaxcredit.methods.simulation.sampler import PlainSimulation, Simulation
 from jaxcredit.methods.simulation.scheme import Scheme
+from jaxcredit.methods.solve.contract import Estimator
 from jaxcredit.models.base import Problem
-from jaxcredit.proposals.contract import Proposal, check_proposal
 from jaxcredit.runtime.tracing import settings_pytree, static_field
-from jaxcredit.solve.contract import Estimator
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,21 +8,21 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
-from jaxcredit.losses.base import Economy
+from jaxcredit.draws.proposals import mean_shift, modes
+from jaxcredit.draws.proposals.contract import weighted_draws
+from jaxcredit.draws.proposals.guesses import first_guess
+from jaxcredit.draws.proposals.poisson_approximation import poisson_score
+from jaxcredit.draws.proposals.twisting import twist_for
 from jaxcredit.measures.queries import Kind, Query
 from jaxcredit.methods.simulation.shifted import STRATA, Shifts
 from jaxcredit.models.base import Problem
 from jaxcredit.models.gamma_axes import coordinates
 from jaxcredit.models.loans import Loans
+from jaxcredit.models.losses.base import Economy
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.roots import increasing_root
 from jaxcredit.numerics.special import normal_cdf
 from jaxcredit.numerics.variates import seed_of, uniforms
-from jaxcredit.proposals import mean_shift, modes
-from jaxcredit.proposals.contract import weighted_draws
-from jaxcredit.proposals.guesses import first_guess
-from jaxcredit.proposals.poisson_approximation import poisson_score
-from jaxcredit.proposals.twisting import twist_for
 
 OBJECTIVES = "tail-bound", "normal"
 # To bound the planning's cost, only so many shifts are moved to an exact mode, on a book thinned to

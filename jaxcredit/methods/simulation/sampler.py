@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcredit.draws.proposals.contract import UsersProposal
 from jaxcredit.measures.loss_functions import Shortfall
 from jaxcredit.measures.queries import ROUNDING, StandardDeviation
 from jaxcredit.methods.simulation.histogram import Bins
@@ -21,16 +22,15 @@ from jaxcredit.methods.simulation.targeting import (
     tilting_for,
     with_proposal,
 )
+from jaxcredit.methods.solve.contract import Estimator, Pullback, TailEstimate
+from jaxcredit.methods.solve.driver import solve_from
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.variates import words_of
-from jaxcredit.proposals.contract import UsersProposal
 from jaxcredit.runtime.control import repeat
 from jaxcredit.runtime.machine import Footprint
 from jaxcredit.runtime.stage import stage, staged_method
 from jaxcredit.runtime.tracing import pytree, static_field
-from jaxcredit.solve.contract import Estimator, Pullback, TailEstimate
-from jaxcredit.solve.driver import solve_from
 
 # A pilot run takes one in so many of the samples, which keeps all pilots together to about an
 # eighth of the main run. It takes at least the second number, to have a tail to read.

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.losses.base import ConditionalLoss, Economy, Sample
+from jaxcredit.draws.proposals.twisting import Twisted, twist_for
 from jaxcredit.methods.simulation.shifted import STRATA, GivenProposal, Shifts
 from jaxcredit.models.base import Problem
 from jaxcredit.models.gamma_axes import draw_economy
 from jaxcredit.models.loans import Loans
+from jaxcredit.models.losses.base import ConditionalLoss, Economy, Sample
 from jaxcredit.numerics.special import quick_log1p
-from jaxcredit.proposals.twisting import Twisted, twist_for
 
 # A block on a CPU has about so many rows times stratified sets, to stay in the cache. It has at
 # least 4 sets, since fewer than 64 draws do not fill the vector units.

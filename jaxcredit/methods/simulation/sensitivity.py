@@ -16,13 +16,13 @@ from jax import Array, lax
 from jaxcredit.measures.queries import Query, StandardDeviation
 from jaxcredit.methods.simulation.run import RunPlan
 from jaxcredit.methods.simulation.scheme import Draws, Outcomes, Scheme
+from jaxcredit.methods.solve.contract import Pullback, TailEstimate
 from jaxcredit.models.base import Problem
 from jaxcredit.models.loans import Loans
 from jaxcredit.numerics.blocks import add, choose, ratio, scaled, zeros_like
 from jaxcredit.numerics.errors import deviations_of, replicate_error
 from jaxcredit.numerics.variates import key_from
 from jaxcredit.runtime.stage import hot_stage
-from jaxcredit.solve.contract import Pullback, TailEstimate
 
 # Sets of scenarios go in turn to so many independent groups, whose scatter gives the errors.
 _GROUPS = 16

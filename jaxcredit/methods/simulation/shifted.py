@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxcredit.losses.base import Economy
+from jaxcredit.draws.proposals.contract import UsersProposal, log_normal_density, weighted_draws
+from jaxcredit.draws.proposals.mean_shift import unit
 from jaxcredit.models.base import Factors
 from jaxcredit.models.gamma_axes import coordinates, from_normals
+from jaxcredit.models.losses.base import Economy
 from jaxcredit.numerics.special import gamma_from_normal
 from jaxcredit.numerics.variates import normals_from, seed_of, uniforms
-from jaxcredit.proposals.contract import UsersProposal, log_normal_density, weighted_draws
-from jaxcredit.proposals.mean_shift import unit
 
 # The number of strata along a shift, and of draws in one stratified set. Sets are small so that a
 # run has many independent ones, from which its error is estimated.

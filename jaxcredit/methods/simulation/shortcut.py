@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.losses.base import ConditionalLoss
 from jaxcredit.models.loans import Loans
+from jaxcredit.models.losses.base import ConditionalLoss
 from jaxcredit.numerics.blocks import gather
 from jaxcredit.numerics.special import quick_log, quick_log1p
 from jaxcredit.numerics.variates import seed_of, uniforms

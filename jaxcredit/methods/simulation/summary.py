@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.laws.amounts import Amounts
 from jaxcredit.measures.queries import ROUNDING, Kind, Point, Query, StandardDeviation
 from jaxcredit.measures.status import Status, unless
+from jaxcredit.methods.laws.amounts import Amounts
 from jaxcredit.methods.simulation.histogram import Bins
 from jaxcredit.methods.simulation.run import StatisticSums
+from jaxcredit.methods.solve.contract import TailEstimate
 from jaxcredit.models.loans import Loans
 from jaxcredit.numerics.blocks import ratio
 from jaxcredit.numerics.errors import quantile_error
 from jaxcredit.runtime.tracing import pytree
-from jaxcredit.solve.contract import TailEstimate
 
 # With fewer scenarios in the tail, a standard error is itself a guess.
 _MIN_SCENARIOS = 20

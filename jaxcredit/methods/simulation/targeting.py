@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcredit.draws.proposals.contract import UsersProposal
 from jaxcredit.measures.loss_functions import Shortfall
 from jaxcredit.measures.queries import Extent, Point, StandardDeviation
 from jaxcredit.measures.status import Status
@@ -14,7 +15,6 @@ from jaxcredit.methods.simulation.scheme import Scheme, Tilting
 from jaxcredit.methods.simulation.shifted import GivenProposal, Shifts
 from jaxcredit.models.base import Problem
 from jaxcredit.numerics.blocks import choose
-from jaxcredit.proposals.contract import UsersProposal
 from jaxcredit.runtime.stage import hot_stage, stage
 
 _MOST_PILOTS = 8  # After so many, the main run goes ahead, and its own status tells of a bad aim.

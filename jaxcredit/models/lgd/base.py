@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
-from jaxcredit.book.arrays import Arrays
 from jaxcredit.book.portfolio import Portfolio
-from jaxcredit.losses.lgd_family import Family
-from jaxcredit.losses.random_lgd import FactorLink, RandomSeverity
+from jaxcredit.models.arrays import Arrays
+from jaxcredit.models.losses.lgd_family import Family
+from jaxcredit.models.losses.random_lgd import FactorLink, RandomSeverity
 from jaxcredit.numerics.blocks import moved
 from jaxcredit.numerics.quadrature import normal_rule
 from jaxcredit.numerics.roots import implicit_root

@@ -9,12 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcredit.book.arrays import Arrays
 from jaxcredit.book.checks import Rule, as_scalar, choice
 from jaxcredit.book.messages import without_lgd_std
 from jaxcredit.book.portfolio import Portfolio, row_name
-from jaxcredit.losses.lgd_family import Family
-from jaxcredit.losses.random_lgd import FactorLink, RandomSeverity
+from jaxcredit.models.arrays import Arrays
 from jaxcredit.models.lgd.base import (
     RandomLGD,
     Systematic,
@@ -23,6 +21,8 @@ from jaxcredit.models.lgd.base import (
     intercept_for,
     random_severity,
 )
+from jaxcredit.models.losses.lgd_family import Family
+from jaxcredit.models.losses.random_lgd import FactorLink, RandomSeverity
 from jaxcredit.numerics.beta import LARGEST_ARGUMENT, beta_from_normal, tilted_moments
 from jaxcredit.numerics.links import LINKS, mean_of
 from jaxcredit.numerics.quadrature import normal_mean

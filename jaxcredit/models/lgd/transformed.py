@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcredit.book.arrays import Arrays
 from jaxcredit.book.checks import Rule, as_scalar
 from jaxcredit.book.messages import without_lgd_std
 from jaxcredit.book.portfolio import Portfolio
-from jaxcredit.losses.lgd_family import Family
-from jaxcredit.losses.random_lgd import FactorLink, RandomSeverity
+from jaxcredit.models.arrays import Arrays
 from jaxcredit.models.lgd.base import RandomLGD, Systematic, intercept_for, random_severity
+from jaxcredit.models.losses.lgd_family import Family
+from jaxcredit.models.losses.random_lgd import FactorLink, RandomSeverity
 from jaxcredit.numerics.blocks import moved
 from jaxcredit.numerics.quadrature import gauss_legendre, normal_mean, normal_rule
 from jaxcredit.numerics.special import normal_cdf

@@ -1,0 +1,1 @@
+"""Where the factors are evaluated: proposals for importance sampling, and integrators."""

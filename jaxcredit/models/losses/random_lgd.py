@@ -1,0 +1,160 @@
+"""Default or no default, with a random loss given default: Huang (2009), chapter 4."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcredit.models.losses.base import ConditionalLoss, Economy, Noise, Outcome, Pair, Sample
+from jaxcredit.models.losses.bernoulli import Bernoulli
+from jaxcredit.models.losses.lgd_family import Family
+from jaxcredit.numerics.blocks import gather
+from jaxcredit.numerics.special import unit_circle
+from jaxcredit.numerics.variates import standard_normals, uniforms
+from jaxcredit.runtime.tracing import pytree
+
+# In a transform, a loss above this many thresholds is in the tail whatever else happens.
+LOSS_CAP = 2.5
+# The severities in a row's rule, and how much wider than the normal law their scores are spread,
+# which makes the rule converge fast. A pool raises one rule to a power, which is unbiased only as
+# far as the rule is exact, so it gets the long one.
+_SHORT_RULE, _LONG_RULE = (4, 1.0), (16, 2.0)
+# The quadrature is a trapezoid rule over these normal scores. Each draw shifts them by another part
+# of their step, a multiple of the golden ratio, so that a sum over draws sees a smooth tail.
+_SCORES, _SCORE_STEP = np.linspace(-4.0, 5.0, 16, endpoint=False, retstep=True)
+_GOLDEN = (math.sqrt(5) - 1) / 2
+# The frequencies' exponentials are products of every eighth one and the first eight.
+_FINE = 8
+# Draws from the heavy tails of a proposal have no weight, and are cut here so as not to overflow.
+_WORST_FACTOR = 40.0
+
+
+class FactorLink(NamedTuple):
+    """How each row's LGD follows the economy, through its standardized systematic factor F.
+
+    Attributes:
+        direction: Turns the factors into F. With `sector` it is one column.
+        slope: Of the linear predictor in F.
+        effect: Of the linear predictor in the common random intercept, if there is one.
+        drift: Of the shape in F.
+    """
+
+    direction: Array
+    sector: Array | None
+    slope: Array
+    effect: Array | None
+    drift: Array
+
+
+@pytree
+class RandomSeverity(ConditionalLoss):
+    """A default loses a fraction from `family`, with a linear predictor `eta` and a `shape`.
+
+    Attributes:
+        average: The mean fraction that the row's defaults lose over all economies. Once the
+            economy is given, it is None and so is `link`.
+    """
+
+    family: Family
+    eta: Array
+    shape: Array
+    link: FactorLink | None = None
+    average: Array | None = None
+
+    name, rule_sizes = "a random LGD", (_SHORT_RULE[0], _LONG_RULE[0])
+
+    def given(self, p: Array, economy: Economy) -> Self:
+        assert self.link is not None
+        direction, sector, slope, effect, drift = self.link
+        own = economy.factors if sector is None else economy.of_sectors(sector)
+        f = direction @ own if sector is None else direction * own
+        f = jnp.clip(f, -_WORST_FACTOR, _WORST_FACTOR)
+        eta = self.eta + slope[:, None] * f
+        if effect is not None:
+            # A model that keeps more in `extra` names the random intercept's normal.
+            eta += effect[:, None] * getattr(economy.extra, "intercept", economy.extra)[None]
+        return type(self)(p, self.family, eta, self.shape + drift[:, None] * f)
+
+    @property
+    def steepness(self) -> Array:
+        assert self.link is not None
+        return jnp.maximum(jnp.abs(self.link.slope), jnp.abs(self.link.drift))
+
+    @property
+    def mean_severity(self) -> Array:
+        return self.family.mean(self.eta, self.shape) if self.average is None else self.average
+
+    @property
+    def any_loss(self) -> Array:
+        return self.p * self.family.positive(self.eta, self.shape)
+
+    def severity_moments(self, order: int) -> list[Array]:
+        return self.family.moments(self.eta, self.shape, order)
+
+    def tilted_severity(self, t: Array, order: int) -> Sequence[Array]:
+        return self.family.tilted(self.eta, self.shape, jnp.broadcast_to(t, self.eta.shape), order)
+
+    def transforms(
+        self, loss: Array, s: Array, noise: Noise, *, sloped: bool = False, cap: float = LOSS_CAP
+    ) -> tuple[list[Pair], Array]:
+        """For one row, by a stratified rule on a few severities, shifted at random for each draw.
+
+        The product over independent rows stays unbiased, and the noise shows between replicates.
+        Written out, the derivative in `loss` is three times as fast as autodiff through the powers.
+        """
+        size, width = _LONG_RULE if noise.pooled else _SHORT_RULE
+        u = (np.arange(size)[:, None] + uniforms(noise.seed[None], (1, 1), noise.row)) / size
+        score = math.sqrt(2) * lax.erf_inv(jnp.clip(2 * u - 1, -1 + 1e-15, 1 - 1e-15))
+        severity, weights = self.family.from_normal(self.eta, self.shape, width * score)
+        weights *= self.p * (width / size) * jnp.exp((1 - width**2) / 2 * score**2)
+
+        capped = jnp.minimum(lax.stop_gradient(loss[0]) * severity, cap)
+        turns = unit_circle(-np.array([math.pi * _FINE, math.pi])[:, None, None] * capped[None])
+        damped = (weights * jnp.exp(-s[0].real * capped)).astype(complex)
+        first = damped * unit_circle(-s[0].imag * capped)
+        # A loop, for XLA would repeat all that went before in each part of a `stack`.
+        start = jnp.where(np.arange(2)[:, None, None] == 0, first[None], 1)
+        powers = lax.scan(lambda power, _: (power * turns, power), start, length=_FINE)[1]
+        coarse, fine = powers[: len(s) // _FINE, 0], powers[:, 1]
+
+        def total(x: Array, y: Array) -> Array:
+            terms = [x[:, None, k] * y[None, :, k] for k in range(size)]
+            return sum(terms[1:], terms[0]).reshape(len(s), -1)
+
+        def product(a: Array, b: Array) -> Pair:
+            real = total(a.real, b.real) - total(a.imag, b.imag)
+            return real, total(a.real, b.imag) + total(a.imag, b.real)
+
+        real, imag = product(coarse, fine)
+        if sloped:
+            grows = jnp.where(capped < cap, severity, 0.0).astype(complex)[None]
+            x, y = product(*lax.stop_gradient((coarse * grows, fine)))
+            c, d, move = s.real[:, None], s.imag[:, None], loss[0] - lax.stop_gradient(loss[0])
+            real, imag = real - move * (c * x - d * y), imag - move * (c * y + d * x)
+        return [(real - weights.sum(axis=0)[None], imag)], jnp.sum(weights * severity, axis=0)[None]
+
+    def draw_severities(self, key: Array, row: Array, draw: Array) -> Array:
+        return self.family.draw(gather(self.eta, (row, draw)), gather(self.shape, (row, draw)), key)
+
+    def unbiased_outcomes(self, key: Array) -> list[Outcome]:
+        normals = standard_normals(key, self.p.shape)
+        severity, weight = self.family.from_normal(self.eta, self.shape, normals)
+        return [Outcome(severity, self.p * weight)]
+
+    def quadrature(self) -> list[Outcome]:
+        shifts = (0.5 + _GOLDEN * np.arange(self.p.shape[1])) % 1
+        scores = _SCORES[:, None, None] + _SCORE_STEP * shifts
+        law = self.eta[None], self.shape[None]
+        severity, weights = self.family.from_normal(*law, jnp.asarray(scores))
+        weights *= np.exp(-(scores**2) / 2)
+        return [Outcome(severity, weights * (self.p / weights.sum(axis=0))[None])]
+
+    def twistable(self, loss: Array) -> tuple[Bernoulli, Array]:
+        """Only the defaults are twisted, as if each lost its mean."""
+        return Bernoulli(self.p), loss * self.mean_severity
+
+    def completed(self, key: Array, counts: Array | None, law: Any, sample: Sample) -> Sample:
+        return self.with_severities(key, sample.events)
