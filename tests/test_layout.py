@@ -36,6 +36,14 @@ def test_a_folder_imports_only_from_those_above_it(folder):
     assert own and not [(file, name) for file, name in own if name.split(".")[:2] not in allowed]
 
 
+@pytest.mark.parametrize("family", [p.parent.name for p in PACKAGE.glob("methods/*/__init__.py")])
+def test_a_family_of_methods_imports_only_what_all_share(family):
+    own = [
+        name for _, name in imported(f"methods/{family}") if name.startswith("jaxcredit.methods")
+    ]
+    assert {name.split(".")[2] for name in own} <= {family, "solve", "laws"}
+
+
 @pytest.mark.parametrize("folder", ["draws", "methods"])
 def test_no_method_knows_a_kind_of_loss_or_a_model(folder):
     names = {name.rpartition(".")[2] for _, name in imported(folder)}

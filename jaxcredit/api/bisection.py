@@ -23,7 +23,7 @@ from jaxcredit.measures.estimate import Estimate, Label, LossDistribution, witho
 from jaxcredit.measures.queries import Kind
 from jaxcredit.measures.status import Status, warn_of
 from jaxcredit.methods.base import Method
-from jaxcredit.methods.simulation.methods import TwoStep
+from jaxcredit.methods.samplers import TwoStep
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.runtime.stage import stage

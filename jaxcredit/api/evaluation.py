@@ -19,8 +19,8 @@ from jaxcredit.measures.closed_forms import closed_form
 from jaxcredit.measures.estimate import Estimate
 from jaxcredit.measures.queries import Kind, Query, StandardDeviation
 from jaxcredit.measures.status import Status, warn_of
-from jaxcredit.methods.auto.method import Auto
 from jaxcredit.methods.base import Method
+from jaxcredit.methods.default import Auto
 from jaxcredit.methods.solve.autodiff import solve, solve_with_gradient
 from jaxcredit.methods.solve.contract import Estimator
 from jaxcredit.methods.solve.driver import Solution

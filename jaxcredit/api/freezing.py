@@ -15,9 +15,9 @@ from jaxcredit.draws.proposals.extent import with_extent
 from jaxcredit.measures.closed_forms import closed_form
 from jaxcredit.measures.queries import Kind
 from jaxcredit.methods.auto.estimator import TransformInversion
-from jaxcredit.methods.auto.freezing import Frozen, adapted
-from jaxcredit.methods.auto.method import Auto
 from jaxcredit.methods.base import Method
+from jaxcredit.methods.default import Auto
+from jaxcredit.methods.freezing import Frozen, adapted
 from jaxcredit.models.base import Model
 from jaxcredit.runtime.stage import stage
 

@@ -11,9 +11,9 @@ from jaxcredit.book.basel import irb_correlation
 from jaxcredit.book.checks import as_scalar
 from jaxcredit.book.portfolio import Portfolio, is_plain, loan_sizes
 from jaxcredit.measures.estimate import Estimate, Label
-from jaxcredit.methods.auto.method import Auto
 from jaxcredit.methods.base import Method
-from jaxcredit.methods.quadrature.methods import LargePool
+from jaxcredit.methods.default import Auto
+from jaxcredit.methods.integrated import LargePool
 from jaxcredit.models.base import Model
 from jaxcredit.models.copula import Copula, systematic_variance
 

@@ -18,7 +18,7 @@ from jaxcredit.measures.estimate import Estimate
 from jaxcredit.measures.queries import Kind
 from jaxcredit.measures.status import warn_of
 from jaxcredit.methods.base import Method
-from jaxcredit.methods.quadrature.base import Integrated
+from jaxcredit.methods.integrated import Integrated
 from jaxcredit.models.base import Model
 from jaxcredit.numerics.blocks import take
 

@@ -14,7 +14,7 @@ from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.draws.proposals.extent import with_extent
 from jaxcredit.measures.queries import Kind
 from jaxcredit.methods.base import Method
-from jaxcredit.methods.simulation.methods import MonteCarlo, Sampler
+from jaxcredit.methods.samplers import MonteCarlo, Sampler
 from jaxcredit.methods.simulation.scheme import Draws, Outcomes, Scheme, Tilting
 from jaxcredit.methods.simulation.shortcut import replicate
 from jaxcredit.models.base import Model, Problem

@@ -10,7 +10,7 @@ import jax
 import jaxcredit as jc
 from jaxcredit.book.messages import quoted
 from jaxcredit.cli.hardware import add_hardware, chosen_hardware
-from jaxcredit.methods.quadrature.methods import CONTRIBUTIONS, ORDERS
+from jaxcredit.methods.integrated import CONTRIBUTIONS, ORDERS
 from jaxcredit.methods.simulation.planning import OBJECTIVES
 from jaxcredit.models.creditrisk_plus import DEFAULTS
 from jaxcredit.numerics.links import LINKS

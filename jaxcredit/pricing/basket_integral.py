@@ -13,10 +13,10 @@ from jaxcredit.draws.integrators.gauss_legendre import GaussLegendre
 from jaxcredit.draws.integrators.sampled import Random, Sobol
 from jaxcredit.draws.proposals.guesses import main_direction
 from jaxcredit.draws.proposals.mixture import Mixture
-from jaxcredit.methods.auto.method import Auto
 from jaxcredit.methods.base import Method
-from jaxcredit.methods.quadrature.methods import Exact
-from jaxcredit.methods.simulation.methods import Sampler
+from jaxcredit.methods.default import Auto
+from jaxcredit.methods.integrated import Exact
+from jaxcredit.methods.samplers import Sampler
 from jaxcredit.numerics.blocks import add, is_float, zeros_like
 from jaxcredit.pricing.basket_legs import Basket, conditional_legs
 from jaxcredit.runtime.control import iterate

@@ -20,7 +20,7 @@ from jaxcredit.measures.estimate import Estimate
 from jaxcredit.measures.status import Status, unless, warn_of
 from jaxcredit.methods.auto.budget import DEFAULT_RTOL
 from jaxcredit.methods.base import Method
-from jaxcredit.methods.quadrature.methods import Exact
+from jaxcredit.methods.integrated import Exact
 from jaxcredit.models.base import Model
 from jaxcredit.pricing.basket_integral import NEGLIGIBLE, ROUNDING, Integral, Integration, integrate
 from jaxcredit.pricing.basket_legs import STRIDES, Basket

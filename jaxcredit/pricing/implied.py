@@ -19,7 +19,7 @@ from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.measures.estimate import Estimate
 from jaxcredit.measures.status import Status, warn_of_accuracy
 from jaxcredit.methods.base import Method
-from jaxcredit.methods.quadrature.methods import Exact
+from jaxcredit.methods.integrated import Exact
 from jaxcredit.models.base import Model
 from jaxcredit.pricing.schedule import Schedule, schedule_of
 from jaxcredit.pricing.tranches import legs, losses_by_date, tranche_points

@@ -16,8 +16,8 @@ from jaxcredit.api.risk import GAUSSIAN, expected_shortfall
 from jaxcredit.book.checks import as_scalar, typed_key, whole_number
 from jaxcredit.book.portfolio import Portfolio, check_book, is_signed, loan_sizes
 from jaxcredit.measures.status import deferred_warnings, warn_of_accuracy
-from jaxcredit.methods.auto.method import Auto
 from jaxcredit.methods.base import Method
+from jaxcredit.methods.default import Auto
 from jaxcredit.models.base import Model
 
 # The default length of a search. `experiments/decisions` measures how near it comes.

@@ -19,8 +19,8 @@ from jaxcredit.methods.laws.generating import GROUP
 from jaxcredit.methods.laws.saddlepoint_shares import ContributionFormula
 from jaxcredit.methods.quadrature.approximation_bias import bias_and_status, with_bias_of_shares
 from jaxcredit.methods.quadrature.pullback import MeshSolved, pull_mesh
-from jaxcredit.methods.quadrature.report import QuadratureReport
 from jaxcredit.methods.solve.contract import Estimator, Pullback, Round, TailEstimate
+from jaxcredit.methods.solve.report import QuadratureReport
 from jaxcredit.models.base import Problem
 from jaxcredit.models.padding import rounded_up
 from jaxcredit.models.sorted_book import SortedBook, sort_book

@@ -19,14 +19,12 @@ from jaxcredit.draws.proposals.modes import exponential_mixture
 from jaxcredit.draws.proposals.twisting import conditional_cgf
 from jaxcredit.measures.loss_functions import Shortfall
 from jaxcredit.measures.status import Status, unless
-from jaxcredit.methods.auto.budget import ROUND, Budget
-from jaxcredit.methods.quadrature.report import QuadratureReport
 from jaxcredit.methods.solve.contract import Estimator, Pullback, Round, TailEstimate
+from jaxcredit.methods.solve.report import QuadratureReport
 from jaxcredit.models.base import Problem
 from jaxcredit.models.gamma_axes import from_normals
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import add, zeros_like
-from jaxcredit.numerics.sobol import MAX_POINTS
 from jaxcredit.runtime.machine import Footprint
 from jaxcredit.runtime.stage import hot_method, staged_method
 from jaxcredit.runtime.tracing import pytree, static_field
@@ -67,12 +65,14 @@ class ExponentialIntegral(Estimator):
     """Averages exp(ψ) over a mesh.
 
     Attributes:
-        budget: If given, the mesh is a sample, which grows until its tolerance is met.
+        rtol: If given, the mesh is a sample, which grows until this tolerance is met.
+        max_evaluations: The user's cap on that sample, or infinity.
         terms: How many cumulants make ψ; all if None.
     """
 
     integrator: MeshIntegrator
-    budget: Budget | None
+    rtol: Any = None
+    max_evaluations: Any = None
     terms: int | None = static_field(None)
     name: str = static_field("")
 
@@ -85,10 +85,10 @@ class ExponentialIntegral(Estimator):
         pilot_key, key = jax.random.split(key)
         mixture, height = exponential_mixture(book.problem, query.parameter, self.terms, pilot_key)
         integrator: Any = self.integrator
-        if self.budget is not None:
-            allowed = jnp.floor(self.budget.most_draws(MAX_POINTS) / ROUND) * ROUND
-            samples = jnp.minimum(integrator.samples, allowed)
-            integrator = dataclasses.replace(integrator, samples=samples)
+        if self.rtol is not None:
+            # The least cap that a user can give allows half of the usual first sample.
+            part = jnp.where(integrator.samples > self.max_evaluations, 0.5, 1.0)
+            integrator = dataclasses.replace(integrator, samples=part * integrator.samples)
         radius = jnp.max(jnp.where(mixture.least_share > 0, mixture.location, 0.0))
         return _ModeMesh(integrator._mesh_from(book.problem, mixture, key), height, radius)
 
@@ -108,14 +108,14 @@ class ExponentialIntegral(Estimator):
         ((total, slope), error_sums), beta, mesh = evaluation, query.parameter, plan.mesh
         point = query.exponential_point(plan.threshold + jnp.log(total))
         noise, left_out, tolerance = mesh.errors(error_sums)[0] / total, jnp.zeros(()), mesh.rtol
-        if self.budget is not None:
+        if self.rtol is not None:
             scale = query.tolerance_scale(point, book.problem.loans.expected_losses.sum())
-            tolerance = jnp.minimum(self.budget.rtol * beta * scale, _LARGEST_ERROR)
+            tolerance = jnp.minimum(self.rtol * beta * scale, _LARGEST_ERROR)
         if isinstance(self.integrator, GaussLegendre):
             # A bounded mesh leaves out the normal tail beyond the bound, seen from the mode.
             left_out = lax.erfc((self.integrator.bound - plan.radius) * math.sqrt(0.5))
         nodes = query.active * mesh.size
-        can_refine = self.integrator._adapts or self.budget is not None
+        can_refine = self.integrator._adapts or self.rtol is not None
         words = f"{self.name}: the conditional moment generating function at {{nodes:,}} nodes"
         return TailEstimate(
             point,
@@ -129,12 +129,14 @@ class ExponentialIntegral(Estimator):
 
     def refine(self, book: SortedBook, query: Any, last: Round, threshold: Any) -> tuple[Any, Any]:
         plan, ((total, _), error_sums), estimate = last
-        if self.budget is None:
+        if self.rtol is None:
             mesh, finer = plan.mesh.refined(error_sums / (total * plan.mesh.rtol / 2))
             return plan._replace(mesh=mesh), finer
         mesh = dataclasses.replace(plan.mesh, blocks=_GROWTH * plan.mesh.blocks)
         usual = _MOST_WORK / (len(book.problem.loans.loss) + _DRAW_ROWS)
-        affordable = mesh.size <= self.budget.most_draws(usual)
+        affordable = mesh.size <= jnp.where(
+            jnp.isinf(self.max_evaluations), usual, self.max_evaluations
+        )
         too_noisy = _GROWTH * estimate.noise > estimate.tolerance
         return plan._replace(mesh=mesh), affordable & too_noisy
 

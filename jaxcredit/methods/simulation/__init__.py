@@ -1,6 +1,6 @@
 """The samplers, which simulate every default.
 
-`methods.py` has the public classes, and `sampler.py` the estimator that they share. It chooses a
+`sampler.py` has the estimator that the public classes in `../samplers.py` share. It chooses a
 change of measure (`targeting.py`, `planning.py`), simulates blocks of scenarios into a histogram
 (`scheme.py`, `run.py`), and reads the measure off that (`summary.py`). Gradients and contributions
 come from a second pass over the same factor draws (`sensitivity.py`).

@@ -16,9 +16,9 @@ from jaxcredit.methods.auto.estimator import TransformInversion
 from jaxcredit.methods.auto.layout import SHORT_BOOK
 from jaxcredit.methods.auto.small_books import convolution_for
 from jaxcredit.methods.auto.variance import IntegratedVariance
+from jaxcredit.methods.auto.whole_law import WholeLaw
 from jaxcredit.methods.base import EXACT_RTOL, Method
 from jaxcredit.methods.quadrature.closed_form_lattice import DEFAULT_POINTS, ClosedFormLattice
-from jaxcredit.methods.quadrature.whole_law import WholeLaw
 from jaxcredit.methods.shortfall_risk.by_stop_losses import ByStopLosses
 from jaxcredit.methods.shortfall_risk.exponential import ExponentialIntegral
 from jaxcredit.methods.solve.contract import Estimator
@@ -113,7 +113,8 @@ class Auto(Method):
         return IntegratedVariance(self._budget)
 
     def _for_exponential(self, problem: Problem) -> Estimator:
-        return ExponentialIntegral(Sobol(), self._budget, name=type(self).__name__)
+        most = self._budget.max_evaluations
+        return ExponentialIntegral(Sobol(), self.rtol, most, name=type(self).__name__)
 
     def _shortfall_rtols(self, problem: Problem) -> tuple[Any, Any]:
         # Interpolation is to add next to nothing to the stop-losses' own error.

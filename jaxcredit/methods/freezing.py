@@ -11,10 +11,10 @@ from jaxcredit.measures.queries import Query
 from jaxcredit.methods.auto.estimator import TransformInversion
 from jaxcredit.methods.auto.frozen import FrozenInversion
 from jaxcredit.methods.auto.layout import BATCH, REPLICATES, Sizes, is_tiny
-from jaxcredit.methods.auto.method import Auto
 from jaxcredit.methods.auto.sector_table import has_table, too_steep
 from jaxcredit.methods.auto.transform import Transform
 from jaxcredit.methods.base import Method
+from jaxcredit.methods.default import Auto
 from jaxcredit.methods.solve.contract import Estimator
 from jaxcredit.methods.solve.driver import Arranged, solve_all
 from jaxcredit.models.arrays import Arrays
