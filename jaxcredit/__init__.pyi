@@ -37,6 +37,7 @@ from .api.shortfall_risk import shortfall_risk as shortfall_risk
 from .book.basel import irb_capital as irb_capital
 from .book.basel import irb_correlation as irb_correlation
 from .book.bonds import bond_values as bond_values
+from .book.combining import combine as combine
 from .book.correlation import repair_correlation as repair_correlation
 from .book.portfolio import Portfolio as Portfolio
 from .book.transitions import Transitions as Transitions

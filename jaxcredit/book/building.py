@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxcredit.book import columns, default_times, kinds
+from jaxcredit.book import columns, default_times, kinds, ratings
 from jaxcredit.book.borrowers import SHARED_BY_BORROWER, Borrowers
 from jaxcredit.book.checks import as_floats, as_years, choice, whole_number
-from jaxcredit.book.contagion import check_groups, parent_positions
 from jaxcredit.book.labelled import as_names, common_labels, is_numbered, labels_of
 from jaxcredit.book.limits import check_size, shape_of
+from jaxcredit.book.links import check_links, links_of, unresolved
 from jaxcredit.book.messages import quoted
 from jaxcredit.book.rules import RISING, apply_units, check_usual, rules
 from jaxcredit.book.structure import Structure
 from jaxcredit.runtime.tracing import concrete, is_traced
 
-_VECTORS = "ead", "pd", "hazard", "maturity", "contagion", "lgd", "count", "rho", "lgd_std"
-_TEXT = "ids", "sector", "rating", "parent", "repayment", "obligor"
+_VECTORS = "ead", "pd", "hazard", "maturity", "contagion", "cover", "lgd", "count", "rho", "lgd_std"
+_TEXT = "ids", "sector", "rating", "parent", "guarantor", "repayment", "obligor"
 
 
 def row_arguments(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -38,14 +38,13 @@ def check_sizes(given: Mapping[str, Any]) -> None:
     """Refuse a book past the limits, from what its arguments say of their sizes without a copy."""
     shapes = {name: shape_of(x) for name, x in row_arguments(given).items()}
     rows, moves = max((x[0] for x in shapes.values()), default=1), given.get("transitions")
-    widths = [shapes[name][1] for name in kinds.TABLES if name in shapes]
+    widths = {name: shapes.get(name, (1, 1))[1] for name in kinds.TABLES}
     check_size(rows, shapes.get("loadings", (1, 1))[1], dense=True)
     check_size(1, shape_of(given.get("correlation"))[0])
     check_size(rows, columns=len(_labels(given)))
-    if given.get("times") is None and moves is not None:
-        check_size(rows, ratings=max([len(getattr(moves, "ratings", ())), *widths]))
-    else:
-        check_size(rows, times=max([shape_of(given.get("times"))[0], *widths]))
+    if given.get("values") is not None or given.get("times") is None:
+        check_size(rows, ratings=max(len(getattr(moves, "ratings", ())), widths.pop("values")))
+    check_size(rows, times=max(shape_of(given.get("times"))[0], *widths.values()))
 
 
 def matched(given: Mapping[str, Any], match: Callable[[str, Any], Any]) -> dict[str, Any]:
@@ -95,7 +94,7 @@ def build(
         before: The structure of that book, or else one with the rows' index alone.
     """
     shorts = bool(choice("shorts", given["shorts"], (True, False)))
-    kinds.check_combination(given, shorts, new)
+    kinds.check_combination(given, new)
     times = None if given["times"] is None else default_times.checked_times(given["times"])
     factors, loadings = columns.named_factors(given)
     numbers = _numbers({**given, "loadings": loadings}, times)
@@ -105,9 +104,19 @@ def build(
     labels: dict[str, Any] = {name: columns.as_text(x, rows) for name, x in given["labels"].items()}
     if given["obligor"] is not None:
         labels["obligor"] = columns.as_obligors(given["obligor"], rows, locate)
-    rating = sector = parent = cuts = None
+    borrowers = Borrowers.of(labels.get("obligor"))
+    rating = sector = cuts = None
     if moves is not None:
-        rating, labels["rating"] = kinds.rating_positions(given["rating"], moves, rows, locate)
+        rating = ratings.rating_positions(given, rows, locate)
+        sources = numbers.keys() & ratings.OWN_PDS
+        if times is not None and "values" in numbers:
+            kinds.check_horizon(times, moves)
+        elif sources & {*new} and rating.min() >= 0:
+            raise kinds.both_set_pds(min(sources), "transitions")
+        rating = ratings.share_ratings(numbers, rating, borrowers)
+        labels["rating"] = ratings.rating_names(moves.ratings, rating, labels.get("rating"))
+    links = links_of(given, numbers, ids, labels.get("obligor"), borrowers)
+    labels |= {name: columns.Text(link) for name, link in links.items()}
 
     meant, stated = set(before.meant), apply_units(numbers, given["units"] or {})
     for name in sorted(numbers.keys() & {*new} - meant):
@@ -119,8 +128,14 @@ def build(
             meant.add(name)
     repayment = given["repayment"]
     if times is not None:
-        repayment = kinds.over_time(numbers, given, times, rating, locate)
-        rating = moves = None
+        repayment = kinds.over_time(numbers, given, times, locate)
+    if rating is not None:
+        is_new = not {*new}.isdisjoint(ratings.OWN_PDS)
+        ratings.take_pds_from_matrix(numbers, rating, moves, times, locate if is_new else None)
+        if "values" not in numbers:
+            rating = moves = None
+        elif rating.min() >= 0:
+            numbers.pop("pd", None)
     for rule in (*rules(shorts), whole_number("count", 0)):
         if rule.name in numbers:
             is_shared = rule.name == "discount" and numbers[rule.name].ndim == 1
@@ -139,15 +154,12 @@ def build(
     elif given["sector"] is not None:
         labels["sector"] = columns.as_text(given["sector"], rows)
 
-    count, borrowers = numbers.pop("count").astype(np.int64), Borrowers.of(labels.get("obligor"))
+    count = numbers.pop("count").astype(np.int64)
     if borrowers is not None:
         shared = {name: numbers.get(name) for name in SHARED_BY_BORROWER}
-        for name, x in (shared | {"sector": sector, "count": count, "rating": rating}).items():
+        for name, x in ({"rating": rating} | shared | {"sector": sector, "count": count}).items():
             borrowers.check(name, x, locate)
-    if given["parent"] is not None:
-        own_names = ids, labels.get("obligor")
-        parent, labels["parent"] = parent_positions(given["parent"], rows, *own_names, locate)
-        check_groups(parent, count, borrowers, locate)
+    check_links(links, count, borrowers, locate)
     if (maturity := numbers.get("maturity")) is not None:
         has_same_dates = {"maturity", "obligor", "times", "transitions"}.isdisjoint(new)
         cuts = before.cuts
@@ -156,9 +168,10 @@ def build(
 
     index = before.index if before.index is not None and len(before.index) == rows else None
     filled = {part: x for part, x in before.filled.items() if part not in new}
+    parent, guarantor = (getattr(links.get(x), "rows", None) for x in ("parent", "guarantor"))
     structure = Structure(
-        *(count, sector, factors, ids, labels, filled, shorts, rating, times, parent),
-        *(borrowers, cuts, repayment, index, frozenset(meant)),
+        *(count, sector, factors, ids, labels, filled, shorts, rating, times, parent, guarantor),
+        *(borrowers, cuts, repayment, index, frozenset(meant), unresolved(links, locate)),
     )
     leaves = {name: columns.on_device(x) for name, x in numbers.items()}
     return structure, leaves | {"transitions": moves}

@@ -197,9 +197,18 @@ def as_sectors(
 
 
 def given_positions(
-    name: str, values: Any, table: str, names: Sequence[str], rows: int, locate: Any
+    name: str,
+    values: Any,
+    table: str,
+    names: Sequence[str],
+    rows: int,
+    locate: Callable[[int], str],
+    optional: bool = False,
 ) -> np.ndarray | None:
-    """Each row's position among the names of a table, if the values are numbers; else None."""
+    """Each row's position among the names of a table, if the values are numbers; else None.
+
+    If `optional`, it may be -1 for none.
+    """
     if is_text(values) or (given := as_array(values)).dtype.kind not in "iuf":
         return None
     if any(own.isdigit() and int(own) != i for i, own in enumerate(names)):
@@ -209,7 +218,9 @@ def given_positions(
         )
     given = np.broadcast_to(given, (rows,))
     remedy = f"give a position in {table}, from 0 to {len(names) - 1}, or a name as text"
-    Rule(name, lambda x: np.isin(x, np.arange(len(names))), remedy).enforce(given, locate)
+    Rule(name, lambda x: np.isin(x, np.arange(-optional, len(names))), remedy).enforce(
+        given, locate
+    )
     return given.astype(np.int64)
 
 

@@ -12,7 +12,7 @@ from jaxcredit.book.checks import Rule, arrays_for, as_floats, as_scalar, as_yea
 from jaxcredit.book.labelled import as_names, is_numbered, labels_of
 from jaxcredit.book.limits import check_size, shape_of
 from jaxcredit.book.messages import listed
-from jaxcredit.book.rules import MATURITY, PD_CURVE, RISING, ROUNDING
+from jaxcredit.book.rules import MATURITY, PD_CURVE, RISING, ROUNDING, SAME_HORIZON
 from jaxcredit.numerics.blocks import moved
 from jaxcredit.runtime.tracing import is_traced
 
@@ -92,6 +92,14 @@ def curve_at(curve: Any, times: Any, ends: Any) -> Any:
     return exact if xp is np else moved(between, exact)
 
 
+def refined(curve: Any, own: Sequence[float], times: Sequence[float]) -> Any:
+    """Curves over their `own` times, at other times. A vector has each row's PD at one time."""
+    curve = arrays_for(curve).asarray(curve).reshape(len(curve), -1)
+    if len(own) == len(times) and np.allclose(own, times, SAME_HORIZON, 0):
+        return curve
+    return curve_at(curve, own, np.broadcast_to(times, (len(curve), len(times))))
+
+
 def profile_from(
     maturity: Any, repayment: Any, times: tuple[float, ...], locate: Callable[[int], str]
 ) -> Any:
@@ -137,11 +145,20 @@ def until(book: Any, time: Any) -> dict[str, Any]:
     ends = times[: np.sum(times < time * (1 - ROUNDING)) + 1].copy()
     if time < ends[-1] * (1 - ROUNDING):
         ends[-1] = time
-    curve = curve_at(book.pd_curve, times, np.broadcast_to(ends, (len(book), len(ends))))
-    changes = {"times": ends, "pd_curve": curve}
+    changes = {"times": ends, "pd_curve": refined(book.pd_curve, book.times, ends.tolist())}
     for name in ("profile", "discount"):
         if (whole := getattr(book, name)) is not None:
             changes[name] = arrays_for(whole).asarray(whole)[..., : len(ends)]
+    if book.values is not None and ends[-1] < times[-1]:
+        # Ratings move at the old horizon. Until then a row can only default, from today's value.
+        xp = arrays_for(book.values, book.lgd)
+        today, lgd = (
+            xp.asarray(book.values)[np.arange(len(book)), book.rating],
+            xp.asarray(book.lgd),
+        )
+        multiple = xp.maximum(1 + (today - 1) / xp.where(lgd > 0, lgd, np.inf), 0.0)
+        changes["profile"] = changes.get("profile", np.ones(len(ends))) * multiple[:, None]
+        changes |= dict.fromkeys(("rating", "transitions", "values"))
     return changes
 
 

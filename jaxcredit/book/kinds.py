@@ -8,15 +8,18 @@ import numpy as np
 from jaxcredit.book import columns, default_times
 from jaxcredit.book.checks import as_floats
 from jaxcredit.book.labelled import as_names, in_order, labels_of
-from jaxcredit.book.messages import argument, listed, quoted
-from jaxcredit.book.rating_scale import default_names, find_rating
-from jaxcredit.book.transitions import Transitions, pds_by_year
+from jaxcredit.book.links import LINKS
+from jaxcredit.book.messages import argument
+from jaxcredit.book.rating_scale import find_rating
+from jaxcredit.book.ratings import OWN_PDS
+from jaxcredit.book.rules import SAME_HORIZON
+from jaxcredit.book.transitions import Transitions
 
 TABLES = "values", "pd_curve", "profile", "discount"
 _NEED_TIMES = "pd_curve", "hazard", "profile", "maturity", "repayment", "discount"
 
 
-def check_combination(given: Mapping[str, Any], shorts: bool, new: Collection[str]) -> None:
+def check_combination(given: Mapping[str, Any], new: Collection[str]) -> None:
     """Raise unless the arguments that are not None describe one kind of book."""
     has = {name for name, value in given.items() if value is not None}
     if ("rating" in has) != ("transitions" in has):
@@ -30,19 +33,13 @@ def check_combination(given: Mapping[str, Any], shorts: bool, new: Collection[st
     if stray and "times" not in has:
         example = argument(times=[1, 2, 3])
         raise ValueError(f"{stray[0]} needs times: give the end of each period, as {example}")
-    sources = [name for name in ("pd", "pd_curve", "hazard", "transitions") if name in has]
-    if not sources:
+    sources = [name for name in OWN_PDS if name in has]
+    if not sources and "transitions" not in has:
         raise ValueError("pd is missing: give it, or rating and transitions, or times and pd_curve")
     if sources[1:]:
-        raise ValueError(
-            f"{sources[0]} and {sources[1]} both set the PDs: give one of them. A book that has "
-            f"{sources[1]} takes its pd from there, so to change the PDs, change {sources[1]}"
-        )
-    if "values" in has and ("times" in has or "transitions" not in has):
-        raise ValueError(
-            "values are for rating migration over one period: give rating and transitions, "
-            "and no times"
-        )
+        raise both_set_pds(*sources[:2])
+    if "values" in has and "transitions" not in has:
+        raise ValueError("values are for rating migration: give rating and transitions")
     if "transitions" in has and not has & {"values", "times"}:
         raise ValueError(
             "transitions needs values, each row's value in each rating: give them, as from "
@@ -52,25 +49,38 @@ def check_combination(given: Mapping[str, Any], shorts: bool, new: Collection[st
         raise ValueError("repayment and profile both set the exposure over time: give one of them")
     if "repayment" in has and "maturity" not in has:
         raise ValueError("repayment needs maturity: give that too, or give profile instead")
-    if ("parent" in has) != ("contagion" in has):
-        raise ValueError("parent and contagion go together: give both")
-    others = [name for name in ("times", "transitions") if name in has] + ["shorts"] * shorts
-    if "parent" in has and others:
-        raise ValueError(
-            f"contagion does not combine with {others[0]}: leave one out, or give rows that "
-            "always default together one obligor"
-        )
+    for link, strength in LINKS.items():
+        if (link in has) != (strength in has):
+            raise ValueError(f"{link} and {strength} go together: give both")
     if ("rho" in has) == ("loadings" in has):
         raise ValueError("give either rho or loadings, not both (rho=0 means independence)")
     if "obligor" in given["labels"]:
         raise ValueError("a label cannot be named 'obligor': pass it as obligor=, or rename it")
 
 
+def both_set_pds(first: str, second: str) -> ValueError:
+    """The refusal of two arguments that give the same rows' PDs."""
+    return ValueError(
+        f"{first} and {second} both set the PDs: give one of them. A book that has {second} takes "
+        f"its pd from there, so to change the PDs, change {second}"
+    )
+
+
+def check_horizon(times: tuple[float, ...], moves: Transitions) -> None:
+    """Raise unless ratings that migrate do so over the book's horizon."""
+    if not np.isclose(times[-1], moves.period, SAME_HORIZON, 0):
+        raise ValueError(
+            f"values are for rating migration over one period of transitions, {moves.period:g} "
+            f"years, and the last of times is {times[-1]:g}: make them the same; or give no "
+            "values, for defaults alone"
+        )
+
+
 def as_tables(given: Mapping[str, Any], times: tuple[float, ...] | None) -> dict[str, Any]:
     """Those that were given, each as one vector for all rows or as a matrix of rows."""
     tables = {}
     for name in (name for name in TABLES if given[name] is not None):
-        if times is None:
+        if times is None or name == "values":
             heads, of = given["transitions"].ratings, "ratings"
             table = as_floats(name, _in_rating_order(given[name], heads))
         else:
@@ -94,37 +104,10 @@ def _in_rating_order(values: Any, ratings: tuple[str, ...]) -> Any:
     return in_order("values", values, [spelled.get(x, x) for x in ratings], 1)
 
 
-def rating_positions(
-    rating: Any, moves: Transitions, rows: int, locate: Callable[[int], str]
-) -> tuple[np.ndarray, columns.Text]:
-    """Each row's place among the ratings, and its name, from either of the two.
-
-    They have 64 bits: JAX 0.12.1's compiler for x86 aborts the process on a kernel that spreads
-    a few 32-bit integers over seven or eight outcomes.
-    """
-    ratings = moves.ratings
-    positions = columns.given_positions("rating", rating, "transitions", ratings, rows, locate)
-    if positions is None:
-        text = columns.as_text(rating, rows)
-        names = sorted(text.distinct())
-        found = [find_rating(name, ratings) for name in names]
-        places = np.array([-1 if x is None else ratings.index(x) for x in found], np.int64)
-        if ((positions := places[text.positions(names)]) < 0).any():
-            name = text[row := int(np.argmax(positions < 0))]
-            remedy = f"use one of {listed(ratings)}"
-            if default_names([name]):
-                remedy = "a name that has defaulted cannot migrate, so leave it out of the book"
-            raise ValueError(
-                f"rating {quoted(name)} in {locate(row)} is not a rating of transitions: {remedy}"
-            )
-    return positions, columns.named(ratings, positions)
-
-
 def over_time(
     numbers: dict[str, Any],
     given: Mapping[str, Any],
     times: tuple[float, ...],
-    rating: np.ndarray | None,
     locate: Callable[[int], str],
 ) -> Any:
     """In `numbers`, put the curve and the profile. Returns the repayment behind that profile."""
@@ -132,8 +115,6 @@ def over_time(
         numbers["pd_curve"] = default_times.curve_from_pd(numbers.pop("pd"), times, locate)
     elif "hazard" in numbers:
         numbers["pd_curve"] = default_times.curve_from_hazard(numbers.pop("hazard"), times, locate)
-    elif rating is not None:
-        numbers["pd_curve"] = pds_by_year(given["transitions"], times)[rating]
     if "maturity" not in numbers:
         return None
     maturity, repayment = numbers["maturity"], given["repayment"]

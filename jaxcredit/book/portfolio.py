@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -11,19 +11,21 @@ import numpy as np
 from jax import Array
 
 from jaxcredit.book import building, columns, default_times
+from jaxcredit.book.checks import arrays_for
 from jaxcredit.book.filled import Filled, describe_filled
 from jaxcredit.book.labelled import in_order, is_numbered, labels_of, same_labels
+from jaxcredit.book.links import LINKS, Link
 from jaxcredit.book.messages import quoted
+from jaxcredit.book.ratings import rating_names
 from jaxcredit.book.structure import Structure
 from jaxcredit.book.transitions import Transitions
-from jaxcredit.runtime.tracing import is_traced
 
 NUMBERS = (
     *("ead", "pd", "lgd", "rho", "loadings", "correlation", "lgd_std"),
-    *("values", "pd_curve", "profile", "discount", "contagion", "maturity"),
+    *("values", "pd_curve", "profile", "discount", "contagion", "maturity", "cover"),
 )
 _LEAVES = (*NUMBERS, "transitions")
-_FIXED = "count", "factors", "shorts", "times", "sector", "rating", "parent"
+_FIXED = "count", "factors", "shorts", "times", "sector", "rating", "parent", "guarantor"
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -33,7 +35,7 @@ class Portfolio:
     Its loss is L = Σ ead · lgd · D, where D is the number of a row's obligors that default. Under
     rating migration an obligor loses ead · (value in today's rating - value in its new state),
     where the value in default is 1 - lgd. With `times`, it loses ead · profile · lgd · discount of
-    the period in which it defaults.
+    the period in which it defaults. `combine` makes one book of rows of all these kinds.
 
     What has labels, such as a pandas series, is matched by them: rows to the first such argument
     or to `ids`, and a table's columns to the factors, the ratings or the times.
@@ -61,9 +63,11 @@ class Portfolio:
         labels: Further text columns, by name.
         shorts: Whether `ead` may be negative. Such a row gains when its name defaults, and rows
             of one `obligor` net.
-        rating: Each row's name or position in `transitions`, in place of `pd`. Also kept as the
-            label "rating".
-        transitions: The `Transitions` over the horizon. With `times` it gives the PD curves.
+        rating: Each row's name or position in `transitions`, in place of `pd`. Beside `pd` or
+            `pd_curve`, a row may have None or "": it takes its obligor's rating, or has none. Also
+            kept as the label "rating".
+        transitions: The `Transitions` over the horizon. With `times` and no `values`, it gives
+            the PD curves.
         values: Rows by ratings, without default: the value at the horizon for each unit of `ead`.
         times: The ends of the periods, in years and in rising order. The last is the horizon.
         pd_curve: Rows by times: cumulative PDs, in place of `pd`.
@@ -74,15 +78,20 @@ class Portfolio:
             instalments of principal. A period has its opening balance.
         discount: The discount factor of each period: a vector, or rows by times.
         parent: The id, or else the obligor, of the row whose default can bring this one down.
-            None or "" for none. Also kept as the label "parent".
+            With None or "" a row has its obligor's, or none. Also kept as the label "parent".
         contagion: The chance that it does.
+        guarantor: The id, or else the obligor, of the row that guarantees this loan. None or ""
+            for none. Also kept as the label "guarantor". Like a parent, it may be in another book
+            that is yet to be combined with this one. Links may form chains, but no cycle.
+        cover: The part of the loss in default that it pays, if it survives to the horizon.
         units: "fraction" or "percent" for "value", "profile", "discount" or "hazard", and "years",
             "months" or "days" for "maturity". Unusual numbers there are refused without a unit.
 
     Attributes:
         sector: Each row's position in `correlation`, or None where sectors play no part.
-        rating: Its position in `transitions`, or None without migration.
+        rating: Its position in `transitions`, or -1; None without migration.
         parent: Its parent's position, or -1; None without contagion.
+        guarantor: Its guarantor's position, or -1; None without guarantees.
 
     Example:
         >>> book = Portfolio(ead=[100.0, 250.0], pd=0.01, lgd=0.45, rho=0.2)
@@ -103,6 +112,7 @@ class Portfolio:
     discount: Array | None
     contagion: Array | None
     maturity: Array | None
+    cover: Array | None
     count: np.ndarray
     factors: tuple[str, ...] | None
     shorts: bool
@@ -110,6 +120,7 @@ class Portfolio:
     sector: np.ndarray | None
     rating: np.ndarray | None
     parent: np.ndarray | None
+    guarantor: np.ndarray | None
     _structure: Structure
 
     def __init__(
@@ -141,6 +152,8 @@ class Portfolio:
         discount: Any = None,
         parent: Any = None,
         contagion: Any = None,
+        guarantor: Any = None,
+        cover: Any = None,
         units: Mapping[str, str] | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
@@ -152,14 +165,16 @@ class Portfolio:
     @property
     def pd(self) -> Array:
         """Each row's probability of default by the horizon, from the matrix or the curve if any."""
-        place: Any
-        if self.transitions is not None:
-            table, place = self.transitions.matrix, self.rating
-        elif self.pd_curve is not None:
-            table, place = self.pd_curve, slice(None)
-        else:
-            return vars(self)["pd"]
-        return columns.on_device((table if is_traced(table) else np.asarray(table))[place, -1])
+        own, moves, rating = vars(self)["pd"], self.transitions, self.rating
+        if moves is None and self.pd_curve is None:
+            return own
+        xp = arrays_for(own, moves, self.pd_curve)
+        if self.pd_curve is not None:
+            own = xp.asarray(self.pd_curve)[:, -1]
+        if moves is not None and rating is not None:
+            rated = xp.asarray(moves.matrix)[rating, -1]
+            own = rated if own is None else xp.where(rating >= 0, rated, own)
+        return columns.on_device(own)
 
     @property
     def ids(self) -> tuple[str, ...] | None:
@@ -194,7 +209,8 @@ class Portfolio:
                 and the period keeps its profile and its discount factor.
 
         Returns:
-            The book without the later periods.
+            The book without the later periods. Ratings move only at the book's own horizon, so
+            before it a rated row can only default.
 
         Example:
             >>> loan = Portfolio(ead=100.0, rho=0.2, times=[1, 2], pd_curve=[0.01, 0.03])
@@ -234,16 +250,33 @@ class Portfolio:
         return self
 
 
-def _changed(book: Portfolio, changes: dict[str, Any], new: Any) -> Portfolio:
-    """The book with other arguments. `new` names those that the user gave."""
+def arguments_of(book: Portfolio) -> dict[str, Any]:
+    """The arguments of `Portfolio` that make this book."""
     given = {name: vars(book)[name] for name in (*_LEAVES, *_FIXED)}
     labels = dict(book._structure.labels)
     given |= {"labels": labels, "obligor": labels.pop("obligor", None), "hazard": None}
     given |= {"repayment": book._structure.repayment, "units": None, "ids": book._structure.ids}
-    given |= {name: labels[name] for name in ("rating", "parent") if given[name] is not None}
+    given |= {name: Link(labels[name], given[name]) for name in LINKS if given[name] is not None}
+    if book.transitions is not None:
+        given["rating"] = rating_names(book.transitions.ratings, given["rating"])
     sector = labels.pop("sector", None)
     if book.sector is None or book.factors is not None:
         given["sector"] = sector
+    return given
+
+
+def assembled(given: Mapping[str, Any], new: Collection[str], before: Structure) -> Portfolio:
+    """The book that `building.build` makes of these."""
+    building.check_sizes(given)
+    return object.__new__(Portfolio)._fill(*building.build(given, new, before))
+
+
+def _changed(book: Portfolio, changes: dict[str, Any], new: Any) -> Portfolio:
+    """The book with other arguments. `new` names those that the user gave."""
+    given = arguments_of(book)
+    if {"ids", "obligor"} & {*new}:
+        # Links go by name, so they are looked up again.
+        given |= {name: given["labels"][name] for name in LINKS if given[name] is not None}
     if unknown := sorted(changes.keys() - given.keys()):
         raise ValueError(f"a book has no {quoted(unknown[0])}: use one of {', '.join(given)}")
     if "hazard" in new:
@@ -258,8 +291,7 @@ def _changed(book: Portfolio, changes: dict[str, Any], new: Any) -> Portfolio:
     matrix = changes.get("correlation", ())
     if book.rho is not None and (matrix is None or hasattr(matrix, "columns")):
         given["factors"] = None
-    building.check_sizes(given := given | changes)
-    return object.__new__(Portfolio)._fill(*building.build(given, new, book._structure))
+    return assembled(given | changes, new, book._structure)
 
 
 def by_row(book: Portfolio, name: str, values: Any) -> Any:
@@ -281,18 +313,26 @@ def with_filled(book: Portfolio, filled: Mapping[str, Filled], index: Any = None
     return Portfolio.tree_unflatten(structure, leaves)
 
 
-def check_book(book: Portfolio) -> None:
+def check_type(book: Any, name: str = "book") -> None:
     """Raise if it is no book."""
     if not isinstance(book, Portfolio):
         raise ValueError(
-            f"book is a {type(book).__name__}: build one with Portfolio or read_portfolio"
+            f"{name} is a {type(book).__name__}: build one with Portfolio or read_portfolio"
         )
+
+
+def check_book(book: Portfolio) -> None:
+    """Raise unless it is a book that can be measured: one that has its parents and guarantors."""
+    check_type(book)
+    if book._structure.unresolved:
+        raise ValueError(book._structure.unresolved)
 
 
 def features(book: Portfolio) -> list[str]:
     """What the book has beyond long rows that default or survive over one period."""
     has = {"short rows": book.shorts, "rating migration": book.rating is not None}
     has |= {"default times": book.times is not None, "contagion": book.parent is not None}
+    has |= {"guarantees": book.guarantor is not None}
     return [name for name, present in has.items() if present]
 
 
@@ -304,6 +344,11 @@ def is_plain(book: Portfolio) -> bool:
 def is_signed(book: Portfolio) -> bool:
     """Whether its loss can be negative."""
     return book.shorts or book.rating is not None
+
+
+def horizon_of(book: Portfolio) -> float | None:
+    """The years to the horizon, if the book says."""
+    return book.times[-1] if book.times else getattr(book.transitions, "period", None)
 
 
 def factor_count(book: Portfolio) -> int:

@@ -11,6 +11,9 @@ from jaxcredit.runtime.tracing import concrete
 
 # Two times, or two cumulative PDs, that agree to this differ by rounding only.
 ROUNDING = 1e-12
+# Two horizons, and two PDs of one obligor, are the same if they agree to these fractions.
+SAME_HORIZON = 1e-9
+SAME_PD = 1e-6
 # A longer maturity is likelier a calendar year, or a count of months or days.
 MOST_YEARS = 150
 
@@ -37,6 +40,7 @@ _RULES = (
     Rule("discount", lambda x: (x > 0) & (x < 3), _DISCOUNT),
     Rule("profile", lambda x: (x >= 0) & (x < np.inf), "give a finite multiple of ead, 0 or more"),
     Rule("contagion", lambda x: (x >= 0) & (x <= 1), "give a probability up to 1 (50% is 0.5)"),
+    Rule("cover", lambda x: (x >= 0) & (x <= 1), "give a fraction of the loss (80% is 0.8)"),
     PD_CURVE,
     MATURITY,
 )
@@ -113,7 +117,9 @@ def check_usual(
         enforce(USUAL_VALUE, x)
         enforce(USUAL_OWN_VALUE, x[np.arange(len(x)), rating])
         # A thousand rows tell the order of the ratings.
-        enforce(USUAL_DOWNGRADE, np.median(np.diff(x[:: len(x) // 1000 + 1]), 0), by_row=False)
+        if (rated := np.flatnonzero(rating >= 0)).size:
+            some = x[rated[:: len(rated) // 1000 + 1]]
+            enforce(USUAL_DOWNGRADE, np.median(np.diff(some), 0), by_row=False)
     elif name == "discount":
         enforce(USUAL_DISCOUNT, x, by_row=x.ndim > 1)
         enforce(USUAL_FIRST_DISCOUNT, x[..., :1], by_row=x.ndim > 1)

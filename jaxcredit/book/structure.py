@@ -22,6 +22,7 @@ class Structure:
         repayment: What the profile was made from, or None if it was given.
         index: The labels that the rows had in the arguments.
         meant: The numbers that are unusual, and were given with their unit.
+        unresolved: What to say of a parent or a guarantor that is not in the book.
     """
 
     count: np.ndarray
@@ -34,23 +35,25 @@ class Structure:
     rating: np.ndarray | None = None
     times: tuple[float, ...] | None = None
     parent: np.ndarray | None = None
+    guarantor: np.ndarray | None = None
     borrowers: Borrowers | None = None
     cuts: np.ndarray | None = None
     repayment: Any = None
     index: Any = None
     meant: frozenset[str] = frozenset()
+    unresolved: str | None = None
 
     def __post_init__(self) -> None:
-        for positions in (self.count, self.sector, self.rating, self.parent):
+        for positions in (self.count, self.sector, self.rating, self.parent, self.guarantor):
             if positions is not None:
                 positions.flags.writeable = False
 
     @functools.cached_property
     def _content(self) -> tuple[Any, ...]:
-        arrays = self.count, self.sector, self.rating, self.parent, self.cuts
+        arrays = self.count, self.sector, self.rating, self.parent, self.guarantor, self.cuts
         numbers = (None if x is None else x.tobytes() for x in arrays)
         index = None if self.index is None or is_numbered(self.index) else tuple(self.index)
-        text = self.factors, self.ids, index, tuple(self.labels.items()), self.repayment
+        text = self.factors, self.ids, index, frozenset(self.labels.items()), self.repayment
         return *numbers, *text, self.shorts, self.times
 
     @functools.cached_property

@@ -39,6 +39,7 @@ class Arrays(NamedTuple):
     parent: Any = None
     contagion: Any = None
     maturity: Any = None
+    cover: Any = None
     cuts: Any = None
     times: Any = None
     outcomes: Any = None

@@ -14,6 +14,7 @@ BASE = {"ead": [1.0, 2.0, 3.0], "rho": 0.2, "ids": ["x", "y", "z"]}
 BONDS = {"rating": ["B", "A", "b"], "transitions": MOVES, "values": [1.05, 0.9]}
 TERM = {"times": [1, 2], "pd_curve": [0.01, 0.03]}
 GROUP = {"pd": 0.01, "contagion": 0.5}
+BACKED = {"pd": 0.01, "cover": 0.5}
 
 
 @pytest.mark.parametrize(
@@ -32,7 +33,7 @@ GROUP = {"pd": 0.01, "contagion": 0.5}
         (BONDS | {"rating": ["A", "A", "D"]}, "row 3.*has defaulted"),
         (BONDS | {"rating": [0, 1, 2]}, "from 0 to 1"),
         (BONDS | {"obligor": ["p", "p", "q"]}, "rating differs between row 1"),
-        (BONDS | {"times": [1]}, "values are for rating migration over one period"),
+        (BONDS | {"times": [2]}, "values are for rating migration over one period"),
         (TERM | {"times": None}, "pd_curve needs times"),
         (TERM | {"times": [2, 1]}, "in rising order"),
         (TERM | {"times": [0, 1]}, "above 0"),
@@ -46,23 +47,27 @@ GROUP = {"pd": 0.01, "contagion": 0.5}
         (TERM | {"discount": [96, 92]}, "give discount factors"),
         ({"pd": 0.01, "parent": [None, "x", "x"]}, "parent and contagion go together"),
         (
-            GROUP | {"parent": [None, "w", None]},
-            r"parent 'w' of row 2 \(id 'y'\) is not in the book",
-        ),
-        (GROUP | {"parent": [None, "x", "y"]}, r"chain: row 3 \(id 'z'\).*id 'y'.*id 'x'"),
-        (
             GROUP | {"parent": ["y", "x", None]},
             r"cycle, row 1 \(id 'x'\) -> row 2 \(id 'y'\) -> row 1",
         ),
         (GROUP | {"parent": [None, "y", None]}, r"cycle, row 2 \(id 'y'\) -> row 2"),
-        (GROUP | {"parent": [None, "x", None], "obligor": ["p", "p", "q"]}, "parent differs"),
+        (GROUP | {"parent": [None, "x", None], "obligor": ["p", "p", "q"]}, "cycle, row 1"),
         (
             GROUP | {"parent": [None, None, "x"], "ids": ["x", "x", "z"]},
             "ids has 'x' in rows 1 and 2",
         ),
         (GROUP | {"parent": [None, "x", None], "count": 2}, "a parent is one obligor"),
         (GROUP | {"parent": [None, "x", None], "contagion": 50}, "50% is 0.5"),
-        (GROUP | {"parent": [None, "x", None], "shorts": True}, "does not combine with shorts"),
+        ({"pd": 0.01, "guarantor": [None, "x", "x"]}, "guarantor and cover go together"),
+        (BACKED | {"guarantor": [None, "x", "x"], "cover": 80}, "80% is 0.8"),
+        (BACKED | {"guarantor": [None, "y", None]}, r"cycle, row 2 \(id 'y'\) -> row 2"),
+        (BACKED | {"guarantor": [None, "x", None], "count": 2}, "a guarantor is one obligor"),
+        (
+            GROUP | BACKED | {"parent": ["y", None, "x"], "guarantor": [None, "z", None]},
+            "parents and guarantors form a cycle, row 1 .* -> row 2 .* -> row 3 .* -> row 1",
+        ),
+        (BONDS | {"rating": ["A", "", "B"]}, "or give the row a pd"),
+        (BONDS | {"rating": ["A", "", "B"], "pd": [0.02, 0.3, 0.1]}, "row 1 .* has 0.02, and its"),
     ],
 )
 def test_a_bad_argument_is_named(arguments, message):

@@ -280,7 +280,6 @@ REFUSALS = [
     (PD | {"parent": ["", "x", "x"]}, SPREADING, "no column 'contagion'"),
     (PD | GROUPS, SPREADING | TIMED, "does not combine"),
     (PD | GROUPS | {"parent": ["", "x", "w"]}, SPREADING, "parent 'w' in row 3 is no id"),
-    (PD | GROUPS | {"parent": ["", "x", "y"]}, SPREADING, "'y'"),
     (PD | GROUPS | {"contagion": [0, 50, 100]}, SPREADING, "contagion is 50 .* percent"),
     (PD | GROUPS | {"contagion": [0.5] * 3}, SPREADING, "row 1, which has no parent"),
     (PD | GROUPS | {"contagion": [0, None, 1]}, SPREADING, "contagion is empty in row 2"),
