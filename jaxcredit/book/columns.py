@@ -93,13 +93,18 @@ def as_ids(values: Any, rows: int) -> Text:
         return values
     ids = values if is_text(values) else map(str, np.broadcast_to(exact_objects(values), (rows,)))
     if len((ids := Text(ids)).distinct()) < len(ids):
-        first: dict[str, int] = {}
-        row = next(row for row, name in enumerate(ids) if first.setdefault(name, row) != row)
+        first, row = first_repeat(ids)
         raise ValueError(
-            f"ids has {quoted(ids[row])} in rows {first[ids[row]] + 1} and {row + 1}: give each "
-            "row its own id; or if these are loans to one borrower, give them as obligor"
+            f"ids has {quoted(ids[row])} in rows {first + 1} and {row + 1}: give each row its own "
+            "id; or if these are loans to one borrower, give them as obligor"
         )
     return ids
+
+
+def first_repeat(names: Sequence[str]) -> tuple[int, int]:
+    """The two rows of the first name that comes again. There must be one."""
+    first: dict[str, int] = {}
+    return next((first[x], row) for row, x in enumerate(names) if first.setdefault(x, row) != row)
 
 
 def as_obligors(values: Any, rows: int, locate: Callable[[int], str]) -> Text:

@@ -4,24 +4,24 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcredit.book import building, columns, default_times
-from jaxcredit.book.borrowers import Borrowers
 from jaxcredit.book.checks import arrays_for
 from jaxcredit.book.columns import Text
 from jaxcredit.book.common_factors import common_factors
 from jaxcredit.book.filled import Filled
 from jaxcredit.book.limits import check_size
-from jaxcredit.book.links import LINKS, NO_LINK, Link, leaders
+from jaxcredit.book.links import LINKS, NO_LINK, Link
 from jaxcredit.book.messages import quoted
 from jaxcredit.book.portfolio import Portfolio, arguments_of, assembled, check_type, horizon_of
 from jaxcredit.book.ratings import UNRATED, rating_names
-from jaxcredit.book.rules import SAME_HORIZON, SAME_PD
+from jaxcredit.book.rules import SAME_HORIZON
+from jaxcredit.book.shared_curves import shared_curves
 from jaxcredit.book.structure import Structure
 from jaxcredit.book.transitions import side_by_side
-from jaxcredit.numerics.blocks import moved
-from jaxcredit.runtime.tracing import concrete, is_traced
+from jaxcredit.runtime.tracing import is_traced
 
 # The numbers with one entry for each row, and what a part has that lacks them.
 _ABSENT = dict.fromkeys(("ead", "lgd", "count", "lgd_std", "contagion", "cover"), 0.0)
@@ -236,30 +236,12 @@ def _pds(parts: Sequence[Portfolio], titles: Sequence[str], given: Any) -> dict[
         default_times.refined(part.pd if part.times is None else part.pd_curve, own, times)
         for part, own in zip(parts, own_times, strict=True)
     ]
-    xp, found = arrays_for(curves), {}
-    curve = xp.concatenate(curves)
-    if (borrowers := Borrowers.of(given["obligor"])) is not None:
-        # A row speaks for its own times. A constant hazard rate says only what the horizon does.
-        is_own = [np.isclose(np.c_[list(times)], x, SAME_HORIZON, 0).any(1) for x in own_times]
-        speaks = np.repeat(is_own, [len(part) for part in parts], axis=0)
-        if (known := concrete(curve)) is not None:
-            flat = default_times.refined(known[:, -1:], times[-1:], times)
-            is_flat = np.isclose(known, flat, SAME_PD, 0).all(1)
-            speaks[is_flat, :-1] = False
-        leader = leaders(borrowers, speaks.sum(1))
-        common = curve[leader]
-        is_odd = speaks & (abs(curve - common) > SAME_PD * common)
-        if known is None:
-            found["ead"] = xp.where(is_odd.any(1), np.nan, given["ead"])
-        elif (odd := np.argwhere(concrete(is_odd))).size:  # type: ignore[arg-type]
-            (row, k), locate = odd[0], _locator(parts, titles)
-            raise ValueError(
-                f"the obligor {quoted(given['obligor'][row])} has the PD "
-                + " and ".join(f"{known[x, k]:.8g} in {locate(x)}" for x in (leader[row], row))
-                + f", by the time {times[k]:g}" * bool(given["times"])
-                + ": its rows default together, so give them the same PD"
-            )
-        # Rows that say the same keep their own derivatives, as they do within one book.
-        is_peer = (speaks == speaks[leader]).all(1, keepdims=True)
-        curve = common if xp is np else xp.where(is_peer, moved(curve, common), common)
-    return found | ({"pd_curve": curve} if given["times"] else {"pd": curve[:, 0]})
+    # A row speaks for its own part's times.
+    is_own = [np.isclose(np.c_[list(times)], x, SAME_HORIZON, 0).any(1) for x in own_times]
+    speaks = np.repeat(is_own, [len(part) for part in parts], axis=0)
+    curve, locate = arrays_for(curves).concatenate(curves), _locator(parts, titles)
+    curve, is_odd = shared_curves(curve, times, speaks, given["obligor"], locate)
+    found = {"pd_curve": curve} if given["times"] else {"pd": curve[:, 0]}
+    if is_traced(is_odd):
+        found["ead"] = jnp.where(is_odd, np.nan, given["ead"])
+    return found

@@ -52,17 +52,19 @@ def resolved(
     if not isinstance(given, Text):
         cells = np.broadcast_to(as_objects(given), (rows,))
         names = Text(as_names(["" if cell is None else cell for cell in cells]))
-    is_link = isinstance(given, Link)
-    found = given.rows.copy() if is_link else np.full(rows, NO_LINK)
-    sought = [row for row in np.flatnonzero(found < 0).tolist() if names.strings[row]]
-    wanted, place = {names.strings[row] for row in sought}, dict[str, int]()
+    found = given.rows if isinstance(given, Link) else np.full(rows, NO_LINK)
     # An id comes before an obligor's name, and that before a position.
-    for column in (ids, obligor, None if ids or is_link else map(str, range(rows))):
-        for row, own in enumerate(column if column and wanted else ()):
-            if own in wanted:
-                place.setdefault(own, row)
-    found[sought] = [place.get(names.strings[row], NO_LINK) for row in sought]
+    positions = () if ids or isinstance(given, Link) else list(map(str, range(rows)))
+    for column in (ids, obligor, positions):
+        if ((found < 0) & (names.positions([""]) < 0)).any():
+            found = np.where(found < 0, rows_named(names, column or ()), found)
     return Link(names, found)
+
+
+def rows_named(names: Text, column: Sequence[str]) -> np.ndarray:
+    """For each name, the first row of the column that has it. "" names no row."""
+    from_end = names.positions([*reversed(column[:]), ""])
+    return np.where(from_end < 0, NO_LINK, len(column) - 1 - from_end)
 
 
 def links_of(

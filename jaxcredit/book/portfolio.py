@@ -358,6 +358,12 @@ def factor_count(book: Portfolio) -> int:
     return 1 if book.correlation is None else book.correlation.shape[-1]
 
 
+def first_loans(book: Portfolio) -> np.ndarray:
+    """For each row, the position of its borrower's first loan."""
+    borrowers = book._structure.borrowers
+    return np.arange(len(book)) if borrowers is None else borrowers.first[borrowers.index]
+
+
 def loan_sizes(book: Portfolio) -> np.ndarray:
     """Each row's whole exposure."""
     return book.count * np.asarray(book.ead)

@@ -1,7 +1,10 @@
 """The names of ratings: which mean default or withdrawn, and in which order the others stand."""
 
+import itertools
 import re
 from collections.abc import Sequence
+
+import numpy as np
 
 # S&P's and Fitch's grades from best to worst, each with Moody's name for it.
 _GRADES = "aaa", "aa", "a", "bbb baa", "bb ba", "b", "ccc caa", "cc ca", "c"
@@ -20,6 +23,14 @@ _WITHDRAWN = re.compile(
 )
 # The minus sign, and the hyphens and dashes that typesetting puts in its place.
 _DASHES = dict.fromkeys([0x2212, *range(0x2010, 0x2016)], "-")
+# In a combined book, this and a number follow the ratings of each further transition matrix.
+OF_MATRIX = " of matrix "
+
+
+def scales_of(ratings: Sequence[str]) -> np.ndarray:
+    """For each rating of a combined book, which of its parts' matrices it is from, from 0."""
+    marks = [re.findall(rf"{OF_MATRIX}\d+", name) for name in ratings]
+    return np.cumsum([0, *(first != second for first, second in itertools.pairwise(marks))])
 
 
 def plain_name(name: str) -> str:

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcredit.book.labelled import as_names, labels_of
 from jaxcredit.book.messages import listed, quoted
-from jaxcredit.book.rating_scale import agency_order, default_names, is_withdrawn
+from jaxcredit.book.rating_scale import agency_order, default_names, is_withdrawn, scales_of
 from jaxcredit.runtime.caller import warn_caller
 
 # How far a row may be from 1: twenty entries in percent with two decimals, all rounded one way.
@@ -100,6 +100,7 @@ def check_order(matrix: np.ndarray, states: Sequence[str]) -> None:
     inverted = np.triu(pds[:, None] > 2 * pds[None] + _INVERTED_PD)
     # A scale of safe ratings alone can be backward without any large difference.
     inverted[0, -1] |= pds[0] > 2 * pds[-1] and (np.diff(pds) <= 0).all()
+    inverted &= np.equal.outer(*[scales_of(states[:-1])] * 2)
     if inverted.any():
         i, j = np.argwhere(inverted)[0]
         warn_caller(

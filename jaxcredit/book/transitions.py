@@ -14,7 +14,7 @@ from jaxcredit.book.checks import Rule, arrays_for, as_floats, as_scalar, choice
 from jaxcredit.book.columns import on_device
 from jaxcredit.book.limits import check_size, shape_of
 from jaxcredit.book.messages import quoted
-from jaxcredit.book.rating_scale import rating_key
+from jaxcredit.book.rating_scale import OF_MATRIX, scales_of
 from jaxcredit.book.transition_rules import (
     check_matrix,
     check_order,
@@ -273,20 +273,18 @@ def pds_by_year(moves: Transitions, years: Sequence[float]) -> Any:
 def side_by_side(scales: Sequence[Transitions]) -> Transitions:
     """Matrices of one period as the blocks of one, with a common default state.
 
-    A rating whose name is taken gets its matrix's number, as "BBB (2)".
+    The later ones' ratings get a number, as in "BBB of matrix 2", by which `scales_of` knows them.
     """
     if len(scales) == 1:
         return scales[0]
     xp, size = arrays_for(scales), sum(len(moves.ratings) for moves in scales)
     check_size(ratings=size, source="with the ratings of all its matrices, the book")
     names, blocks = list[str](), []
-    for number, moves in enumerate(scales, 1):
+    for moves in scales:
         places = [*range(len(names), len(names) + len(moves.ratings)), size]
         blocks.append(xp.asarray(moves.matrix)[:-1] @ np.eye(size + 1)[places])
-        own, taken = moves.ratings, set(map(rating_key, [*names, scales[0].states[-1]]))
-        while not taken.isdisjoint(map(rating_key, own)):
-            own = tuple(f"{name} ({number})" for name in own)
-        names += own
+        number = f"{OF_MATRIX}{scales_of(names)[-1] + 2}" if names else ""
+        names += [name + number for name in moves.ratings]
     states = (*names, scales[0].states[-1])
     return _rebuilt(xp.vstack([*blocks, np.eye(size + 1)[-1:]]), (states, *_fixed(scales[0])[1:]))
 

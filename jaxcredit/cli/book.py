@@ -11,18 +11,18 @@ import numpy as np
 
 import jaxcredit as jc
 from jaxcredit.book.filled import Filled, describe_filled
-from jaxcredit.book.portfolio import loan_sizes
-from jaxcredit.io.assembly import read_book
+from jaxcredit.book.portfolio import first_loans, loan_sizes
 from jaxcredit.io.currency import describe_rates
 from jaxcredit.io.examples import EXAMPLES
 from jaxcredit.io.layout import Layout
 from jaxcredit.io.numbers import MARKS
 from jaxcredit.io.reading import Reading
+from jaxcredit.io.several import read_books
 from jaxcredit.measures.display import places_for, printable
 
 _AS_IN_PYTHON = (
     *("borrowers", "correlation", "repair_correlation", "ratings", "shorts", "transitions"),
-    *("period", "fold_notches", "curves", "as_of", "day_first", "contagion"),
+    *("period", "fold_notches", "curves", "as_of", "day_first", "contagion", "guarantees"),
 )
 # These say how the tape's own columns become a book.
 FOR_THE_TAPE = (
@@ -45,7 +45,8 @@ _REPEATED = {"columns": "column", "labels": "label", "units": "unit", "fill": "f
 def add_book(parser: argparse.ArgumentParser) -> None:
     """Add the flags that name the book and its other tables."""
     group = parser.add_argument_group("the book")
-    group.add_argument("book", nargs="?", help="the loans, as CSV, TSV, XLSX or Parquet")
+    words = "the loans, as CSV, TSV, XLSX or Parquet; several tapes are combined into one book"
+    group.add_argument("books", nargs="*", metavar="book", help=words)
     group.add_argument("--example", choices=EXAMPLES, help="a synthetic book, in place of a file")
     group.add_argument("--correlation", metavar="FILE", help="a matrix of sector correlations")
     group.add_argument("--ratings", metavar="FILE", help="a table of pd, lgd or rho by rating")
@@ -71,7 +72,7 @@ def add_book(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--rank", type=int, help="first reduce the matrix to this many nonnegative factors"
     )
-    group = parser.add_argument_group("shorts, migration, default times and contagion")
+    group = parser.add_argument_group("shorts, migration, default times, contagion and guarantees")
     group.add_argument("--shorts", action="store_true", help="a negative exposure is a short row")
     words = "a rating transition matrix; rows need a rating, and value_<rating> or --curves"
     group.add_argument("--transitions", metavar="FILE", help=words)
@@ -91,6 +92,8 @@ def add_book(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--day-first", action=argparse.BooleanOptionalAction, help=words)
     words = "read the columns parent and contagion"
     group.add_argument("--contagion", action="store_true", help=words)
+    words = "read the columns guarantor and cover"
+    group.add_argument("--guarantees", action="store_true", help=words)
 
 
 def add_reading(parser: Any) -> None:
@@ -104,8 +107,8 @@ def add_reading(parser: Any) -> None:
 def chosen_book(options: argparse.Namespace) -> tuple[jc.Portfolio, Reading]:
     """The book, and how it was read."""
     reading, times = Reading(options.encoding, options.decimal), _times(options)
-    if (options.book is None) == (options.example is None):
-        raise ValueError("give one book: a file of loans, or --example bank")
+    if bool(options.books) == bool(options.example):
+        raise ValueError("give one book: one or more files of loans, or --example bank")
     if options.repair_correlation and options.correlation is None:
         raise ValueError("--repair-correlation does nothing without --correlation: drop it")
     if options.rank is not None and not (options.correlation or options.example):
@@ -124,23 +127,28 @@ def chosen_book(options: argparse.Namespace) -> tuple[jc.Portfolio, Reading]:
         fx=_pairs("--fx", _split(options.fx)) or None,
         times=times,
     )
-    return read_book(options.book, layout, reading), reading
+    return read_books(options.books, layout, reading), reading
 
 
 def input_files(options: argparse.Namespace) -> list[str]:
     """The files that the flags name as input."""
     _times(options)
-    names = options.book, options.borrowers, options.correlation, options.ratings
+    names = *options.books, options.borrowers, options.correlation, options.ratings
     return [name for name in (*names, options.transitions, options.curves) if name]
 
 
+def numbers_in(words: list[str], options: argparse.Namespace) -> list[str]:
+    """A flag such as `--times` takes every word after it. This moves the books' names out."""
+    if not (options.books or options.example):
+        while len(words) > 1 and not re.fullmatch(r"[-+\d.,:e]+", words[-1]):
+            options.books = [words.pop(), *options.books]
+    return words
+
+
 def _times(options: argparse.Namespace) -> list[float] | None:
-    """`--times` takes every word after it, and so perhaps the book's name, which this moves."""
     if options.times is None:
         return None
-    words, lacks_book = options.times, options.book is None and options.example is None
-    if lacks_book and len(words) > 1 and not re.fullmatch(r"[-\d.,:]+", words[-1]):
-        options.book = words.pop()
+    words = numbers_in(options.times, options)
     times: list[float] = []
     for word in filter(None, ",".join(words).split(",")):
         try:
@@ -164,7 +172,7 @@ def supplied(book: jc.Portfolio, reading: Reading) -> dict[str, Any]:
 
 
 def book_features(book: jc.Portfolio) -> dict[str, Any]:
-    """For the JSON object: the book's shorts, ratings, times and contagion, if it has any."""
+    """For the JSON object: the book's shorts, ratings, times and links, if it has any."""
     found: dict[str, Any] = {}
     if book.shorts:
         sizes = loan_sizes(book)
@@ -177,6 +185,11 @@ def book_features(book: jc.Portfolio) -> dict[str, Any]:
     if book.parent is not None:
         parents = book.parent[book.parent >= 0]
         found["contagion"] = {"parents": len(np.unique(parents)), "dependants": len(parents)}
+    if book.guarantor is not None:
+        guarantors = first_loans(book)[book.guarantor[book.guarantor >= 0]]
+        covered = float(loan_sizes(book) @ np.asarray(book.cover))
+        found["guarantees"] = {"guarantors": len(np.unique(guarantors)), "rows": len(guarantors)}
+        found["guarantees"]["covered"] = covered
     return found
 
 
@@ -197,6 +210,13 @@ def _describe_features(result: dict[str, Any]) -> Iterator[str]:
     if groups := result.get("contagion"):
         parents, rows = _counted(groups["parents"], "parent"), _counted(groups["dependants"], "row")
         yield f"contagion from {parents} to {rows}"
+    if backing := result.get("guarantees"):
+        givers, rows = (
+            _counted(backing["guarantors"], "guarantor"),
+            _counted(backing["rows"], "row"),
+        )
+        covered = f"{backing['covered']:,.{places_for(abs(backing['covered']))}f}"
+        yield f"guarantees from {givers} for {rows}, which cover an exposure of {covered}"
 
 
 def _counted(count: int, noun: str) -> str:

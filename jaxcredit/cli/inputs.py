@@ -11,7 +11,7 @@ from jaxcredit.api.evaluation import LEVEL
 from jaxcredit.book.columns import label_of
 from jaxcredit.book.messages import quoted
 from jaxcredit.book.portfolio import factor_count, loan_sizes
-from jaxcredit.cli.book import add_book, book_features, chosen_book, supplied, tell
+from jaxcredit.cli.book import add_book, book_features, chosen_book, numbers_in, supplied, tell
 from jaxcredit.cli.factorize import describe_fit, factorized
 from jaxcredit.cli.settings import add_settings, chosen_key, chosen_settings, describe_model
 
@@ -78,16 +78,13 @@ def add_capital(group: Any) -> None:
 
 
 def chosen_levels(options: argparse.Namespace) -> list[float]:
-    """The distinct levels. Call this first, since it may find the book's name among them."""
+    """The distinct levels. Call this first, since it may find the books' names among them."""
     levels = []
-    for word in options.level or [DEFAULT_LEVEL]:
+    for word in numbers_in(options.level or [DEFAULT_LEVEL], options):
         try:
             levels += [float(part) for part in word.split(",")]
         except ValueError:
-            # `--level` takes every word after it, and so perhaps the book's name.
-            if options.book is not None or options.example is not None or not levels:
-                raise ValueError(f"--level is {quoted(word)}: {LEVEL.remedy}") from None
-            options.book = word
+            raise ValueError(f"--level is {quoted(word)}: {LEVEL.remedy}") from None
     LEVEL.enforce(levels)
     return list(dict.fromkeys(levels))
 

@@ -46,7 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # A console's code page may lack the letters of a label.
     getattr(sys.stdout, "reconfigure", dict)(errors="backslashreplace")
     try:
-        options = _parser_for(arguments).parse_args(arguments)
+        options = _parsed(arguments)
         startup.raise_on_interrupt()
         options.arguments = arguments
         joined = hardware.join_cluster(options)
@@ -69,14 +69,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _parser_for(arguments: list[str]) -> argparse.ArgumentParser:
+def _parsed(arguments: list[str]) -> argparse.Namespace:
     parser = _Parser(prog="jaxcredit", description="Portfolio credit risk.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"jaxcredit {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     # Only the help and the errors that list the subcommands need them all.
     for name in [x for x in arguments[:1] if x in _COMMANDS] or _COMMANDS:
         importlib.import_module(f"jaxcredit.cli.{_COMMANDS[name]}").add_command(commands)
-    return parser
+    options, rest = parser.parse_known_args(arguments)
+    # A tape may stand after the flags that are meant for it.
+    if rest and (not hasattr(options, "books") or any(word.startswith("-") for word in rest)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    options.books = [*getattr(options, "books", ()), *rest]
+    return options
 
 
 def _run(options: argparse.Namespace) -> None:

@@ -84,7 +84,7 @@ def findings(
     ]
     return Findings(
         title="Credit risk of "
-        + os.path.basename(options.book or f"the {options.example} example"),
+        + (", ".join(map(os.path.basename, options.books)) or f"the {options.example} example"),
         book=book,
         expected_loss=inputs.summary["expected_loss"],
         totals=totals,

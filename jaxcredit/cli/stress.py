@@ -153,15 +153,15 @@ def _stressed(options: argparse.Namespace, inputs: Inputs) -> tuple[jc.Portfolio
 
 def _second_book(options: argparse.Namespace, inputs: Inputs) -> jc.Portfolio:
     name = options.stressed_book
-    flags = vars(options) | {"book": name}
+    flags = vars(options) | {"books": [name]}
     if is_written(name):
         # What these flags say of the tape is in the book that was written from it.
         flags |= dict.fromkeys(FOR_THE_TAPE) | {"fold_notches": False}
-        flags |= dict.fromkeys(["transitions", "period"] if options.times else [])
+        flags |= dict.fromkeys(["transitions", "period"] if inputs.book.rating is None else [])
     book, reading = chosen_book(argparse.Namespace(**flags))
     if len(book) != len(inputs.book) or book.ids != inputs.book.ids:
         raise ValueError(
-            f"{name} has other rows than {options.book}: give the same loans in the same order"
+            f"{name} has other rows than the book: give the same loans in the same order"
         )
     if book.rating is not None and not np.allclose(_today(book), _today(inputs.book), rtol=1e-9):
         raise ValueError(

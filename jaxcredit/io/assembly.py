@@ -5,44 +5,48 @@ from typing import Any
 
 import numpy as np
 
+from jaxcredit.book.columns import first_repeat
 from jaxcredit.book.filled import describe_filled
 from jaxcredit.book.messages import argument, quoted
 from jaxcredit.book.portfolio import Portfolio, with_filled
 from jaxcredit.book.rules import plain_units
 from jaxcredit.book.text import Text
 from jaxcredit.io import default_times
-from jaxcredit.io.contagion import read_contagion
 from jaxcredit.io.currency import describe_rates
 from jaxcredit.io.description import describe_columns
 from jaxcredit.io.exposure import read_exposures
 from jaxcredit.io.labels import question_labels
 from jaxcredit.io.layout import Layout
+from jaxcredit.io.links import read_link
 from jaxcredit.io.matrix import read_matrix, respelled, spelling_changes
 from jaxcredit.io.migration import read_values
 from jaxcredit.io.names import usual_names
 from jaxcredit.io.obligors import read_obligors
 from jaxcredit.io.opening import open_tape
-from jaxcredit.io.pds import read_pds
+from jaxcredit.io.pds import read_pds, share_pds
 from jaxcredit.io.reading import Reading
 from jaxcredit.io.tape import Tape
 from jaxcredit.io.terms import read_maturity
 
 
-def read_book(source: Any, layout: Layout, reading: Reading) -> Portfolio:
-    """`read_portfolio`, which leaves its notes and warnings in `reading`."""
+def read_book(source: Any, layout: Layout, reading: Reading, narrowed: Any = None) -> Portfolio:
+    """`read_portfolio`, which leaves its notes and warnings in `reading`.
+
+    For one of several tapes, `narrowed(table, layout)` says how much of the layout it can use.
+    """
     place = len(reading.notes)
     with reading.asking():
-        tape, borrowers = open_tape(source, layout, reading)
+        tape, borrowers = open_tape(source, layout, reading, narrowed)
         arguments = _arguments(tape)
     reading.settle()
     table, labels = tape.table, _labels(tape, arguments)
     notes = [table.summary, describe_columns(tape, arguments, list(labels))]
     if borrowers is not None:
         notes.insert(1, f"{borrowers.summary}; joined by {tape.columns['obligor']!r}")
-    notes += [tape.by_rating.summary()] if tape.by_rating else []
+    notes += filter(None, [tape.by_rating.summary()] if tape.by_rating else [])
     notes += [f"a note under the table is no loan: {quoted(x)}" for x in table.cells.notes[:1]]
     reading.notes[place:place] = notes
-    for part in (part for part in tape.layout.fill if part not in tape.filled):
+    for part in (part for part in tape.layout.fill if part not in tape.filled and not narrowed):
         # The user may have meant it to replace the tape's values.
         own = "recovery" if part == "lgd" and part not in tape.columns else part
         remedy = f": to replace {tape.columns.get(own)!r}, add {argument(columns={own: ''})}"
@@ -86,12 +90,14 @@ def _arguments(tape: Tape) -> dict[str, Any]:
     read(lambda: {"count": _counts(tape)}, "count" in columns)
     read(lambda: {"ids": _ids(tape)}, "id" in columns)
     read(lambda: {"obligor": read_obligors(tape, book.get("one_year_pd"))}, "obligor" in columns)
+    read(lambda: share_pds(tape, book), tape.parts.is_mixed)
     read(lambda: default_times.read_times(tape), layout.times)
     read(lambda: {"maturity": read_maturity(tape)}, "maturity" in columns)
     read(lambda: default_times.read_profile(tape, book), layout.times)
     read(lambda: default_times.read_discount(tape), layout.times)
-    read(lambda: read_values(tape, book), layout.migrates)
-    read(lambda: read_contagion(tape, book), layout.contagion)
+    read(lambda: read_values(tape, book), tape.migrates)
+    read(lambda: read_link(tape, book, "parent"), layout.contagion)
+    read(lambda: read_link(tape, book, "guarantor"), layout.guarantees)
     question_labels(tape, book)
     book.pop("one_year_pd", None)
     return book
@@ -147,15 +153,14 @@ def _counts(tape: Tape) -> np.ndarray:
 
 def _ids(tape: Tape) -> Text:
     table, name = tape.table, tape.columns["id"]
-    ids = table.key_column(name)
-    if table.columns[name].all_differ() and not table.columns[name].empty().any():
+    ids, empty = table.key_column(name), table.columns[name].empty()
+    if not empty.any() and table.columns[name].all_differ():
         return ids
-    first: dict[str, int] = {}
-    row, text = next((i, x) for i, x in enumerate(ids) if not x or first.setdefault(x, i) != i)
-    fault = f"repeats {table.locate(first[text])}" if text else "is empty"
+    first, row = (None, int(empty.argmax())) if empty.any() else first_repeat(ids)
+    fault = "is empty" if first is None else f"repeats {table.locate(first)}"
     raise table.error(
-        f"id {quoted(text)} in {table.locate(row)} {fault}: give each row its own id; or if these "
-        f"are loans to one borrower, say so with {argument(columns={'obligor': name})}"
+        f"id {quoted(ids[row])} in {table.locate(row)} {fault}: give each row its own id; or if "
+        f"these are loans to one borrower, say so with {argument(columns={'obligor': name})}"
     )
 
 
@@ -170,7 +175,7 @@ def _labels(tape: Tape, arguments: dict[str, Any]) -> dict[str, Text]:
     if (name := columns.get("obligor")) and not usual_names([name], "obligor"):
         used.remove(name)
     # A column that the user set aside must not get its part back by its name.
-    reserved = {"obligor", *({"sector", "rating", "parent"} & columns.keys())}
+    reserved = {"obligor", *({"sector", "rating", "parent", "guarantor"} & columns.keys())}
     labels = {
         name + "_label" * (name in reserved): column.text
         for name, column in tape.table.columns.items()

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcredit.book.default_times import profile_from
 from jaxcredit.book.messages import NAME, argument
 from jaxcredit.book.rules import USUAL_DISCOUNT, USUAL_FIRST_DISCOUNT, USUAL_PROFILE, like_amounts
 from jaxcredit.io.fill import BASEL
@@ -24,7 +25,12 @@ _LIKE_REPAYMENT = re.compile(r"amorti[sz]|repayment|tilgung")
 def read_profile(tape: Tape, book: dict[str, Any]) -> dict[str, Any]:
     """`Portfolio`'s `profile` or `repayment`, or nothing. `book` holds the arguments so far."""
     if "profile" in tape.series:
-        return {"profile": _profile(tape, book)}
+        profile = _profile(tape, book)
+        usual: Any = 1.0
+        if "repayment" in tape.columns and "maturity" in book:
+            terms = book["maturity"], read_repayment(tape), tape.layout.times
+            usual = profile_from(*terms, tape.table.locate)
+        return {"profile": np.where(np.isnan(profile), usual, profile)}
     free, chosen = tape.parts.free, tape.parts.chosen
     like = list(timed_columns(free, "ead"))
     for part, words in (("maturity", _LIKE_MATURITY), ("repayment", _LIKE_REPAYMENT)):
@@ -70,8 +76,9 @@ def _profile(tape: Tape, book: dict[str, Any]) -> np.ndarray:
 def read_discount(tape: Tape) -> dict[str, Any]:
     """`Portfolio`'s `discount`, or nothing. A yearly rate r gives (1 + r)^-t at the time t."""
     is_filled = "discount_rate" in tape.layout.fill
+    name, factors = tape.columns.get("discount_rate"), np.full((len(tape.table), 1), np.nan)
     if names := tape.series.get("discount"):
-        if is_filled:
+        if is_filled and not (tape.layout.is_shared or tape.blank(*names).any()):
             raise tape.table.error(
                 f"{names[0]!r} gives the discounting, so discount_rate cannot be filled: drop it, "
                 f"or set those columns aside with {argument(columns={'discount': ''})}"
@@ -86,28 +93,35 @@ def read_discount(tape: Tape) -> dict[str, Any]:
             f"factors, give {argument(units={'discount': 'percent'})}, or 'fraction'"
         )
         tape.refuse(names, factors, wrong, why)
-        return {"discount": factors}
-    name = tape.columns.get("discount_rate")
+        if not np.isnan(factors).any():
+            return {"discount": factors}
     like = [label for label in tape.parts.free if "discount" in label.casefold()]
-    if like and not name and not {"discount", "discount_rate"} & tape.parts.chosen:
+    if like and not (name or names) and not {"discount", "discount_rate"} & tape.parts.chosen:
         tape.table.ask(
             f"{like[0]!r} may give the discounting, and would not be used: give factors in columns "
             f"discount_<time>, or a rate with {argument(columns={'discount_rate': like[0]})}; or "
             f"give {argument(labels=like)}"
         )
-    if name is None and not is_filled:
+    if not (name or names or is_filled):
         return {}
-    rate = tape.complete("discount_rate", tape.fractions("discount_rate"))
+    rate = np.where(np.isnan(factors[:, 0]), tape.fractions("discount_rate"), 0.0)
+    is_optional = tape.parts.is_mixed and not is_filled
+    rate = np.nan_to_num(rate) if is_optional else tape.complete("discount_rate", rate)
     tape.refuse([str(name)], rate, rate <= -1, ": give a yearly rate above -100%")
     # One rate for all rows needs only one row of factors.
     rates = rate[0] if (rate == rate[0]).all() else rate[:, None]
-    return {"discount": (1 + rates) ** -np.array(tape.layout.times)}
+    by_rate = (1 + rates) ** -np.array(tape.layout.times)
+    return {"discount": np.where(np.isnan(factors), by_rate, factors) if names else by_rate}
 
 
 def read_times(tape: Tape) -> dict[str, Any]:
     """Times that look like months are refused, unless only columns by time are used."""
     times, fill = tape.layout.times, tape.layout.fill
-    is_yearly = "pd" not in tape.series or bool({"maturity", "discount_rate"} & {*tape.columns})
+    is_yearly = (
+        "pd" not in tape.series
+        or tape.parts.is_mixed
+        or bool({"maturity", "discount_rate"} & {*tape.columns})
+    )
     is_yearly = is_yearly or "discount_rate" in fill or fill.get("rho") == BASEL
     in_quarters = times[-1] >= 12 and not np.mod(times, 3).any()
     if is_yearly and (in_quarters or times[-1] > _LONGEST_YEARS) and "times" not in tape.units:

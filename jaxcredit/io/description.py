@@ -22,6 +22,8 @@ def describe_columns(tape: Tape, arguments: dict[str, Any], labels: list[str]) -
     words += _assumed(tape, {name for name, x in arguments.items() if x is not None})
     for kind, names in (("loadings", list(tape.parts.loadings.values())), ("labels", labels)):
         words += [f"{kind} {listed(names)}"] * bool(names)
+    if "" in (ratings := arguments.get("rating", ())):
+        words.append(f"no rating is given in {ratings.count(''):,} of the rows")
     if "" in (obligors := arguments.get("obligor", ())):
         words.append(f"no borrower is named in {obligors.count(''):,} of the rows")
     return "its columns: " + "; ".join(words)
@@ -35,9 +37,9 @@ def _assumed(tape: Tape, given: set[str]) -> Iterator[str]:
         yearly = ", with yearly coupons" * ("frequency" not in columns)
         yield f"values {horizon} from today, on the curves{yearly}"
     if layout.times is not None:
-        if "pd" in given:
+        if "pd" in given or (tape.parts.is_mixed and "pd" in columns):
             yield "pd is for one year, at a flat hazard"
-        if "transitions" in given:
+        if "transitions" in given and "values" not in given:
             yield "PD curves from the transition matrix, and no migration"
         if "maturity" in given and "repayment" not in given:
             yield "bullet repayment"

@@ -9,7 +9,7 @@ BASEL = "basel"
 # What can be filled, and the value that messages show. 45% and 75% are Basel II's foundation
 # values for a senior claim and for a commitment.
 FILL_EXAMPLES = {"pd": 0.01, "lgd": 0.45, "rho": 0.2, "ccf": 0.75, "undrawn": 0}
-FILL_EXAMPLES |= {"discount_rate": 0.05, "contagion": 0.5, "lgd_std": 0}
+FILL_EXAMPLES |= {"discount_rate": 0.05, "contagion": 0.5, "cover": 1, "lgd_std": 0}
 
 # One rate above this for a whole book is likelier to be a discount factor, or in percent.
 _HIGHEST_RATE = 0.5

@@ -46,6 +46,7 @@ _MITIGANT = re.compile(
     r"|protection (amount|provider|seller)|(hedged?|security|secured) (amount|value|notional)"
     r"|\bburge\b|burgschaft|sicherheit"
 )
+_GUARANTEE = re.compile(r"gu?arant|\bcover|insur|protection|burg")
 # Such a header describes a thing, and does not measure it.
 _DESCRIBES = re.compile(
     r"\b(type|kind|class|category|code|country|region|currency|ccy|date|rating|name of|description"
@@ -202,12 +203,20 @@ def _undrawn(tape: Tape, book: _Book, name: str) -> str | None:
 
 
 def _mitigant(tape: Tape, book: _Book, name: str) -> str | None:
-    """Guarantees, collateral and shares of a syndicated loan, for which a book has no part."""
+    """Guarantees that are not read; collateral and shares of a loan, for which there is no part."""
     words = words_of(name)
     if _DESCRIBES.search(words) or not (_MITIGANT.search(words) or _SHARE.search(words)):
         return None
     if _cells(tape, name, _NOTHING).all():
         return None
+    if any(usual_names([name], x) for x in {"guarantor", "cover"} & tape.parts.chosen):
+        return None
+    if _GUARANTEE.search(words):
+        flag = "" if tape.layout.guarantees else f"{argument(guarantees=True)}, with "
+        return (
+            f"would lower the loss, and is not used: give {flag}the columns guarantor and cover; "
+            f"or allow for it in an LGD of your own, named with {argument(columns={'lgd': NAME})}"
+        )
     part = "ead" if _SHARE.search(words) else "lgd"
     return (
         "would lower the loss, and is not modelled: allow for it in a column of your own, and name "

@@ -8,7 +8,9 @@ import numpy as np
 
 from jaxcredit.book.default_times import checked_times
 from jaxcredit.book.messages import FILE, argument
+from jaxcredit.book.rules import SAME_HORIZON
 from jaxcredit.book.transitions import Transitions
+from jaxcredit.io.fill import checked_fill
 from jaxcredit.io.reading import Reading
 from jaxcredit.io.transitions import read_moves
 
@@ -17,16 +19,21 @@ _NEEDS = {
     **dict.fromkeys(["coupon", "frequency"], ("curves",)),
     **dict.fromkeys(["hazard", "repayment", "discount_rate"], ("times",)),
     **dict.fromkeys(["parent", "contagion"], ("contagion",)),
+    **dict.fromkeys(["guarantor", "cover"], ("guarantees",)),
     **dict.fromkeys(["maturity", "as_of"], ("times", "transitions")),
     "fold_notches": ("transitions", "ratings"),
     "period": ("transitions",),
 }
-_EXAMPLES = {"times": [1, 2, 3], "contagion": True}
+_EXAMPLES = {"times": [1, 2, 3], "contagion": True, "guarantees": True}
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """What is where. `read_portfolio` describes each field."""
+    """What is where. `read_portfolio` describes each field but the last.
+
+    Attributes:
+        is_shared: Whether it is for several tapes, so that this one need not use all of it.
+    """
 
     correlation: Any = None
     repair_correlation: bool = False
@@ -47,32 +54,39 @@ class Layout:
     as_of: Any = None
     day_first: bool | None = None
     contagion: bool = False
+    guarantees: bool = False
+    is_shared: bool = False
 
     @property
-    def migrates(self) -> bool:
-        """With `times`, a transition matrix only gives the PD curves."""
-        return self.transitions is not None and self.times is None
+    def may_migrate(self) -> bool:
+        """With `times` that end elsewhere than its period, a matrix only gives the PD curves."""
+        if self.transitions is None or self.times is None:
+            return self.transitions is not None
+        return bool(np.isclose(self.times[-1], self.transitions.period, SAME_HORIZON, 0))
 
     def asks_for(self, part: str) -> bool:
         """Whether a column for this part is read. One such as `coupon` is otherwise a label."""
-        return part not in _NEEDS or any(map(self._has, _NEEDS[part]))
+        return part not in _NEEDS or any(map(self.has, _NEEDS[part]))
 
     def checked(self, reading: Reading) -> "Layout":
         """With the matrix read, and the times as a tuple. Raises on what does not go together."""
-        for name in ("shorts", "contagion", "fold_notches"):
+        for name in ("shorts", "contagion", "guarantees", "fold_notches"):
             if not isinstance(given := getattr(self, name), bool | np.bool_):
                 raise ValueError(f"{name} is {given!r}: give {name}=True, or leave it out")
         columns, labels = self.columns or {}, self.labels or ()
         if not isinstance(columns, Mapping) or isinstance(self.factors, str):
             raise ValueError("give columns as in {'ead': 'Balance'}, and factors as in ['A', 'B']")
-        named = [part for part, name in columns.items() if name] + list(self.fill or ())
-        for name in (*named, *filter(self._has, ["as_of", "fold_notches", "period"])):
+        named = [part for part, name in columns.items() if name] + list(checked_fill(self.fill))
+        for name in (*named, *filter(self.has, ["as_of", "fold_notches", "period"])):
             if not self.asks_for(name):
                 needs = (argument(**{x: _EXAMPLES.get(x, FILE)}) for x in _NEEDS[name])
                 raise ValueError(
                     f"{name} has no use without {' or '.join(needs)}: give one, or drop it"
                 )
-        self._check_kinds(named)
+        if self.has("curves") and not self.has("transitions"):
+            raise ValueError(
+                f"the curves value bonds by rating: give {argument(transitions=FILE)} too"
+            )
         moves = self.transitions
         if isinstance(moves, Transitions):
             if self.period not in (None, moves.period):
@@ -80,30 +94,22 @@ class Layout:
             reading.notes += moves.notes
         elif moves is not None:
             moves = read_moves(moves, reading, self.period)
-        return dataclasses.replace(
+        checked = dataclasses.replace(
             self,
             columns=columns,
             labels=[labels] if isinstance(labels, str) else list(labels),
+            fill=checked_fill(self.fill),
             transitions=moves,
             times=None if self.times is None else checked_times(self.times),
         )
+        if self.has("curves") and not checked.may_migrate:
+            raise ValueError(
+                f"ratings migrate over {moves.period:g} years, and the times end elsewhere, so "
+                "only defaults count and the curves have no use: drop them, or change times"
+            )
+        return checked
 
-    def _check_kinds(self, named: list[str]) -> None:
-        if self._has("curves") and not self._has("transitions"):
-            raise ValueError(
-                f"the curves value bonds by rating: give {argument(transitions=FILE)} too"
-            )
-        if self._has("curves") and self._has("times"):
-            raise ValueError("with times only defaults count, so the curves have no use: drop one")
-        if self.contagion and any(map(self._has, ["shorts", "transitions", "times"])):
-            raise ValueError(
-                "contagion does not combine with shorts, transitions or times: drop one"
-            )
-        for part in (x for x in ("pd", "hazard") if x in named and self._has("transitions")):
-            other = part if self.columns and self.columns.get(part) else "a filled PD"
-            raise ValueError(
-                f"the transition matrix gives the PDs, so {other} has no use: drop one"
-            )
-
-    def _has(self, name: str) -> bool:
-        return (given := getattr(self, name)) is not None and given is not False
+    def has(self, name: str) -> bool:
+        """Whether this argument was given."""
+        given = getattr(self, name)
+        return given is not None and given is not False and not (name == "factors" and not given)

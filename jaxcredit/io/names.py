@@ -49,12 +49,14 @@ _FURTHER_NAMES = {
     "discount_rate": "eir effectiveinterestrate effectiverate effektivzins",
     "parent": "parentid parentname parentcompany ultimateparent ultimateparentid",
     "contagion": "contagionprobability contagionrate",
+    "guarantor": "guarantorid guarantorname guaranteedby protectionprovider garant garante",
+    "cover": "guaranteecover guaranteecoverage guaranteedshare guaranteeshare coveredshare",
 }
 _ALL_NAMES = _NAMES | _FURTHER_NAMES
 PARTS = tuple(_ALL_NAMES)
 # They make up the exposure of a tape that has no `ead`.
 FACILITY_PARTS = "drawn", "undrawn", "limit", "ccf"
-_WITHOUT_UNITS = "id", "currency", "count", "sector", "obligor", "rating", "parent"
+_WITHOUT_UNITS = "id", "currency", "count", "sector", "obligor", "rating", "parent", "guarantor"
 _COMMON_UNIT = r"\(.*?\)|\[.*?\]|(?<![a-z])(in[\W_]+)?(%|pct|percent(age)?|bps?|eur|usd|gbp|chf)$"
 _CURRENCY_AT_THE_END = re.compile(rf"(?<![a-z])(in\W+)?({'|'.join(CURRENCY_CODES).lower()})$")
 

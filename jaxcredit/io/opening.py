@@ -8,7 +8,6 @@ from typing import Any
 from jaxcredit.book.limits import check_size
 from jaxcredit.book.messages import quoted
 from jaxcredit.io.currency import checked_rates
-from jaxcredit.io.fill import checked_fill
 from jaxcredit.io.layout import Layout
 from jaxcredit.io.names import recognised
 from jaxcredit.io.obligors import join_borrowers
@@ -29,14 +28,16 @@ _OTHER_UNITS = {
     "pd_curve": ("cumulative", "marginal"),
 }
 _SERIES = "value", "profile", "discount"
+UNIT_KEYS = *FRACTIONS, *_SERIES, "curves", *_OTHER_UNITS
 
 
-def open_tape(source: Any, layout: Layout, reading: Reading) -> tuple[Tape, Table | None]:
-    """The loans, and any table of borrowers that was joined to them."""
-    layout = dataclasses.replace(
-        layout, fill=checked_fill(layout.fill), fx=checked_rates(layout.fx)
-    )
-    layout, units = layout.checked(reading), checked_units(layout.units, _OTHER_UNITS)
+def open_tape(
+    source: Any, layout: Layout, reading: Reading, narrowed: Any
+) -> tuple[Tape, Table | None]:
+    """The loans, and any table of borrowers that was joined to them. See `read_book`."""
+    layout = dataclasses.replace(layout, fx=checked_rates(layout.fx))
+    layout = layout if narrowed else layout.checked(reading)
+    units = checked_units(layout.units, _OTHER_UNITS)
     own = [str(name) for name in (*layout.columns.values(), *(layout.factors or ())) if name]
     recognise = functools.partial(recognised, also=own)
     table, borrowers, ratings = Table(source, "the portfolio", reading, recognise), None, None
@@ -49,9 +50,10 @@ def open_tape(source: Any, layout: Layout, reading: Reading) -> tuple[Tape, Tabl
     if layout.ratings is not None:
         ratings = open_ratings(layout.ratings, reading)
         layout, for_ratings = layouts_for(table, ratings, layout)
+    layout = narrowed(table, layout) if narrowed else layout
     parts = find_parts(table, layout)
-    tape = Tape(table, layout, parts, _units_by_part(table, parts, units))
-    if ratings is not None:
+    tape = Tape(table, layout, parts, _units_by_part(table, parts, units, layout.is_shared))
+    if ratings is not None and layout.ratings is not None:
         tape.by_rating = RatingTable(tape, ratings, for_ratings)
     return tape, borrowers
 
@@ -66,6 +68,8 @@ def _as_written(table: Table, layout: Layout) -> Layout:
     names = list(table.columns)
     chosen = [table.get(name) for name in layout.columns.values() if name]
     labels = [x for x in names[: names.index(WRITTEN_BY)] if not re.fullmatch(OWN_COLUMNS, x)]
+    if "cover" in names:
+        labels = [name for name in labels if name != "guarantor"]
     del table.columns[WRITTEN_BY]
     columns = dict(layout.columns)
     if "obligor" in names:
@@ -74,18 +78,22 @@ def _as_written(table: Table, layout: Layout) -> Layout:
     return dataclasses.replace(layout, columns=columns, labels=labels)
 
 
-def _units_by_part(table: Table, parts: Parts, given: dict[str, str]) -> dict[str, str]:
+def _units_by_part(
+    table: Table, parts: Parts, given: dict[str, str], is_shared: bool
+) -> dict[str, str]:
     """The user's units by part, whether they were given for the part or for its column."""
     by_column = {name: part for part, name in parts.columns.items()}
     by_column |= {name: kind for kind, names in parts.series.items() for name in names}
     allowed, units = (*FRACTIONS, *_SERIES, "curves"), {}
     for name, unit in given.items():
-        if name in (*allowed, *_OTHER_UNITS):
+        if name in UNIT_KEYS:
             units[name] = unit
+        elif is_shared and not table.get(name):
+            continue
         elif name not in parts.columns and (part := by_column.get(table.find(name))) in allowed:
             units[str(part)] = unit
         else:
-            known = ", ".join([*allowed, *_OTHER_UNITS])
+            known = ", ".join(UNIT_KEYS)
             raise ValueError(f"{quoted(name)} takes no unit: give one for {known} only")
     # A value in default, such as value_D, is in the unit of the other values.
     if "value" in units and parts.columns.get("recovery", "").casefold().startswith("value"):

@@ -11,7 +11,9 @@ from typing import Any, TextIO
 
 import numpy as np
 
+from jaxcredit.book.links import LINKS
 from jaxcredit.book.portfolio import Portfolio, factor_count
+from jaxcredit.book.ratings import rating_names
 from jaxcredit.book.rules import MOST_YEARS
 from jaxcredit.book.transitions import Transitions
 from jaxcredit.io.sources import split_sheet
@@ -21,7 +23,7 @@ from jaxcredit.io.text import FORMULA
 # one currency, and that the columns before it are `OWN_COLUMNS` or else labels.
 WRITTEN_BY = "written_by"
 OWN_COLUMNS = (
-    "id|obligor|sector|rating|parent|ead|pd|lgd|lgd_std|rho|count|contagion|maturity"
+    "id|obligor|sector|rating|parent|ead|pd|lgd|lgd_std|rho|count|contagion|cover|maturity"
     r"|(pd|profile|discount)_[\d.e+-]+|(value|loading)_.+(?<!_label)"
 )
 
@@ -73,11 +75,14 @@ def write_csv(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[Any]]
 def write_book(file: TextIO, book: Portfolio) -> None:
     """The book and its labels, under the columns' own names, for `read_portfolio`.
 
-    A plain book reads back with no argument. Any other needs its `shorts`, `times` or `contagion`,
-    and a book that migrates needs its matrix, which `write_transitions` writes.
+    A plain book reads back with no argument. Any other needs its `shorts`, `times`, `contagion` or
+    `guarantees`, and a book that migrates needs its matrix, which `write_transitions` writes.
     """
     text = {"id": book.ids, "obligor": book.obligor, "sector": book.labels.get("sector")}
     text["rating"] = book.labels.get("rating")
+    if book.transitions is not None and book.rating is not None:
+        # An unrated row may have a grade among its labels.
+        text["rating"] = rating_names(book.transitions.ratings, book.rating).strings
     numbers = {name: getattr(book, name) for name in ("ead", "pd", "lgd", "lgd_std", "rho")}
     numbers["count"] = book.count if (book.count != 1).any() else None
     if book.maturity is not None:
@@ -85,16 +90,18 @@ def write_book(file: TextIO, book: Portfolio) -> None:
     for name, (keys, values) in _series(book).items():
         by_row = np.broadcast_to(values, (len(book), len(keys)))
         numbers |= {f"{name}_{key}": x for key, x in zip(keys, by_row.T, strict=True)}
-        numbers["pd"] = None
-    if book.parent is not None:
-        text["parent"], numbers["contagion"] = book.labels["parent"], book.contagion
+    if vars(book)["pd"] is None:
+        del numbers["pd"]
+    for link, strength in LINKS.items():
+        if getattr(book, link) is not None:
+            text[link], numbers[strength] = book.labels[link], getattr(book, strength)
     if book.loadings is not None:
         names = [f"loading_{name}" for name in _factor_names(book)]
         numbers |= dict(zip(names, np.transpose(book.loadings), strict=True))
     columns = {name: values for name, values in text.items() if values is not None}
     columns |= {name: np.asarray(x).tolist() for name, x in numbers.items() if x is not None}
     for name, label in book.labels.items():
-        if text.get(name) is None:
+        if text.get(name) != label:
             columns[name + "_label" * _is_taken(name)] = label
     columns[WRITTEN_BY] = ("jaxcredit",) * len(book)
     write_csv(file, list(columns), zip(*columns.values(), strict=True))
@@ -114,11 +121,12 @@ def _is_taken(name: str) -> bool:
 
 def _series(book: Portfolio) -> dict[str, tuple[Sequence[str], Any]]:
     """What has a column for each rating or time: by prefix, the ratings or times and the values."""
-    if book.transitions is not None and book.values is not None:
-        return {"value": (book.transitions.ratings, book.values)}
     times = [f"{time:.12g}" for time in book.times or ()]
-    found = {"pd": book.pd_curve, "profile": book.profile, "discount": book.discount}
-    return {name: (times, values) for name, values in found.items() if values is not None}
+    found = {"value": (getattr(book.transitions, "ratings", ()), book.values)}
+    found |= {"pd": (times, book.pd_curve)} | {
+        x: (times, getattr(book, x)) for x in ("profile", "discount")
+    }
+    return {name: series for name, series in found.items() if series[1] is not None}
 
 
 def write_transitions(file: TextIO, moves: Transitions) -> None:

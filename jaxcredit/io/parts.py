@@ -4,8 +4,11 @@ import dataclasses
 import re
 from collections.abc import Collection
 
+import numpy as np
+
 from jaxcredit.book.messages import NAME, argument, quoted
-from jaxcredit.book.rating_scale import find_rating
+from jaxcredit.book.missing import is_gap
+from jaxcredit.book.rating_scale import find_rating, is_withdrawn
 from jaxcredit.io.column import matching
 from jaxcredit.io.layout import Layout
 from jaxcredit.io.names import FACILITY_PARTS, PARTS, borrower_columns, usual_names
@@ -38,6 +41,8 @@ class Parts:
         series: The columns by rating or by time of "value", "pd", "profile" and "discount".
         chosen: The parts that the user has named a column for, or set aside.
         free: The columns that have no part, and that the user has not called labels.
+        is_mixed: Whether the rows are of several kinds: only some have a rating or a PD curve, or
+            some migrate while others run off. A row may then leave out what is not of its kind.
     """
 
     columns: dict[str, str]
@@ -45,6 +50,7 @@ class Parts:
     series: dict[str, list[str]]
     chosen: frozenset[str]
     free: list[str]
+    is_mixed: bool = False
 
     def claim(self, names: Collection[str]) -> None:
         """Mark these columns as used."""
@@ -56,14 +62,46 @@ def find_parts(table: Table, layout: Layout, among: Collection[str] = PARTS) -> 
     parts = _chosen_parts(table, layout)
     wanted = {x for x in among if layout.asks_for(x) and x not in parts.chosen} - {"fx"}
     wanted -= {"rho"} if layout.factors else set()
-    wanted -= {"pd", "hazard"} if layout.transitions is not None else set()
-    if layout.migrates and layout.curves is None and "ead" in among:
-        _find_values(table, parts, layout)
+    if layout.transitions is not None:
+        _find_columns(table, parts, layout, wanted & {"rating"})
+        if layout.may_migrate and layout.curves is None and "ead" in among:
+            _find_values(table, parts, layout)
+        has_values = layout.curves is not None or "value" in parts.series
+        parts.is_mixed = has_values and layout.times is not None
+        if name := parts.columns.get("rating"):
+            parts.is_mixed |= bool(unrated_rows(table, name).any())
+        wanted -= set() if parts.is_mixed else {"pd", "hazard"}
     for kind, rivals in _RIVALS.items() if layout.times else ():
         if rivals & parts.columns.keys():
             wanted -= rivals & _RIVALS["pd"]
         elif kind not in parts.chosen and rivals <= {*wanted, *parts.chosen}:
-            wanted -= rivals if _find_series(table, parts, kind, layout.times) else set()
+            if not _find_series(table, parts, kind, layout.times):
+                continue
+            # A single column serves the rows that the series leaves out.
+            has_blanks = bool(blank_rows(table, parts.series[kind]).any())
+            parts.is_mixed |= has_blanks and kind == "pd"
+            wanted -= set() if has_blanks and parts.is_mixed else rivals
+    _find_columns(table, parts, layout, wanted)
+    if name := parts.columns.get("hazard"):
+        parts.is_mixed |= bool(table.gaps(name).any())
+    return parts
+
+
+def blank_rows(table: Table, names: Collection[str]) -> np.ndarray:
+    """The rows that have a gap in each of these columns."""
+    blank = np.ones(len(table), bool)
+    for name in names:
+        blank = blank & table.gaps(name) if blank.any() else blank
+    return blank
+
+
+def unrated_rows(table: Table, name: str) -> np.ndarray:
+    """The rows whose rating in this column is missing or withdrawn."""
+    typed = table.columns[name].text
+    return typed.positions([x for x in typed.distinct() if is_gap(x) or is_withdrawn(x)]) >= 0
+
+
+def _find_columns(table: Table, parts: Parts, layout: Layout, wanted: Collection[str]) -> None:
     for part in (part for part in PARTS if part in wanted and _is_open(part, parts)):
         found = _candidates(table, parts.free, part, layout)
         # Which of several names labels a row changes no figure.
@@ -76,7 +114,6 @@ def find_parts(table: Table, layout: Layout, among: Collection[str] = PARTS) -> 
         if found:
             parts.columns[part] = found[0]
             parts.claim(found[:1])
-    return parts
 
 
 def _chosen_parts(table: Table, layout: Layout) -> Parts:

@@ -6,8 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxcredit.book.default_times import curve_from_pd
 from jaxcredit.book.messages import FILE, argument, quoted
 from jaxcredit.book.rules import RISING
+from jaxcredit.book.shared_curves import shared_curves
+from jaxcredit.book.transitions import pds_by_year
+from jaxcredit.io.fill import fill_example
 from jaxcredit.io.names import usual_names
 from jaxcredit.io.ratings import matrix_ratings
 from jaxcredit.io.series import timed_columns
@@ -26,25 +30,38 @@ _LIKE_CURVE = re.compile(r"(?<![a-z])[mc]?pd(?![a-z]).*(\d|life)|(\d|life).*(?<!
 
 def read_pds(tape: Tape) -> tuple[dict[str, Any], np.ndarray]:
     """`Portfolio`'s `pd`, or its arguments in place of that; and the one-year PDs."""
-    moves, side = tape.layout.transitions, tape.by_rating
+    moves, side, found = tape.layout.transitions, tape.by_rating, dict[str, Any]()
+    pd = yearly = np.full(len(tape.table), np.nan)
     if moves is not None:
         if "rating" not in tape.columns:
             raise tape.lacks("rating", *_borrowers(tape))
-        rating = matrix_ratings(tape)
-        pd = np.asarray(moves.matrix)[rating.positions(moves.ratings), -1]
+        found = {"rating": matrix_ratings(tape), "transitions": moves}
+        pd = np.append(np.asarray(moves.matrix)[:-1, -1], np.nan)
+        pd = pd[found["rating"].positions(moves.ratings)]
         yearly = 1 - (1 - pd) ** (1 / moves.period)
+    if tape.parts.is_mixed:
+        own_pds, yearly = _of_mixed_rows(tape, pd, yearly)
+        return found | own_pds, yearly
+    if moves is not None:
+        unused = [x for x in ("pd", "hazard") if x in tape.columns]
+        for other in unused + ["a filled PD"] * (
+            "pd" in tape.layout.fill and not tape.layout.is_shared
+        ):
+            raise ValueError(
+                f"the transition matrix gives the PDs, so {other} has no use: drop one"
+            )
         _question_other_pds(tape, [pd, yearly], "the transition matrix")
-        return {"rating": rating, "transitions": moves}, yearly
+        return found, yearly
     own = _curves(tape)
-    if own is None and side is not None and (found := _curves(side.tape)):
+    if own is None and side is not None and (by_rating := _curves(side.tape)):
         every = np.ones(len(tape.table), bool)
-        name, values, yearly = found
+        name, values, yearly = by_rating
         own = name, side.for_loans(values, every, name), side.for_loans(yearly, every, name)
     if own is None:
         pd = _single_pds(tape)
         return {"pd": pd}, pd
     name, values, yearly = own
-    if "pd" in tape.layout.fill:
+    if "pd" in tape.layout.fill and not tape.layout.is_shared:
         source = tape.series.get("pd", [name])[0]
         raise tape.table.error(f"both {source!r} and 'fill' give the PDs: drop one")
     _question_other_pds(
@@ -53,7 +70,63 @@ def read_pds(tape: Tape) -> tuple[dict[str, Any], np.ndarray]:
     return {name: values}, yearly
 
 
-def _single_pds(tape: Tape) -> np.ndarray:
+def _of_mixed_rows(
+    tape: Tape, rated: np.ndarray, yearly: np.ndarray
+) -> tuple[dict[str, Any], np.ndarray]:
+    """Each row takes the first that it has of a rating, a curve, a hazard rate and a single PD.
+
+    `rated` and `yearly` are the matrix's PDs over its period and over a year, or else NaN.
+    """
+    times, is_rated = tape.layout.times, ~np.isnan(rated)
+    curve = np.full((len(rated), len(times or "1")), np.nan)
+    if "hazard" in tape.columns:
+        curve = -np.expm1(-np.outer(_hazards(tape), times))
+    if "pd" in tape.series:
+        curve = np.where(np.isnan(given := _pd_curve(tape)), curve, given)
+    has_curve = ~np.isnan(curve[:, -1])
+    own = _one_year_pd(curve, times or [1.0])
+    if (lacking := ~is_rated & ~has_curve).any() and not (
+        tape.has("pd") or "pd" in tape.layout.fill
+    ):
+        name = tape.series.get("pd", [tape.columns.get("hazard") or tape.columns["rating"]])[0]
+        need = "a rating" if name == tape.columns.get("rating") else "a number here"
+        remedy = f"every row needs {need}, or else a PD in a column pd or by {fill_example('pd')}"
+        raise tape.table.cell_error(name, int(lacking.argmax()), remedy)
+    single = _single_pds(tape, lacking) if lacking.any() else tape.fractions("pd")
+    yearly = np.where(is_rated, yearly, np.where(has_curve, own, single))
+    why = ", and the row's rating or curve gives another PD: mend one, or leave this cell empty"
+    is_odd = (abs(single - yearly) > _SAME_PD * yearly) & ~(abs(single - rated) <= _SAME_PD * rated)
+    tape.refuse([tape.columns.get("pd", "pd")], single, is_odd, why)
+    if times is None:
+        return {} if is_rated.all() else {"pd": np.where(is_rated, rated, single)}, yearly
+    curve[~has_curve] = curve_from_pd(yearly, times, tape.table.locate)[~has_curve]
+    if tape.layout.transitions is not None:
+        by_matrix = pds_by_year(tape.layout.transitions, times[-1:] if tape.migrates else times)
+        by_matrix = by_matrix[matrix_ratings(tape).positions(tape.layout.transitions.ratings)]
+        last, name = by_matrix[:, -1], tape.series.get("pd", ["hazard"])[-1]
+        is_odd = is_rated & has_curve & (abs(curve[:, -1] - last) > _SAME_PD * last)
+        tape.refuse([name], curve[:, -1], is_odd, why.replace(" or curve", ""))
+        if tape.migrates:
+            by_matrix = curve * (last / np.where(curve[:, -1] > 0, curve[:, -1], 1.0))[:, None]
+        curve[is_rated] = by_matrix[is_rated]
+    return {"pd_curve": curve}, yearly
+
+
+def share_pds(tape: Tape, book: dict[str, Any]) -> dict[str, Any]:
+    """In a mixed tape, a row with a single PD takes its borrower's curve, as under `combine`."""
+    name, table = "pd_curve" if tape.layout.times else "pd", tape.table
+    if name not in book or "obligor" not in book:
+        return {}
+    curve, times = book[name].reshape(len(table), -1), tape.layout.times or [1.0]
+    try:
+        curve, _ = shared_curves(curve, times, True, book["obligor"], table.locate)
+    except ValueError as error:
+        raise table.error(str(error)) from None
+    return {name: curve.reshape(book[name].shape)}
+
+
+def _single_pds(tape: Tape, rows: np.ndarray | bool = True) -> np.ndarray:
+    """From a column, a rating table or `fill`. Outside these rows a missing one stays NaN."""
     if not tape.has("pd") and "pd" not in tape.layout.fill:
         ways = [argument(ratings=FILE), argument(transitions=FILE)] * ("rating" in tape.columns)
         if tape.layout.times is not None:
@@ -64,10 +137,10 @@ def _single_pds(tape: Tape) -> np.ndarray:
     for source in (tape, *([tape.by_rating.tape] if tape.by_rating else [])):
         if tape.layout.times is not None and "pd" not in source.parts.chosen:
             _question_horizon(source)
-    pd = tape.given("pd")
+    pd = tape.given("pd", rows)
     if name := tape.columns.get("pd"):
         _refuse_high(tape, name, pd)
-    return tape.complete("pd", pd)
+    return np.where(rows, tape.complete("pd", np.where(rows, pd, 0.0)), pd)
 
 
 def _borrowers(tape: Tape) -> list[str]:
@@ -110,11 +183,16 @@ def _curves(tape: Tape) -> tuple[str, np.ndarray, np.ndarray] | None:
     if "pd" in tape.series:
         curve = _pd_curve(tape)
         return "pd_curve", curve, _one_year_pd(curve, tape.layout.times)
-    if (name := tape.columns.get("hazard")) is None:
+    if "hazard" not in tape.columns:
         return None
-    hazard = tape.complete("hazard", tape.fractions("hazard"))
-    tape.refuse([name], hazard, hazard < 0, ": give a rate of 0 or more")
+    hazard = tape.complete("hazard", _hazards(tape))
     return "hazard", hazard, -np.expm1(-hazard)
+
+
+def _hazards(tape: Tape) -> np.ndarray:
+    hazard = tape.fractions("hazard")
+    tape.refuse([tape.columns["hazard"]], hazard, hazard < 0, ": give a rate of 0 or more")
+    return hazard
 
 
 def _pd_curve(tape: Tape) -> np.ndarray:
@@ -125,7 +203,7 @@ def _pd_curve(tape: Tape) -> np.ndarray:
     tape.refuse(names, curve, (curve < 0) | (curve > 1), ": give a probability")
     marginal = f"if each is one period's own, give {argument(units={'pd_curve': 'marginal'})}"
     why = f", less than at the time before: give cumulative PDs, from today; or {marginal}"
-    tape.refuse(names[1:], curve[:, 1:], ~RISING.holds(np.diff(curve)), why)
+    tape.refuse(names[1:], curve[:, 1:], ~RISING.holds(np.nan_to_num(np.diff(curve))), why)
     _refuse_high(tape, names[0], curve[:, 0])
     if len(times) > 1 and not kind and not re.search("cum|cpd", names[0].casefold()):
         first, second = curve[(curve[:, 0] > 0) & (curve[:, 1] < 1), :2].T

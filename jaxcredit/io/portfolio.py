@@ -34,6 +34,7 @@ def read_portfolio(
     as_of: Any = None,
     day_first: bool | None = None,
     contagion: bool = False,
+    guarantees: bool = False,
 ) -> Portfolio:
     """Read a book from a loan tape. `docs/files.md` describes its columns and their spellings.
 
@@ -60,12 +61,13 @@ def read_portfolio(
         borrowers: A table with one row for each borrower. Each loan gets its borrower's columns,
             such as the PD, rating and sector.
         fill: A fraction for the rows that lack their "pd", "lgd", "lgd_std", "rho", "ccf",
-            "discount_rate" or "contagion", or 0 for "undrawn". For "rho", "basel" gives the
-            corporate `irb_correlation` of each one-year PD.
+            "discount_rate", "contagion" or "cover", or 0 for "undrawn". For "rho", "basel" gives
+            the corporate `irb_correlation` of each one-year PD.
         fx: What one unit of each currency is worth in the currency of the results.
         shorts: Whether an exposure may be negative, which makes its row a short position.
         transitions: A transition matrix, as a table or a `Transitions`. Each row then migrates
-            from its `rating`, and is worth its `value_<rating>` for each unit of exposure.
+            from its `rating`, and is worth its `value_<rating>` for each unit of exposure. A row
+            without a rating needs a PD of its own.
         period: The years that the table of transitions covers, as in `read_transitions`.
         fold_notches: Whether a rating such as A- takes the row of A, where it has none of its own.
         curves: A table of zero rates by rating. The values then come from `bond_values`, with
@@ -78,6 +80,8 @@ def read_portfolio(
         day_first: Whether 01/02/2030 is in February, where no date settles it.
         contagion: Whether to read each row's `parent`, and `contagion`, the chance that the
             parent's default brings the row down too.
+        guarantees: Whether to read each row's `guarantor`, and `cover`, the part of the loss that
+            it pays if it survives. Either link may name a row of another tape: see `combine`.
 
     Returns:
         The book. Its `filled` says what `fill` supplied.
@@ -89,7 +93,9 @@ def read_portfolio(
         ([7000.0, 400.0], Filled(value=0.45, rows=2))
     """
     given = locals()
-    layout = Layout(**{field.name: given[field.name] for field in dataclasses.fields(Layout)})
+    layout = Layout(
+        **{x.name: given[x.name] for x in dataclasses.fields(Layout) if x.name in given}
+    )
     book = read_book(source, layout, reading := Reading(encoding, decimal))
     reading.finish()
     return book

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from jaxcredit.book.messages import argument, listed, quoted
-from jaxcredit.book.missing import is_gap
-from jaxcredit.book.rating_scale import default_names, find_rating, folded_notch, is_withdrawn
+from jaxcredit.book.rating_scale import default_names, find_rating, folded_notch
+from jaxcredit.book.ratings import rating_names
 from jaxcredit.book.text import Text
 from jaxcredit.io.fill import FILL_EXAMPLES, fill_example
 from jaxcredit.io.layout import Layout
 from jaxcredit.io.names import recognised
-from jaxcredit.io.parts import find_parts
+from jaxcredit.io.parts import find_parts, unrated_rows
 from jaxcredit.io.reading import Reading
 from jaxcredit.io.table import Table
 from jaxcredit.io.tape import Tape
@@ -47,21 +47,15 @@ def unknown_rating(
 
 
 def matrix_ratings(tape: Tape) -> Text:
-    """Each row's rating, as the transition matrix spells it."""
-    moves = tape.layout.transitions
-    if ((places := rating_places(tape, moves.ratings)) < 0).any():
-        row = int(np.argmax(places < 0))
-        text, remedy = (
-            tape.table.columns[tape.columns["rating"]][row],
-            f"use one of {listed(moves.ratings)}",
-        )
+    """Each row's rating as the transition matrix spells it, or "" if it has none."""
+    moves, name = tape.layout.transitions, tape.columns["rating"]
+    places = rating_places(tape, moves.ratings)
+    for row in np.flatnonzero((places < 0) & ~unrated_rows(tape.table, name))[:1]:
+        text, remedy = tape.table.columns[name][row], f"use one of {listed(moves.ratings)}"
         if find_rating(text, moves.states) or default_names([text]):
             remedy = "the name has defaulted already, so remove the row"
-        elif is_gap(text) or is_withdrawn(text):
-            remedy = f"every row needs a rating, so {remedy}"
         raise unknown_rating(tape, row, moves.ratings, "the transition matrix", remedy)
-    used, codes = np.unique(places, return_inverse=True)
-    return Text.from_codes([moves.ratings[i] for i in used], codes)
+    return rating_names(moves.ratings, places)
 
 
 def open_ratings(source: Any, reading: Reading) -> Table:
@@ -109,7 +103,8 @@ class RatingTable:
         )
         if not (parts.series or parts.columns.keys() & {*BY_RATING}):
             raise self.tape.lacks("pd")
-        if layout.transitions is not None and (parts.series or self.tape.has("pd")):
+        has_pds = parts.series or self.tape.has("pd")
+        if layout.transitions is not None and has_pds and not layout.is_shared:
             raise table.error(
                 "the transition matrix gives the PDs, so a rating table has no use for them: drop "
                 "one"
@@ -130,10 +125,7 @@ class RatingTable:
         """
         loans, table = self._loans, self.tape.table
         places, can_fill = rating_places(loans, self._names), part in loans.layout.fill
-        typed = loans.table.columns[loans.columns["rating"]].text
-        unrated = (
-            typed.positions([x for x in typed.distinct() if is_gap(x) or is_withdrawn(x)]) >= 0
-        )
+        unrated = unrated_rows(loans.table, loans.columns["rating"])
         for row in np.flatnonzero(rows & (places < 0) & ~(unrated & can_fill))[:1]:
             fill = (
                 f", or give {fill_example(part)}" if unrated[row] and part in FILL_EXAMPLES else ""
@@ -147,7 +139,9 @@ class RatingTable:
         return found
 
     def summary(self) -> str:
-        """What was taken from it. Raises if nothing was."""
+        """What was taken from it. Raises if nothing was, unless another tape may need it."""
+        if not self.used and self._loans.layout.is_shared:
+            return ""
         if not self.used:
             part = next(iter(self.tape.parts.columns.keys() & {*BY_RATING}), "pd")
             raise self._loans.table.error(

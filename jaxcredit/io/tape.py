@@ -12,7 +12,7 @@ from jaxcredit.book.messages import NAME, argument, listed, quoted
 from jaxcredit.io.column import matching
 from jaxcredit.io.fill import BASEL, FILL_EXAMPLES, fill_example
 from jaxcredit.io.layout import Layout
-from jaxcredit.io.parts import Parts
+from jaxcredit.io.parts import Parts, blank_rows
 from jaxcredit.io.table import Table
 from jaxcredit.io.text import words_of
 from jaxcredit.io.units import BRACKETS, titled_units, unclear_unit, unit_in, unknown_note
@@ -20,10 +20,12 @@ from jaxcredit.io.units import BRACKETS, titled_units, unclear_unit, unit_in, un
 # A yearly rate or a usual PD above this, with no unit, is as likely to be a small one in percent.
 DOUBTFUL_RATE = 0.35
 # The parts that hold fractions, and the largest value that each may have with no unit.
-FRACTIONS = dict.fromkeys(["pd", "lgd", "recovery", "lgd_std", "rho", "ccf", "contagion"], 1.0)
+FRACTIONS = dict.fromkeys(
+    ["pd", "lgd", "recovery", "lgd_std", "rho", "ccf", "contagion", "cover"], 1.0
+)
 FRACTIONS |= dict.fromkeys(["coupon", "hazard", "discount_rate"], DOUBTFUL_RATE)
 # These are not all below 1% in any real book.
-_NEVER_SMALL = "lgd", "recovery", "lgd_std", "rho", "ccf"
+_NEVER_SMALL = "lgd", "recovery", "lgd_std", "rho", "ccf", "cover"
 # How a title may name a part, besides by its header.
 _IN_TITLES = {
     "pd": "pd|default (probabilit(y|ie)|rate)|probabilit(y|ies) of default",
@@ -63,6 +65,18 @@ class Tape:
         self.by_rating: SideTable | None = None
         self.filled: dict[str, Filled] = {}
 
+    @property
+    def migrates(self) -> bool:
+        """With `times` and no values, a transition matrix only gives the PD curves."""
+        has_values = self.layout.curves is not None or "value" in self.series
+        return self.layout.may_migrate and (has_values or self.layout.times is None)
+
+    def blank(self, *names: str) -> np.ndarray:
+        """The rows of a mixed tape that leave all these columns empty, as not of their kind."""
+        if not self.parts.is_mixed:
+            return np.zeros(len(self.table), bool)
+        return blank_rows(self.table, names)
+
     def has(self, part: str) -> bool:
         """Whether a column gives this part, here or in the rating table."""
         is_own = part in self.columns or (part == "lgd" and "recovery" in self.columns)
@@ -83,10 +97,11 @@ class Tape:
             name, value = names[place], values.reshape(len(self.table), -1)[row, place]
             raise self.table.error(f"{name} is {value:g} in {self.table.locate(row, name)}{why}")
 
-    def given(self, part: str) -> np.ndarray:
-        """A part's fractions, from its column or else by rating. NaN where neither has one."""
+    def given(self, part: str, rows: np.ndarray | bool = True) -> np.ndarray:
+        """A part's fractions from its column, or in these rows by rating. Else NaN."""
         values = self._lgds() if part == "lgd" else self.fractions(part)
-        if (side := self.by_rating) and side.tape.has(part) and (empty := np.isnan(values)).any():
+        empty = np.isnan(values) & rows
+        if (side := self.by_rating) and side.tape.has(part) and empty.any():
             values[empty] = side.for_loans(side.tape.given(part), empty, part)
         return values
 
@@ -152,8 +167,8 @@ class Tape:
         return unit_in(name) or (found[0] if found else None)
 
     def series_values(self, kind: str) -> np.ndarray:
-        """Rows by the columns of a series. No cell may be empty; in a profile a dash is 0."""
-        names = self.series[kind]
+        """Rows by the columns of a series: NaN in `blank` rows. In a profile a dash is 0."""
+        names, blank = self.series[kind], self.blank(*self.series[kind])
         if kind not in self.units and (
             odd := [x for x in names if unit_in(x) != unit_in(names[0])]
         ):
@@ -165,7 +180,7 @@ class Tape:
         for place, name in enumerate(names):
             values = self.fractions(kind, name)
             found[:, place] = self.dashes_as_zero(name, values) if kind == "profile" else values
-            if (empty := np.isnan(found[:, place])).any():
+            if (empty := np.isnan(found[:, place]) & ~blank).any():
                 remedy = {"profile": ", which is 0 after maturity", "pd": ", also after maturity"}
                 row = int(empty.argmax())
                 raise self.table.cell_error(name, row, f"write a number{remedy.get(kind, '')}")

@@ -6,6 +6,7 @@ import re
 import numpy as np
 
 from jaxcredit.book.messages import argument
+from jaxcredit.book.missing import is_gap
 from jaxcredit.book.rules import MOST_YEARS
 from jaxcredit.io.curves import PERIOD, PERIODS_PER_YEAR
 from jaxcredit.io.dates import calendar_dates
@@ -31,21 +32,26 @@ _COUPONS_A_YEAR = {
 
 
 def read_maturity(tape: Tape) -> np.ndarray:
-    """The years from today: from numbers, from durations such as 6M, or from dates and `as_of`."""
+    """The years from today: from numbers, from durations such as 6M, or from dates and `as_of`.
+
+    In a mixed tape a row may have none, and then never matures.
+    """
     table, name = tape.table, tape.columns["maturity"]
-    first = table.columns[name][0]
+    if (blank := tape.blank(name)).all():
+        return np.full(len(table), np.inf)
+    first = table.columns[name][blank.argmin()]
     if tape.layout.as_of is not None or _DATE.search(first):
-        years = _years_to_dates(tape, name)
+        years = _years_to_dates(tape, name, blank)
     elif is_number(first) or not first:
-        years = _years_from_numbers(tape, name)
+        years = _years_from_numbers(tape, name, blank)
     else:
         typed = table.key_column(name)
         texts = list(typed.distinct())
         years = np.array(list(map(_duration, texts)))[typed.positions(texts)]
-    for row in np.flatnonzero(~(years > 0))[:1]:
+    for row in np.flatnonzero(~(years > 0) & ~blank)[:1]:
         why = "give the time that is left, above 0, or remove the row if it has matured"
         raise table.cell_error(name, row, why)
-    return years
+    return np.where(blank, np.inf, years)
 
 
 def _duration(text: str) -> float:
@@ -53,22 +59,23 @@ def _duration(text: str) -> float:
     return given_number(found[1]) / PERIODS_PER_YEAR[found[2][0].lower()] if found else np.nan
 
 
-def _years_from_numbers(tape: Tape, name: str) -> np.ndarray:
+def _years_from_numbers(tape: Tape, name: str, blank: np.ndarray) -> np.ndarray:
     header = _PERIOD_IN_HEADER.search(words_of(name))
     unit = tape.units.get("maturity") or (header[0] if header else "")
-    written = tape.table.numbers(name, named=False)
+    written = tape.table.numbers(name, blanks=blank, named=False)
     years = written / (PERIODS_PER_YEAR | {"q": 4})[unit[:1] or "y"]
     remedy = f"give {argument(units={'maturity': 'months'})}, or 'days' or 'years'"
     why = f": give the years from today, or dates and {argument(as_of='2026-01-01')}; or {remedy}"
     tape.refuse([name], written, years > MOST_YEARS, why)
-    in_quarters = years.max() > _USUAL_YEARS and not (years % 3).any()
+    given = years[~blank]
+    in_quarters = given.max() > _USUAL_YEARS and not (given % 3).any()
     # A lone M may stand for months, or be the Basel formula's name for the maturity in years.
-    if not unit and (in_quarters or np.median(years) > _USUAL_YEARS or words_of(name)[-2:] == " m"):
-        raise tape.table.error(f"{name} runs to {years.max():g}, and may be in months: {remedy}")
+    if not unit and (in_quarters or np.median(given) > _USUAL_YEARS or words_of(name)[-2:] == " m"):
+        raise tape.table.error(f"{name} runs to {given.max():g}, and may be in months: {remedy}")
     return years
 
 
-def _years_to_dates(tape: Tape, name: str) -> np.ndarray:
+def _years_to_dates(tape: Tape, name: str, blank: np.ndarray) -> np.ndarray:
     """Counted 30E/360, so that a date some whole months away is a whole number of twelfths."""
     table, layout = tape.table, tape.layout
     if layout.as_of is None:
@@ -78,10 +85,10 @@ def _years_to_dates(tape: Tape, name: str) -> np.ndarray:
         )
     (today,) = calendar_dates([tidy(layout.as_of)], layout.day_first)
     typed = table.key_column(name)
-    if "" in typed.distinct():
+    if "" in typed.distinct() and not blank.any():
         raise table.cell_error(name, typed.index(""), "write a date")
     try:
-        texts = sorted(typed.distinct())
+        texts = sorted(x for x in typed.distinct() if not (blank.any() and is_gap(x)))
         dates = calendar_dates(texts, layout.day_first, today.year - 10)
     except ValueError as error:
         raise table.error(f"in {name}, {error}") from None
@@ -99,6 +106,7 @@ def read_repayment(tape: Tape) -> list[str]:
     texts, kinds = tape.table.key_column(name), {}
     for text in dict.fromkeys(texts):
         found = [x for x, form in _REPAYMENTS.items() if re.fullmatch(form, words_of(text))]
+        found += ["bullet"] * (tape.parts.is_mixed and is_gap(text))
         if not found:
             remedy = (
                 "write 'bullet', or 'level' for equal instalments of principal; any other "
@@ -109,15 +117,15 @@ def read_repayment(tape: Tape) -> list[str]:
     return [kinds[text] for text in texts]
 
 
-def read_frequency(tape: Tape) -> np.ndarray:
-    """The coupons a year, from numbers or from words such as "semi-annual"."""
+def read_frequency(tape: Tape, is_bond: np.ndarray) -> np.ndarray:
+    """The coupons a year, from numbers or from words such as "semi-annual". Only bonds need them."""
     name = tape.columns["frequency"]
     typed = tape.table.columns[name].text
     texts = list(typed.distinct())
-    words = [words_of(text).replace(" ", "") for text in texts]
-    if all(word in _COUPONS_A_YEAR for word in words):
-        return np.array([_COUPONS_A_YEAR[word] for word in words])[typed.positions(texts)]
-    written = tape.table.numbers(name, named=False)
+    by_word = [_COUPONS_A_YEAR.get(words_of(text).replace(" ", ""), 0) for text in texts]
+    if (found := np.where(is_bond, np.array(by_word)[typed.positions(texts)], 1)).all():
+        return found
+    written = np.where(is_bond, tape.table.numbers(name, blanks=~is_bond, named=False), 1)
     unit = tape.units.get("frequency") or name.casefold()
     why = ": give the number of coupons a year, from 1 to 12"
     tape.refuse([name], written, ~np.isin(written, range(1, 13)), why)

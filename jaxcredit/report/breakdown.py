@@ -10,7 +10,7 @@ from jax import Array
 from jaxcredit.api.capital import expected_losses
 from jaxcredit.api.risk import expected_shortfall
 from jaxcredit.book.default_times import profile_from
-from jaxcredit.book.portfolio import Portfolio, loan_sizes
+from jaxcredit.book.portfolio import Portfolio, first_loans, loan_sizes
 from jaxcredit.book.rules import ROUNDING
 from jaxcredit.measures.estimate import Estimate
 from jaxcredit.measures.status import Status
@@ -81,12 +81,6 @@ def caused_by_parents(book: Portfolio, level: float, **settings: Any) -> Parents
         by_parent(mean - own_cause),
         _from_gradient(book, level, "contagion", lambda x: by_parent(contagion * x), **settings),
     )
-
-
-def first_loans(book: Portfolio) -> np.ndarray:
-    """For each row, the position of its borrower's first loan."""
-    borrowers = book._structure.borrowers
-    return np.arange(len(book)) if borrowers is None else borrowers.first[borrowers.index]
 
 
 def nearer_horizons(book: Portfolio) -> dict[float, Portfolio]:

@@ -92,7 +92,7 @@ def test_the_times_are_those_of_all_parts():
 
 def test_different_matrices_are_blocks_of_one():
     whole = jc.combine(bonds(), bonds(transitions=OTHER, ids=["c1", "c2"], obligor=None))
-    assert whole.transitions.states == ("A", "B", "A (2)", "B (2)", "D")
+    assert whole.transitions.states == ("A", "B", "A of matrix 2", "B of matrix 2", "D")
     np.testing.assert_array_equal(whole.transitions.matrix[3], [0, 0, 0.2, 0.6, 0.2])
     np.testing.assert_array_equal(whole.values[2, 2:], [1.1, 0.9])
     np.testing.assert_array_equal(whole.replace().pd, [0.01, 0.19, 0.02, 0.2])

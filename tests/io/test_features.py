@@ -233,7 +233,7 @@ REFUSALS = [
         r"'B\+' in row 2 .* row of B, give fold_notches",
     ),
     (VALUES | {"rating": ["A", "B", "D"]}, MIGRATING, "row 3 .* has defaulted already"),
-    (VALUES | {"rating": ["A", "", "NR"]}, MIGRATING, "row 2 .* every row needs a rating"),
+    (VALUES | {"rating": ["A", "", "NR"]}, MIGRATING, "row 2: every row needs a rating"),
     (RATED | VALUES | {"value_A": [105, 110, 100]}, MIGRATING, "value_A is 105 .* prices per 100"),
     (RATED | {"value_A": [0, 0.1, 0], "value_B": [-0.1, 0, -0.1]}, MIGRATING, "not its change"),
     (RATED | VALUES, MIGRATING | {"units": {"value": "percent"}}, "as if they held fractions"),
@@ -278,8 +278,6 @@ REFUSALS = [
     (PD | {"eir": [5] * 3}, TIMED, "eir is 5 in row 1, as if in percent"),
     (PD, SPREADING, "no column 'parent'"),
     (PD | {"parent": ["", "x", "x"]}, SPREADING, "no column 'contagion'"),
-    (PD | GROUPS, SPREADING | TIMED, "does not combine"),
-    (PD | GROUPS | {"parent": ["", "x", "w"]}, SPREADING, "parent 'w' in row 3 is no id"),
     (PD | GROUPS | {"contagion": [0, 50, 100]}, SPREADING, "contagion is 50 .* percent"),
     (PD | GROUPS | {"contagion": [0.5] * 3}, SPREADING, "row 1, which has no parent"),
     (PD | GROUPS | {"contagion": [0, None, 1]}, SPREADING, "contagion is empty in row 2"),
@@ -381,7 +379,7 @@ def test_a_written_book_reads_back(kind, tmp_path):
 def test_the_example_of_bonds_is_what_its_recipe_writes(tmp_path):
     write_bonds(tmp_path)
     written = sorted(tmp_path.iterdir())
-    assert len(written) == 4
+    assert len(written) == 5
     for path in written:
         assert path.read_text() == (Path(examples.__file__).parent / path.name).read_text()
     book = jc.read_example("bonds")

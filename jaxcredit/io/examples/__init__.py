@@ -7,12 +7,16 @@ from typing import Any
 from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.io.portfolio import read_portfolio
 
-# For each example, the arguments of `read_portfolio` that take a file, and its name's ending.
-_FILES = {
-    "bank": {"correlation": "sectors"},
-    "bonds": {"correlation": "sectors", "transitions": "transitions", "curves": "curves"},
+# For each example, the arguments of `read_portfolio`. Those that are text name a file here.
+_BONDS = {"transitions": "bonds_transitions", "curves": "bonds_curves"}
+_BONDS["correlation"] = "bonds_sectors"
+_LOANS = {"shorts": True, "contagion": True, "guarantees": True, "times": [0.5, 1]}
+_ARGUMENTS: dict[str, dict[str, Any]] = {
+    "bank": {"correlation": "bank_sectors"},
+    "bonds": {**_BONDS},
+    "mixed": {**_BONDS, **_LOANS},
 }
-EXAMPLES = tuple(_FILES)
+EXAMPLES = tuple(_ARGUMENTS)
 
 
 def read_example(name: str) -> Portfolio:
@@ -21,6 +25,8 @@ def read_example(name: str) -> Portfolio:
     Args:
         name: "bank" has 10,000 loans with skewed exposures in 20 correlated sectors. "bonds" has
             400 bonds of 250 issuers in 8 sectors, which migrate between seven ratings and default.
+            "mixed" has 480 rows in those sectors: bonds, loans, amortising loans and hedges, with
+            groups of companies and guarantees.
 
     Returns:
         The book, with its sectors' correlation matrix.
@@ -37,5 +43,5 @@ def read_example(name: str) -> Portfolio:
         def path(stem: str) -> Any:
             return stack.enter_context(resources.as_file(folder / f"{stem}.csv"))
 
-        tables = {argument: path(f"{name}_{ending}") for argument, ending in _FILES[name].items()}
-        return read_portfolio(path(name), **tables)
+        given = {key: path(x) if isinstance(x, str) else x for key, x in _ARGUMENTS[name].items()}
+        return read_portfolio(path(name), **given)

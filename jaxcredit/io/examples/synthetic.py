@@ -1,6 +1,6 @@
-"""Synthetic books: a bank's of any size, with skewed exposures, and the example of bonds.
+"""Synthetic books: a bank's of any size, with skewed exposures, and two of the examples.
 
-`python -m jaxcredit.io.examples.synthetic` writes the files of that example again.
+`python -m jaxcredit.io.examples.synthetic` writes the files of those again.
 """
 
 import csv
@@ -35,6 +35,12 @@ _BOND_SECTORS = (
     *("industrials", "property", "technology", "utilities"),
 )
 _ISSUERS, _BONDS, _LONGEST_MATURITY = 250, 400, 10
+# The mixed book has so many groups of companies, of eight rows each.
+_GROUPS = 60
+_MIXED_COLUMNS = (
+    *("id", "product", "obligor", "sector", "rho", "ead", "lgd", "pd", "rating", "coupon"),
+    *("maturity", "repayment", "parent", "contagion", "guarantor", "cover"),
+)
 
 
 def sector_book(rows: int, sectors: int = 50) -> Portfolio:
@@ -71,15 +77,16 @@ def _loans(random: np.random.Generator, rows: int) -> dict[str, Any]:
 
 
 def write_bonds(folder: Path) -> None:
-    """Write the example "bonds": the bonds, their sectors, a transition matrix and curves."""
+    """Write the examples "bonds" and "mixed", and their sectors, transition matrix and curves."""
     random, ratings = np.random.default_rng(0), list(_BOND_RATINGS)
     shares, down, up, default, spread = np.array(list(_BOND_RATINGS.values())).T
     common = np.sqrt(random.uniform(0.45, 0.7, len(_BOND_SECTORS)))
     correlation = np.outer(common, common) + np.diag(1 - common**2)
     tenors = np.arange(1, _LONGEST_MATURITY + 1)
     curves = 0.025 + 0.004 * np.log(tenors) + spread[:, None]
-    tables = {
+    tables: dict[str, Any] = {
         "bonds": _bonds(random, shares, curves),
+        "mixed": [_MIXED_COLUMNS, *_mixed(random, shares, curves)],
         "bonds_sectors": _named("sector", _BOND_SECTORS, _BOND_SECTORS, correlation, "{:.3f}"),
         "bonds_transitions": _named(
             "from", ratings, [*ratings, "D"], _yearly_matrix(down, up, default), "{:.3%}"
@@ -105,6 +112,45 @@ def _bonds(random: np.random.Generator, shares: np.ndarray, curves: np.ndarray) 
         terms = face, f"{round(coupon * 800) / 800:.3%}", maturity
         risks = f"{random.uniform(0.45, 0.7):.2f}", f"{rhos[issuer]:.2f}"
         rows.append([*names, list(_BOND_RATINGS)[ratings[issuer]], *terms, *risks])
+    return rows
+
+
+def _mixed(random: np.random.Generator, shares: np.ndarray, curves: np.ndarray) -> list[list[Any]]:
+    """In each group a holding has a bond and a loan, and a hedged unit that has a unit of its own.
+
+    The holding guarantees the latter. Three unrelated firms have amortising loans, and the first
+    group's holding insures some of those.
+    """
+    rows = []
+
+    def add(product: str, firm: dict[str, Any], size: float, **terms: Any) -> None:
+        own = {"id": f"{product[0].upper()}{len(rows) + 1:03}", "product": product, **firm, **terms}
+        own |= {"ead": 10_000 * round(size * random.lognormal(5.0, 0.6))}
+        own |= {"lgd": f"{random.uniform(0.3, 0.65):.2f}"}
+        rows.append([own.get(name, "") for name in _MIXED_COLUMNS])
+
+    def borrower(name: str, **terms: Any) -> dict[str, Any]:
+        found = {"obligor": name, "sector": random.choice(_BOND_SECTORS), **terms}
+        found |= {} if "rating" in terms else {"pd": f"{random.lognormal(-4.6, 0.8):.4f}"}
+        return found | {"rho": f"{random.uniform(0.15, 0.35):.2f}"}
+
+    for group in range(1, _GROUPS + 1):
+        rating, years = (
+            random.choice(len(shares), p=shares) if group > 1 else 1,
+            random.integers(2, 9),
+        )
+        holding = borrower(name := f"Holding {group}", rating=list(_BOND_RATINGS)[rating])
+        add("bond", holding, 2.0, coupon=f"{curves[rating, years - 1]:.2%}", maturity=years)
+        add("loan", holding, 1.0)
+        unit = borrower(f"Unit {group}", parent=name, contagion=0.5)
+        add("loan", unit, 1.0)
+        add("hedge", unit, -0.4)
+        small = borrower(f"Subunit {group}", parent=unit["obligor"], contagion=0.7)
+        add("loan", small, 0.5, guarantor=name, cover=0.5)
+        for k in range(3):
+            backing = {"guarantor": "Holding 1", "cover": 0.8} if random.random() < 0.3 else {}
+            terms = {"maturity": random.integers(1, 6), "repayment": "level", **backing}
+            add("term loan", borrower(f"Firm {3 * group + k - 2}"), 1.0, **terms)
     return rows
 
 
