@@ -24,7 +24,7 @@ def rule(step, reach):
     return z, stats.norm.pdf(z) / stats.norm.pdf(z).sum()
 
 
-def conditional_cdf(law, mean):
+def conditional_cdf(law, mean, row=0):
     """The LGD's distribution function given the factor y and the random intercept's normal n."""
     z, weights = rule(0.001, 8)
     if not isinstance(law, jc.BetaLGD):
@@ -41,7 +41,15 @@ def conditional_cdf(law, mean):
     def cdf(x, y, n):
         mu = np.clip(link(a + law.slope * y + effect * n), 1e-12, 1 - 1e-12)
         dispersion = law.dispersion * np.exp((law.dispersion_slope or 0) * y)
-        return special.betainc(mu * dispersion, (1 - mu) * dispersion, np.minimum(x, 1))
+        zero = share(law.zero, law.zero_slope, y) * (1 - mu)
+        one = share(law.one, law.one_slope, y) * mu
+        m = np.clip((mu - one) / (1 - zero - one), 1e-12, 1 - 1e-12)
+        between = special.betainc(m * dispersion, (1 - m) * dispersion, np.minimum(x, 1))
+        return zero + (1 - zero - one) * between + one * (x >= 1)
+
+    def share(at_zero, slope, y):
+        at_zero = 0.0 if at_zero is None else at_zero[row] if np.ndim(at_zero) else at_zero
+        return special.expit(special.logit(at_zero) + (slope or 0) * y)
 
     return cdf
 
@@ -53,7 +61,7 @@ class Curve:
         law, df = model.lgd, getattr(model, "df", None)
         y, weights = rule(0.5, 7)
         self.step = top / POINTS
-        cdfs = [conditional_cdf(law, float(mean)) for mean in book.lgd]
+        cdfs = [conditional_cdf(law, float(mean), row) for row, mean in enumerate(book.lgd)]
         rho, spectrum = np.asarray(book.rho), 0
         effects = (
             zip(*rule(1.0, 5), strict=True) if getattr(law, "random_intercept", None) else [(0, 1)]

@@ -132,7 +132,7 @@ def fit_lgd(
         method=method,
         _levels=seen.mean.levels,
         _unlike_factors=seen.unlike_factors(),
-        _matched_dispersion=found.matched_dispersion,
+        _masses=seen.masses if ends else None,
         _groups=len(seen.lgd) if seen.groups is None else int(seen.groups.max()) + 1,
         _fingerprint=zlib.crc32(seen.lgd.tobytes() + settings.encode()),
     )

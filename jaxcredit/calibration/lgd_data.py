@@ -57,7 +57,7 @@ class Observations(NamedTuple):
     def unlike_factors(self) -> dict[str, str]:
         """For each covariate that cannot be a standard normal factor, the words that say why."""
         others = self.dispersion.unlike_factors() if self.dispersion else {}
-        return others | self.mean.unlike_factors()
+        return others | self.masses.unlike_factors() | self.mean.unlike_factors()
 
 
 def _fractions(lgd: np.ndarray) -> np.ndarray:
@@ -95,7 +95,6 @@ class Estimates(NamedTuple):
             0 and at 1; and any random intercept.
         dfs: The degrees of freedom behind each error.
         adjusted: How many observations were moved into range.
-        matched_dispersion: With masses: that of the plain beta law with the same variance.
     """
 
     values: np.ndarray
@@ -105,4 +104,3 @@ class Estimates(NamedTuple):
     adjusted: int
     log_likelihood: float | None = None
     converged: bool = True
-    matched_dispersion: float | None = None

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtr
+from scipy.special import expit, stdtr
 
 from jaxcredit.calibration.covariates import FACTOR, INTERCEPT, Design
 from jaxcredit.calibration.inference import Fit, Significance, variance_interval
@@ -54,8 +54,8 @@ class LGDFit(Fit):
     # Each covariate's categories, or None; and why some cannot be a standard normal factor.
     _levels: Mapping[str, tuple[str, ...] | None]
     _unlike_factors: Mapping[str, str]
-    # With masses at 0 or 1: the dispersion of the plain beta law of the same variance.
-    _matched_dispersion: float | None
+    # With masses at 0 or 1: their covariates in the data.
+    _masses: Design | None
     # The number of groups, or of years, behind a random intercept.
     _groups: int
     # The same for two fits whose likelihoods can be compared.
@@ -117,15 +117,15 @@ class LGDFit(Fit):
             means += weight * mean_and_slope(self.link, eta + spread * node)[0]
         return means[0] if covariates is None else means
 
-    def to_lgd(self, factor: str | None = None) -> BetaLGD:
+    def to_lgd(self, factor: str | None = None, covariates: Any = None) -> BetaLGD:
         """The law for a model. Other covariates enter through the book's `lgd`: see `mean_lgd`.
-
-        A model's LGD has no masses at 0 and 1. For a fit that has, this warns, and gives the beta
-        law with the same mean, the same slope on the factor and the same average variance.
 
         Args:
             factor: The covariate that is the standard normal common factor, if it is not called
                 "factor".
+            covariates: Those of the book's rows, as for `mean_lgd`. They are needed if the masses
+                at 0 and 1 follow more than the factor. Without them, this then warns, and each
+                loan gets the data's average masses.
 
         Returns:
             What `Gaussian(lgd=...)` and `StudentT(lgd=...)` take.
@@ -136,10 +136,7 @@ class LGDFit(Fit):
             for name, x in found.items()
             if name.startswith(DISPERSION + ":")
         }
-        if self._matched_dispersion is not None:
-            dispersion = self._matched_dispersion
-        else:
-            dispersion = math.exp(of_dispersion[INTERCEPT]) if of_dispersion else found[DISPERSION]
+        dispersion = math.exp(of_dispersion[INTERCEPT]) if of_dispersion else found[DISPERSION]
         if dispersion < _LEAST_DISPERSION:
             raise ValueError(
                 "nearly all these LGDs are 0 or 1, which no beta law describes: use the mean as a "
@@ -158,20 +155,35 @@ class LGDFit(Fit):
                 "fit without it, or give each loan its lgd_std"
             )
         self._require_normal(factor)
-        if self._matched_dispersion is not None:
-            warn_caller(
-                "a model's LGD has no masses at 0 and 1, so it takes the beta law with this fit's "
-                f"mean and average variance, whose dispersion is {dispersion:.4g}: that suits many "
-                "small loans, but understates the chance that a large one loses everything",
-                AccuracyWarning,
-            )
         return BetaLGD(
             dispersion,
             found.get(factor, 0.0),
             link=self.link,
-            dispersion_slope=None if self._matched_dispersion else of_dispersion.get(factor),
+            dispersion_slope=of_dispersion.get(factor),
             random_intercept=found.get(RANDOM_INTERCEPT),
+            **self._masses_of(covariates, factor),
         )
+
+    def _masses_of(self, covariates: Any, factor: str) -> dict[str, Any]:
+        """The arguments of `BetaLGD` for the masses of these loans."""
+        if (design := self._masses) is None:
+            return {}
+        others = sorted(design.levels.keys() - {factor})
+        if others and covariates is not None:
+            design = Design.like({**self._levels, **design.levels}, covariates)
+        elif others:
+            warn_caller(
+                f"the masses at 0 and 1 follow {others[0]!r}, and each loan gets their average: "
+                "for its own, give the model fit.to_lgd(covariates=...)",
+                AccuracyWarning,
+            )
+        found = {}
+        for end in (end for end in ("zero", "one") if f"{end}:{INTERCEPT}" in self.parameters):
+            slopes = [self.parameters.get(f"{end}:{x}", 0.0) * (x != factor) for x in design.names]
+            shares = expit(design.matrix @ slopes)
+            found[end] = shares if design is not self._masses and len(shares) > 1 else shares.mean()
+            found[f"{end}_slope"] = self.parameters.get(f"{end}:{factor}")
+        return found
 
     def _require_normal(self, factor: str) -> None:
         if reason := self._unlike_factors.get(factor):

@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import digamma, expit
+from scipy.special import digamma
 
 from jaxcredit.calibration.covariates import Design
 from jaxcredit.calibration.lgd_data import NOTABLE_SHIFT, Estimates, Observations, moved_inside
@@ -90,8 +90,7 @@ def by_likelihood(
         # Maximum likelihood takes the groups' effects to be less spread than they are.
         jacobian[between] *= (groups / spare) ** 0.5
     covariance = jacobian @ inverse(information) @ jacobian.T
-    matched = _matched_dispersion(mean, predictors, has_mass) if has_mass.any() else None
-    return Estimates(values, covariance, dfs, size, adjusted, best.value, converged, matched)
+    return Estimates(values, covariance, dfs, size, adjusted, best.value, converged)
 
 
 def _expected_statistics(
@@ -102,19 +101,6 @@ def _expected_statistics(
         log_lgd=digamma(mean * total) - digamma(total),
         log_recovery=digamma((1 - mean) * total) - digamma(total),
     )
-
-
-def _matched_dispersion(mean: np.ndarray, predictors: np.ndarray, has_mass: np.ndarray) -> float:
-    """The dispersion of the plain beta law whose variance, averaged over the data, is the fit's.
-
-    Both laws have the variance μ (1 - μ) - E[y (1 - y)]. For a beta law the last term is
-    μ (1 - μ) φ / (1 + φ), and masses multiply it by (1 - α₀) (1 - α₁) / P(0 < y < 1).
-    """
-    not_zero, not_one = np.where(has_mass, expit(-predictors[:, 2:]), 1.0).T
-    inside = (1 - mean) * not_zero + mean * not_one
-    ratios = not_zero * not_one / inside * expit(predictors[:, 1])
-    ratio = np.average(ratios, weights=mean * (1 - mean))
-    return float(ratio / (1 - ratio))
 
 
 def _wrong_mean(lgd: np.ndarray, mean: np.ndarray, moved: int) -> str:

@@ -52,6 +52,7 @@ def _transformed(law: Callable[..., Any]) -> _Choice:
 
 _SHIFTING = "samples", "shift", "objective", "stratify"
 _BOXES = "rtol", "max_evaluations", "batch", "bound", "transform"
+_MASSES = "zero", "one", "zero_slope", "one_slope"
 _CHOICES = {
     "model": {
         "gaussian": _Choice(jc.Gaussian, ("lgd",)),
@@ -62,7 +63,8 @@ _CHOICES = {
     },
     "lgd": {
         "beta": _Choice(
-            jc.BetaLGD, ("dispersion", "slope", "link", "dispersion_slope", "random_intercept")
+            jc.BetaLGD,
+            ("dispersion", "slope", "link", "dispersion_slope", "random_intercept", *_MASSES),
         ),
         "frye": _transformed(jc.FryeLGD),
         "pykhtin": _transformed(jc.PykhtinLGD),
@@ -102,6 +104,10 @@ _SETTINGS: dict[str, tuple[str, dict[str, Any]]] = {
     "link": ("of the mean LGD", {"choices": tuple(LINKS)}),
     "dispersion_slope": ("of the log dispersion in the factor", _COUNT),
     "random_intercept": ("the standard deviation of a common LGD effect", _COUNT),
+    "zero": ("the chance of an LGD of 0, over 1 less the mean LGD", _COUNT),
+    "one": ("the chance of an LGD of 1, over the mean LGD", _COUNT),
+    "zero_slope": ("of the logit of --zero in the factor", _COUNT),
+    "one_slope": ("of the logit of --one in the factor", _COUNT),
     "sigma": ("the standard deviation behind the LGD", _COUNT),
     "lgd_rho": ("the LGD's correlation", _COUNT),
     "variances": ("of the factors: 0.25, or 0.2,0.3, or A=0.2,B=0.3", {"metavar": "LIST"}),

@@ -99,16 +99,24 @@ def test_masses_with_a_random_intercept_have_the_marginal_likelihood():
         fit.likelihood_ratio_test(jc.fit_lgd(LGD))
 
 
-def test_a_model_takes_the_mean_the_slope_and_the_variance_of_masses():
-    fit = jc.fit_lgd(LGD, FACTOR, mass_covariates={})
-    intercept, slope, dispersion, *masses = fit.parameters.values()
-    with pytest.warns(jc.AccuracyWarning, match="no masses at 0 and 1"):
-        found = jc.Gaussian(lgd=fit).lgd
-    mean = special.expit(intercept + slope * FACTOR)
-    zero, one, beta = law(mean, *masses, dispersion)
-    variance = one + (1 - zero - one) * (beta.var() + beta.mean() ** 2) - mean**2
-    assert found.slope == slope
-    assert np.mean(mean * (1 - mean)) / (1 + found.dispersion) == pytest.approx(variance.mean())
+def test_a_model_takes_the_masses_as_they_were_fitted():
+    fit = jc.fit_lgd(LGD, FACTOR)
+    _, slope, dispersion, zero, zero_slope, one, one_slope = fit.parameters.values()
+    masses = {"zero": special.expit(zero), "one": special.expit(one)}
+    known = jc.BetaLGD(dispersion, slope, **masses, zero_slope=zero_slope, one_slope=one_slope)
+    assert vars(jc.Gaussian(lgd=fit).lgd) == pytest.approx(vars(known))
+
+
+def test_each_loan_gets_the_masses_of_its_covariates():
+    fit = jc.fit_lgd(LGD, {"factor": FACTOR, "collateral": KIND})
+    loans = {"collateral": ["none", "cash", "property"]}
+    found, mean = fit.to_lgd(covariates=loans), fit.mean_lgd(loans)
+    for end, chances in enumerate((found.zero * (1 - mean), found.one * mean)):
+        seen = [np.mean(LGD[kind == KIND] == end) for kind in loans["collateral"]]
+        np.testing.assert_allclose(chances, seen, atol=0.02)
+    assert fit.to_lgd(covariates={"collateral": "cash"}).zero == pytest.approx(found.zero[1])
+    with pytest.warns(jc.AccuracyWarning, match="follow 'collateral', and each loan gets their av"):
+        assert found.zero.min() < jc.Gaussian(lgd=fit).lgd.zero < found.zero.max()
 
 
 @pytest.mark.parametrize("method", ["likelihood", "quasi-likelihood"])

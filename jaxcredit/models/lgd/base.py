@@ -124,7 +124,8 @@ def random_severity(
     """The rows' conditional loss, with the mean LGD of their defaults over all economies."""
     mean = _mean_under_copula if exposure.given_default is None else _mean_by_rule
     average = mean(family, intercept, shape, link, exposure)[:, None]
-    return RandomSeverity(pd[:, None], family, intercept[:, None], shape[:, None], link, average)
+    shape = jax.tree.map(lambda x: x[:, None], shape)
+    return RandomSeverity(pd[:, None], family, intercept[:, None], shape, link, average)
 
 
 def _mean_by_rule(

@@ -10,7 +10,10 @@ from jaxcredit.numerics.variates import standard_normals
 
 
 class Family(abc.ABC):
-    """A law on [0, 1] with a linear predictor `eta` and a `shape`. Static under `jit`."""
+    """A law on [0, 1] with a linear predictor `eta` and a `shape`. Static under `jit`.
+
+    The shape is an array like `eta`, or a tuple of them.
+    """
 
     @abc.abstractmethod
     def mean(self, eta: Array, shape: Array, spread: Any = None) -> Array:
@@ -27,6 +30,12 @@ class Family(abc.ABC):
     @abc.abstractmethod
     def from_normal(self, eta: Array, shape: Array, z: Array) -> tuple[Array, Array]:
         """A fraction for each standard normal, and the weight that makes their law exact."""
+
+    def with_atoms(
+        self, eta: Array, shape: Array, values: Array, weights: Array
+    ) -> tuple[Any, Any]:
+        """A rule from `from_normal`, stacked, with any point masses that it leaves out."""
+        return values, weights
 
     def draw(self, eta: Array, shape: Array, key: Array) -> Array:
         """Independent fractions. This serves where all those weights are 1."""

@@ -160,8 +160,7 @@ class OrderedRandomLGD(ConditionalLoss):
         return a + b * self.lgd.draw_severities(jax.random.fold_in(key, 1), row, draw)
 
     def unbiased_outcomes(self, key: Array) -> list[Outcome]:
-        ((x, weight),) = self.lgd.with_p(jnp.ones_like(self.p)).unbiased_outcomes(key)
-        return self._outcomes(x[None], weight[None])
+        return self._outcomes(*self.lgd.with_p(jnp.ones_like(self.p)).unbiased_outcomes(key)[0])
 
     def quadrature(self) -> list[Outcome]:
         return self._outcomes(*self.lgd.with_p(jnp.ones_like(self.p)).quadrature()[0])

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -46,7 +47,7 @@ class FactorLink(NamedTuple):
     sector: Array | None
     slope: Array
     effect: Array | None
-    drift: Array
+    drift: Any
 
 
 @pytree
@@ -60,7 +61,7 @@ class RandomSeverity(ConditionalLoss):
 
     family: Family
     eta: Array
-    shape: Array
+    shape: Any
     link: FactorLink | None = None
     average: Array | None = None
 
@@ -76,12 +77,13 @@ class RandomSeverity(ConditionalLoss):
         if effect is not None:
             # A model that keeps more in `extra` names the random intercept's normal.
             eta += effect[:, None] * getattr(economy.extra, "intercept", economy.extra)[None]
-        return type(self)(p, self.family, eta, self.shape + drift[:, None] * f)
+        shape = jax.tree.map(lambda x, by_factor: x + by_factor[:, None] * f, self.shape, drift)
+        return type(self)(p, self.family, eta, shape)
 
     @property
     def steepness(self) -> Array:
         assert self.link is not None
-        return jnp.maximum(jnp.abs(self.link.slope), jnp.abs(self.link.drift))
+        return jnp.abs(jnp.stack([self.link.slope, *jax.tree.leaves(self.link.drift)])).max(axis=0)
 
     @property
     def mean_severity(self) -> Array:
@@ -109,7 +111,8 @@ class RandomSeverity(ConditionalLoss):
         u = (np.arange(size)[:, None] + uniforms(noise.seed[None], (1, 1), noise.row)) / size
         score = math.sqrt(2) * lax.erf_inv(jnp.clip(2 * u - 1, -1 + 1e-15, 1 - 1e-15))
         severity, weights = self.family.from_normal(self.eta, self.shape, width * score)
-        weights *= self.p * (width / size) * jnp.exp((1 - width**2) / 2 * score**2)
+        weights *= (width / size) * jnp.exp((1 - width**2) / 2 * score**2)
+        severity, weights = self._outcome(severity, weights)
 
         capped = jnp.minimum(lax.stop_gradient(loss[0]) * severity, cap)
         turns = unit_circle(-np.array([math.pi * _FINE, math.pi])[:, None, None] * capped[None])
@@ -121,7 +124,7 @@ class RandomSeverity(ConditionalLoss):
         coarse, fine = powers[: len(s) // _FINE, 0], powers[:, 1]
 
         def total(x: Array, y: Array) -> Array:
-            terms = [x[:, None, k] * y[None, :, k] for k in range(size)]
+            terms = [x[:, None, k] * y[None, :, k] for k in range(len(severity))]
             return sum(terms[1:], terms[0]).reshape(len(s), -1)
 
         def product(a: Array, b: Array) -> Pair:
@@ -136,21 +139,27 @@ class RandomSeverity(ConditionalLoss):
             real, imag = real - move * (c * x - d * y), imag - move * (c * y + d * x)
         return [(real - weights.sum(axis=0)[None], imag)], jnp.sum(weights * severity, axis=0)[None]
 
+    def _outcome(self, severity: Array, weights: Array) -> Outcome:
+        """The defaults, from a stacked rule on the family's `from_normal`."""
+        severity, weights = self.family.with_atoms(self.eta, self.shape, severity, weights)
+        return Outcome(severity, weights * self.p.reshape(1, *weights.shape[1:]))
+
     def draw_severities(self, key: Array, row: Array, draw: Array) -> Array:
-        return self.family.draw(gather(self.eta, (row, draw)), gather(self.shape, (row, draw)), key)
+        eta, shape = jax.tree.map(lambda x: gather(x, (row, draw)), (self.eta, self.shape))
+        return self.family.draw(eta, shape, key)
 
     def unbiased_outcomes(self, key: Array) -> list[Outcome]:
         normals = standard_normals(key, self.p.shape)
         severity, weight = self.family.from_normal(self.eta, self.shape, normals)
-        return [Outcome(severity, self.p * weight)]
+        return [self._outcome(severity[None], weight[None])]
 
     def quadrature(self) -> list[Outcome]:
         shifts = (0.5 + _GOLDEN * np.arange(self.p.shape[1])) % 1
         scores = _SCORES[:, None, None] + _SCORE_STEP * shifts
-        law = self.eta[None], self.shape[None]
-        severity, weights = self.family.from_normal(*law, jnp.asarray(scores))
+        eta, shape = jax.tree.map(lambda x: x[None], (self.eta, self.shape))
+        severity, weights = self.family.from_normal(eta, shape, jnp.asarray(scores))
         weights *= np.exp(-(scores**2) / 2)
-        return [Outcome(severity, weights * (self.p / weights.sum(axis=0))[None])]
+        return [self._outcome(severity, weights / weights.sum(axis=0, keepdims=True))]
 
     def twistable(self, loss: Array) -> tuple[Bernoulli, Array]:
         """Only the defaults are twisted, as if each lost its mean."""
