@@ -64,7 +64,7 @@ def granularity_adjustment(book: Portfolio, level: Any) -> Estimate:
 
     Args:
         book: The loans. They must have one Gaussian factor, with loadings of one sign, and no
-            short rows, migration, default times or contagion.
+            short rows, migration, default times, contagion or guarantees.
         level: The confidence level, as a fraction: one, or an array.
 
     Returns:

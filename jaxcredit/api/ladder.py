@@ -105,5 +105,5 @@ def _defaults_alone(book: Portfolio) -> Portfolio:
     """What the Basel formula can take of a book: long rows that default or survive."""
     pd = book.until(min(book.times[-1], 1.0)).pd if book.times else book.pd
     names = "rating", "transitions", "values", "times", "pd_curve", "profile", "discount"
-    dropped = dict.fromkeys((*names, "parent", "contagion"))
+    dropped = dict.fromkeys((*names, "parent", "contagion", "guarantor", "cover"))
     return book.replace(ead=np.maximum(np.asarray(book.ead), 0.0), pd=pd, shorts=False, **dropped)

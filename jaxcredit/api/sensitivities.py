@@ -22,7 +22,7 @@ from jaxcredit.numerics.errors import deviation_scale
 
 # The scatter over so many keys gives each derivative's noise, to about a quarter.
 _KEYS = 8
-_BY_ROW = "ead", "pd", "lgd", "lgd_std", "rho", "contagion"
+_BY_ROW = "ead", "pd", "lgd", "lgd_std", "rho", "contagion", "cover"
 _TABLES = "values", "pd_curve", "profile", "discount"
 _INPUTS = *_BY_ROW, *_TABLES, "loadings", "correlation", "transitions"
 
@@ -34,7 +34,8 @@ class Sensitivities:
     Attributes:
         measure: The measure itself.
         ead: The derivative in each row's exposure.
-        pd: That in its PD, unless that comes from `transitions` or `pd_curve`.
+        pd: That in its PD, unless that comes from `transitions` or `pd_curve`. It is 0 in the
+            rated rows of a mixed book.
         lgd: That in its LGD.
         lgd_std: That in the standard deviation of its LGD.
         rho: That in its asset correlation.
@@ -42,6 +43,7 @@ class Sensitivities:
         correlation: That in each entry of the matrix, as from `jax.grad`. A correlation is two
             entries, so its derivative is twice either. The table gives that.
         contagion: That in each row's chance of falling with its parent.
+        cover: That in the part of each row's loss that its guarantor pays.
         values: That in each row's value in each rating.
         transitions: That in each entry of the matrix. The best rating's column takes up the change.
         pd_curve: That in each cumulative PD.
@@ -64,6 +66,7 @@ class Sensitivities:
     loadings: Estimate | None
     correlation: Estimate | None
     contagion: Estimate | None
+    cover: Estimate | None
     values: Estimate | None
     transitions: Estimate | None
     pd_curve: Estimate | None
@@ -90,11 +93,17 @@ class Sensitivities:
             if (found := getattr(self, name)) is not None:
                 yield name, ids, "", found.value, found.error
         states = np.array(() if book.transitions is None else book.transitions.states, object)
-        heads = np.array([f"{x:g}" for x in book.times], object) if book.times else states[:-1]
+        times = np.array([f"{x:g}" for x in book.times or ()], object)
         for name in _TABLES:
             if (found := getattr(self, name)) is not None:
                 rows = ids[:, None] if found.value.ndim > 1 else ""
-                yield name, rows, heads, found.value, found.error
+                yield (
+                    name,
+                    rows,
+                    states[:-1] if name == "values" else times,
+                    found.value,
+                    found.error,
+                )
         if (found := self.transitions) is not None:
             yield (
                 "transitions",

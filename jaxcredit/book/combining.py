@@ -57,8 +57,8 @@ def combine(*parts: Portfolio) -> Portfolio:
     return joined(parts, [f"part {k + 1}" for k in range(len(parts))])
 
 
-def joined(parts: Sequence[Portfolio], titles: Sequence[str]) -> Portfolio:
-    """`combine`, with what messages and missing ids call each part."""
+def joined(parts: Sequence[Portfolio], titles: Sequence[str], row: str = " row") -> Portfolio:
+    """`combine`, with what messages call each part. A missing id is that, `row` and a number."""
     for part, title in zip(parts, titles, strict=True):
         check_type(part, title)
     if len(parts) == 1:
@@ -74,7 +74,11 @@ def joined(parts: Sequence[Portfolio], titles: Sequence[str]) -> Portfolio:
     if "obligor" in labels:
         # As a plain list they are checked again, now for one name spelled two ways in two parts.
         given["obligor"] = list(labels.pop("obligor"))
-    given |= {"sector": labels.pop("sector", None), "labels": labels, "ids": _ids(parts, titles)}
+    given |= {
+        "sector": labels.pop("sector", None),
+        "labels": labels,
+        "ids": _ids(parts, titles, row),
+    }
     given |= {"shorts": any(part.shorts for part in parts), "times": times}
     given |= {name: _link(parts, [x[name] for x in own], given["ids"]) for name in LINKS}
     given |= common_factors(parts, titles) | _migration(parts) | _schedules(parts, times)
@@ -115,11 +119,11 @@ def _locator(parts: Sequence[Portfolio], titles: Sequence[str]) -> Any:
     return locate
 
 
-def _ids(parts: Sequence[Portfolio], titles: Sequence[str]) -> Text | None:
+def _ids(parts: Sequence[Portfolio], titles: Sequence[str], row: str) -> Text | None:
     if all(part.ids is None for part in parts):
         return None
     own = [
-        part.ids or [f"{title} row {row + 1}" for row in range(len(part))]
+        part.ids or [f"{title}{row} {k + 1}" for k in range(len(part))]
         for part, title in zip(parts, titles, strict=True)
     ]
     for (first, ids), (second, others) in itertools.combinations(zip(titles, own, strict=True), 2):

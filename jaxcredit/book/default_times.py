@@ -149,17 +149,20 @@ def until(book: Any, time: Any) -> dict[str, Any]:
     for name in ("profile", "discount"):
         if (whole := getattr(book, name)) is not None:
             changes[name] = arrays_for(whole).asarray(whole)[..., : len(ends)]
-    if book.values is not None and ends[-1] < times[-1]:
-        # Ratings move at the old horizon. Until then a row can only default, from today's value.
-        xp = arrays_for(book.values, book.lgd)
-        today, lgd = (
-            xp.asarray(book.values)[np.arange(len(book)), book.rating],
-            xp.asarray(book.lgd),
-        )
-        multiple = xp.maximum(1 + (today - 1) / xp.where(lgd > 0, lgd, np.inf), 0.0)
-        changes["profile"] = changes.get("profile", np.ones(len(ends))) * multiple[:, None]
-        changes |= dict.fromkeys(("rating", "transitions", "values"))
+    if ends[-1] < times[-1]:
+        changes |= without_migration(book, changes.get("profile", np.ones(len(ends))))
     return changes
+
+
+def without_migration(book: Any, profile: Any) -> dict[str, Any]:
+    """The arguments under which rated rows keep their ratings, and default from today's value."""
+    if book.values is None:
+        return {}
+    xp = arrays_for(book.values, book.lgd)
+    today, lgd = xp.asarray(book.values)[np.arange(len(book)), book.rating], xp.asarray(book.lgd)
+    multiple = xp.maximum(1 + (today - 1) / xp.where(lgd > 0, lgd, np.inf), 0.0)
+    profile = arrays_for(profile).atleast_2d(profile) * multiple[:, None]
+    return dict.fromkeys(("rating", "transitions", "values")) | {"profile": profile}
 
 
 def _between(start: Any, end: Any, part: Any) -> Any:

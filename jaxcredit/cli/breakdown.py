@@ -1,4 +1,4 @@
-"""The further results of `jaxcredit risk` for a book with migration, default times or contagion."""
+"""The further results of `jaxcredit risk` for a book with migration, default times or links."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +10,9 @@ import jaxcredit as jc
 from jaxcredit.api.capital import less_expected_loss
 from jaxcredit.cli.inputs import Inputs, describe_estimate, value_and_error
 from jaxcredit.report.breakdown import (
-    caused_by_parents,
+    Linked,
+    Slopes,
+    caused_by,
     default_and_migration,
     exposure_beyond,
     nearer_horizons,
@@ -19,7 +21,7 @@ from jaxcredit.report.breakdown import (
 
 def has_breakdown(book: jc.Portfolio) -> bool:
     """Whether there are any such results."""
-    return any(x is not None for x in (book.rating, book.times, book.parent))
+    return any(x is not None for x in (book.rating, book.times, book.parent, book.guarantor))
 
 
 def breakdown(
@@ -30,13 +32,19 @@ def breakdown(
     if not has_breakdown(book):
         return {}
     begin(f"the parts of the ES at {level:g}")
+    found, slopes = dict[str, Any](), Slopes.of(book, level, **inputs.settings)
+    if book.rating is not None:
+        split = default_and_migration(book, slopes, es)
+        inputs.warn_of(f"default and migration at {level:g}", split["migration"], known=es.status)
+        found["es_split"] = {name: _with_status(x) for name, x in split.items()}
     if book.times is not None:
-        return {"horizons": _horizons(inputs, level, totals, capital)}
-    if book.rating is None:
-        return {"contagion": _contagion(inputs, level, es)}
-    split = default_and_migration(book, level, es, **inputs.settings)
-    inputs.warn_of(f"default and migration at {level:g}", split["migration"], known=es.status)
-    return {"es_split": {name: _with_status(x) for name, x in split.items()}}
+        found["horizons"] = _horizons(inputs, level, totals, capital)
+    for link, key in (("parent", "contagion"), ("guarantor", "guarantees")):
+        if getattr(book, link) is not None:
+            caused = caused_by(link, book, slopes, inputs.settings["model"])
+            inputs.warn_of(f"the ES from {key} at {level:g}", caused.es, known=es.status)
+            found[key] = _linked(link, caused)
+    return found
 
 
 def _horizons(inputs: Inputs, level: float, totals: dict[str, Any], capital: str) -> list[Any]:
@@ -59,9 +67,7 @@ def _horizons(inputs: Inputs, level: float, totals: dict[str, Any], capital: str
     ]
 
 
-def _contagion(inputs: Inputs, level: float, es: jc.Estimate) -> dict[str, Any]:
-    found = caused_by_parents(inputs.book, level, **inputs.settings)
-    inputs.warn_of(f"the ES from contagion at {level:g}", found.es, known=es.status)
+def _linked(link: str, found: Linked) -> dict[str, Any]:
     values, errors = np.asarray(found.es.value), np.asarray(found.es.error)
 
     def entry(i: int) -> dict[str, Any]:
@@ -71,11 +77,11 @@ def _contagion(inputs: Inputs, level: float, es: jc.Estimate) -> dict[str, Any]:
             "es": {"value": float(values[i]), "error": float(errors[i])},
         }
 
-    parents = [
+    causes = [
         {"id": found.names[i], "row": int(found.rows[i]) + 1, **entry(i)}
-        for i in np.argsort(-values[:-1], kind="stable")
+        for i in np.argsort(-abs(values[:-1]), kind="stable")
     ]
-    return entry(-1) | {"status": _status(found.es), "parents": parents}
+    return entry(-1) | {"status": _status(found.es), f"{link}s": causes}
 
 
 def _with_status(estimate: jc.Estimate) -> dict[str, Any]:

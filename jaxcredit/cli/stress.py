@@ -36,7 +36,7 @@ from jaxcredit.measures.status import deferred_warnings
 
 _MEASURES = {"var": ("VaR", jc.value_at_risk), "es": ("ES", jc.expected_shortfall)}
 _MULTIPLIED = {"pd": "PDs", "lgd": "LGDs", "rho": "asset correlations"}
-_MULTIPLIED |= {"contagion": "chances of contagion"}
+_MULTIPLIED |= {"contagion": "chances of contagion", "cover": "guarantees' covers"}
 
 
 def add_command(commands: Any) -> None:
@@ -48,7 +48,7 @@ def add_command(commands: Any) -> None:
         group.add_argument(f"--{name}-times", type=float, metavar="X", help=f"multiply the {words}")
     words = "under migration, move each rating down by so many notches"
     group.add_argument("--downgrade", type=int, metavar="N", help=words)
-    words = "limit those five to some rows, as in sector=energy,mining; may be repeated"
+    words = "limit those six to some rows, as in sector=energy,mining; may be repeated"
     group.add_argument("--where", action="append", metavar="LABEL=A,B", help=words)
     words = "move every correlation of two factors this part of the way to 1"
     group.add_argument("--correlation-shift", type=float, metavar="X", help=words)
@@ -108,8 +108,8 @@ def _check_flags(options: argparse.Namespace) -> None:
     by_row = bool(multiples) or options.downgrade is not None
     if options.where and not by_row:
         raise ValueError(
-            "--where limits --pd-times, --lgd-times, --rho-times, --contagion-times and "
-            "--downgrade: add one of them"
+            "--where limits --pd-times, --lgd-times, --rho-times, --contagion-times, "
+            "--cover-times and --downgrade: add one of them"
         )
     if not (by_row or shift is not None or options.fix_factor or options.stressed_book):
         raise ValueError("give a scenario, such as --pd-times 2: see 'jaxcredit stress --help'")

@@ -118,7 +118,7 @@ def read_repayment(tape: Tape) -> list[str]:
 
 
 def read_frequency(tape: Tape, is_bond: np.ndarray) -> np.ndarray:
-    """The coupons a year, from numbers or from words such as "semi-annual". Only bonds need them."""
+    """The bonds' coupons a year, from numbers or from words such as "semi-annual"."""
     name = tape.columns["frequency"]
     typed = tape.table.columns[name].text
     texts = list(typed.distinct())

@@ -88,6 +88,11 @@ def nth_to_default_spread(
     require_float64()
     key = check_method(method, key)
     schedule = schedule_of(book, times, rate, day_count, horizon, pds)
+    if book.guarantor is not None:
+        raise ValueError(
+            "the nth default pays a known loss, and a guaranteed one is not known until the "
+            "horizon: use tranche_spread, or leave the guarantees out"
+        )
     if book.parent is not None:
         raise ValueError(
             "under contagion several names default at once, so that none is the nth and the swap "

@@ -122,9 +122,12 @@ def pds_at(schedule: Schedule, dates: Array) -> Array:
 
 
 def one_period(book: Portfolio, pds: Array) -> Portfolio:
-    """A book of one period, with a separate copy of the rows for each line of `pds`."""
-    if book.times is None and len(pds) == 1:
-        return book.replace(pd=pds[0])
+    """A book of one period, with a separate copy of the rows for each line of `pds`.
+
+    Several copies have no links.
+    """
+    if len(pds) == 1:
+        return book.replace(pd=pds[0], times=None, pd_curve=None)
     rows = np.tile(np.arange(len(book)), len(pds))
     names = "ead", "lgd", "lgd_std", "rho", "loadings", "sector", "count"
     columns = {name: x[rows] for name in names if (x := getattr(book, name)) is not None}

@@ -1,4 +1,4 @@
-"""The tables of migration, default times and contagion, for the terminal and the page alike."""
+"""The tables of migration, default times and links, for the terminal and the page alike."""
 
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -6,8 +6,27 @@ from typing import Any, NamedTuple
 from jaxcredit.measures.display import percent
 
 _ERROR = "± error"
-# The most parents in a table. The JSON object has them all.
+# The most parents or guarantors in a table. The JSON object has them all.
 _PARENTS = 15
+# By its key in the JSON object: a table's title, its first two headers, and its note.
+_LINKS = {
+    "contagion": (
+        "Losses that parents cause in others",
+        "Parent",
+        "Dependants",
+        "The expected loss is what contagion adds to the dependants'. The ES is what it adds to "
+        "first order: the contagion times the ES's derivative in it. Both are already in the "
+        "dependants' own figures.",
+    ),
+    "guarantees": (
+        "Losses that guarantors take from others",
+        "Guarantor",
+        "Loans",
+        "The expected loss is what the guarantees change in that of the loans. The ES is what they "
+        "change to first order: the cover times the ES's derivative in it. Both are already in the "
+        "loans' own figures.",
+    ),
+}
 
 
 class Section(NamedTuple):
@@ -46,22 +65,19 @@ def sections(entry: Mapping[str, Any], amount: Callable[[float], str]) -> Iterat
                 for x in horizons
             ],
             "Each line counts the defaults up to that time, at the same confidence level. "
+            + "Only the last has migration. " * bool(split)
             + _beyond(horizons[-1], amount),
         )
-    if contagion := entry.get("contagion"):
-        parents = contagion["parents"]
-        shown = [(str(x["id"]), x) for x in parents[:_PARENTS]]
-        yield Section(
-            f"Losses that parents cause in others at {level}",
-            ["Parent", "Dependants", "Expected loss", "ES", _ERROR, "of ES"],
-            [
+    for key, (title, cause, counted, note) in _LINKS.items():
+        if whole := entry.get(key):
+            causes = whole[f"{cause.lower()}s"]
+            shown = [(str(x["id"]), x) for x in causes[:_PARENTS]]
+            rows = [
                 [name, f"{x['dependants']:,}", amount(x["expected_loss"]), *with_share(x["es"])]
-                for name, x in (*shown, (f"All {len(parents):,}", contagion))
-            ],
-            "The expected loss is what contagion adds to the dependants'. The ES is what it adds "
-            "to first order: the contagion times the ES's derivative in it. Both are already in "
-            "the dependants' own figures.",
-        )
+                for name, x in (*shown, (f"All {len(causes):,}", whole))
+            ]
+            header = [cause, counted, "Expected loss", "ES", _ERROR, "of ES"]
+            yield Section(f"{title} at {level}", header, rows, note)
 
 
 def _beyond(last: Mapping[str, Any], amount: Callable[[float], str]) -> str:

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxcredit as jc
-from jaxcredit.api.decisions.loans import _joined
+from jaxcredit.api.decisions.loans import with_loans
 from jaxcredit.cli.main import main
 from tests.faults.inputs import FILES, expected_loss
 from tests.truth import Law
@@ -231,4 +231,4 @@ def test_a_new_loan_brings_its_maturity():
     short = jc.Portfolio(**terms, maturity=0.5)
     long = jc.Portfolio(**terms | {"ead": 1.0}, profile=100, units={"profile": "fraction"})
     for book, new in ((short, long), (long, short)):
-        assert expected_loss(_joined(book, new)) == pytest.approx(10 + 19)
+        assert expected_loss(with_loans(book, new)) == pytest.approx(10 + 19)

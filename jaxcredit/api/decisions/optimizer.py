@@ -136,11 +136,7 @@ def minimize_es(
 
 def allowing_shorts(book: Portfolio, allowed: Constraints) -> Portfolio:
     """The book, with `shorts=True` if a lower limit is negative."""
-    if book.shorts or (allowed.lower >= 0).all():
-        return book
-    if book.parent is not None:
-        raise ValueError("lower is below 0, and a book with contagion has no short rows: raise it")
-    return book.replace(shorts=True)
+    return book if book.shorts or (allowed.lower >= 0).all() else book.replace(shorts=True)
 
 
 def optimality_doubt(bound: float, history: np.ndarray) -> str | None:

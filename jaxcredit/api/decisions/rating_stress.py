@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxcredit.book.portfolio import Portfolio, row_name
+from jaxcredit.book.rating_scale import scales_of
 from jaxcredit.book.transitions import Transitions
 
 # Every row of the book pays for every state, so a stress may add no more than so many.
@@ -17,9 +18,14 @@ _MOST_ADDED_STATES = 48
 
 
 def cumulative_rows(book: Portfolio, notches: np.ndarray) -> np.ndarray:
-    """For each row, c of the rating so many notches below its own, within the scale."""
-    by_rating = _cumulative(book)
-    return by_rating[np.clip(book.rating + notches.astype(int), 0, len(by_rating) - 1)]
+    """For each row, c of the rating so many notches below its own, within its scale.
+
+    What an unrated row gets is of no account.
+    """
+    assert book.transitions is not None and book.rating is not None
+    scales = scales_of(book.transitions.ratings)
+    best, beyond = (np.searchsorted(scales, scales[book.rating], end) for end in ("left", "right"))
+    return _cumulative(book)[np.clip(book.rating + notches.astype(int), best, beyond - 1)]
 
 
 def with_pd_times(book: Portfolio, rows: np.ndarray, multiple: np.ndarray) -> np.ndarray:
@@ -88,7 +94,7 @@ def migration_arguments(book: Portfolio, rows: np.ndarray) -> dict[str, Any]:
     matrix[-1, -1] = 1.0
     _, (_, *periods) = book.transitions.tree_flatten_with_keys()
     return {
-        "rating": np.array(states)[place[kind.ravel()]],
+        "rating": np.where(book.rating < 0, "", np.array(states)[place[kind.ravel()]]),
         # The constructor would warn of PDs that are out of order, as a stress may well make them.
         "transitions": Transitions.tree_unflatten(((*states, names[-1]), *periods), [matrix]),
         "values": np.asarray(book.values)[:, origin],

@@ -19,8 +19,9 @@ from jaxcredit.book.checks import Rule, as_floats, as_scalar
 from jaxcredit.book.columns import label_of
 from jaxcredit.book.default_times import curve_at
 from jaxcredit.book.labelled import in_order
+from jaxcredit.book.links import LINKS
 from jaxcredit.book.messages import listed, quoted
-from jaxcredit.book.portfolio import Portfolio, by_row, factor_count
+from jaxcredit.book.portfolio import Portfolio, by_row, factor_count, horizon_of
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model
 from jaxcredit.models.creditrisk_plus import CreditRiskPlus
@@ -52,14 +53,16 @@ class Stress:
         lgd: The same for LGDs. A row keeps its `lgd_std`, as far as its new mean leaves room.
         rho: The same for asset correlations, or for the squares of loadings.
         contagion: The same for the chance that a parent's default brings a row down.
+        cover: The same for the part of a loss that a guarantor pays.
         downgrade: Under migration, a row moves on from the rating so many notches below its own,
             or from the worst. Its loss is still counted from today's value, and so includes the
             downgrade's. One number, or one for each row; a negative one is an upgrade.
+            It leaves unrated rows as they are.
         correlation: The part of the way to 1 that every correlation of two factors moves.
         factors: Values for some factors, by name or position. The rest follow their law given
             those. A Gaussian factor is in standard deviations, and -3 is bad; a CreditRisk+ one is
             a multiple of its mean, and 3 is bad.
-        where: The rows that the first five act on: a mask, or values by label, as in
+        where: The rows that the first six act on: a mask, or values by label, as in
             {"sector": ["energy", "mining"]}.
 
     Example:
@@ -75,9 +78,10 @@ class Stress:
     where: Any = None
     contagion: Any = 1.0
     downgrade: Any = 0
+    cover: Any = 1.0
 
     def __post_init__(self) -> None:
-        for name in ("pd", "lgd", "rho", "contagion"):
+        for name in ("pd", "lgd", "rho", "contagion", "cover"):
             rule = Rule(name, lambda x: (x >= 0) & (x < np.inf), _MULTIPLE)
             rule.enforce(as_floats(name, in_order(name, getattr(self, name), None)))
         _NOTCHES.enforce(as_floats("downgrade", in_order("downgrade", self.downgrade, None)))
@@ -100,19 +104,19 @@ class Stress:
         require_eager("a stress", book, model)
         bind(book, model)
         rows, is_plus = _rows(book, self.where), isinstance(model, CreditRiskPlus)
-        lgd, rho, contagion = (
-            self._shock(book, name, rows) for name in ("lgd", "rho", "contagion")
-        )
+        lgd, rho = self._shock(book, "lgd", rows), self._shock(book, "rho", rows)
         is_poisson = isinstance(model, CreditRiskPlus) and model.defaults == "poisson"
         changes = self._stressed_pds(book, rows, np.inf if is_poisson else 1.0)
         changes["lgd"] = np.minimum(lgd * np.asarray(book.lgd), 1.0)
         if book.lgd_std is not None:
             widest = np.sqrt(WIDEST * changes["lgd"] * (1 - changes["lgd"]))
             changes["lgd_std"] = np.minimum(np.asarray(book.lgd_std), widest)
-        if book.contagion is not None:
-            changes["contagion"] = np.minimum(contagion * np.asarray(book.contagion), 1.0)
-        elif (contagion != 1).any():
-            raise ValueError("the book has no contagion to stress: give it parents first")
+        for link, name in LINKS.items():
+            multiple, strength = self._shock(book, name, rows), getattr(book, name)
+            if strength is not None:
+                changes[name] = np.minimum(multiple * np.asarray(strength), 1.0)
+            elif (multiple != 1).any():
+                raise ValueError(f"the book has no {name} to stress: give it {link}s first")
         if is_plus and (rho != 1).any():
             raise ValueError("CreditRisk+ has no rho to stress: raise its variances instead")
         if book.rho is not None:
@@ -143,16 +147,20 @@ class Stress:
     def _stressed_pds(self, book: Portfolio, rows: np.ndarray, most: float) -> dict[str, Any]:
         """The new value of whatever gives the book its PDs."""
         pd, notches = self._shock(book, "pd", rows), self._shock(book, "downgrade", rows, 0.0)
-        if book.rating is not None:
-            stressed = with_pd_times(book, cumulative_rows(book, notches), pd)
-            return migration_arguments(book, stressed)
-        if notches.any():
+        is_rated = np.zeros(len(book), bool) if book.rating is None else book.rating >= 0
+        if notches.any() and not notches[is_rated].any():
             raise ValueError(
-                "a downgrade needs rating migration, and this book has only PDs: multiply those"
+                "a downgrade needs rating migration, and these rows have only PDs: multiply those"
             )
-        if book.times is not None:
-            return {"pd_curve": np.minimum(pd[:, None] * np.asarray(book.pd_curve), 1.0)}
-        return {"pd": np.minimum(pd * np.asarray(book.pd), most)}
+        own, by_rating = np.asarray(book.pd if book.times is None else book.pd_curve), None
+        if is_rated.any():
+            by_rating = with_pd_times(
+                book, cumulative_rows(book, notches), np.where(is_rated, pd, 1)
+            )
+            # A rated row's curve keeps its shape, and ends at the new PD.
+            old = np.asarray(book.pd)
+            pd = np.where(is_rated, by_rating[:, -1] / np.where(old > 0, old, 1.0), pd)
+        return _pd_arguments(book, np.minimum(pd * own.T, most).T, by_rating)
 
     def _shock(
         self, book: Portfolio, name: str, rows: np.ndarray, elsewhere: float = 1.0
@@ -199,6 +207,14 @@ def stress_test(
             "to add or drop loans, use loan_effect"
         )
     return compare((book, after), level, measure, key, model=model, method=method)
+
+
+def _pd_arguments(book: Portfolio, own: np.ndarray, by_rating: np.ndarray | None) -> dict[str, Any]:
+    """What gives the rows these PDs or curves, and the rated ones these `cumulative_rows`."""
+    changes = {} if by_rating is None else migration_arguments(book, by_rating)
+    if book.times is not None:
+        return changes | {"pd_curve": own}
+    return changes if vars(book)["pd"] is None else changes | {"pd": own}
 
 
 def _rows(book: Portfolio, where: Any) -> np.ndarray:
@@ -274,11 +290,10 @@ def _given_normals(book: Portfolio, fixed: list[int], values: np.ndarray) -> Por
     def given(cumulative: Any) -> np.ndarray:
         return ndtr((ndtri(np.asarray(cumulative)).T - mean) / np.sqrt(rest)).T
 
-    if book.rating is not None:
-        changes = migration_arguments(book, given(cumulative_rows(book, np.zeros(len(book)))))
-    else:
-        name = "pd" if book.times is None else "pd_curve"
-        changes = {name: given(getattr(book, name))}
+    by_rating = None if book.rating is None else given(cumulative_rows(book, np.zeros(len(book))))
+    changes = _pd_arguments(
+        book, given(book.pd if book.times is None else book.pd_curve), by_rating
+    )
     if book.maturity is not None:
         changes |= {"maturity": _maturity_given(book, given), "profile": book.profile}
     if book.rho is None:
@@ -297,7 +312,7 @@ def _maturity_given(book: Portfolio, given: Any) -> np.ndarray:
 
     So a maturity inside one moves to where a constant rate reaches its conditional PD.
     """
-    times = np.array(book.times if book.transitions is None else [book.transitions.period])
+    times = np.array(book.times or [horizon_of(book)])
     curve = np.asarray(book.pd[:, None] if book.pd_curve is None else book.pd_curve)
     maturity = np.asarray(book.maturity)
     period = np.searchsorted(times[:-1], maturity)

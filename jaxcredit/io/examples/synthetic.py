@@ -121,7 +121,7 @@ def _mixed(random: np.random.Generator, shares: np.ndarray, curves: np.ndarray) 
     The holding guarantees the latter. Three unrelated firms have amortising loans, and the first
     group's holding insures some of those.
     """
-    rows = []
+    rows = list[list[Any]]()
 
     def add(product: str, firm: dict[str, Any], size: float, **terms: Any) -> None:
         own = {"id": f"{product[0].upper()}{len(rows) + 1:03}", "product": product, **firm, **terms}

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import jaxcredit as jc
 from jaxcredit.api.decisions.constraints import Constraints
-from jaxcredit.api.decisions.loans import _joined
+from jaxcredit.api.decisions.loans import with_loans
 from jaxcredit.api.decisions.optimizer import optimality_doubt
 from tests.api.decisions import kinds
 from tests.api.decisions.kinds import (
@@ -99,22 +99,24 @@ def test_a_fixed_factor_moves_every_threshold():
 
 
 def test_new_loans_keep_what_makes_their_loss():
-    found = _joined(bonds(), jc.Portfolio(**NEW, rating="C", transitions=MOVES, values=VALUES[0]))
+    found = with_loans(
+        bonds(), jc.Portfolio(**NEW, rating="C", transitions=MOVES, values=VALUES[0])
+    )
     assert found.rating.tolist() == [*RATING, 2] and np.array_equal(found.values[5], VALUES[0])
     new = jc.Portfolio(**NEW, times=TIMES, pd_curve=CURVE[0])
-    found = _joined(term(discount=[0.99, 0.9, 0.8]), new)
+    found = with_loans(term(discount=[0.99, 0.9, 0.8]), new)
     np.testing.assert_array_equal(found.profile[4:], [kinds.PROFILE, [1, 1, 1]])
     np.testing.assert_array_equal(found.discount[4:], [[0.99, 0.9, 0.8]] * 2)
     np.testing.assert_array_equal(found.pd_curve[5], CURVE[0])
-    assert _joined(plain(), jc.Portfolio(**NEW | {"ead": -9.0}, pd=0.01, shorts=True)).shorts
+    assert with_loans(plain(), jc.Portfolio(**NEW | {"ead": -9.0}, pd=0.01, shorts=True)).shorts
 
 
 def test_new_loans_join_groups():
     new = NEW | {"ead": [0.0, 9.0], "ids": ["b", "f"], "parent": ["", "b"], "contagion": 0.4}
-    found = _joined(groups(), jc.Portfolio(**new, pd=0.01))
+    found = with_loans(groups(), jc.Portfolio(**new, pd=0.01))
     assert found.parent.tolist() == [-1, -1, 0, 0, 1, -1, 1] and found.contagion[6] == 0.4
     further = jc.Portfolio(ead=3.0, pd=PD[2], rho=RHO[2], obligor=["z"])
-    found = _joined(groups(obligor=list("xyzvw")), further)
+    found = with_loans(groups(obligor=list("xyzvw")), further)
     assert found.parent[5] == 0 and found.contagion[5] == CONTAGION[2]
 
 
@@ -132,10 +134,8 @@ def many_bonds():
         (lambda: applied(bonds(), pd=0), "the best rating"),
         (lambda: applied(applied(bonds(), pd=20), pd=0.5), "has a PD of 1"),
         (lambda: applied(many_bonds(), pd=np.linspace(1, 2, 60)), "fewer different multiples"),
-        (lambda: jc.loan_effect(bonds(), 0.99, add=plain()), "transitions=book.transitions"),
-        (lambda: jc.loan_effect(plain(), 0.99, add=bonds()), "give them a pd"),
-        (lambda: jc.loan_effect(term(), 0.99, add=plain()), r"times=\[0.5, 1.0, 3.0\]"),
-        (lambda: jc.minimize_es(groups(), 0.99, lower=-1), "contagion has no short rows"),
+        (lambda: jc.loan_effect(bonds(), 0.99, add=plain()), "both have the id 'a'"),
+        (lambda: jc.loan_effect(term(), 0.99, add=bonds(ids=None)), "horizon of book is 3"),
         (lambda: jc.minimize_es(plain(), 0.99, lower=-np.inf), "give a finite exposure"),
         (lambda: jc.minimize_es(plain(), 0.99, budget=0), "allow short rows"),
         (lambda: jc.granularity_adjustment(hedged(), 0.99), "has short rows"),
