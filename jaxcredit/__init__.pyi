@@ -77,6 +77,7 @@ from .methods.samplers import GeometricShortcut as GeometricShortcut
 from .methods.samplers import MonteCarlo as MonteCarlo
 from .methods.samplers import TwoStep as TwoStep
 from .models.creditrisk_plus import CreditRiskPlus as CreditRiskPlus
+from .models.custom.model import CustomModel as CustomModel
 from .models.factor_laws import FactorLaw as FactorLaw
 from .models.factor_model import DoubleT as DoubleT
 from .models.factor_model import FactorModel as FactorModel

@@ -18,8 +18,9 @@ from jaxcredit.measures.queries import Kind, Query
 from jaxcredit.measures.status import Status, unless
 from jaxcredit.methods.base import Method
 from jaxcredit.methods.solve.driver import Solution
-from jaxcredit.models.arrays import Arrays, arrays_of
+from jaxcredit.models.arrays import Arrays, arrays_of, periods_of_fates
 from jaxcredit.models.base import Model, Problem
+from jaxcredit.models.links.graph import graph_of
 from jaxcredit.models.padding import extended, padded_borrowers, trimmed
 from jaxcredit.numerics.blocks import choose, moved, take, zeros_like
 from jaxcredit.runtime.stage import hot_stage, stage
@@ -40,8 +41,13 @@ def by_loan(shares: Contributions, book: Portfolio, model: Model, method: Method
 
 def padded_for(book: Portfolio, model: Model, method: Method) -> tuple[Arrays, Model]:
     """The book's arrays, padded for the method; and the model as it binds that book."""
-    model, arrays = model._for(book), arrays_of(book)
-    return method._padding(arrays, model._traits).apply(arrays), model
+    arrays = arrays_of(book)._replace(columns=model._columns_for(book))
+    model = model._for(book)
+    arrays = method._padding(arrays, model._traits).apply(arrays)
+    if book.parent is None and book.guarantor is None:
+        return arrays, model
+    shape = len(arrays.ead), periods_of_fates(book)
+    return arrays._replace(links=graph_of(book._structure, *shape, method._treatment)), model
 
 
 def padded_loans(book: Portfolio, length: int) -> tuple[Any, Array, Array]:
@@ -119,7 +125,7 @@ def _estimate(
     common = status.astype(jnp.int32), jax.lax.stop_gradient(solution.report)
     if parts is None:
         value = jnp.where(active, solution.value, known.value) * factor
-        error = jax.lax.stop_gradient(jnp.where(active, solution.error, 0.0) * factor)
+        error = jax.lax.stop_gradient(jnp.where(active, solution.error, known.error) * factor)
         estimate = Estimate(value, error, *common)
         if solution.deviations is not None:
             deviations = jnp.where(active[:, None], jax.lax.stop_gradient(solution.deviations), 0.0)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -20,6 +21,7 @@ from jaxcredit.measures.estimate import Contributions, Estimate
 from jaxcredit.measures.status import deferred_warnings, warn_of
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model, Problem
+from jaxcredit.models.means import with_means
 from jaxcredit.models.padding import trimmed
 from jaxcredit.runtime.stage import stage
 from jaxcredit.runtime.tracing import is_traced
@@ -42,8 +44,7 @@ def economic_capital(
 
         EC = VaR - E[L],    and row i contributes    E[Lᵢ | L = VaR] - E[Lᵢ]
 
-    The expected loss is exact, so the error is the measure's own. The capital is negative where
-    the measure is below the expected loss, as a VaR of 0 is.
+    The capital is negative where the measure is below the expected loss, as a VaR of 0 is.
 
     Args:
         book: The loans.
@@ -79,9 +80,13 @@ def economic_capital(
 
 def less_expected_loss(found: E, book: Portfolio, model: Model) -> E:
     """The capital for a measure, or for contributions, that is already known. It does not warn."""
-    by_row = isinstance(found, Contributions)
-    mean = expected_losses(book, model) if by_row else expected_loss(book, model=model).value
-    capital: Any = dataclasses.replace(found, value=_less(found.value, mean))
+    capital: Any
+    if by_row := isinstance(found, Contributions):
+        capital = dataclasses.replace(found, value=_less(found.value, expected_losses(book, model)))
+    else:
+        mean = expected_loss(book, model=model)
+        error = _hypot(found.error, mean.error)
+        capital = dataclasses.replace(found, value=_less(found.value, mean.value), error=error)
     total = capital.total if by_row else capital
     return dataclasses.replace(capital, status=_status(total.value, total.error, found.status))
 
@@ -91,7 +96,7 @@ def expected_losses(book: Portfolio, model: Model) -> Array:
     problem = bind(book, model)[0]
     if is_netted(book):
         return trimmed(netted_expected_losses(*padded_for(book, model, AUTO)), len(book))
-    means = _expected_losses(problem, *padded_loans(book, len(problem.loans.loss)))
+    means = _expected_losses(with_means(problem), *padded_loans(book, len(problem.loans.loss)))
     return trimmed(means, len(book))
 
 
@@ -108,6 +113,11 @@ def _less(value: Any, mean: Any) -> Array:
     if not is_traced((value, mean)):
         return jax.device_put(np.asarray(value) - np.asarray(mean))
     return value - mean.reshape((1,) * (value.ndim - mean.ndim) + mean.shape)
+
+
+@stage
+def _hypot(a: Array, b: Array) -> Array:
+    return jnp.hypot(a, b)
 
 
 _status = stage(difference_status)

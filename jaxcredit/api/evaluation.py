@@ -26,12 +26,13 @@ from jaxcredit.methods.solve.contract import Estimator
 from jaxcredit.methods.solve.driver import Solution
 from jaxcredit.models.arrays import Arrays
 from jaxcredit.models.base import Model, Problem
+from jaxcredit.models.means import with_means
 from jaxcredit.numerics.blocks import take
 from jaxcredit.runtime.machine import Machine
 from jaxcredit.runtime.programs import make_room_for_a_caller
 from jaxcredit.runtime.progress import progress_line
 from jaxcredit.runtime.stage import hot_stage, is_eager, stage
-from jaxcredit.runtime.tracing import concrete, is_known
+from jaxcredit.runtime.tracing import concrete, is_known, is_traced
 
 AUTO = Auto()
 LEVEL = Rule(
@@ -81,15 +82,15 @@ def bind(book: Portfolio, model: Model, method: Method = AUTO) -> tuple[Problem,
     if not is_eager((book, model)):
         make_room_for_a_caller()
     arrays, model = padded_for(book, model, method)
-    binder = _hot_bind if model._binds_slowly else _bind
+    binder = _hot_bind if model._traits.binds_slowly else _bind
     problem, valid = binder(arrays, model)
     if (known := concrete(valid)) is not None and not known:
         # The book came from a pytree operation, past its constructor. Let that name the fault.
         book.replace()
         if book.transitions is not None:
             Transitions(book.transitions.matrix, book.transitions.states)
-        if model._fault:
-            raise ValueError(model._fault)
+        if fault := model._fault(problem):
+            raise ValueError(fault)
     return problem, valid
 
 
@@ -136,6 +137,8 @@ def solution_of(
     by_row: bool = False,
 ) -> tuple[Estimate, Any, Solution]:
     """For a bound book: the estimate, with `by_row` its contributions, and the driver's answer."""
+    if problem.loans.mean is not None and _needs_mean(asked.queries):
+        problem = with_means(problem)
     usual = method._estimator(problem, asked.queries)
     known = is_known((problem, asked.queries, method, key))
     rest = problem, valid, asked, method, key, by_row, is_netted(book)
@@ -144,6 +147,13 @@ def solution_of(
         if not known or np.all(concrete(found[0].status) != Status.TOLERANCE_NOT_REACHED):
             return found
     return _solution_by(usual, *rest)
+
+
+def _needs_mean(queries: Any) -> bool:
+    """Whether an answer may rest on the expected loss, as a stop-loss at 0 does."""
+    if type(queries) is not Query:
+        return True
+    return is_traced(queries.argument) or bool(np.any(np.asarray(queries.argument) <= 0))
 
 
 def _solution_by(

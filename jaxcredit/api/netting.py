@@ -17,8 +17,9 @@ from jaxcredit.measures.estimate import Contributions, ErrorSources
 from jaxcredit.models.arrays import Arrays
 from jaxcredit.models.base import Model
 from jaxcredit.models.loans import Loans
+from jaxcredit.models.means import with_means
 from jaxcredit.numerics.blocks import is_float, ratio
-from jaxcredit.runtime.stage import stage
+from jaxcredit.runtime.stage import hot_stage, stage
 
 
 class BorrowerSlopes(NamedTuple):
@@ -31,7 +32,8 @@ class BorrowerSlopes(NamedTuple):
 
 def is_netted(book: Portfolio) -> bool:
     """Whether the book has such loans."""
-    return book._structure.borrowers is not None and (is_signed(book) or book.times is not None)
+    has_outcomes = is_signed(book) or book.times is not None or book.guarantor is not None
+    return book._structure.borrowers is not None and has_outcomes
 
 
 def floats(loans: Loans) -> list[Array]:
@@ -50,10 +52,14 @@ def floats_of(gradient: Loans, loans: Loans) -> list[Array]:
     return [gradient.loss, *(x for x, like in pairs if is_float(like))]
 
 
-@stage
+@hot_stage
 def netted_expected_losses(book: Arrays, model: Model) -> Array:
     """Each loan's expected loss."""
-    return book.ead * jax.grad(lambda ead: _loans(book, model, ead).expected_losses.sum())(book.ead)
+
+    def whole(ead: Array) -> Array:
+        return with_means(model._problem(book._replace(ead=ead))[0]).loans.expected_losses.sum()
+
+    return book.ead * jax.grad(whole)(book.ead)
 
 
 @stage

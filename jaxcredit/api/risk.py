@@ -17,6 +17,7 @@ from jaxcredit.measures.status import Status, unless
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.models.gaussian import Gaussian
+from jaxcredit.models.means import with_means
 from jaxcredit.runtime.stage import stage
 
 GAUSSIAN = Gaussian()
@@ -204,13 +205,13 @@ def standard_deviation(
 def expected_loss(
     book: Portfolio, *, model: Model = GAUSSIAN, method: Method = AUTO, key: Array | None = None
 ) -> Estimate:
-    """The mean of the loss, which is always exact.
+    """The mean of the loss.
 
         E[L] = Σ count · ead · pd · E[LGD | default]
 
     A fixed LGD is the book's `lgd`. A random one that follows the factors has another mean given
     default, since defaults are likelier in a bad economy. Under migration it is the mean fall in
-    value, with `times` the loss up to the last of them, and under contagion it has both causes.
+    value, and with `times` the loss up to the last of them.
 
     Args:
         book: The loans.
@@ -219,7 +220,8 @@ def expected_loss(
         key: Not used either.
 
     Returns:
-        An `Estimate` of one number, in currency, with an error of 0.
+        An `Estimate` of one number, in currency, with an error of 0. Under a `CustomModel`, or
+        with parents or guarantors, it is an integral over the factors and has that one's error.
 
     Example:
         >>> pool = Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
@@ -227,7 +229,8 @@ def expected_loss(
         1.0
     """
     check_method(method, key)
-    return _expected_loss(*bind(book, model, method))
+    problem, valid = bind(book, model, method)
+    return _expected_loss(with_means(problem), valid)
 
 
 def loss_distribution(
@@ -288,4 +291,5 @@ def curve_grid(book: Portfolio, end: Any, points: int) -> Any:
 def _expected_loss(problem: Problem, valid: Array) -> Estimate:
     status = unless(Status.INVALID_INPUT, valid).astype(jnp.int32)
     value = problem.loans.expected_losses.sum() * poison(valid)
-    return Estimate(value, 0 * poison(valid), status, Label("closed form", valid))
+    how = "closed form" if problem.loans.mean is None else "integrated at Sobol points"
+    return Estimate(value, problem.loans.mean_error * poison(valid), status, Label(how, valid))

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.numerics.blocks import moved, ratio
 from jaxcredit.runtime.tracing import concrete
 
 # The numbers in which a borrower's loans must agree.
@@ -57,45 +56,3 @@ class Borrowers:
         """Each loan's part of its borrower's weight; equal parts where that is 0."""
         weights = jnp.where(self.total(weights)[self.index] > 0, weights, 1.0)
         return weights / self.total(weights)[self.index]
-
-    def merged(self, book: Any, random_lgd: bool) -> tuple[Any, Array]:
-        """A book's `Arrays` with a row for each borrower, and whether their loans agree.
-
-        What the loans share is averaged, so that each has an equal part of its derivative.
-        """
-
-        def mean(values: Array, weights: Array) -> Array:
-            return self.total(values * weights.reshape(-1, *[1] * (values.ndim - 1)))
-
-        def common(values: Array) -> Array:
-            # Rounding must not take a mean of ones off 1.
-            return moved(mean(values, equal), values[self.first])
-
-        size = book.ead if book.shorts is None else jnp.abs(book.ead)
-        equal, by_size = self.shares(jnp.ones_like(book.ead)), self.shares(size)
-        shared = {name: getattr(book, name) for name in SHARED_BY_BORROWER}
-        odd = [self.differ(values).any() for values in shared.values() if values is not None]
-        rows = jax.tree.map(common, shared)
-        rows |= jax.tree.map(lambda x: x[self.first], {"count": book.count, "sector": book.sector})
-        if book.parent is not None:
-            rows["parent"] = jnp.where(book.parent < 0, -1, self.index[book.parent])[self.first]
-        exposed = book.ead * book.lgd
-        rows["lgd"] = jnp.ones(len(self.first))
-        if random_lgd:
-            # All loans share one LGD, on exposures that keep the mean loss of each.
-            lgd = mean(book.lgd, by_size)
-            rows["lgd"] = moved(lgd, jnp.minimum(lgd, 1.0))
-            same = book.shorts is None and book.outcomes is None
-            exposed = book.ead if same else ratio(exposed, lgd[self.index])
-        rows["ead"] = self.total(exposed)
-        if (outcomes := book.outcomes) is not None:
-            is_real = (book.pd > 0) | (size > 0) if book.rating is None else book.rating >= 0
-            rows["ead"] = 1.0 * (self.total(1.0 * is_real) > 0)
-            loans, tails = outcomes.times(book.ead, exposed), outcomes.tails
-            rows["outcomes"] = type(loans)(
-                common(tails) if loans.group is None else tails,
-                *jax.tree.map(lambda x: x[self.first], (loans.group, loans.downs)),
-                *jax.tree.map(self.total, (loans.fixed, loans.exposed)),
-            )
-        rows["lgd_std"] = jax.tree.map(lambda x: mean(x, by_size), book.lgd_std)
-        return book._replace(**rows, borrowers=None), ~jnp.stack(odd).any()

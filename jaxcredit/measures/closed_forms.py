@@ -16,11 +16,12 @@ from jaxcredit.numerics.blocks import ratio
 
 
 class ClosedForm(NamedTuple):
-    """For each query: whether the answer is known, its status, and its value."""
+    """For each query: whether the answer is known, its status, its value and its error."""
 
     applies: Array
     status: Array
     value: Array
+    error: Any = 0.0
 
 
 def closed_form(problem: Problem, queries: Any) -> ClosedForm:
@@ -43,6 +44,7 @@ def closed_form(problem: Problem, queries: Any) -> ClosedForm:
     dormant = jnp.max(jnp.where(loans.loss == 0, loans.number * loans.pd, 0.0))
     dormant = jnp.where(queries.splits_mean & (any_loss > 0), dormant, 0.0)
     is_zero = queries.at_level & (any_loss + dormant <= (1 - x) * (1 + ROUNDING))
+    is_zero &= (any_loss == 0) | (loans.mean is None)
     splits_zero = queries.allocate & ~queries.splits_mean & (x == 0)
     if loans.signed:
         # Gains and losses can cancel, so a loss of 0 is like any other.
@@ -55,7 +57,8 @@ def closed_form(problem: Problem, queries: Any) -> ClosedForm:
     point = Point(threshold, jnp.where(beyond, 0.0, zero + 1), stop_loss, zero)
     no_such_loss = (beyond | below & (x != 0)) & queries.allocate & ~queries.splits_mean
     status = unless(Status.UNDEFINED, ~(beyond & queries.splits_mean | no_such_loss))
-    return ClosedForm(below | beyond | is_zero | splits_zero, status, queries.value(point))
+    error = jnp.where(below & queries.uses_stop_loss, loans.mean_error, 0.0)
+    return ClosedForm(below | beyond | is_zero | splits_zero, status, queries.value(point), error)
 
 
 def _shortfall(problem: Problem, query: Shortfall, certain: Array) -> ClosedForm:

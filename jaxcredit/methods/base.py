@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcredit.book.checks import choice
-from jaxcredit.book.messages import without_lgd_std
 from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.draws.proposals.contract import UsersProposal, checked
 from jaxcredit.measures.estimate import Estimate
@@ -21,7 +20,7 @@ from jaxcredit.methods.shortfall_risk.by_stop_losses import ByStopLosses
 from jaxcredit.methods.solve.contract import Estimator
 from jaxcredit.models.arrays import Arrays
 from jaxcredit.models.base import Problem, Traits
-from jaxcredit.models.loans import Loans
+from jaxcredit.models.links.graph import Treatment
 from jaxcredit.models.padding import Padding
 from jaxcredit.runtime.machine import PRECISIONS, find_devices
 from jaxcredit.runtime.memory import as_bytes
@@ -32,8 +31,6 @@ INTERPOLATION_RTOL, TRUSTED_RTOL = 1e-5, 0.01
 # The same first fraction for stop-losses that are exact.
 EXACT_RTOL = 1e-7
 _STATIC = {"static": True}
-# What a method needs if it relies on `all_or_nothing`.
-ALL_OR_NOTHING = "a fixed LGD and long rows that default or survive"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +49,7 @@ class Method(abc.ABC):
     precision: str = dataclasses.field(default=PRECISIONS[0], repr=False, metadata=_STATIC)
     memory: Any = dataclasses.field(default=None, repr=False, metadata=_STATIC)
 
-    _takes_groups: ClassVar[bool] = False
+    _treatment: ClassVar[Treatment] = Treatment.DRAWN
 
     def __post_init__(self) -> None:
         choice("precision", self.precision, PRECISIONS)
@@ -68,7 +65,7 @@ class Method(abc.ABC):
 
     def _estimator(self, problem: Problem, queries: Any) -> Estimator:
         """The estimator for these queries. Raises if the method cannot take the model's losses."""
-        self._check(problem.loans)
+        self._check(problem)
         is_variance = isinstance(queries, StandardDeviation)
         is_exponential = isinstance(queries, Shortfall) and queries.is_exponential
         if (is_variance or is_exponential) and problem.factors.closed_form and not self._cumulants:
@@ -96,16 +93,8 @@ class Method(abc.ABC):
         """One to try before the `usual` one, which takes over if the call's numbers are `known`."""
         return None
 
-    def _check(self, loans: Loans) -> None:
-        """Raise if it needs more of the conditional loss than these loans offer."""
-        if loans.groups is not None and not self._takes_groups:
-            name = type(self).__name__
-            raise ValueError(f"{name} does not take contagion: use Auto, MonteCarlo or TwoStep")
-        if (need := self._unmet_need(loans.marginal)) is not None:
-            who, what, remedy = need
-            if not loans.marginal.is_discrete:
-                remedy += f"; or give the model no lgd, and {without_lgd_std()}"
-            raise ValueError(f"{who} needs {what}: under {loans.marginal.name}, use {remedy}")
+    def _check(self, problem: Problem) -> None:  # noqa: B027
+        """Raise if it needs more than the model declares of this problem."""
 
     @abc.abstractmethod
     def _for_tail(self, problem: Problem) -> Estimator:
@@ -126,10 +115,6 @@ class Method(abc.ABC):
     @property
     def _cumulants(self) -> int | None:
         """How many conditional cumulants its law keeps, if it drops the higher ones."""
-        return None
-
-    def _unmet_need(self, kind: Any) -> tuple[str, str, str] | None:
-        """If it needs more than this kind offers: what does, what it needs, and what to use."""
         return None
 
     def _for_contributions(self, estimator: Estimator) -> Estimator:

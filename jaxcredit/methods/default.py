@@ -24,6 +24,7 @@ from jaxcredit.methods.shortfall_risk.exponential import ExponentialIntegral
 from jaxcredit.methods.solve.contract import Estimator
 from jaxcredit.models.arrays import Arrays
 from jaxcredit.models.base import Problem, Traits
+from jaxcredit.models.links.graph import Treatment
 from jaxcredit.models.padding import FEW_ROWS, Padding
 from jaxcredit.runtime.machine import find_devices, speed_of
 from jaxcredit.runtime.tracing import settings_pytree, static_field
@@ -71,7 +72,7 @@ class Auto(Method):
     exact: bool = static_field(True)
     proposal: Proposal | None = dataclasses.field(default=None, kw_only=True, repr=False)
 
-    _takes_groups = True
+    _treatment = Treatment.SUMMED
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -41,6 +41,8 @@ class Frozen(Method):
     rows: int = static_field(0)
     dimension: int = static_field(0)
 
+    _treatment = Auto._treatment
+
     def __repr__(self) -> str:
         return f"Frozen(Auto on {self.rows:,} rows)"
 

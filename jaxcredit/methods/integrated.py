@@ -9,11 +9,12 @@ import dataclasses
 from typing import Any
 
 from jaxcredit.book.checks import as_scalar, choice
+from jaxcredit.book.messages import without_lgd_std
 from jaxcredit.draws.integrators.base import Integrator, MeshIntegrator, whole_number_between
 from jaxcredit.draws.integrators.boxes import Subdividing
 from jaxcredit.draws.integrators.gauss_legendre import GaussLegendre
-from jaxcredit.draws.integrators.sampled import Sobol
-from jaxcredit.methods.base import ALL_OR_NOTHING, EXACT_RTOL, TRUSTED_RTOL, Method
+from jaxcredit.draws.integrators.sampled import Random, Sobol
+from jaxcredit.methods.base import EXACT_RTOL, TRUSTED_RTOL, Method
 from jaxcredit.methods.laws.base import Law
 from jaxcredit.methods.laws.exact import ExactLaw
 from jaxcredit.methods.laws.large_pool import LargePoolLaw
@@ -27,6 +28,7 @@ from jaxcredit.methods.quadrature.mesh_estimator import MeshQuadrature
 from jaxcredit.methods.shortfall_risk.exponential import ExponentialIntegral
 from jaxcredit.methods.solve.contract import Estimator
 from jaxcredit.models.base import Problem
+from jaxcredit.models.links.graph import Treatment
 from jaxcredit.runtime.tracing import settings_pytree, static_field
 
 CONTRIBUTIONS = "gradient", "second-saddlepoint", "simplified"
@@ -36,6 +38,8 @@ _LINES = 512
 _POINTS = whole_number_between("points", 2**10, 2**24)
 # Up to this many rows, a product rule in two dimensions is still quick.
 _FEW_ROWS = 32
+# What `all_or_nothing` means to a user.
+_ALL_OR_NOTHING = "a fixed LGD and long rows that default or survive, with no guarantee"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,12 +73,19 @@ class Integrated(Method):
         name = type(self).__name__
         return ExponentialIntegral(integrator, terms=self._cumulants, name=name)
 
-    def _unmet_need(self, kind: Any) -> tuple[str, str, str] | None:
-        is_bounded = isinstance(self.integrator, Subdividing) and not self._law.lines
-        if is_bounded and not kind.all_or_nothing:
-            who = f"{type(self.integrator).__name__}, which bounds its boxes by their PDs,"
-            return who, ALL_OR_NOTHING, "GaussLegendre or Sobol"
-        return None
+    def _check(self, problem: Problem) -> None:
+        name = type(self.integrator).__name__
+        if not (problem.factors.is_smooth or isinstance(self.integrator, Sobol | Random | None)):
+            raise ValueError(
+                f"{name} needs a smooth integrand, and the defaults of this book's parents and "
+                "guarantors are drawn with the factors: use Sobol"
+            )
+        is_bounded = problem.factors.bounds_pds and problem.loans.marginal.all_or_nothing
+        if isinstance(self.integrator, Subdividing) and not (self._law.lines or is_bounded):
+            raise ValueError(
+                f"{name}, which bounds its boxes by their PDs, needs a built-in model, "
+                f"{_ALL_OR_NOTHING}: use GaussLegendre or Sobol"
+            )
 
     def _integrator_for(self, problem: Problem) -> Integrator:
         dimension, few = problem.factors.dimension, len(problem.loans.loss) <= _FEW_ROWS
@@ -120,6 +131,7 @@ class LargePool(Integrated):
     """
 
     _law, _cumulants = LargePoolLaw(), 1
+    _treatment = Treatment.AVERAGED
 
     def _for_tail(self, problem: Problem) -> Quadrature:
         if not (across := problem.factors.dimension - 1):
@@ -198,10 +210,13 @@ class Saddlepoint(Integrated):
     def _law(self) -> Law:
         return ConditionalSaddlepoint(adaptive=bool(self.adaptive))
 
-    def _unmet_need(self, kind: Any) -> tuple[str, str, str] | None:
-        if self.contributions == "gradient" or kind.all_or_nothing:
-            return super()._unmet_need(kind)
-        return f"contributions={self.contributions!r}", ALL_OR_NOTHING, "contributions='gradient'"
+    def _check(self, problem: Problem) -> None:
+        super()._check(problem)
+        if self.contributions != "gradient" and not problem.loans.marginal.all_or_nothing:
+            raise ValueError(
+                f"contributions={self.contributions!r} needs {_ALL_OR_NOTHING}: "
+                "use contributions='gradient'"
+            )
 
     def _for_contributions(self, estimator: Any) -> Estimator:
         if self.contributions == "gradient" or getattr(estimator, "law", None) != self._law:
@@ -255,7 +270,10 @@ class Exact(Integrated):
     def _shortfall_rtols(self, problem: Problem) -> tuple[Any, Any]:
         return EXACT_RTOL, TRUSTED_RTOL
 
-    def _unmet_need(self, kind: Any) -> tuple[str, str, str] | None:
-        if kind.is_discrete:
-            return super()._unmet_need(kind)
-        return "Exact, which puts the losses on a lattice,", "a fixed LGD", "Auto"
+    def _check(self, problem: Problem) -> None:
+        super()._check(problem)
+        if not problem.loans.marginal.is_discrete:
+            raise ValueError(
+                "Exact, which puts the losses on a lattice, needs a fixed LGD: use Auto; or give "
+                f"the model no lgd and no severity, and {without_lgd_std()}"
+            )

@@ -23,15 +23,12 @@ class Sampler(Method):
 
     samples: int = 100_000
 
-    _takes_groups = True
-
     def __post_init__(self) -> None:
         super().__post_init__()
         samples = as_scalar(whole_number("samples", 1), self.samples)
         object.__setattr__(self, "samples", int(samples) if isinstance(samples, float) else samples)
 
     def _estimator(self, problem: Problem, queries: Any) -> Estimator:
-        self._check(problem.loans)
         return self._for_tail(problem)
 
 
@@ -181,8 +178,6 @@ class GeometricShortcut(_Shifting):
     """
 
     objective: str = static_field(OBJECTIVES[1])
-
-    _takes_groups = False
 
     def _for_tail(self, problem: Problem) -> Estimator:
         return self._simulation(problem, inner=True)

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxcredit.book.borrowers import Borrowers
 from jaxcredit.book.portfolio import NUMBERS, Portfolio
+from jaxcredit.runtime.tracing import is_traced
 
 
 class Arrays(NamedTuple):
@@ -15,7 +16,12 @@ class Arrays(NamedTuple):
     Attributes:
         pd: The probability of default by the horizon, also where it follows from another part.
         shorts: An empty tuple if rows may be short, and else None. So it is never traced.
-        cuts: The `cutting_loans`. Only with these are there `times`: the ends of the periods.
+        unrated: The same, for whether some rows have a rating and some none.
+        parent: The same, for whether any has a parent.
+        links: The `LinkGraph`, which is made for the padded book.
+        cuts: The `cutting_loans`.
+        times: The ends of the periods, if `cuts` or links need them.
+        columns: The model's own numbers for each row.
         outcomes: The `Outcomes` of migration or default times, which a model puts in as it binds.
     """
 
@@ -30,28 +36,52 @@ class Arrays(NamedTuple):
     sector: Any
     borrowers: Borrowers | None
     shorts: tuple[()] | None = None
+    unrated: tuple[()] | None = None
     rating: Any = None
     matrix: Any = None
     values: Any = None
     pd_curve: Any = None
     profile: Any = None
     discount: Any = None
-    parent: Any = None
+    parent: tuple[()] | None = None
     contagion: Any = None
+    cover: Any = None
+    links: Any = None
     maturity: Any = None
     cover: Any = None
     cuts: Any = None
     times: Any = None
+    columns: Any = None
     outcomes: Any = None
+
+    @property
+    def is_signed(self) -> bool:
+        """Whether the loss can be negative."""
+        return self.shorts is not None or self.matrix is not None
 
 
 def arrays_of(book: Portfolio) -> Arrays:
     """The book's arrays. `count` is None where every row is one obligor."""
     count = None if (book.count == 1).all() else book.count.astype(float)
-    parts = {name: getattr(book, name) for name in (*NUMBERS, "sector", "rating", "parent")}
+    parts = {name: getattr(book, name) for name in (*NUMBERS, "sector", "rating")}
     matrix = None if book.transitions is None else book.transitions.matrix
-    parts |= {"matrix": matrix, "shorts": () if book.shorts else None}
-    if (cuts := book._structure.cuts) is not None:
-        times = book.times if book.transitions is None else [book.transitions.period]
-        parts |= {"cuts": cuts, "times": np.array(times)}
+    unrated, cuts = book.rating is not None and (book.rating < 0).any(), book._structure.cuts
+    flags = {"shorts": book.shorts, "unrated": unrated, "parent": book.parent is not None}
+    parts |= {name: () if holds else None for name, holds in flags.items()}
+    parts |= {"matrix": matrix, "cuts": cuts}
+    if cuts is not None or (book.times and (book.parent is not None or book.guarantor is not None)):
+        parts["times"] = np.array(book.times or [book.transitions.period])  # type: ignore[union-attr]
     return Arrays(**parts, count=count, borrowers=book._structure.borrowers)
+
+
+def periods_of_fates(book: Portfolio) -> int:
+    """Those in which a parent's default must be placed: one, unless its time changes a loss."""
+    if book.times is None or book.parent is None:
+        return 1
+    tables = [x for x in (book.profile, book.discount, book.maturity) if x is not None]
+    if is_traced(tables) or book._structure.cuts is not None:
+        return len(book.times)
+    changes = (
+        np.ptp(np.asarray(x), axis=-1) > 0 for x in (book.profile, book.discount) if x is not None
+    )
+    return len(book.times) if any(np.any(x & (book.parent >= 0)) for x in changes) else 1

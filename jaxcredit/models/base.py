@@ -1,17 +1,15 @@
 """What a model gives the methods: the law of the factors, and each row's loss given them.
 
-To add a model, subclass `Model`. Its `_bind` turns a book into a `Problem`, which has two parts.
+A model's `_bind` turns a book into a `Problem`, which has two parts.
 
 1. `Factors` map independent standard normals to states of the economy.
 2. `Loans` hold a `Response`, which gives each row's PD in those states, and a `ConditionalLoss`.
 
-`gaussian.py` with `copula.py` is the example to follow. A one-factor model that only changes the
-laws of the latent variable's two parts needs no more than a `FactorLaw`.
+A `ThresholdModel` (`binding.py`) writes only the factors and the response, and takes any book.
 """
 
 import abc
 import copy
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -20,83 +18,12 @@ from jax import Array
 from jaxcredit.book.messages import without_lgd_std
 from jaxcredit.book.portfolio import Portfolio, features
 from jaxcredit.models.arrays import Arrays
+from jaxcredit.models.borrowers import merged
+from jaxcredit.models.factors import Factors
 from jaxcredit.models.lgd.base import has_lgd_std
 from jaxcredit.models.lgd.beta import BetaLGD
 from jaxcredit.models.loans import Loans
-from jaxcredit.models.losses.base import Economy
 from jaxcredit.models.outcomes import outcomes_of
-from jaxcredit.models.rows import with_signs
-
-
-class Factors(abc.ABC):
-    """The law of the common factors. Subclasses are pytrees of the parameters that rows share."""
-
-    @property
-    @abc.abstractmethod
-    def dimension(self) -> int:
-        """The number of standard normals that make one state."""
-
-    @property
-    def gamma_shapes(self) -> Array:
-        """The shapes of the gamma factors, which are made of the first normals in `gamma_axes`."""
-        return jnp.zeros(0)
-
-    @property
-    def sector_count(self) -> int | None:
-        """The number of sectors, if each has one standard normal factor and nothing else acts."""
-        return None
-
-    @property
-    def closed_form(self) -> Callable[["Loans"], Any] | None:
-        """The function from `Loans` to their `MixedPoisson`, if the factors integrate out."""
-        return None
-
-    @property
-    def has_second_derivatives(self) -> bool:
-        """Whether the model's `_bind` and the PDs are twice differentiable, under a fixed LGD."""
-        return False
-
-    @abc.abstractmethod
-    def state(self, log_gammas: Array, normals: Array) -> Economy:
-        """The states of the economy. Both arguments are draws by dimensions.
-
-        Args:
-            log_gammas: log(G / E[G]) for each gamma factor G.
-            normals: The remaining standard normals.
-        """
-
-    @abc.abstractmethod
-    def directions(self, response: Any, frame: Array) -> Array:
-        """The slope of each row's probit of the PD along each column of `frame`, rows by columns.
-
-        It may be approximate: it points the search for mean shifts, and orders the axes.
-        """
-
-    @abc.abstractmethod
-    def pd_range(self, response: Any, region: "Region") -> tuple[Array, Array]:
-        """The least and the greatest PDs in each region, rows by regions."""
-
-    def mirror(self, z: Array) -> Array:
-        """Normals of the same law as `z` under which every loading acts with the other sign."""
-        return -z
-
-
-class Region(NamedTuple):
-    """Boxes in the space of the standard normals, or the ellipsoids inside them.
-
-    Attributes:
-        frame: Its columns are the boxes' axes.
-        centre: Regions by axes.
-        below: How far each region extends down from its centre, along each axis.
-        above: How far it extends up.
-        power: 1 for boxes, and 2 for ellipsoids.
-    """
-
-    frame: Array
-    centre: Array
-    below: Array
-    above: Array
-    power: int
 
 
 class Problem(NamedTuple):
@@ -111,7 +38,12 @@ class Problem(NamedTuple):
 
     def losses_only(self) -> "Problem":
         """The form of a gradient in the exposures alone: without the rows' other numbers."""
-        return self.with_loans(response=None, marginal=None, groups=None)
+        return self.with_loans(response=None, marginal=None, links=None, groups=None, mean=None)
+
+    def averaged(self) -> "Problem":
+        """See `Factors.averaged`. For choices, never for results."""
+        factors, loans = self.factors.averaged(self.loans)
+        return Problem(loans, factors)
 
     @property
     def closed_form(self) -> Any:
@@ -137,24 +69,17 @@ class Traits(NamedTuple):
 class Model(abc.ABC):
     """A law of joint defaults. Subclasses are pytrees of their parameters."""
 
-    @property
-    def _fault(self) -> str | None:
+    def _fault(self, problem: Problem) -> str | None:
         """The error message for a book that passes `_suited_to` but that `_bind` finds invalid."""
         return None
 
     @property
-    def _binds_slowly(self) -> bool:
-        """Whether `_bind` does enough work to be worth compiling with XLA's optimisations."""
-        return False
-
-    @property
     def _traits(self) -> Traits:
-        return Traits(self._binds_slowly)
+        return Traits()
 
-    @property
-    def _takes(self) -> tuple[str, ...]:
-        """The `features` of a book that it can bind."""
-        return ("short rows",)
+    def _columns_for(self, book: Portfolio) -> dict[str, Any] | None:
+        """The model's own numbers for each row, which are padded and merged with the book's."""
+        return None
 
     def _for(self, book: Portfolio) -> "Model":
         """The model as it binds this book. Raises if the two do not fit."""
@@ -177,16 +102,11 @@ class Model(abc.ABC):
 
     def _check_features(self, book: Portfolio) -> None:
         """Raise if the book has a feature that the model cannot bind."""
-        if not (others := [name for name in features(book) if name not in self._takes]):
-            return
-        lgd = " with a random LGD" * (getattr(self, "lgd", None) is not None)
-        remedy = "use Gaussian or StudentT"
-        if others[0] == "contagion":
-            remedy += " with a fixed LGD"
-            remedy += f", and {without_lgd_std()}" * (book.lgd_std is not None)
-        raise ValueError(
-            f"{type(self).__name__}{lgd} does not take a book with {others[0]}: {remedy}"
-        )
+        if others := features(book):
+            raise ValueError(
+                f"{type(self).__name__} has no latent variable, and so does not take a book with "
+                f"{others[0]}: use Gaussian or StudentT"
+            )
 
     def _problem(self, book: Arrays) -> tuple[Problem, Array]:
         """`_bind`, with one row for each borrower and no negative exposure."""
@@ -195,15 +115,12 @@ class Model(abc.ABC):
         if outcomes is not None:
             book = book._replace(outcomes=outcomes if random_lgd else outcomes.with_lgd(book.lgd))
         if book.borrowers is not None:
-            book, agree = book.borrowers.merged(book, random_lgd)
+            book, agree = merged(book, random_lgd)
             valid &= agree
         if book.shorts is not None:
             sign = jnp.where(book.ead < 0, -1.0, 1.0)
-            outcomes = book.outcomes and book.outcomes.times(sign, sign)
-            book = book._replace(ead=sign * book.ead, outcomes=outcomes)
+            book = book._replace(ead=sign * book.ead, outcomes=book.outcomes.times(sign, sign))
         problem, sound = self._bind(book)
-        if book.shorts is not None and book.outcomes is None:
-            problem = problem.with_loans(marginal=with_signs(problem.loans.marginal, sign))
         return problem, valid & sound
 
     @abc.abstractmethod

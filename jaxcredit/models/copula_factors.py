@@ -3,12 +3,12 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxcredit.models.base import Factors, Region
+from jaxcredit.models.factors import Factors, Region
 from jaxcredit.models.gamma_axes import gammas_at
 from jaxcredit.models.losses.base import Economy
+from jaxcredit.models.losses.ordered import is_down
 from jaxcredit.numerics.special import normal_cdf
 from jaxcredit.runtime.machine import exact_dot
 from jaxcredit.runtime.tracing import pytree
@@ -51,8 +51,7 @@ class CopulaResponse(NamedTuple):
             threshold, systematic = self.thresholds[:, :, None], systematic[:, None]
         if self.downs is not None:
             # An upgrade's probability is an upper tail, which keeps its digits.
-            is_down = np.arange(threshold.shape[1])[None] < self.downs[:, None]
-            systematic *= jnp.where(is_down, 1.0, -1.0).astype(dtype)[:, :, None]
+            systematic *= jnp.where(is_down(threshold, self.downs), 1.0, -1.0).astype(dtype)
         if economy.scale is not None:
             # Under a heavy tail, neither of the two may fit in float32.
             scale = jnp.expand_dims(economy.scale, range(threshold.ndim - 1))
@@ -69,6 +68,8 @@ class CopulaFactors(Factors):
 
     root: Array
     df: Array | None
+
+    bounds_pds = True
 
     @property
     def _has_random_intercept(self) -> bool:

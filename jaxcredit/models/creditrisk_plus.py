@@ -15,7 +15,7 @@ from jaxcredit.book.messages import listed
 from jaxcredit.book.portfolio import Portfolio, check_book, row_name
 from jaxcredit.models.arrays import Arrays, arrays_of
 from jaxcredit.models.base import Model, Problem, Traits
-from jaxcredit.models.copula import PD
+from jaxcredit.models.binding import PD
 from jaxcredit.models.gamma_mixture import GammaFactors, MixtureResponse, PoissonFactors, cap_excess
 from jaxcredit.models.loans import Loans
 from jaxcredit.models.losses.bernoulli import Bernoulli
@@ -101,16 +101,8 @@ class CreditRiskPlus(Model):
         return jnp.where(valid, values, math.nan)
 
     @property
-    def _binds_slowly(self) -> bool:
-        return self.defaults != "poisson"
-
-    @property
     def _traits(self) -> Traits:
-        return Traits(self._binds_slowly, has_closed_form=self.defaults == "poisson")
-
-    @property
-    def _takes(self) -> tuple[str, ...]:
-        return ()
+        return Traits(self.defaults != "poisson", has_closed_form=self.defaults == "poisson")
 
     def _suited_to(self, book: Portfolio) -> Model:
         if book.loadings is None or book.correlation is not None:

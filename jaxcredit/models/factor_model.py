@@ -10,19 +10,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcredit.book.checks import Rule, as_scalar
-from jaxcredit.book.correlation import correlation_root
 from jaxcredit.book.portfolio import Portfolio, row_name
 from jaxcredit.models import factor_laws
 from jaxcredit.models.arrays import Arrays
-from jaxcredit.models.base import Factors, Model, Problem, Region
-from jaxcredit.models.copula import PD, pds_inside
+from jaxcredit.models.base import Model, Problem, Traits
+from jaxcredit.models.binding import Latent, ThresholdModel, pds_inside
+from jaxcredit.models.copula import Loadings
 from jaxcredit.models.copula_factors import linear_range
 from jaxcredit.models.factor_laws import FactorLaw, NormalFactorLaw, unwrapped
 from jaxcredit.models.factor_parts import Laws, at_scores, cdf, scores_of_defaults, thresholds
-from jaxcredit.models.lgd.base import RandomLGD, Systematic, as_random_lgd
-from jaxcredit.models.loans import Loans
+from jaxcredit.models.factors import Factors, Region
+from jaxcredit.models.lgd.base import Systematic
 from jaxcredit.models.losses.base import Economy
-from jaxcredit.models.losses.bernoulli import Bernoulli
+from jaxcredit.models.outcomes import Outcomes, as_tails
 from jaxcredit.numerics.blocks import moved
 from jaxcredit.runtime.tracing import pytree, settings_pytree
 
@@ -52,9 +52,13 @@ class _LatentResponse(NamedTuple):
     """Each row's threshold, asset correlation and sector.
 
     Every leaf here needs an axis of rows, so the laws come in `Economy.extra`.
+
+    Attributes:
+        thresholds: Rows by outcomes, with their `downs` as in `Outcomes`.
     """
 
-    threshold: Array
+    thresholds: Array
+    downs: Array | None
     rho: Array
     sector: Array
 
@@ -77,7 +81,10 @@ class _LatentResponse(NamedTuple):
         return jnp.maximum(self.rho, _LEAST_RHO / 2)[:, None]
 
     def _given(self, common: Array, laws: Laws) -> Array:
-        return cdf(laws[1], self.threshold[:, None] - common, 1 - self._variance)
+        if self.thresholds.shape[1] == 1:
+            return cdf(laws[1], self.thresholds - common, 1 - self._variance)
+        gaps = self.thresholds[:, :, None] - common[:, None]
+        return as_tails(cdf(laws[1], gaps, 1 - self._variance[:, None]), self.downs)
 
 
 @pytree
@@ -89,6 +96,8 @@ class _LatentFactors(Factors):
 
     root: Array
     laws: Laws
+
+    bounds_pds = True
 
     @property
     def dimension(self) -> int:
@@ -112,29 +121,23 @@ class _LatentFactors(Factors):
 
 
 @dataclasses.dataclass(frozen=True)
-class _LatentModel(Model):
+class _LatentModel(ThresholdModel):
     """A default is common + own ≤ threshold, where the two have the variances rho and 1 - rho."""
-
-    lgd: RandomLGD | None = dataclasses.field(default=None, kw_only=True)
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "lgd", as_random_lgd(self.lgd))
 
     @abc.abstractmethod
     def _laws(self) -> tuple[FactorLaw, FactorLaw | None]:
         """The law of the common part; and that of the own part, or None if it is the same."""
 
     @property
-    def _binds_slowly(self) -> bool:
-        return True
+    def _traits(self) -> Traits:
+        return Traits(binds_slowly=True)
 
-    @property
-    def _fault(self) -> str:
+    def _fault(self, problem: Problem) -> str:
         of_laws = (
             "no thresholds were found that keep the PDs: give laws with a smooth cdf that runs "
             "from 0 to 1 and has the variance that it is given, or set `adds` on a Lévy law"
         )
-        of_lgd = getattr(self.lgd, "_fault", None)
+        of_lgd = super()._fault(problem)
         return of_laws if of_lgd is None else f"{of_lgd}. Or else {of_laws}"
 
     def _suited_to(self, book: Portfolio) -> Model:
@@ -143,33 +146,26 @@ class _LatentModel(Model):
                 f"{type(self).__name__} gives each row one factor: give rho, with sector and "
                 "correlation for several, in place of loadings"
             )
-        for rule in (PD, _RHO):
-            rule.enforce(getattr(book, rule.name), functools.partial(row_name, book))
-        if self.lgd is not None:
-            self.lgd._check(book)
+        _RHO.enforce(book.rho, functools.partial(row_name, book))
         return self
 
-    def _bind(self, book: Arrays) -> tuple[Problem, Array]:
+    def _latent(self, book: Arrays, outcomes: Outcomes) -> Latent:
         assert book.rho is not None
         common, own = self._laws()
         laws, rho = (common, own or common), moved(book.rho, jnp.maximum(book.rho, _LEAST_RHO))
-        root, valid = jnp.eye(1), PD.flag(book.pd) & _RHO.flag(book.rho)
-        if book.correlation is not None:
-            root, sound = correlation_root(book.correlation)
-            valid &= sound
-        pd = pds_inside(book.pd)
-        threshold, kept = thresholds(pd, rho, laws, own is None)
-        sector = jnp.zeros(len(rho), jnp.int32) if book.sector is None else book.sector
-        response = _LatentResponse(threshold, rho, sector)
-        loans = Loans(book.ead * book.lgd, book.count, response, Bernoulli(book.pd[:, None]))
-        if self.lgd is not None:
-            scores, accurate = scores_of_defaults(pd, threshold, rho, laws)
-            direction = jnp.ones((len(rho), 1))
-            exposure = Systematic(direction, sector, jnp.sqrt(rho), threshold, None, scores)
-            loss, marginal, sound = self.lgd._bind(book, exposure)
-            loans, valid = loans._replace(loss=loss, marginal=marginal), valid & accurate & sound
-            root = jnp.pad(root, ((0, 0), (0, int(self.lgd._has_random_intercept))))
-        return Problem(loans, _LatentFactors(root, laws)), valid & kept & self._in_range()
+        rows, below = Loadings.of(book, self._has_intercept), pds_inside(outcomes.cumulative)
+        cuts, kept = thresholds(below.ravel(), jnp.repeat(rho, below.shape[1]), laws, own is None)
+        assert rows.sector is not None
+        response = _LatentResponse(cuts.reshape(below.shape), outcomes.downs, rho, rows.sector)
+
+        def systematic(pd: Array, threshold: Array) -> tuple[Systematic, Array]:
+            scores, accurate = scores_of_defaults(pds_inside(pd), threshold, rho, laws)
+            parts = rows.direction, rows.sector, jnp.sqrt(rho), threshold
+            return Systematic(*parts, None, scores), accurate
+
+        valid = rows.valid & _RHO.flag(book.rho) & kept & self._in_range()
+        factors = _LatentFactors(rows.root, laws)
+        return Latent(factors, response, response.thresholds, systematic, valid)
 
     def _in_range(self) -> Array:
         """Whether the model's parameters are valid, for when they are traced."""

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammainc, gammaincc
 
-from jaxcredit.models.base import Factors
+from jaxcredit.models.factors import Factors
 from jaxcredit.models.losses.base import Economy
 from jaxcredit.numerics.special import gamma_from_normal
 from jaxcredit.numerics.variates import log_gammas, standard_normals
@@ -26,17 +26,28 @@ def coordinates(factors: Factors, z: Array) -> tuple[Array, Array, Array]:
 def from_normals(factors: Factors, z: Array) -> tuple[Economy, Array]:
     """The states for `z` (draws by dimensions), and log weights that make their law exact."""
     log_gammas, normals, log_weight = coordinates(factors, z)
-    return factors.state(log_gammas, normals), log_weight
+    return weighted_state(factors, log_gammas, normals, log_weight)
 
 
-def draw_economy(factors: Factors, key: Array, size: int) -> Economy:
-    """Independent states of the factors, without weights."""
+def weighted_state(
+    factors: Factors, log_gammas: Array, normals: Array, log_weight: Array
+) -> tuple[Economy, Array]:
+    """`Factors.state`, with its own `log_weight` taken out and added to this one."""
+    economy = factors.state(log_gammas, normals)
+    if economy.log_weight is None:
+        return economy, log_weight
+    return economy._replace(log_weight=None), log_weight + economy.log_weight
+
+
+def draw_economy(factors: Factors, key: Array, size: int) -> tuple[Economy, Array]:
+    """Independent states of the factors, and their log weights."""
     normal_key, gamma_key = jax.random.split(key)
     count = len(shapes := factors.gamma_shapes)
     normals = standard_normals(normal_key, (size, factors.dimension - count))
-    if not count:
-        return factors.state(normals[:, :0], normals)
-    return factors.state(log_gammas(gamma_key, jnp.broadcast_to(shapes, (size, count))), normals)
+    logs = (
+        log_gammas(gamma_key, jnp.broadcast_to(shapes, (size, count))) if count else normals[:, :0]
+    )
+    return weighted_state(factors, logs, normals, jnp.zeros(size))
 
 
 def gammas_at(factors: Factors, z: Array) -> Array:

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcredit.models import gamma_axes
-from jaxcredit.models.base import Factors, Region
 from jaxcredit.models.copula_factors import linear_range
+from jaxcredit.models.factors import Factors, Region
 from jaxcredit.models.losses.base import Economy
 from jaxcredit.models.losses.poisson import Poisson
 from jaxcredit.runtime.machine import exact_dot
@@ -57,6 +57,8 @@ class GammaFactors(Factors):
     """The factors' variances, none of them 0. A high factor is a bad economy."""
 
     variances: Array
+
+    bounds_pds = True
 
     @property
     def dimension(self) -> int:

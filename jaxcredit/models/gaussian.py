@@ -2,11 +2,10 @@
 
 import dataclasses
 
-from jax import Array
-
 from jaxcredit.models.arrays import Arrays
-from jaxcredit.models.base import Problem
-from jaxcredit.models.copula import Copula, bind_copula
+from jaxcredit.models.binding import Latent
+from jaxcredit.models.copula import Copula
+from jaxcredit.models.outcomes import Outcomes
 from jaxcredit.runtime.tracing import settings_pytree
 
 
@@ -29,5 +28,5 @@ class Gaussian(Copula):
         16
     """
 
-    def _bind(self, book: Arrays) -> tuple[Problem, Array]:
-        return bind_copula(book, None, self.lgd)
+    def _latent(self, book: Arrays, outcomes: Outcomes) -> Latent:
+        return self._latent_for(book, outcomes, None)

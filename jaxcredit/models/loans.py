@@ -6,12 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcredit.models.links.groups import Groups
+from jaxcredit.models.links.rows import Links
 from jaxcredit.models.losses.base import ConditionalLoss, Economy
-from jaxcredit.models.losses.contagion import Groups
 from jaxcredit.runtime.machine import Machine
-
-# A continuous severity has no least value. Below this fraction of a row's loss, none is looked for.
-_NEGLIGIBLE_SEVERITY = 1e-4
 
 
 class Response(Protocol):
@@ -32,6 +30,19 @@ class Response(Protocol):
         """
 
 
+class Mean(NamedTuple):
+    """Each row's mean fraction of its `loss`, where that has no closed form. See `with_means`.
+
+    Attributes:
+        if_none_falls: What it is if no parent or guarantor defaults, if that has one.
+        fraction: Once it has been integrated; with the `deviations` of replicates, rows first.
+    """
+
+    if_none_falls: Array | None = None
+    fraction: Array | None = None
+    deviations: Array | None = None
+
+
 class Loans(NamedTuple):
     """The rows of a book under a model.
 
@@ -41,8 +52,9 @@ class Loans(NamedTuple):
         response: Each row's PD as a function of the factors.
         marginal: The law of the fraction of `loss` that an obligor loses, over all economies.
         machine: The devices, the precision and the size of blocks to work with.
-        groups: The parents and their dependants, if any. `marginal` then counts defaults from
-            either cause, and `given` those from a row's own.
+        links: Each row's parent and guarantors, if any has one.
+        groups: Those in which the links are summed over. `given` does not hold for their rows.
+        mean: None if `marginal` is exact. Otherwise that is good for bounds and choices only.
     """
 
     loss: Array
@@ -50,32 +62,21 @@ class Loans(NamedTuple):
     response: Response
     marginal: ConditionalLoss
     machine: Machine = Machine()
+    links: Links | None = None
     groups: Groups | None = None
+    mean: Mean | None = None
 
     def given(self, economy: Economy, *, narrow: bool = False) -> ConditionalLoss:
         """The law of the lost fraction in these states. With `narrow`, PDs may stay in float32."""
         p = self.response.probability(economy, self.machine.dtype)
+        if self.links is not None:
+            p = self.links.chances(p.astype(float), economy.fates, None)[0]
         return self.marginal.given(p if narrow else p.astype(float), economy)
 
     def moments(self, given: ConditionalLoss) -> tuple[Array, Array]:
-        """The conditional mean and variance of the whole loss."""
-        if self.groups is not None:
-            return self.groups.moments(given, self.loss, self.number)
+        """The conditional mean and variance of the whole loss, if its rows are independent."""
         exposure, (mean, variance) = self.number * self.loss, given.cumulants(2)
         return exposure @ mean, (exposure * self.loss) @ variance
-
-    def log_transform(self, given: ConditionalLoss, t: Array) -> Array:
-        """log E[exp(Σ t Y)] over all obligors, for t in rows by draws."""
-        if self.groups is not None:
-            return self.groups.log_transform(given, t, self.number)
-        return self.number @ given.log_transform(t)
-
-    def without_groups(self) -> Self:
-        """Independent rows with about the same tail: a parent loses what it causes on average."""
-        if (groups := self.groups) is None:
-            return self
-        caused = groups.total((groups.chance * self.number * self.loss)[:, None])[:, 0]
-        return self._replace(loss=self.loss + caused, groups=None)
 
     def _column(self, x: Any) -> Array:
         return jnp.broadcast_to(x, self.marginal.p.shape)[:, 0]
@@ -113,7 +114,19 @@ class Loans(NamedTuple):
     @property
     def expected_losses(self) -> Array:
         """Each row's expected loss."""
-        return self.number * self.marginal.mean[:, 0] * self.loss
+        fraction = self.mean and self.mean.fraction
+        return (
+            self.number * self.loss * (self.marginal.mean[:, 0] if fraction is None else fraction)
+        )
+
+    @property
+    def mean_error(self) -> Array:
+        """The standard error of their sum."""
+        if self.mean is None or self.mean.deviations is None:
+            return jnp.zeros(())
+        return jnp.linalg.norm(
+            jax.lax.stop_gradient(self.number * self.loss) @ self.mean.deviations
+        )
 
     @property
     def at_risk(self) -> Array:
@@ -149,8 +162,10 @@ class Loans(NamedTuple):
 
     @property
     def smallest_loss(self) -> Array:
-        """The smallest possible loss above 0. For a continuous LGD, see `_NEGLIGIBLE_SEVERITY`."""
-        severity = jnp.where(self.least_severity > 0, self.least_severity, _NEGLIGIBLE_SEVERITY)
+        """The smallest possible loss above 0. For a continuous LGD, see `negligible`."""
+        severity = jnp.where(
+            self.least_severity > 0, self.least_severity, self._column(self.marginal.negligible)
+        )
         least = jnp.min(jnp.where(self.at_risk, self.loss * severity, jnp.inf))
         return jnp.where(least < jnp.inf, least, 1.0)
 

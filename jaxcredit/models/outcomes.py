@@ -3,7 +3,7 @@
 A row with K states has K - 1 thresholds, in rising order. In one interval nothing happens: the name
 keeps its rating, or survives. Each threshold has the outcome that lies next to it on the far side
 from that interval. So the outcomes run from default through the downgrades to the upgrades, or
-from the first period to the last.
+from the first period to the last. A book with both has a default for each period.
 """
 
 from typing import Any, NamedTuple
@@ -15,6 +15,8 @@ from jax import Array
 from jaxcredit.book.default_times import curve_at
 from jaxcredit.book.rules import RISING, ROUNDING
 from jaxcredit.book.transition_rules import is_valid
+from jaxcredit.models.links.graph import GUARANTORS
+from jaxcredit.models.losses.ordered import chances_of, is_down
 from jaxcredit.numerics.blocks import moved
 
 # What a row of the matrix leaves for upgrades is rounding error if it is less than this.
@@ -32,17 +34,58 @@ class Outcomes(NamedTuple):
             None if all do.
         fixed: Rows by outcomes, or None for 0.
         exposed: Rows by the first outcomes, which are the defaults. None once it is in `fixed`.
+        defaults: How many of the `tails` are defaults.
+        ends: When each of those ends, as a part of the horizon and in periods [rows, defaults, 2].
+        copies: `fixed` and `exposed` have the defaults so many times: see `Links`.
+        linked: Whether `Links` will give the chances.
     """
 
     tails: Array
-    group: Any
-    downs: Any
-    fixed: Any
-    exposed: Any
+    group: Any = None
+    downs: Any = None
+    fixed: Any = None
+    exposed: Any = None
+    defaults: int = 1
+    ends: Any = None
+    copies: int = 1
+    linked: bool = False
 
     def of_rows(self, by_class: Array) -> Array:
         """From classes to rows."""
         return by_class if self.group is None else by_class[self.group]
+
+    @property
+    def cumulative(self) -> Array:
+        """The probability of lying below each threshold, rows by outcomes."""
+        return as_tails(self.of_rows(self.tails), self.downs)
+
+    @property
+    def unlinked_chances(self) -> Array:
+        """Those of all outcomes and copies, if no parent or guarantor defaults."""
+        defaults, others = jnp.hsplit(
+            chances_of(self.of_rows(self.tails), self.downs), [self.defaults]
+        )
+        return jnp.hstack([defaults, *[0 * defaults] * (self.copies - 1), others])
+
+    @property
+    def possible(self) -> Array:
+        """Which outcomes can happen. With links, any default can."""
+        chances = self.unlinked_chances
+        is_default = np.arange(chances.shape[1])[None] < self.defaults * self.copies
+        return (chances > 0) | (is_default & self.linked)
+
+    def ends_in(self, periods: int) -> Array:
+        """`ends`, if the horizon is cut into so many periods: one, or the book's own."""
+        if self.ends is None:
+            return jnp.ones((len(self.of_rows(self.tails)), 1))
+        return self.ends[..., 0 if periods == 1 else 1]
+
+    def with_exposed(self) -> "Outcomes":
+        """With the whole loss in default as `exposed`, if that is None."""
+        if self.exposed is not None:
+            return self
+        size = self.defaults * self.copies
+        return self._replace(fixed=self.fixed.at[:, :size].set(0.0), exposed=self.fixed[:, :size])
 
     def with_lgd(self, lgd: Array) -> "Outcomes":
         """The same outcomes, if the LGD is fixed."""
@@ -56,19 +99,46 @@ class Outcomes(NamedTuple):
         return self._replace(**{k: x * y[:, None] for k, (x, y) in parts.items() if x is not None})
 
 
+def as_tails(cumulative: Array, downs: Array | None) -> Array:
+    """From the probabilities below the thresholds to `Outcomes.tails`, or back."""
+    if downs is None:
+        return cumulative
+    return jnp.where(is_down(cumulative, downs), cumulative, 1 - cumulative)
+
+
 def outcomes_of(book: Any) -> tuple[Outcomes | None, Array]:
-    """From a book's `Arrays`: None for default in one period; and whether the inputs are valid."""
+    """From a book's `Arrays`: None if a default loses ead · LGD; and whether all is valid."""
+    curve = book.pd[:, None] if book.pd_curve is None else book.pd_curve
+    exposed = jnp.ones_like(curve) if book.profile is None else book.profile
+    if book.discount is not None:
+        exposed *= jnp.atleast_2d(book.discount)
+    whole, valid = Outcomes(curve, exposed=exposed, defaults=curve.shape[1]), jnp.array(True)
+    if book.pd_curve is not None:
+        valid &= RISING.flag(jnp.diff(curve))
     if book.matrix is not None:
-        whole, valid = _migration(book.matrix, book.rating, book.values), is_valid(book.matrix)
-    elif book.pd_curve is not None:
-        exposed = jnp.ones_like(book.pd_curve) if book.profile is None else book.profile
-        if book.discount is not None:
-            exposed *= jnp.atleast_2d(book.discount)
-        whole = Outcomes(book.pd_curve, None, None, None, exposed)
-        valid = RISING.flag(jnp.diff(book.pd_curve))
-    else:
-        return None, jnp.array(True)
-    return (whole if book.cuts is None else _to_maturity(whole, book)), valid
+        moves, valid = (
+            _migration(book.matrix, book.rating, book.values),
+            valid & is_valid(book.matrix),
+        )
+        whole = moves if book.unrated is None and book.pd_curve is None else _joined(whole, moves)
+    guarantors = 0 if book.links is None else book.links.names.shape[1] - GUARANTORS
+    if book.matrix is None and book.pd_curve is None and book.shorts is None and not guarantors:
+        return None, valid
+    if book.times is not None:
+        whole = _to_maturity(whole, book)
+    return (whole if book.links is None else _guaranteed(whole, book, guarantors)), valid
+
+
+def _joined(defaults: Outcomes, moves: Outcomes) -> Outcomes:
+    """Each row's defaults, and then its moves. A rated row has its matrix's PD at the horizon."""
+    is_rated, size = moves.group >= 0, defaults.defaults
+    pd, others = jnp.hsplit(moves.of_rows(moves.tails), [1])
+    capped = jnp.hstack([jnp.where(defaults.tails[:, :-1] > pd, pd, defaults.tails[:, :-1]), pd])
+    return defaults._replace(
+        tails=jnp.hstack([jnp.where(is_rated[:, None], capped, defaults.tails), others]),
+        downs=jnp.where(is_rated, moves.downs, 1) + size - 1,
+        fixed=is_rated[:, None] * jnp.hstack([moves.fixed[:, :1]] * (size - 1) + [moves.fixed]),
+    )
 
 
 def _to_maturity(whole: Outcomes, book: Any) -> Outcomes:
@@ -76,28 +146,48 @@ def _to_maturity(whole: Outcomes, book: Any) -> Outcomes:
 
     So they keep one default time, and a default after a loan's own maturity costs it nothing.
     """
-    times, tails = book.times, whole.of_rows(whole.tails)
-    cuts = jnp.minimum(jnp.append(book.maturity, jnp.inf)[book.cuts], times[-1])
-    ends = jnp.sort(jnp.hstack([jnp.broadcast_to(times, whole.exposed.shape), cuts]), axis=1)
-    runs = ends <= book.maturity[:, None] * (1 + ROUNDING)
-    tails = jnp.hstack([curve_at(tails[:, : len(times)], times, ends), tails[:, len(times) :]])
-    exposed = runs * jnp.take_along_axis(whole.exposed, jnp.searchsorted(times, ends), axis=1)
-    if whole.fixed is None:
-        return Outcomes(tails, None, None, None, exposed)
-    fixed = jnp.hstack([runs * whole.fixed[:, :1], whole.fixed[:, 1:]])
-    return Outcomes(tails, None, whole.downs + cuts.shape[1], fixed, exposed)
+    times, size = book.times, whole.defaults
+    ends, knots = jnp.broadcast_to(times, whole.exposed.shape), jnp.append(0.0, times)
+    if book.cuts is not None:
+        cuts = jnp.minimum(jnp.append(book.maturity, jnp.inf)[book.cuts], times[-1])
+        ends, tails = jnp.sort(jnp.hstack([ends, cuts]), axis=1), whole.of_rows(whole.tails)
+        runs = ends <= book.maturity[:, None] * (1 + ROUNDING)
+        tails = jnp.hstack([curve_at(tails[:, :size], times, ends), tails[:, size:]])
+        exposed = runs * jnp.take_along_axis(whole.exposed, jnp.searchsorted(times, ends), axis=1)
+        downs, fixed = whole.downs, whole.fixed
+        if fixed is not None:
+            downs, fixed = downs + cuts.shape[1], jnp.hstack([runs * fixed[:, :1], fixed[:, size:]])
+        whole = Outcomes(tails, None, downs, fixed, exposed, ends.shape[1])
+    periods = jnp.interp(ends, knots, np.arange(size + 1.0))
+    return whole._replace(ends=jnp.stack([ends / times[-1], periods], axis=2))
+
+
+def _guaranteed(whole: Outcomes, book: Any, guarantors: int) -> Outcomes:
+    """The defaults, once for each joint fate of a borrower's guarantors.
+
+    Binary digit g of a copy's number says whether guarantor g has fallen.
+    """
+    copies, fixed, size = 2**guarantors, whole.fixed, whole.defaults
+    if guarantors:
+        which = book.links.guarantee[:, None]
+        stands = (which >= 0) & (np.arange(copies)[None] >> jnp.maximum(which, 0) & 1 == 0)
+        exposed = (1 - stands * book.cover[:, None])[:, :, None] * whole.exposed[:, None]
+        if fixed is not None:
+            fixed = jnp.hstack([fixed[:, :size]] * (copies - 1) + [fixed])
+        whole = whole._replace(fixed=fixed, exposed=exposed.reshape(len(exposed), -1))
+    return whole._replace(copies=copies, linked=True)
 
 
 def _migration(matrix: Array, rating: Array, values: Array) -> Outcomes:
     """Each row of the matrix is summed from default upward, and the best rating takes the rest.
 
-    A padding row has the rating -1, which picks a last class of zeros.
+    An unrated or padding row has the rating -1, which picks a last class of zeros.
     """
     size = len(matrix) - 1
-    is_down = np.arange(size)[None] < size - np.arange(size)[:, None]
+    is_lower = np.arange(size)[None] < size - np.arange(size)[:, None]
     below = jnp.cumsum(matrix[:-1, :0:-1], axis=1)
     above = moved(1 - below, jnp.where(1 - below < _ROUNDING, 0.0, 1 - below))
-    tails = jnp.where(is_down, moved(below, jnp.minimum(below, 1.0)), above)
+    tails = jnp.where(is_lower, moved(below, jnp.minimum(below, 1.0)), above)
 
     downs, upward = size - rating, values[:, ::-1]
     downward = jnp.column_stack([jnp.ones(len(values)), upward[:, :-1]])

@@ -19,7 +19,10 @@ _DIGITS = 4
 # Each factor costs time in every draw, so the widths lie close together. In a book of few rows the
 # wait is for the compiler, and fewer widths are better.
 FEW_ROWS, _WIDTHS, _FEW_WIDTHS = 64, (4, 8), (8, 32)
-_SAME = "lgd", "lgd_std", "rho", "loadings", "sector", "values", "profile", "contagion", "maturity"
+_SAME = (
+    *("lgd", "lgd_std", "rho", "loadings", "sector", "values", "profile"),
+    *("contagion", "cover", "maturity", "columns"),
+)
 
 
 def rounded_up(size: int, least_step: int = 1) -> int:
@@ -58,12 +61,12 @@ class Padding(NamedTuple):
         changes = {name: extended(getattr(book, name), more) for name in ("ead", "pd")}
         # Copies of the last row are valid under any model, since that row is.
         for name in _SAME:
-            changes[name] = _repeated(getattr(book, name), more)
+            changes[name] = jax.tree.map(lambda x: _repeated(x, more), getattr(book, name))
         if book.discount is not None and book.discount.ndim == 2:
             changes["discount"] = _repeated(book.discount, more)
         if book.pd_curve is not None:
             changes["pd_curve"] = extended(book.pd_curve, more)
-        for name in ("rating", "parent", "cuts"):
+        for name in ("rating", "cuts"):
             if (positions := getattr(book, name)) is not None:
                 changes[name] = extended(positions + 1, more) - 1
         if book.count is not None:
@@ -96,7 +99,7 @@ def extended(values: Any, *more: int) -> Any:
 
 
 def _repeated(values: Any, more: int) -> Any:
-    if values is None or not more:
+    if not more:
         return values
     if not is_traced(values):
         return np.pad(np.asarray(values), [(0, more)] + [(0, 0)] * (values.ndim - 1), mode="edge")

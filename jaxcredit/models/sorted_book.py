@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcredit.models.base import Problem
-from jaxcredit.models.losses.contagion import ALONE, PARENT
 from jaxcredit.numerics.blocks import take
 from jaxcredit.runtime.stage import hot_stage, stage
 
@@ -18,7 +17,7 @@ _LATTICE_RTOL, _FINEST_STEP = 1e-10, 1e-6
 # In a book of more rows, those with similar losses (four classes to each doubling) are ordered by
 # sector, so that a block of rows holds few sectors.
 GROUPED_FROM = 2**15
-# The rank of leading rows that are in no group: above twice any position, and below any loss's.
+# The rank of leading rows that are in no group: above any group's number, and below any loss's.
 _PAST_GROUPS = 2**25
 
 
@@ -88,8 +87,8 @@ def sort_book(
 ) -> tuple[SortedBook, Array]:
     """The sorted book, padded to `length`, and the file position of each of the problem's rows.
 
-    With `counted`, it has counts even if all are 1. Any groups come first, each with its parent
-    last, and then the rows that `first` marks.
+    With `counted`, it has counts even if all are 1. Any groups come first, and then the rows
+    that `first` marks.
     """
     if counted:
         problem = problem.with_loans(counts=problem.loans.number)
@@ -98,9 +97,8 @@ def sort_book(
     leads = jnp.zeros(rows, bool) if first is None else first(problem) & real
     place: Any = _PAST_GROUPS
     if (groups := loans.groups) is not None:
-        member = groups.role != ALONE
-        place = jnp.where(member, 2 * groups.head + (groups.role == PARENT), place)
-        real, leads = real | member, leads | member
+        place = jnp.where(groups.is_member, groups.group, place)
+        real, leads = real | groups.is_member, leads | groups.is_member
     order = _order(loans.loss / _currency(loans.loss), sector, real, jnp.where(leads, place, -1))
     return _in_order(problem, order, length=length)._replace(leading=leads.sum()), order
 
@@ -119,10 +117,8 @@ def _in_order(problem: Problem, order: Array, *, length: int) -> SortedBook:
 
     ordered = take(loans._replace(loss=loans.loss / currency), order)
     real = ~loans.is_padding
-    if (groups := ordered.groups) is not None:
-        place = jnp.zeros_like(groups.head).at[order].set(jnp.arange(len(order), dtype=jnp.int32))
-        ordered = ordered._replace(groups=groups._replace(head=place[groups.head]))
-        real |= (groups.role != ALONE)[place]
+    if loans.groups is not None:
+        real |= loans.groups.is_member
     padded = jax.tree.map(pad, ordered)
     if ordered.counts is not None:
         padded = padded._replace(counts=pad(ordered.counts, 1))

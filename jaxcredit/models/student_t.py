@@ -9,8 +9,10 @@ from jax import Array
 from jaxcredit.book.checks import Rule, as_scalar
 from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.models.arrays import Arrays
-from jaxcredit.models.base import Model, Problem
-from jaxcredit.models.copula import Copula, bind_copula
+from jaxcredit.models.base import Model
+from jaxcredit.models.binding import Latent
+from jaxcredit.models.copula import Copula
+from jaxcredit.models.outcomes import Outcomes
 from jaxcredit.runtime.tracing import settings_pytree
 
 # With fewer degrees of freedom, the thresholds of small PDs overflow.
@@ -51,7 +53,7 @@ class StudentT(Copula):
         _DF.enforce(self.df)
         return super()._suited_to(book)
 
-    def _bind(self, book: Arrays) -> tuple[Problem, Array]:
+    def _latent(self, book: Arrays, outcomes: Outcomes) -> Latent:
         df = jnp.asarray(self.df, dtype=float)
-        problem, valid = bind_copula(book, df, self.lgd)
-        return problem, valid & _DF.flag(df)
+        latent = self._latent_for(book, outcomes, df)
+        return latent._replace(valid=latent.valid & _DF.flag(df))

@@ -5,13 +5,17 @@ attribute, a global or an array that changes between calls, and the old numbers 
 compiled in. So the key also holds a digest of what the function computes now.
 """
 
+import dataclasses
 import hashlib
+import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import Literal
+
+from jaxcredit.runtime.tracing import pytree
 
 
 class Snapshot:
@@ -25,19 +29,9 @@ class Snapshot:
 
     def __init__(self, owner: Any, function: Callable[..., Any], *arguments: Any) -> None:
         # A new function each time, since JAX keeps traces by identity too.
-        traced = jax.make_jaxpr(lambda *x: function(*x))(*arguments)
-        self.owner, digest = owner, hashlib.sha256(str(traced).encode())
-        constants = _constants(traced)
-        if any(isinstance(x, jax.core.Tracer) for x in constants):
-            # The object reads a number that a transformation is tracing: it equals no other.
-            self._key: Any = object()
-            return
-        for constant in constants:
-            is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
-            with jax.ensure_compile_time_eval():
-                data = jax.random.key_data(constant) if is_key else constant
-            digest.update(np.asarray(data).tobytes())
-        self._key = _identity(owner), digest.digest()
+        program = jax.make_jaxpr(lambda *x: function(*x))(*arguments)
+        self.owner = owner
+        self._key: Any = _identity(owner), _digest(program)
 
     def __call__(self, *arguments: Any) -> Any:
         return self.owner(*arguments)
@@ -50,6 +44,51 @@ class Snapshot:
 
     def __repr__(self) -> str:
         return repr(self.owner)
+
+
+class _Program(Snapshot):
+    """What a function computed when it was traced. It is the same for any arrays it closes over."""
+
+    def __init__(self, jaxpr: Any) -> None:
+        self.owner, self._key = jaxpr, _digest(jaxpr)
+
+    def __repr__(self) -> str:
+        return f"<program {self._key.hex()[:16]}>"
+
+
+@pytree
+class Traced:
+    """A user's function of pytrees with one result. Its leaves are the arrays that it closes over.
+
+    So those may change or be differentiated with no new compiling, and any other edit is seen.
+    """
+
+    program: _Program = dataclasses.field(metadata={"static": True})
+    constants: list[Any]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return jax.core.eval_jaxpr(self.program.owner, self.constants, *jax.tree.leaves(arguments))[
+            0
+        ]
+
+
+def traced(function: Callable[..., Any], *arguments: Any) -> tuple[Traced, Any]:
+    """The function as it is now, for arguments like these; and the shape of its result."""
+    found, result = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
+    return Traced(_Program(found.jaxpr), list(found.consts)), result
+
+
+def _digest(program: Any) -> Any:
+    """Of a jaxpr's text and numbers. With a number that is being traced, it equals no other."""
+    digest, constants = hashlib.sha256(str(program).encode()), _constants(program)
+    if any(isinstance(x, jax.core.Tracer) for x in constants):
+        return os.urandom(32)
+    for constant in constants:
+        is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
+        with jax.ensure_compile_time_eval():
+            data = jax.random.key_data(constant) if is_key else constant
+        digest.update(np.asarray(data).tobytes())
+    return digest.digest()
 
 
 def _identity(owner: Any) -> Any:

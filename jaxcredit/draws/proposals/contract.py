@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcredit.models.base import Factors
+from jaxcredit.models.factors import Factors
 from jaxcredit.models.gamma_axes import from_normals
 from jaxcredit.models.losses.base import Economy
 from jaxcredit.numerics.variates import normals_from

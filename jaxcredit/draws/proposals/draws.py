@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcredit.draws.proposals.contract import Nodes, Proposal, weighted_draws
-from jaxcredit.models.base import Factors, Problem
+from jaxcredit.models.base import Problem
+from jaxcredit.models.factors import Factors
 from jaxcredit.numerics.sobol import sobol_points
 
 # The draws of a pilot sample.

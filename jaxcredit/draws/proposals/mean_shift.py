@@ -63,33 +63,32 @@ class Directions(NamedTuple):
 
 def representative_rows(problem: Problem, rows: int = _SAMPLE_ROWS) -> Problem:
     """A systematic sample of the rows, with counts that keep sums over the book unbiased."""
-    loans = problem.loans.without_groups()
+    loans = problem.loans
     size = loans.sizes + _TINY * loans.number
     edges = jnp.cumsum(size)
     marks = (jnp.arange(rows) + 0.5) / rows * edges[-1]
     index = jnp.searchsorted(edges, marks)
     count = loans.number[index] / size[index] * edges[-1] / rows
-    return _in_float64(problem._replace(loans=take(loans, index)._replace(counts=count)))
+    return _for_choices(problem._replace(loans=take(loans, index)._replace(counts=count)))
 
 
 def at_most(problem: Problem, rows: int = _MANY_ROWS) -> Problem:
     """The book itself, or if it is larger a sample of this size. For choices, never for results."""
     small = len(problem.loans.loss) <= rows
-    independent = problem._replace(loans=problem.loans.without_groups())
-    return _in_float64(independent) if small else representative_rows(problem, rows)
+    return _for_choices(problem) if small else representative_rows(problem, rows)
 
 
-def _in_float64(problem: Problem) -> Problem:
-    """Rounding can tip a choice, and the result would then move by its whole error."""
+def _for_choices(problem: Problem) -> Problem:
+    """Smooth; and in float64, since rounding could tip a choice and so move the whole result."""
     machine = dataclasses.replace(problem.loans.machine, single=False)
-    return problem._replace(loans=problem.loans._replace(machine=machine))
+    return problem.with_loans(machine=machine).averaged()
 
 
 @jax.jit
 def conditional_moments(problem: Problem, z: Array) -> tuple[Array, Array]:
     """The mean and variance of the loss at each of the normal points `z`."""
-    loans = problem.loans
-    mean, variance = loans.moments(loans.given(from_normals(problem.factors, z)[0]))
+    loans, factors = problem.averaged()
+    mean, variance = loans.moments(loans.given(from_normals(factors, z)[0]))
     return mean + _TINY, variance + _TINY**2
 
 

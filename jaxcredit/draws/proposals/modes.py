@@ -69,10 +69,11 @@ def distinct(points: Array, within: float) -> Array:
 
 def exponential_modes(problem: Problem, beta: Array, terms: int | None) -> tuple[Array, Array]:
     """The modes of E[exp(beta L) | normals] times their density, best first, and their logs."""
+    problem = problem if problem.factors.is_smooth else problem.averaged()
 
     def height(z: Array) -> Array:
-        given = problem.loans.given(from_normals(problem.factors, z)[0])
-        return conditional_cgf(problem.loans, given, beta, terms) - jnp.sum(z * z, axis=1) / 2
+        economy = from_normals(problem.factors, z)[0]
+        return conditional_cgf(problem.loans, economy, beta, terms) - jnp.sum(z * z, axis=1) / 2
 
     rays = mean_shift.starting_directions(mean_shift.representative_rows(problem))
     along = lax.map(lambda ray: height(_RADII[:, None] * ray[None]), rays)
@@ -99,8 +100,7 @@ def exponential_mixture(
 
     def log_values(z: Array) -> Array:
         economy, log_weight = from_normals(problem.factors, z)
-        given = problem.loans.given(economy)
-        return conditional_cgf(problem.loans, given, beta, terms) + log_weight
+        return conditional_cgf(problem.loans, economy, beta, terms) + log_weight
 
     logs = lax.map(log_values, nodes.normals.reshape(PILOT_BLOCKS, -1, points.shape[1])).ravel()
     return mixture.refit(nodes.normals, jax.nn.softmax(logs + nodes.log_ratio)), heights[0]

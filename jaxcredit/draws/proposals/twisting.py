@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcredit.models.loans import Loans
-from jaxcredit.models.losses.base import ConditionalLoss
+from jaxcredit.models.losses.base import Economy
 from jaxcredit.models.losses.discrete import Discrete
 from jaxcredit.models.losses.saddlepoint import SATURATED
 from jaxcredit.numerics.roots import increasing_root
@@ -23,13 +23,14 @@ NEARLY_ALL = 0.99
 _CLOSE_MEAN, _CLOSE_SCORE = 0.1, 0.02
 
 
-def conditional_cgf(
-    loans: Loans, given: ConditionalLoss, t: Array, terms: int | None = None
-) -> Array:
+def conditional_cgf(loans: Loans, economy: Economy, t: Array, terms: int | None = None) -> Array:
     """log E[exp(tL) | factors], or its first one or two terms. t is one, or one for each draw."""
     u = jnp.where(loans.pd > 0, loans.loss, 0.0)[:, None] * jnp.reshape(t, (1, -1))
+    if loans.groups is not None:
+        return loans.groups.log_transform(loans, economy, u)
+    given = loans.given(economy)
     if terms is None:
-        return loans.log_transform(given, u)
+        return loans.number @ given.log_transform(u)
     mean, variance = given.cumulants(2)
     return loans.number @ (mean * u + (terms - 1) * variance * u * u / 2)
 

@@ -35,5 +35,6 @@ class SobolEstimator(Estimator):
     def footprint(self, problem: Problem) -> Footprint:
         loans, factors = problem.loans, problem.factors.dimension
         fixed = _ROW_BYTES * len(loans.loss) + factors * (_FACTOR_BYTES + _PAIR_BYTES * factors)
+        fixed += _CELL_BYTES * BATCH * problem.factors.width
         per_cell = _CELL_BYTES * loans.marginal.relative_time
         return Footprint(_FIXED_BYTES + fixed, per_cell, BLOCK * BATCH)

@@ -15,7 +15,6 @@ from jaxcredit.methods.auto import decisive_rows
 from jaxcredit.methods.auto.cumulants import SmallRows
 from jaxcredit.methods.auto.layout import BAND, BATCH, BLOCK, REPLICATES
 from jaxcredit.models.base import Problem
-from jaxcredit.models.losses.contagion import ALONE
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.blocks import Count, Real
 from jaxcredit.numerics.sobol import MAX_POINTS
@@ -118,7 +117,7 @@ def draw_cost(problem: Problem, rest: SmallRows, most_rows: Real = math.inf) -> 
     shifts, sectors = start_count(factors), (problem.factors.sector_count or 0) * rest.tabulated
     rows = jnp.where(rest.tabulated, 0, jnp.minimum(rest.stop - rest.start + BLOCK, most_rows))
     per_row = _PER_ROW * problem.loans.marginal.relative_time + _PER_LOADING * factors
-    return _PER_FACTOR * (factors + shifts + sectors) + rows * per_row
+    return _PER_FACTOR * (factors + shifts + sectors) + (rows + 2 * problem.factors.width) * per_row
 
 
 def frequency_cost(problem: Problem, exact: Array) -> Array:
@@ -132,12 +131,11 @@ def frequency_cost(problem: Problem, exact: Array) -> Array:
         else jnp.sum((loans.counts != 1) & (place >= first) & (place < exact))
     )
     per_row = kind.relative_time * kind.rule_sizes[loans.counts is not None]
-    # A row of a group has a second factor.
-    grouped = 0 if loans.groups is None else jnp.sum(loans.groups.role != ALONE)
+    # A row of a group has a factor for each joint fate, and those are not unrolled.
+    grouped = 0 if loans.groups is None else 2 * loans.groups.size * loans.groups.is_member.sum()
     return (
         _PER_FREQUENCY
-        + grouped
-        + per_row * (exact - first)
+        + per_row * (grouped + exact - first)
         + _PER_POOL * pools
         + _PER_ROW * first / BAND
     )

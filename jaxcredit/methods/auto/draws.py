@@ -10,7 +10,8 @@ from jaxcredit.draws.proposals.contract import Nodes, Proposal, weighted_draws
 from jaxcredit.draws.proposals.draws import needs_mirroring, point_of, with_mirror_images
 from jaxcredit.draws.proposals.mixture import Mixture
 from jaxcredit.methods.auto.layout import REPLICATES
-from jaxcredit.models.base import Factors, Problem
+from jaxcredit.models.base import Problem
+from jaxcredit.models.factors import Factors
 from jaxcredit.numerics.sobol import scrambles, sobol_points
 from jaxcredit.numerics.variates import substreams
 

@@ -18,7 +18,6 @@ from jaxcredit.methods.auto.derivatives import Derivatives, View
 from jaxcredit.methods.auto.layout import Layout
 from jaxcredit.models.loans import Loans
 from jaxcredit.models.losses.base import Economy, Noise, Pair
-from jaxcredit.models.losses.contagion import ALONE
 from jaxcredit.numerics.blocks import Count, Span, block_of, pull_blocks
 from jaxcredit.numerics.special import times_power
 
@@ -131,4 +130,4 @@ class ExactRows(NamedTuple):
 
     def _holds(self, block: Loans, index: Array) -> Array:
         inside = (index >= self.start) & (index < self.stop)
-        return inside if block.groups is None else inside & (block.groups.role == ALONE)
+        return inside if block.groups is None else inside & ~block.groups.is_member

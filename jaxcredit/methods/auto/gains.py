@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array
 
 from jaxcredit.measures.queries import Extent
+from jaxcredit.methods.auto.groups import GroupRows
 from jaxcredit.methods.auto.layout import Layout
 from jaxcredit.models.loans import Loans
 from jaxcredit.models.losses.base import Economy
@@ -93,7 +94,13 @@ def widening(leak: Array, tail: Array, rtol: Real) -> Array:
 
 
 def screen(
-    loans: Loans, exact: Count, origin: Array, lowest: Real, economy: Economy, cumulants: Array
+    loans: Loans,
+    groups: GroupRows | None,
+    exact: Count,
+    origin: Array,
+    lowest: Real,
+    economy: Economy,
+    cumulants: Array,
 ) -> Screen:
     """From the first `exact` rows and the others' `cumulants`. All losses are in units."""
     needed = lowest - origin < _SAFE
@@ -108,6 +115,8 @@ def screen(
         lowest, highest = (x[:, None] for x in block.severity_range)
         cut = jnp.maximum(exponents * lowest, exponents * highest) > SATURATED
         cut = jnp.any(cut & (number > 0)[:, None], axis=0)[:, None]
+        if groups is not None:
+            number = jnp.where(index < groups.rows, 0.0, number)
         if loans.counts is not None:
             logs = jnp.sum(number[:, None, None] * quick_log(factors), axis=0)
             return jnp.where(cut, jnp.inf, logs)
@@ -119,6 +128,8 @@ def screen(
 
     series = np.stack([_BOTH ** (j + 1) / math.factorial(j + 1) for j in range(len(cumulants))], 1)
     layout, start = Layout.of(loans), series @ cumulants - (_BOTH * origin)[:, None]
+    if groups is not None:
+        start += groups.log_growth(loans, economy, _BOTH)
     rows = exact if isinstance(exact, int) else select(needed, exact, 0)
     size = max(layout.lanes * loans.marginal.rows_at_once, _ROWS_AT_ONCE)
     down, up = jnp.split(sum_blocks(term, Span(0, rows, size), loans, economy, start), 2)

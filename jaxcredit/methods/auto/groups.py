@@ -1,11 +1,14 @@
-"""The groups' part of the transform: see `losses/contagion.py`.
+"""The groups' part of the transform: see `models/links/groups.py`.
 
-They are the first rows of the sorted book, each with its parent last. With A and B the products of
-a group's factors if its parent survives and if it defaults, the group's is (1 - P) A + P B.
+They are the first rows of the sorted book. For each joint fate s of a group's names, the product
+of its rows' factors is built up side by side.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,8 +17,7 @@ from jaxcredit.methods.auto.derivatives import Derivatives, View
 from jaxcredit.methods.auto.exact_rows import Band, Product
 from jaxcredit.methods.auto.layout import Layout
 from jaxcredit.models.loans import Loans
-from jaxcredit.models.losses.base import Economy, Pair
-from jaxcredit.models.losses.contagion import ALONE, PARENT
+from jaxcredit.models.losses.base import ConditionalLoss, Economy, Pair
 from jaxcredit.numerics.blocks import Count, Span, block_of, pull_blocks
 from jaxcredit.numerics.special import times_power
 
@@ -31,19 +33,21 @@ class GroupRows(NamedTuple):
     def of(cls, loans: Loans) -> "GroupRows | None":
         if (groups := loans.groups) is None:
             return None
-        parents = jnp.nonzero(groups.role == PARENT, size=len(groups.role) // 2)[0]
-        counts = jnp.sum(groups.role == PARENT), jnp.sum(groups.role != ALONE)
-        return cls(*counts, jnp.append(0, parents + 1))
+        is_last = groups.is_member & (jnp.diff(groups.group, append=0) != 0)
+        ends = jnp.nonzero(is_last, size=len(is_last) // 2)[0] + 1
+        return cls(is_last.sum(), groups.is_member.sum(), jnp.append(0, ends))
 
     def multiply(self, loans: Loans, band: Band, product: Product) -> Product:
         """The product, with the groups put in."""
+        assert loans.groups is not None
 
         def times_group(group: Array, product: Product) -> Product:
-            p, (a, b), means = self._products(loans, group, band)
-            mean = means[0] + p * (means[1] - means[0])
-            return Product(product.transform * (a + p[None] * (b - a)), product.mean + mean)
+            whole = _mixed(*self._products(loans, group, band))
+            return Product(product.transform * whole.transform, product.mean + whole.mean)
 
-        return product.times_each(times_group, Span(0, self.groups, 1), Layout.of(loans).lanes)
+        lanes = max(Layout.of(loans).lanes * loans.marginal.rows_at_once // loans.groups.size, 1)
+        lanes = min(lanes, Layout.of(loans).lanes)
+        return product.times_each(times_group, Span(0, self.groups, 1), lanes)
 
     def pull(
         self, loans: Loans, band: Band, by: Pair, totals: Derivatives, view: View
@@ -51,58 +55,88 @@ class GroupRows(NamedTuple):
         """Add their part of `Transform.pull_band` to the derivatives in rows and economy."""
 
         def pull_group(group: Array, totals: Derivatives) -> Derivatives:
-            p, (a, b), means = self._products(loans, group, band)
-            whole = a + p[None] * (b - a)
+            weights, each = self._products(loans, group, band)
+            whole, mean = _mixed(weights, each)
             by_whole = by[0] * whole.conj() / (whole.real**2 + whole.imag**2 + 1e-300)
-            by_p = jnp.sum((by_whole * (b - a)).real, axis=0) + by[1] * (means[1] - means[0])
-            by_fate = [(by_whole * x * q[None], by[1] * q) for x, q in ((a, 1 - p), (b, p))]
+            by_log = by_whole[None] * each.transform * weights[:, None].astype(complex)
+            by_log_weight = by_log.real.sum(axis=1) - weights * by[0].real.sum(axis=0)[None]
+            by_log_weight += weights * by[1][None] * (each.mean - mean[None])
 
             def term(index: Array, row: Loans, economy: Economy) -> Array:
-                row, economy = view(row, economy)
+                (row, economy), noise = view(row, economy), band.noise(loans, index[0])
                 assert row.groups is not None
-                given, noise = row.given(economy), band.noise(loans, index[0])
-                pairs = zip(row.groups.by_fate(given), by_fate, strict=True)
-                terms = sum(
-                    law.transform_terms(row.loss, band.s, noise, *own) for law, own in pairs
-                )
-                return row.number @ (terms + jnp.where(row.groups.is_parent, given.p, 0.0) @ by_p)
+
+                def terms(law: ConditionalLoss, *by_state: Array) -> Array:
+                    return row.number @ law.transform_terms(row.loss, band.s, noise, *by_state)
+
+                by_state = by_log, weights * by[1][None]
+                chances, each = row.groups.over_states(row, economy, terms, *by_state)
+                return each.sum() + jnp.sum(by_log_weight * jnp.log(chances[:, 0]))
 
             return pull_blocks(term, self._span(group), loans, band.economy, 1.0, totals)
 
         return lax.fori_loop(0, self.groups, pull_group, totals)
 
+    def log_growth(self, loans: Loans, economy: Economy, tilts: np.ndarray) -> Array:
+        """No less than log E[exp(tL)] of all groups' loss, tilts by draws."""
+        start = jnp.ones((len(tilts), economy.factors.shape[1]))
+
+        def times_row(row: Loans, _: Array, law: ConditionalLoss, product: Array) -> Array:
+            factor = 1 + jnp.maximum(law.growth_bound(row.loss[:, None] * tilts[None])[0], -1)
+            return product * (factor if row.counts is None else factor ** row.counts[0])
+
+        def add_group(group: Array, total: Array) -> Array:
+            weights, products = self._fold(loans, group, economy, times_row, start)
+            return total + jnp.log(jnp.sum(weights[:, None] * products, axis=0))
+
+        logs = lax.fori_loop(0, self.groups, add_group, 0 * start)
+        return jnp.where(jnp.isfinite(logs), logs, jnp.inf)
+
     def _span(self, group: Array) -> Span:
         return Span(self.edges[group], jnp.where(group < self.groups, self.edges[group + 1], 0), 1)
 
-    def _products(
-        self, loans: Loans, group: Array, band: Band
-    ) -> tuple[Array, list[Array], list[Array]]:
-        """P; A and B; and the group's mean loss in the two cases."""
+    def _products(self, loans: Loans, group: Array, band: Band) -> tuple[Array, Product]:
+        """w(s) [S, N], and the group's `Product` given each s."""
 
-        def times_row(position: Array, carry: Any) -> Any:
-            row = block_of(loans, position, 1)
-            assert row.groups is not None
-            given, noise = row.given(band.economy), band.noise(loans, position)
-            products, means = [], []
-            for law, product, mean in zip(row.groups.by_fate(given), *carry[1:], strict=True):
-                ((real, imag),), own = law.transforms(row.loss, band.s, noise)
-                factor = lax.complex(1 + real, imag)
-                if row.counts is None:
-                    products.append(product * factor)
-                else:
-                    products.append(times_power(product, factor, row.counts[0].astype(int)))
-                means.append(mean + (row.number * row.loss) @ own)
-            return given.p[0], products, means
+        def times_row(row: Loans, place: Array, law: ConditionalLoss, product: Product) -> Product:
+            ((real, imag),), mean = law.transforms(row.loss, band.s, band.noise(loans, place))
+            factor, mean = (
+                lax.complex(1 + real, imag),
+                product.mean + (row.number * row.loss) @ mean,
+            )
+            if row.counts is None:
+                return Product(product.transform * factor, mean)
+            return Product(times_power(product.transform, factor, row.counts[0].astype(int)), mean)
 
         zeros = jnp.zeros(band.economy.factors.shape[1])
-        ones = jnp.ones((len(band.s), len(zeros)), complex)
-        return self._span(group).fold(times_row, (zeros, [ones, ones], [zeros, zeros]))
+        start = Product(jnp.ones((len(band.s), len(zeros)), complex), zeros)
+        return self._fold(loans, group, band.economy, times_row, start)
+
+    def _fold(
+        self, loans: Loans, group: Array, economy: Economy, step: Callable[..., Any], start: Any
+    ) -> tuple[Array, Any]:
+        """w(s); and for each s, what `step(row, position, law, carry)` makes of the group."""
+        groups: Any = loans.groups
+
+        def visit(position: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+            row: Any = block_of(loans, position, 1)
+            own = functools.partial(step, row, position)
+            chances, each = row.groups.over_states(row, economy, own, carry[1])
+            return carry[0] * chances[:, 0], each
+
+        first = jax.tree.map(lambda x: jnp.broadcast_to(x, (groups.size, *x.shape)), start)
+        ones = jnp.ones((groups.size, economy.factors.shape[1]))
+        weights, each = self._span(group).fold(visit, (ones, first))
+        return weights / weights.sum(axis=0, keepdims=True), each
+
+
+def _mixed(weights: Array, each: Product) -> Product:
+    terms = jnp.unstack(weights[:, None].astype(complex) * each.transform)
+    return Product(sum(terms[1:], terms[0]), jnp.sum(weights * each.mean, axis=0))
 
 
 def in_group_order(loans: Loans, exact: Count) -> Array:
     """Whether the rows are as `sort_book` would put them, and all groups among the exact ones."""
     assert loans.groups is not None
-    (role, head, _), place = loans.groups, np.arange(len(loans.loss))
-    onward = lax.cummin(jnp.where(role == PARENT, place, len(place)), reverse=True)
-    rows = jnp.sum(role != ALONE)
-    return jnp.all((role == ALONE) | (head == onward) & (place < rows)) & (rows <= exact)
+    rank = jnp.where(loans.groups.is_member, loans.groups.group, len(loans.loss) + 1)
+    return jnp.all(jnp.diff(rank) >= 0) & (loans.groups.is_member.sum() <= exact)

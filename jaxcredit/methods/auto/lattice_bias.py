@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxcredit.draws.proposals.contract import Proposal
+from jaxcredit.draws.proposals.mean_shift import unit as direction_of
 from jaxcredit.draws.proposals.mixture import centres
 from jaxcredit.models.base import Problem
 from jaxcredit.models.gamma_axes import from_normals
@@ -27,6 +28,8 @@ _REVIVED = 0.4
 _STAIRCASE = 0.58
 # Frequencies beyond this many times 1 / step only repeat the known lattice, and do not count.
 _KNOWN_LATTICE = 1.01
+# Economies that lead to one loss differ by at least so many standard deviations.
+_NEARBY = 0.05
 
 
 def by_frequency(sample: Problem, proposal: Proposal, unit: Array, step: Array) -> Array:
@@ -35,7 +38,8 @@ def by_frequency(sample: Problem, proposal: Proposal, unit: Array, step: Array) 
     Near each main shift, defaults are roughly Poisson; without gains they are scaled to a mean loss
     of one unit. So the transform's modulus is exp(-decay), where decay = Σ intensity · (1 - cos(πk
     · loss)). The sum is over each row's peaks of severity, and their spread adds (πk)² / 2 times
-    its variance. Half the decay is used, to be safe.
+    its variance. So does the move of severities that follow the factors. Half the decay is used,
+    to be safe.
     """
     (share, z), loans = centres(proposal, sample.factors.dimension), sample.loans
     given, largest = loans.given(from_normals(sample.factors, z)[0]), loans.loss[:, None] / unit
@@ -66,6 +70,10 @@ def by_frequency(sample: Problem, proposal: Proposal, unit: Array, step: Array) 
     peak_below = jnp.where(lower[None], decay[:, None], 0.0).max(axis=2)[:, octave]
     revived = (decay < _REVIVED * peak_below) & (k * step <= _KNOWN_LATTICE * unit)[None]
     variance = jnp.sum(events * spread * largest**2, axis=0)
+    if not given.is_discrete:
+        nearby = from_normals(sample.factors, z + _NEARBY * direction_of(z))[0]
+        move = loans.given(nearby).mean_severity - given.mean_severity
+        variance += jnp.sum(events * largest * move, axis=0) ** 2
     decay += jnp.outer(variance, (math.pi * k) ** 2 / 2)
     return share @ jnp.where(revived, jnp.exp(-decay / 2), 0.0) * _STAIRCASE / k
 

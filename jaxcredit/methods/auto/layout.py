@@ -76,7 +76,9 @@ class Layout(NamedTuple):
             rows = fitting(min(BLOCK * (_LONGER if is_grouped else 1), machine.cells // BATCH))
             return cls(BATCH, rows, rows, SECTOR_WINDOW if is_grouped else math.inf)
         devices = power_of_two(len(machine.devices))
-        draws = min(power_of_two(machine.cells // _LEAST_CELLS), _WIDEST_BATCH // devices)
+        # A draw may hold the fate of every row's parent.
+        cells = max(_LEAST_CELLS, 0 if loans.links is None else length)
+        draws = min(power_of_two(machine.cells // cells), _WIDEST_BATCH // devices)
         draws = max(draws, BATCH)
         # With pools, a random LGD takes a longer rule, and a band's memory grows in proportion.
         rules = loans.marginal.rule_sizes

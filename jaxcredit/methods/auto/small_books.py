@@ -34,7 +34,7 @@ def convolution_for(book: Portfolio, problem: Problem, known: bool) -> Convoluti
     loans, factors, borrowers = problem.loans, problem.factors.dimension, book._structure.borrowers
     shapes = _SHAPES if factors == 1 else _SHAPES_ON_SEVERAL_FACTORS
     is_small = len(book) <= max(_SHAPES)[0] and factors <= (_MOST_FACTORS if known else 1)
-    if not is_small or loans.groups is not None or not loans.marginal.is_discrete:
+    if not is_small or loans.links is not None or not loans.marginal.is_discrete:
         return None
     counts = book.count if borrowers is None else book.count[borrowers.first]
     if not 0 < counts.sum() <= max(shapes)[0]:

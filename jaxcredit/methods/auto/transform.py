@@ -48,7 +48,7 @@ class Transform(NamedTuple):
 
     Attributes:
         decisive: The number of first rows that enter together; None in a short book.
-        groups: Parents with their dependants, which come first in a book that has any.
+        groups: The summed groups of linked rows, which come first in a book that has any.
         origin: With gains, what is taken off the loss; and `lowest` is then its lowest value.
     """
 
@@ -94,8 +94,8 @@ class Transform(NamedTuple):
         """With gains, the draws that stay."""
         if self.origin is None:
             return None
-        loans, exact = self.problem.loans, self.exact.stop
-        return gains.screen(loans, exact, self.origin, self.lowest, economy, cumulants)
+        rows = self.problem.loans, self.groups, self.exact.stop
+        return gains.screen(*rows, self.origin, self.lowest, economy, cumulants)
 
     def cumulants(self, economy: Economy, sample: RowSample | None, sampled: Flag) -> Array:
         """Those of the small rows: see `SmallRows.at`."""

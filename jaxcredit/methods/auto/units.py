@@ -16,8 +16,11 @@ from jaxcredit.numerics.blocks import add
 
 
 def _cap(loans: Loans) -> Array:
-    """The `loss` at which a row's least loss is `LOSS_CAP` thresholds; infinite if it has none."""
-    return LOSS_CAP / lax.stop_gradient(loans.least_severity)
+    """The `loss` at which a row's least loss is `LOSS_CAP` thresholds.
+
+    It is infinite if the row has none, or if what is cut off would have no exact mean.
+    """
+    return (LOSS_CAP if loans.mean is None else jnp.inf) / lax.stop_gradient(loans.least_severity)
 
 
 def is_capped(loans: Loans, unit: Array) -> Array:

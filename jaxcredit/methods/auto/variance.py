@@ -35,8 +35,8 @@ from jaxcredit.runtime.tracing import pytree
 
 # One figure is asked for, and this much work on it goes unnoticed.
 _CHEAP_WORK = 1e9
-# Under contagion, the bytes for each row and draw.
-_GROUP_BYTES = 100
+# With groups, the bytes for each row, joint fate and draw.
+_GROUP_BYTES = 50
 
 
 class VariancePlan(NamedTuple):
@@ -55,7 +55,11 @@ class IntegratedVariance(SobolEstimator):
 
     def footprint(self, problem: Problem) -> Footprint:
         own, loans = super().footprint(problem), problem.loans
-        grouped = 0 if loans.groups is None else _GROUP_BYTES * BATCH * len(loans.loss)
+        grouped = (
+            0
+            if loans.groups is None
+            else _GROUP_BYTES * BATCH * len(loans.loss) * loans.groups.size
+        )
         return own._replace(fixed=own.fixed + grouped)
 
     def arrange(self, problem: Problem) -> tuple[SortedBook, Array]:
@@ -154,11 +158,11 @@ def _no_sums(book: SortedBook) -> tuple[Array, SmallRows]:
 
 
 def _from_groups(loans: Loans, economy: Economy) -> Array:
-    """What contagion adds to the conditional mean and variance. It takes all rows at once."""
+    """What the groups add to the conditional mean and variance. It takes all rows at once."""
     if loans.groups is None:
         return jnp.zeros((2, economy.factors.shape[1]))
-    given = loans.given(economy)
-    return jnp.stack(loans.moments(given)) - jnp.stack(loans._replace(groups=None).moments(given))
+    apart = loans.moments(loans.given(economy))
+    return jnp.stack(loans.groups.moments(loans, economy)) - jnp.stack(apart)
 
 
 @pytree

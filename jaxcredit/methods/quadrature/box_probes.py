@@ -22,7 +22,8 @@ from jax import Array
 
 from jaxcredit.draws.integrators.substitution import NORMAL
 from jaxcredit.draws.proposals.guesses import row_sizes
-from jaxcredit.models.base import Problem, Region
+from jaxcredit.models.base import Problem
+from jaxcredit.models.factors import Region
 from jaxcredit.models.gamma_axes import from_normals
 from jaxcredit.numerics.blocks import take
 from jaxcredit.numerics.special import normal_cdf

@@ -56,7 +56,7 @@ class _ModeMesh(NamedTuple):
         """Each node's term exp(ψ(β) - threshold), times its weight, in one block of the mesh."""
         nodes = self.mesh.nodes(problem.factors, block)
         economy, log_weight = from_normals(problem.factors, nodes.normals)
-        cgf = conditional_cgf(problem.loans, problem.loans.given(economy), beta, terms)
+        cgf = conditional_cgf(problem.loans, economy, beta, terms)
         return jnp.exp(cgf - self.threshold + log_weight + nodes.log_ratio)
 
 

@@ -13,7 +13,6 @@ from jaxcredit.models.base import Problem
 from jaxcredit.models.gamma_axes import draw_economy
 from jaxcredit.models.loans import Loans
 from jaxcredit.models.losses.base import ConditionalLoss, Economy, Sample
-from jaxcredit.numerics.special import quick_log1p
 
 # A block on a CPU has about so many rows times stratified sets, to stay in the cache. It has at
 # least 4 sets, since fewer than 64 draws do not fill the vector units.
@@ -89,10 +88,19 @@ class Draws(NamedTuple):
     given: ConditionalLoss
 
     @classmethod
-    def of(cls, problem: Problem, tilt: Tilting | None, scheme: Scheme, key: Array) -> "Draws":
+    def of(
+        cls,
+        problem: Problem,
+        tilt: Tilting | None,
+        scheme: Scheme,
+        key: Array,
+        sloped: bool = False,
+    ) -> "Draws":
+        """With no `tilt` all weights are 1, unless `sloped`: a derivative needs rare fates too."""
         size, key = scheme.block_size(problem), jax.random.fold_in(key, 0)
         if tilt is None or tilt.shifts is None:
-            economy, log_weights = draw_economy(problem.factors, key, size), jnp.zeros(size)
+            factors = problem.factors if tilt or sloped else problem.factors.unweighted()
+            economy, log_weights = draw_economy(factors, key, size)
         else:
             economy, log_weights = tilt.shifts.draw(problem.factors, key, size, scheme.strata)
         return cls(economy, jnp.exp(log_weights), problem.loans.given(economy))
@@ -113,8 +121,6 @@ class Outcomes(NamedTuple):
         spared: The twisted over the true probability that an obligor of each row has no credit
             event. Multiplying `ratio` by it takes that obligor's own factor out.
         hit: The same for the obligor whose severity is `sample.one`.
-        fallen: Under contagion, whether each row's parent has defaulted.
-        group_ratio: In a parent's row, its group's factor in `ratio`.
     """
 
     sample: Sample
@@ -122,50 +128,26 @@ class Outcomes(NamedTuple):
     ratio: Array
     spared: Any
     hit: Any
-    fallen: Any = None
-    group_ratio: Any = 1.0
 
     @classmethod
     def of(
         cls, loans: Loans, given: ConditionalLoss, tilt: Tilting | None, scheme: Scheme, key: Array
     ) -> "Outcomes":
-        groups, fallen = loans.groups, None
         if tilt is None or not scheme.twist:
-            if groups is not None:
-                # The same key gives the parents the same fates again.
-                fallen = given.sample(key, loans.counts).events[groups.head]
-                given = given.with_p(groups.infected(given.p, fallen))
             sample, ones = given.sample(key, loans.counts), jnp.ones(given.p.shape[1])
-            return cls(sample, loans.loss @ sample.total, ones, 1.0, 1.0, fallen)
+            return cls(sample, loans.loss @ sample.total, ones, 1.0, 1.0)
 
-        def twistable(loans: Loans) -> tuple[Any, Array]:
-            law, loss = given.twistable(jnp.where(loans.at_risk, loans.loss, 0.0)[:, None])
-            return law, jnp.minimum(loss, tilt.cap)
-
-        (law, loss), rate = twistable(loans.without_groups()), tilt.rate if scheme.direct else None
+        law, loss = given.twistable(jnp.where(loans.at_risk, loans.loss, 0.0)[:, None])
+        loss, rate = jnp.minimum(loss, tilt.cap), tilt.rate if scheme.direct else None
         theta = lax.cond(
             tilt.theta < 0,
             lambda: twist_for(law, loss, loans.number, tilt.target_mean, rate),
             lambda: jnp.full(given.p.shape[1], tilt.theta),
         )
-        if groups is None:
-            twisted = Twisted.of(law, loss, theta)
-        else:
-            # A parent is twisted by all that its default adds to the cgf, and then its dependants.
-            exponent = twistable(loans)[1] * theta[None]
-            gain = groups.log_terms(law, exponent, loans.number)[1]
-            exponent, one = jnp.where(groups.is_parent, gain, exponent), jnp.ones_like(theta)
-            fallen = (
-                Twisted.of(law, exponent, one).law.sample(key, loans.counts).events[groups.head]
-            )
-            twisted = Twisted.of(law.with_p(groups.infected(law.p, fallen)), exponent, one)
+        twisted = Twisted.of(law, loss, theta)
         sample, spared = twisted.law.sample(key, loans.counts), 1 / (1 + twisted.growth)
-        exponents, group_ratio = twisted.exponent * sample.total, 1.0
+        exponents = twisted.exponent * sample.total
         log_ratio = twisted.cgf(loans.number) - jnp.ones(len(loss)) @ exponents
-        if groups is not None:
-            each = loans.number[:, None] * quick_log1p(twisted.growth) - exponents
-            group_ratio = jnp.exp(groups.total(each))  # type: ignore[assignment]
         hit = jnp.exp(twisted.exponent * sample.one) * spared
         sample = given.completed(key, loans.counts, twisted.law, sample)
-        parts = jnp.exp(log_ratio), spared, hit, fallen, group_ratio
-        return cls(sample, loans.loss @ sample.total, *parts)
+        return cls(sample, loans.loss @ sample.total, jnp.exp(log_ratio), spared, hit)

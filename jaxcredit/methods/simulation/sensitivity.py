@@ -19,7 +19,7 @@ from jaxcredit.methods.simulation.scheme import Draws, Outcomes, Scheme
 from jaxcredit.methods.solve.contract import Pullback, TailEstimate
 from jaxcredit.models.base import Problem
 from jaxcredit.models.loans import Loans
-from jaxcredit.numerics.blocks import add, choose, ratio, scaled, zeros_like
+from jaxcredit.numerics.blocks import add, ratio, scaled, zeros_like
 from jaxcredit.numerics.errors import deviations_of, replicate_error
 from jaxcredit.numerics.variates import key_from
 from jaxcredit.runtime.stage import hot_stage
@@ -189,11 +189,11 @@ def _average(
     full, n, sets = loans.loss[:, None], loans.number[:, None], plan.samples // scheme.strata
 
     def add_block(index: Array, total: _Means) -> _Means:
-        if floor is None or plan.tilt is not None or loans.groups is not None:
+        if floor is None or plan.tilt is not None:
             return add(total, term(index))
         # Few blocks of a plain sample come within one default of the tail.
         own = jax.random.fold_in(key, index)
-        given = Draws.of(problem, None, scheme, own).fixed(loans)
+        given = Draws.of(problem, None, scheme, own, not exposures_only).fixed(loans)
         reach = Outcomes.of(loans, given, None, scheme, own).loss.max()
         reach += (1 + loans.signed) * loans.loss.max()
         out_of_reach = reach < floor - 1e-6 * jnp.abs(floor)
@@ -208,28 +208,19 @@ def _average(
     def with_surrogate(problem: Problem, index: Array) -> tuple[Array, Any]:
         """A number with the block's gradient of E[g(L)]; and the block's other sums."""
         own, place = jax.random.fold_in(key, index), index * size + jnp.arange(size)
-        draws = Draws.of(problem, plan.tilt, scheme, own)
+        draws = Draws.of(problem, plan.tilt, scheme, own, not exposures_only)
         found, given = Outcomes.of(loans, draws.fixed(loans), plan.tilt, scheme, own), draws.given
-        if (groups := problem.loans.groups) is not None:
-            given = given.with_p(groups.infected(given.p, found.fallen))
         moving = given.unbiased_outcomes(jax.random.fold_in(own, 4))
         outcomes, p, weight = lax.stop_gradient((moving, given.p, draws.weights))
         inner = jnp.where(place < plan.samples, found.ratio, 0.0)
         weight, loss, (events, _, one) = inner * weight, found.loss[None], found.sample
         # The numbers of obligors without and with an event, times the weight of all other obligors.
         spared, hit = (n - events) * weight[None] * found.spared, events * weight[None] * found.hit
-        # The book's loss if one obligor of either sort had no event instead, and what it causes.
-        without, less, caused = loss, loss - full * one, jnp.zeros(())
-        if loans.groups is not None:
-            shift, caused = _by_fate(loans, draws.fixed(loans), found, jax.random.fold_in(own, 5))
-            of_others, without = weight[None] / found.group_ratio, loss + shift
-            spared, hit = choose(loans.groups.is_parent, (of_others, 0.0), (spared, hit))
-        # The same if it had this outcome. If there is only one, an obligor that had it stays as is.
+        # The book's loss if an obligor with an event had none instead.
+        less = loss - full * one
+        # The same if one of either sort had this outcome. One that had the only one stays as is.
         added = [
-            (
-                _with(without + caused, full, y),
-                loss if law.severity is one else _with(less, full, y),
-            )
+            (_with(loss, full, y), loss if law.severity is one else _with(less, full, y))
             for (y, _), law in zip(outcomes, moving, strict=True)
         ]
         member = (place // scheme.strata % _GROUPS)[None] == jnp.arange(_GROUPS)[:, None]
@@ -242,13 +233,13 @@ def _average(
 
         def weighted_by(h: Payoff) -> _Defaults:
             terms = [(y, chance * at(h, x)) for (y, chance), x in zip(outcomes, added, strict=True)]
-            whole = by_group(_total(x for _, x in terms) + (1 - p) * at(h, (without, less)))
+            whole = by_group(_total(x for _, x in terms) + (1 - p) * at(h, (loss, less)))
             return _Defaults(by_group(_total(y * x for y, x in terms)), ratio(whole, n.T))
 
         here = payoff(loss)
         surrogate = draws.weights @ _times(inner, here[0])
         for (y, chance), fixed, x in zip(moving, outcomes, added, strict=True):
-            change = _times(spared, payoff(x[0]) - _like(y, payoff(without)))
+            change = _times(spared, payoff(x[0]) - _like(y, payoff(loss)))
             change += _times(hit, payoff(x[1]) - _like(y, payoff(less)))
             surrogate += jnp.sum(
                 chance * change + y * (fixed.chance * _like(y, full) * at(slope, x))
@@ -263,18 +254,6 @@ def _average(
     weighted = jax.tree.map(lambda x: x * each[:, None], total.weighted)
     gradient = scaled(total.gradient, ratio(1.0, 1.0 * plan.samples))
     return _Means(gradient, weighted, total.payoffs * each)
-
-
-def _by_fate(loans: Loans, given: Any, found: Outcomes, key: Array) -> tuple[Array, Array]:
-    """A parent's default is averaged out by drawing its group anew, for either fate with one key.
-
-    In each parent's row: the change in the loss if it survives, and its dependants' further loss
-    if it defaults.
-    """
-    groups: Any = loans.groups
-    samples = found.sample, *(law.sample(key, loans.counts) for law in groups.by_fate(given))
-    actual, spared, hit = (groups.total(loans.loss[:, None] * x.total) for x in samples)
-    return spared - actual, hit - spared - groups.is_parent * loans.loss[:, None]
 
 
 def _like(outcomes: Any, x: Array) -> Array:

@@ -14,8 +14,8 @@ from jax.scipy.special import ndtri
 
 from jaxcredit.draws.proposals.contract import UsersProposal, log_normal_density, weighted_draws
 from jaxcredit.draws.proposals.mean_shift import unit
-from jaxcredit.models.base import Factors
-from jaxcredit.models.gamma_axes import coordinates, from_normals
+from jaxcredit.models.factors import Factors
+from jaxcredit.models.gamma_axes import coordinates, from_normals, weighted_state
 from jaxcredit.models.losses.base import Economy
 from jaxcredit.numerics.special import gamma_from_normal
 from jaxcredit.numerics.variates import normals_from, seed_of, uniforms
@@ -55,7 +55,8 @@ class Shifts(NamedTuple):
         """States and their log weights, both differentiable in the model."""
         log_gammas, normals, log_weight = self.points(factors, key, size, strata)
         terms = self.log_densities(factors, log_gammas, normals) + jnp.log(self.share)[None]
-        return factors.state(log_gammas, normals), log_weight - jax.nn.logsumexp(terms, axis=1)
+        log_weight -= jax.nn.logsumexp(terms, axis=1)
+        return weighted_state(factors, log_gammas, normals, log_weight)
 
     def points(
         self, factors: Factors, key: Array, size: int, strata: int

@@ -3,7 +3,7 @@
 An obligor loses `loss` · Y, where `loss` is the most that it can lose or gain. Y lies in [0, 1], or
 in [-1, 1] if the kind is `signed`. With probability `p` the obligor has a credit event, and Y is
 then called the severity. Otherwise Y is 0. Obligors are independent given the factors, but for the
-groups of `contagion.py`.
+groups of `models/links`.
 
 Methods never ask which kind of conditional loss they have. To add a kind with finitely many
 outcomes, subclass `Discrete` and write `outcomes`.
@@ -39,11 +39,15 @@ class Economy(NamedTuple):
         factors: Factors by draws. A single row stands for every sector.
         scale: The t copula's multiplier of the default thresholds.
         extra: Whatever else a model's rows read: an LGD's random intercept, or the factors' laws.
+        fates: Those of parents and guarantors.
+        log_weight: What makes the law of the states exact, if they were not drawn from it.
     """
 
     factors: Array
     scale: Array | None
     extra: Any = None
+    fates: Any = None
+    log_weight: Any = None
 
     def of_sectors(self, sector: Array) -> Array:
         """The factor that each row follows, rows by draws."""
@@ -97,10 +101,10 @@ class ConditionalLoss(abc.ABC):
 
     Attributes:
         p: The probability of a credit event.
-        name: How a refusal calls the kind.
         signed: Whether a severity can be negative, which is a gain.
         lowest: The lowest value of Y, for all rows or in a column. `highest` is the highest.
         least: The least severity above 0, in the same way; 0 if they are continuous or signed.
+        negligible: If they are continuous, the severity below which no loss is looked for.
         step: The step of a lattice on which a row's severities lie, in the same way; or None.
         all_or_nothing: Whether the severity is always 1.
         is_discrete: Whether it has finitely many values, as the methods on a lattice need.
@@ -113,11 +117,11 @@ class ConditionalLoss(abc.ABC):
 
     p: Array
 
-    name: ClassVar[str] = "losses of several sizes"
     signed: ClassVar[Any] = False
     lowest: ClassVar[Any] = 0.0
     highest: ClassVar[Any] = 1.0
     least: ClassVar[Any] = 0.0
+    negligible: ClassVar[Any] = 1e-4
     step: ClassVar[Any] = None
     all_or_nothing: ClassVar[bool] = False
     is_discrete: ClassVar[bool] = False
@@ -133,6 +137,10 @@ class ConditionalLoss(abc.ABC):
         A kind whose severity reads the economy overrides this and `steepness`.
         """
         return self.with_p(p)
+
+    def with_chances(self, chances: Array) -> Self:
+        """The law over all economies, with these chances in the place of `given`'s `p`."""
+        return self.with_p(chances)
 
     def with_p(self, p: Array) -> Self:
         """The same severities, after events with other probabilities."""

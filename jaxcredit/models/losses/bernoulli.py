@@ -18,7 +18,6 @@ WHOLE = 1.0
 class Bernoulli(Discrete):
     """An obligor loses all of its `loss` with probability `p`, and otherwise nothing."""
 
-    name = "a fixed LGD"
     least = step = WHOLE
     all_or_nothing = True
     relative_time = relative_memory = 1

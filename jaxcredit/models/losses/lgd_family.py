@@ -1,8 +1,10 @@
 """What a family of laws must offer to serve as a random loss given default."""
 
 import abc
+import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -44,3 +46,21 @@ class Family(abc.ABC):
     def positive(self, eta: Array, shape: Array) -> Array:
         """The chance that it is not 0."""
         return jnp.ones_like(eta)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Certain(Family):
+    """The fraction is `eta`."""
+
+    def mean(self, eta: Array, shape: Array, spread: Any = None) -> Array:
+        return eta
+
+    def moments(self, eta: Array, shape: Array, order: int) -> list[Array]:
+        return [eta ** (k + 1) for k in range(order)]
+
+    def tilted(self, eta: Array, shape: Array, t: Array, order: int) -> tuple[Array, ...]:
+        return t * eta, *self.moments(eta, shape, order)
+
+    def from_normal(self, eta: Array, shape: Array, z: Array) -> tuple[Array, Array]:
+        return eta + 0 * z, 1 + 0 * (eta + z)

@@ -45,12 +45,18 @@ class Range(NamedTuple):
 
 
 def chances_of(tails: Array, downs: Array | None) -> Array:
-    """Each outcome's probability, from `Outcomes.tails`. Both are rows by outcomes."""
-    lower = jnp.pad(tails[:, :-1], ((0, 0), (1, 0)))
+    """Each outcome's probability, from `Outcomes.tails`. Both begin with rows by outcomes."""
+    none = jnp.zeros_like(tails[:, :1])
+    lower = jnp.concatenate([none, tails[:, :-1]], axis=1)
     if downs is None:
         return tails - lower
-    is_down = np.arange(tails.shape[1])[None] < downs[:, None]
-    return tails - jnp.where(is_down, lower, jnp.pad(tails[:, 1:], ((0, 0), (0, 1))))
+    higher = jnp.concatenate([tails[:, 1:], none], axis=1)
+    return tails - jnp.where(is_down(tails, downs), lower, higher)
+
+
+def is_down(tails: Array, downs: Array) -> Array:
+    """Which of the `Outcomes.tails` are lower tails, in a shape that broadcasts with them."""
+    return jnp.expand_dims(np.arange(tails.shape[1])[None] < downs[:, None], range(2, tails.ndim))
 
 
 def _steps(values: Array, downs: Array | None) -> Array:
@@ -86,7 +92,6 @@ class OrderedOutcomes(Discrete):
     _: dataclasses.KW_ONLY
     cumulative: bool = static_field(True)
     signed: bool = static_field(False)  # type: ignore[misc]
-    name: str = static_field("")  # type: ignore[misc]
 
     by_outcome = property(lambda self: self.severity)
     lowest = property(lambda self: self.range.lowest)
@@ -110,14 +115,13 @@ class OrderedOutcomes(Discrete):
             return self.table
         return self.expected(jnp.tile(np.eye(self.size)[None], (len(self.table), 1, 1)))
 
-    def with_tails(self, tails: Array) -> Self:
-        """The same severities, with these `Outcomes.tails` in each draw."""
-        law = dataclasses.replace(self, table=tails)
+    def with_chances(self, chances: Array) -> Self:
+        law = dataclasses.replace(self, table=chances if chances.ndim == 3 else chances[:, None])
         p = law._mean_of(jnp.ones_like(self.severity))
         return dataclasses.replace(law, p=jnp.where(p > 1, 1, p))
 
     def given(self, p: Array, economy: Economy) -> Self:
-        return self.with_tails(p if p.ndim == 3 else p[:, None])
+        return self.with_chances(p)
 
     def with_p(self, p: Array) -> Self:
         scaled = self.table * ratio(*lax.stop_gradient((p, self.p)))[:, None]
@@ -163,7 +167,8 @@ class OrderedOutcomes(Discrete):
 
     @property
     def lattice_amounts(self) -> Array:
-        possible = chances_of(self.table[:, :, 0], self.downs) > 0
+        table = self.table[:, :, 0]
+        possible = (chances_of(table, self.downs) if self.cumulative else table) > 0
         return jnp.where(possible, jnp.abs(self.severity), 0.0)
 
     def severity_moments(self, order: int) -> list[Array]:

@@ -41,10 +41,10 @@ class OrderedRandomLGD(ConditionalLoss):
     average: Array | None
 
     signed, lowest, highest = map(_of_fixed, ("signed", "lowest", "highest"))
-    name = property(lambda self: f"{self.fixed.name} with a random LGD")  # type: ignore[assignment]
+    negligible = property(lambda self: self.lgd.negligible)
     relative_time = property(lambda self: self._weight(self.lgd.relative_time))  # type: ignore[assignment]
     relative_memory = property(lambda self: self._weight(self.lgd.relative_memory))  # type: ignore[assignment]
-    rule_sizes = RandomSeverity.rule_sizes
+    rule_sizes = property(lambda self: self.lgd.rule_sizes)  # type: ignore[assignment]
 
     def _weight(self, of_lgd: int) -> int:
         return self.fixed.size + of_lgd * self.exposed.shape[1]
@@ -52,6 +52,10 @@ class OrderedRandomLGD(ConditionalLoss):
     def given(self, p: Array, economy: Economy) -> Self:
         fixed = self.fixed.given(p, economy)
         return type(self)(fixed.p, fixed, self.exposed, self.lgd.given(fixed.p, economy), None)
+
+    def with_chances(self, chances: Array) -> Self:
+        fixed = self.fixed.with_chances(chances)
+        return dataclasses.replace(self, p=fixed.p, fixed=fixed)
 
     def with_p(self, p: Array) -> Self:
         return dataclasses.replace(self, p=p, fixed=self.fixed.with_p(p))

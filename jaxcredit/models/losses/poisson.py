@@ -11,5 +11,4 @@ class Poisson(Bernoulli):
     So every method for pools serves it. The variance is λ (1 - λ / 2³²) in place of λ.
     """
 
-    name = "Poisson defaults"
     trials = 2.0**32

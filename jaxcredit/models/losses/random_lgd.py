@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxcredit.models.losses.base import ConditionalLoss, Economy, Noise, Outcome, Pair, Sample
 from jaxcredit.models.losses.bernoulli import Bernoulli
-from jaxcredit.models.losses.lgd_family import Family
+from jaxcredit.models.losses.lgd_family import Certain, Family
 from jaxcredit.numerics.blocks import gather
 from jaxcredit.numerics.special import unit_circle
 from jaxcredit.numerics.variates import standard_normals, uniforms
@@ -23,6 +23,7 @@ LOSS_CAP = 2.5
 # which makes the rule converge fast. A pool raises one rule to a power, which is unbiased only as
 # far as the rule is exact, so it gets the long one.
 _SHORT_RULE, _LONG_RULE = (4, 1.0), (16, 2.0)
+_NO_RULE = 1, 1.0
 # The quadrature is a trapezoid rule over these normal scores. Each draw shifts them by another part
 # of their step, a multiple of the golden ratio, so that a sum over draws sees a smooth tail.
 _SCORES, _SCORE_STEP = np.linspace(-4.0, 5.0, 16, endpoint=False, retstep=True)
@@ -57,6 +58,8 @@ class RandomSeverity(ConditionalLoss):
     Attributes:
         average: The mean fraction that the row's defaults lose over all economies. Once the
             economy is given, it is None and so is `link`.
+        factor: What multiplies the fraction: a pytree whose `at(economy)` is at most 1, with its
+            `typical` value and `steepness`. Once the economy is given, it is those values.
     """
 
     family: Family
@@ -64,11 +67,36 @@ class RandomSeverity(ConditionalLoss):
     shape: Any
     link: FactorLink | None = None
     average: Array | None = None
+    factor: Any = None
 
-    name, rule_sizes = "a random LGD", (_SHORT_RULE[0], _LONG_RULE[0])
+    rule_sizes = property(lambda self: tuple(size for size, _ in self._rules))  # type: ignore[assignment]
+
+    @classmethod
+    def certain(cls, pd: Array) -> "RandomSeverity":
+        """A default loses all, but for a `factor` that is still to be given."""
+        ones = jnp.ones((len(pd), 1))
+        return cls(pd[:, None], Certain(), ones, ones, None, ones)
+
+    @property
+    def _rules(self) -> tuple[tuple[int, float], ...]:
+        return (_NO_RULE, _NO_RULE) if self.family == Certain() else (_SHORT_RULE, _LONG_RULE)
+
+    @property
+    def negligible(self) -> Any:  # type: ignore[override]
+        return ConditionalLoss.negligible * self._scaled(1.0)
+
+    def _scaled(self, x: Any, power: int = 1) -> Any:
+        """Times a power of the factor, along the last two axes."""
+        if self.factor is None:
+            return x
+        factor = getattr(self.factor, "typical", self.factor) ** power
+        return x * jnp.expand_dims(factor, range(max(jnp.ndim(x) - 2, 0)))
 
     def given(self, p: Array, economy: Economy) -> Self:
-        assert self.link is not None
+        factor = None if self.factor is None else self.factor.at(economy)
+        if self.link is None:
+            ones = jnp.ones(p.shape)
+            return type(self)(p, self.family, ones, ones, factor=factor)
         direction, sector, slope, effect, drift = self.link
         own = economy.factors if sector is None else economy.of_sectors(sector)
         f = direction @ own if sector is None else direction * own
@@ -78,26 +106,32 @@ class RandomSeverity(ConditionalLoss):
             # A model that keeps more in `extra` names the random intercept's normal.
             eta += effect[:, None] * getattr(economy.extra, "intercept", economy.extra)[None]
         shape = jax.tree.map(lambda x, by_factor: x + by_factor[:, None] * f, self.shape, drift)
-        return type(self)(p, self.family, eta, shape)
+        return type(self)(p, self.family, eta, shape, factor=factor)
 
     @property
     def steepness(self) -> Array:
-        assert self.link is not None
-        return jnp.abs(jnp.stack([self.link.slope, *jax.tree.leaves(self.link.drift)])).max(axis=0)
+        slopes = jax.tree.leaves(self.link and (self.link.slope, self.link.drift))
+        slopes += [] if self.factor is None else [self.factor.steepness]
+        return jnp.abs(jnp.stack(slopes)).max(axis=0)
 
     @property
     def mean_severity(self) -> Array:
-        return self.family.mean(self.eta, self.shape) if self.average is None else self.average
+        if self.average is not None:
+            return self.average
+        return self._scaled(self.family.mean(self.eta, self.shape))
 
     @property
     def any_loss(self) -> Array:
         return self.p * self.family.positive(self.eta, self.shape)
 
     def severity_moments(self, order: int) -> list[Array]:
-        return self.family.moments(self.eta, self.shape, order)
+        moments = self.family.moments(self.eta, self.shape, order)
+        return [self._scaled(x, k) for k, x in enumerate(moments, 1)]
 
     def tilted_severity(self, t: Array, order: int) -> Sequence[Array]:
-        return self.family.tilted(self.eta, self.shape, jnp.broadcast_to(t, self.eta.shape), order)
+        t = self._scaled(jnp.broadcast_to(t, self.eta.shape))
+        log, *moments = self.family.tilted(self.eta, self.shape, t, order)
+        return log, *(self._scaled(x, k) for k, x in enumerate(moments, 1))
 
     def transforms(
         self, loss: Array, s: Array, noise: Noise, *, sloped: bool = False, cap: float = LOSS_CAP
@@ -107,7 +141,7 @@ class RandomSeverity(ConditionalLoss):
         The product over independent rows stays unbiased, and the noise shows between replicates.
         Written out, the derivative in `loss` is three times as fast as autodiff through the powers.
         """
-        size, width = _LONG_RULE if noise.pooled else _SHORT_RULE
+        size, width = self._rules[noise.pooled]
         u = (np.arange(size)[:, None] + uniforms(noise.seed[None], (1, 1), noise.row)) / size
         score = math.sqrt(2) * lax.erf_inv(jnp.clip(2 * u - 1, -1 + 1e-15, 1 - 1e-15))
         severity, weights = self.family.from_normal(self.eta, self.shape, width * score)
@@ -142,11 +176,12 @@ class RandomSeverity(ConditionalLoss):
     def _outcome(self, severity: Array, weights: Array) -> Outcome:
         """The defaults, from a stacked rule on the family's `from_normal`."""
         severity, weights = self.family.with_atoms(self.eta, self.shape, severity, weights)
-        return Outcome(severity, weights * self.p.reshape(1, *weights.shape[1:]))
+        return Outcome(self._scaled(severity), weights * self.p.reshape(1, *weights.shape[1:]))
 
     def draw_severities(self, key: Array, row: Array, draw: Array) -> Array:
         eta, shape = jax.tree.map(lambda x: gather(x, (row, draw)), (self.eta, self.shape))
-        return self.family.draw(eta, shape, key)
+        drawn = self.family.draw(eta, shape, key)
+        return drawn if self.factor is None else drawn * gather(self.factor, (row, draw))
 
     def unbiased_outcomes(self, key: Array) -> list[Outcome]:
         normals = standard_normals(key, self.p.shape)

@@ -1,0 +1,1 @@
+"""A model that is a user's plain functions."""

@@ -1,0 +1,65 @@
+"""Each row's expected loss, as an integral over the factors where it has no closed form."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcredit.models.base import Problem
+from jaxcredit.models.gamma_axes import from_normals
+from jaxcredit.models.loans import Mean
+from jaxcredit.numerics.blocks import power_of_two
+from jaxcredit.numerics.errors import deviations_of
+from jaxcredit.numerics.sobol import scrambles, sobol_points
+from jaxcredit.numerics.variates import normals_from
+from jaxcredit.runtime.stage import hot_stage
+
+# Independent scrambles of the Sobol points, whose scatter gives the error.
+_REPLICATES = 16
+# The fewest and the most points in each. One dimension needs the fewest.
+_POINTS = 2**7, 2**13
+# The most pairs of a row's outcome and a point, which take about a second.
+_MOST_CELLS = 2**27
+# The points in a block.
+_BLOCK = 64
+
+
+def with_means(problem: Problem) -> Problem:
+    """The problem with accurate `Loans.expected_losses`."""
+    return problem if problem.loans.mean is None else problem.with_loans(mean=_integrated(problem))
+
+
+@hot_stage
+def _integrated(problem: Problem) -> Mean:
+    """If the mean without links is known, only what the links add is integrated."""
+    assert problem.loans.mean is not None
+    known = problem.loans.mean.if_none_falls
+    factors, loans = problem.factors.for_means(problem.loans)
+    dimension, rows = factors.dimension, len(loans.loss)
+    affordable = power_of_two(_MOST_CELLS // (_REPLICATES * rows * loans.marginal.relative_time))
+    points = max(min(_POINTS[0] * 8 ** (dimension - 1), _POINTS[1], affordable), _POINTS[0])
+    # Wider normals reach the rare economies in which safe names default.
+    width = 1 + 1 / dimension
+
+    @jax.checkpoint
+    def block(scramble: Array, first: Array) -> Array:
+        index = first + np.arange(_BLOCK)
+        u = sobol_points(scramble, index)
+        if dimension == 1:
+            # Evenly spaced points with one random shift converge much faster.
+            u = (index[:, None] + sobol_points(scramble, 0 * index)) / points
+        z = normals_from(u)
+        economy, log_weight = from_normals(factors, width * z)
+        log_weight += dimension * np.log(width) - (width**2 - 1) / 2 * jnp.sum(z * z, axis=1)
+        mean = loans.given(economy).mean
+        if known is not None:
+            mean -= loans.given(economy._replace(fates=None)).mean
+        return mean @ jnp.exp(log_weight) / points
+
+    def replicate(scramble: Array) -> Array:
+        firsts = jnp.arange(0, points, _BLOCK)
+        return lax.scan(lambda x, i: (x + block(scramble, i), None), jnp.zeros(rows), firsts)[0]
+
+    each = lax.map(replicate, scrambles(jax.random.key(0), _REPLICATES, dimension))
+    fraction = each.mean(axis=0) + (0.0 if known is None else known)
+    return Mean(None, fraction, lax.stop_gradient(deviations_of(each).T))
