@@ -48,7 +48,6 @@ class Arrays(NamedTuple):
     cover: Any = None
     links: Any = None
     maturity: Any = None
-    cover: Any = None
     cuts: Any = None
     times: Any = None
     columns: Any = None

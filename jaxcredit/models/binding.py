@@ -88,7 +88,8 @@ class ThresholdModel(Model):
     def _bind(self, book: Arrays) -> tuple[Problem, Array]:
         outcomes = book.outcomes or Outcomes(book.pd[:, None])
         latent = self._latent(book, outcomes)
-        loss, law, valid = book.ead * book.lgd, Bernoulli(book.pd[:, None]), PD.flag(book.pd)
+        loss, valid = book.ead * book.lgd, PD.flag(book.pd)
+        law: ConditionalLoss = Bernoulli(book.pd[:, None])
         top, lgd, average, sound = self._severity(book, outcomes, latent)
         if book.outcomes is not None:
             size, law = _ordered(outcomes, top, lgd, average, book.is_signed)

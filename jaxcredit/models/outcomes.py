@@ -62,9 +62,8 @@ class Outcomes(NamedTuple):
     @property
     def unlinked_chances(self) -> Array:
         """Those of all outcomes and copies, if no parent or guarantor defaults."""
-        defaults, others = jnp.hsplit(
-            chances_of(self.of_rows(self.tails), self.downs), [self.defaults]
-        )
+        chances = chances_of(self.of_rows(self.tails), self.downs)
+        defaults, others = jnp.split(chances, [self.defaults], axis=1)
         return jnp.hstack([defaults, *[0 * defaults] * (self.copies - 1), others])
 
     @property
@@ -132,7 +131,7 @@ def outcomes_of(book: Any) -> tuple[Outcomes | None, Array]:
 def _joined(defaults: Outcomes, moves: Outcomes) -> Outcomes:
     """Each row's defaults, and then its moves. A rated row has its matrix's PD at the horizon."""
     is_rated, size = moves.group >= 0, defaults.defaults
-    pd, others = jnp.hsplit(moves.of_rows(moves.tails), [1])
+    pd, others = jnp.split(moves.of_rows(moves.tails), [1], axis=1)
     capped = jnp.hstack([jnp.where(defaults.tails[:, :-1] > pd, pd, defaults.tails[:, :-1]), pd])
     return defaults._replace(
         tails=jnp.hstack([jnp.where(is_rated[:, None], capped, defaults.tails), others]),

@@ -123,7 +123,8 @@ class CustomResponse(NamedTuple):
         return p[:, 0] if p.shape[1] == 1 else as_tails(p, self.downs)
 
 
-class CustomSeverity(NamedTuple):
+@pytree
+class CustomSeverity:
     """`RandomSeverity.factor`: the user's severity over the largest that the probes `found`."""
 
     rows: CustomRows

@@ -59,8 +59,8 @@ def probe(functions: Functions, rows: Any, below: Array, defaults: int, shared: 
     corners = np.random.default_rng(0).choice([-REACH, -3.0, 3.0, REACH], (len(_GRID), shared))
     grid = Draw(_GRID, 0 * corners)
     everywhere = Draw(np.tile(_GRID, 2), np.vstack([grid.shared, corners])) if shared else grid
-    stressed = _STRESS * np.eye(2 + shared, 1 + shared, -1)
-    stressed = Draw(stressed[:, 0], stressed[:, 1:])
+    axes = _STRESS * np.eye(2 + shared, 1 + shared, -1)
+    stressed = Draw(axes[:, 0], axes[:, 1:])
     few = jax.tree.map(lambda x: x[::_STRIDE], everywhere)
 
     def of_row(given: tuple[Any, Array]) -> Findings:

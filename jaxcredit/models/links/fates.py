@@ -77,7 +77,7 @@ class LinkedFactors(Factors):
         assert loans.links is not None
         rows = take((loans.response, loans.links), graph.borrower)
         none = jnp.zeros(len(graph.borrower))
-        names = Names(*rows, 1.0 * (graph.borrower >= 0), none, none > 0)
+        names = Names(*rows, jnp.where(graph.borrower >= 0, 1.0, 0.0), none, none > 0)
         return cls(own, names, jnp.asarray(graph.ancestors), periods=graph.periods)
 
     def treated(self, loans: Loans, graph: LinkGraph) -> Self:

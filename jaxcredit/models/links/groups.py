@@ -46,7 +46,7 @@ class Groups:
         tails, links, fates = loans.response.probability(economy), loans.links, economy.fates
         drawn = 0.0 if fates is None else fates.fallen[links.names]
 
-        def in_state(fallen: Array, *rest: Any) -> tuple[Array, Any]:
+        def in_state(fallen: Any, *rest: Any) -> tuple[Array, Any]:
             known = jnp.where(self.slots[..., None, None] > 0, fallen[self.slots, :, None], drawn)
             table, chance = links.chances(tails, None, known)
             law = loans.marginal.given(table, economy)

@@ -53,7 +53,9 @@ class Links(NamedTuple):
     ends: Array
     downs: Array | None
 
-    def chances(self, tails: Array, fates: Fates | None, known: Array | None) -> tuple[Array, Any]:
+    def chances(
+        self, tails: Array, fates: Fates | None, known: Array | None
+    ) -> tuple[Array, Array]:
         """Those of the outcomes, and that of the row's own fate, from its `Outcomes.tails`.
 
         Args:
@@ -65,7 +67,7 @@ class Links(NamedTuple):
         if known is None and fates is not None:
             known = gather(fates.fallen, self.names)
         size, is_averaged = self.ends.shape[1], fates is not None and fates.passed is not None
-        own, others, weight = tails[:, :size], chances_of(tails, self.downs)[:, size:], 1.0
+        own, others, weight = tails[:, :size], chances_of(tails, self.downs)[:, size:], jnp.ones(())
         exposed = 0.0 if self.contagion is None else self.contagion[:, None, None] * (1 - own)
         total = own if known is None else own + exposed * self._until_ends(known[:, PARENT])
         defaults, survives = _steps(total), 1 - total[:, -1:]
@@ -109,7 +111,7 @@ class Links(NamedTuple):
         weight = jnp.sum(steps * chances, axis=1, keepdims=True) + stays * survives
         weight = moved(weight, jnp.maximum(weight, LEAST_CHANCE))
         pairs = (given, defaults), (stays, survives), (weight, 1.0)
-        defaults, survives, weight = (jnp.where(is_named, *pair) for pair in pairs)
+        defaults, survives, weight = (jnp.where(is_named, a, b) for a, b in pairs)
         return defaults, survives, weight[:, 0]
 
     def _covariance(self, fates: Any, k: int) -> Array:

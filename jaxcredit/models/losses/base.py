@@ -140,7 +140,7 @@ class ConditionalLoss(abc.ABC):
 
     def with_chances(self, chances: Array) -> Self:
         """The law over all economies, with these chances in the place of `given`'s `p`."""
-        return self.with_p(chances)
+        return self.with_p(chances.reshape(self.p.shape))
 
     def with_p(self, p: Array) -> Self:
         """The same severities, after events with other probabilities."""

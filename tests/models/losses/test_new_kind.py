@@ -106,7 +106,7 @@ def test_the_gradient_in_its_own_parameter(method, rtol):
 
 
 def test_a_method_that_needs_more_says_so():
-    with pytest.raises(ValueError, match=r"GenzMalik.* under losses of several sizes, use Gauss"):
+    with pytest.raises(ValueError, match=r"GenzMalik.* default or survive.* use Gauss"):
         jc.value_at_risk(NAMES, LEVEL, model=MODEL, method=jc.Exact(jc.GenzMalik()))
 
 

@@ -256,10 +256,7 @@ def test_contagion_of_0_is_none_and_of_1_is_one_borrower():
 @pytest.mark.parametrize(
     ("name", "settings", "message"),
     [
-        ("groups", {"method": jc.Saddlepoint()}, "Saddlepoint does not take contagion: use Auto"),
-        ("groups", {"method": jc.GeometricShortcut()}, "does not take contagion: use Auto"),
-        ("groups", {"model": jc.Gaussian(lgd=jc.BetaLGD(3.0, 0.0))}, "with a fixed LGD"),
-        ("bonds", {"model": jc.DoubleT(5, 5)}, "rating migration: use Gaussian or StudentT"),
+        ("groups", {"method": jc.Saddlepoint(jc.GaussLegendre())}, "drawn with .* use Sobol"),
         ("hedged", {"model": jc.CreditRiskPlus(1.0)}, "short rows: use Gaussian or StudentT"),
         ("bonds", {"method": jc.Normal(jc.GenzMalik())}, "use GaussLegendre or Sobol"),
     ],
