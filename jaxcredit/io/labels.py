@@ -102,7 +102,7 @@ def _stand_in(tape: Tape, book: _Book, name: str) -> str | None:
     given = "lgd" if part == "recovery" else part
     is_given = tape.has(given) or {given, part} & tape.parts.chosen
     others = {
-        "pd": "pd" in tape.series or book.keys() & {"pd_curve", "hazard", "transitions"},
+        "pd": "pd" in tape.series or book.keys() & {"pd_curve", "transitions"},
         "rho": tape.parts.loadings,
         "ccf": "ead" in tape.columns,
     }

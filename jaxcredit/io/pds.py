@@ -10,6 +10,7 @@ from jaxcredit.book.default_times import curve_from_pd
 from jaxcredit.book.messages import FILE, argument, quoted
 from jaxcredit.book.rules import RISING
 from jaxcredit.book.shared_curves import shared_curves
+from jaxcredit.book.text import Text
 from jaxcredit.book.transitions import pds_by_year
 from jaxcredit.io.fill import fill_example
 from jaxcredit.io.names import usual_names
@@ -23,93 +24,60 @@ _LEAST_HAZARD_RATIO = 0.25
 # A PD column agrees with the PDs that are used if it is within this share of them, as after
 # rounding to three digits.
 _SAME_PD = 0.005
+_OTHER_PD = ", and the row's rating or curve gives another PD: mend one, or leave this cell empty"
 _OTHER_HORIZON = re.compile(r"life|cum|marginal|month|quarter|\d[ -]?[ymq]|(two|three|five).?y")
 _ONE_YEAR = re.compile(r"(?<![\d.])(1[ -]?y|(12|twelve)[ -]?m)")
 _LIKE_CURVE = re.compile(r"(?<![a-z])[mc]?pd(?![a-z]).*(\d|life)|(\d|life).*(?<![a-z])pd(?![a-z])")
 
 
 def read_pds(tape: Tape) -> tuple[dict[str, Any], np.ndarray]:
-    """`Portfolio`'s `pd`, or its arguments in place of that; and the one-year PDs."""
-    moves, side, found = tape.layout.transitions, tape.by_rating, dict[str, Any]()
-    pd = yearly = np.full(len(tape.table), np.nan)
-    if moves is not None:
-        if "rating" not in tape.columns:
-            raise tape.lacks("rating", *_borrowers(tape))
-        found = {"rating": matrix_ratings(tape), "transitions": moves}
-        pd = np.append(np.asarray(moves.matrix)[:-1, -1], np.nan)
-        pd = pd[found["rating"].positions(moves.ratings)]
-        yearly = 1 - (1 - pd) ** (1 / moves.period)
-    if tape.parts.is_mixed:
-        own_pds, yearly = _of_mixed_rows(tape, pd, yearly)
-        return found | own_pds, yearly
-    if moves is not None:
-        unused = [x for x in ("pd", "hazard") if x in tape.columns]
-        for other in unused + ["a filled PD"] * (
-            "pd" in tape.layout.fill and not tape.layout.is_shared
-        ):
-            raise ValueError(
-                f"the transition matrix gives the PDs, so {other} has no use: drop one"
-            )
-        _question_other_pds(tape, [pd, yearly], "the transition matrix")
-        return found, yearly
-    own = _curves(tape)
-    if own is None and side is not None and (by_rating := _curves(side.tape)):
-        every = np.ones(len(tape.table), bool)
-        name, values, yearly = by_rating
-        own = name, side.for_loans(values, every, name), side.for_loans(yearly, every, name)
-    if own is None:
-        pd = _single_pds(tape)
-        return {"pd": pd}, pd
-    name, values, yearly = own
-    if "pd" in tape.layout.fill and not tape.layout.is_shared:
-        source = tape.series.get("pd", [name])[0]
-        raise tape.table.error(f"both {source!r} and 'fill' give the PDs: drop one")
-    _question_other_pds(
-        tape, [yearly], "the hazard" if name == "hazard" else "the columns pd_<time>"
-    )
-    return {name: values}, yearly
+    """`Portfolio`'s `pd`, or its arguments in place of that; and the one-year PDs.
 
-
-def _of_mixed_rows(
-    tape: Tape, rated: np.ndarray, yearly: np.ndarray
-) -> tuple[dict[str, Any], np.ndarray]:
-    """Each row takes the first that it has of a rating, a curve, a hazard rate and a single PD.
-
-    `rated` and `yearly` are the matrix's PDs over its period and over a year, or else NaN.
+    Each row takes the first that it has of a rating, a curve, a hazard rate and a single PD.
     """
-    times, is_rated = tape.layout.times, ~np.isnan(rated)
-    curve = np.full((len(rated), len(times or "1")), np.nan)
-    if "hazard" in tape.columns:
-        curve = -np.expm1(-np.outer(_hazards(tape), times))
-    if "pd" in tape.series:
-        curve = np.where(np.isnan(given := _pd_curve(tape)), curve, given)
+    moves, times, side = tape.layout.transitions, tape.layout.times, tape.by_rating
+    found, rated = _from_matrix(tape)
+    is_rated, curve = ~np.isnan(rated), _own_curves(tape)
+    if side and np.isnan(curve).all() and not np.isnan(by_rating := _own_curves(side.tape)).all():
+        curve[~is_rated] = side.for_loans(by_rating, ~is_rated, "pd_curve")
     has_curve = ~np.isnan(curve[:, -1])
-    own = _one_year_pd(curve, times or [1.0])
-    if (lacking := ~is_rated & ~has_curve).any() and not (
-        tape.has("pd") or "pd" in tape.layout.fill
-    ):
-        name = tape.series.get("pd", [tape.columns.get("hazard") or tape.columns["rating"]])[0]
-        need = "a rating" if name == tape.columns.get("rating") else "a number here"
-        remedy = f"every row needs {need}, or else a PD in a column pd or by {fill_example('pd')}"
-        raise tape.table.cell_error(name, int(lacking.argmax()), remedy)
-    single = _single_pds(tape, lacking) if lacking.any() else tape.fractions("pd")
-    yearly = np.where(is_rated, yearly, np.where(has_curve, own, single))
-    why = ", and the row's rating or curve gives another PD: mend one, or leave this cell empty"
-    is_odd = (abs(single - yearly) > _SAME_PD * yearly) & ~(abs(single - rated) <= _SAME_PD * rated)
-    tape.refuse([tape.columns.get("pd", "pd")], single, is_odd, why)
+    if (lacking := ~is_rated & ~has_curve).all() and not tape.parts.is_mixed:
+        pd = _single_pds(tape, lacking)
+        return {"pd": pd}, pd
+    single = _single_pds(tape, lacking) if lacking.any() else np.nan
+    yearly = np.where(has_curve, _one_year_pd(curve, times or [1.0]), single)
+    if moves is not None:
+        yearly = np.where(is_rated, 1 - (1 - rated) ** (1 / moves.period), yearly)
+    _question_other_pds(tape, np.where(is_rated, rated, yearly), yearly)
+    if moves is not None and not tape.parts.is_mixed:
+        return found, yearly
     if times is None:
-        return {} if is_rated.all() else {"pd": np.where(is_rated, rated, single)}, yearly
+        return found | {"pd": np.where(is_rated, rated, single)}, yearly
     curve[~has_curve] = curve_from_pd(yearly, times, tape.table.locate)[~has_curve]
-    if tape.layout.transitions is not None:
-        by_matrix = pds_by_year(tape.layout.transitions, times[-1:] if tape.migrates else times)
-        by_matrix = by_matrix[matrix_ratings(tape).positions(tape.layout.transitions.ratings)]
-        last, name = by_matrix[:, -1], tape.series.get("pd", ["hazard"])[-1]
-        is_odd = is_rated & has_curve & (abs(curve[:, -1] - last) > _SAME_PD * last)
-        tape.refuse([name], curve[:, -1], is_odd, why.replace(" or curve", ""))
-        if tape.migrates:
-            by_matrix = curve * (last / np.where(curve[:, -1] > 0, curve[:, -1], 1.0))[:, None]
-        curve[is_rated] = by_matrix[is_rated]
-    return {"pd_curve": curve}, yearly
+    if moves is not None:
+        curve[is_rated] = _rated_curves(tape, found["rating"], curve, has_curve)[is_rated]
+    return found | {"pd_curve": curve}, yearly
+
+
+def _from_matrix(tape: Tape) -> tuple[dict[str, Any], np.ndarray]:
+    """Any `rating` and `transitions`, and each row's PD over the matrix's period, or else NaN."""
+    if (moves := tape.layout.transitions) is None:
+        return {}, np.full(len(tape.table), np.nan)
+    if "rating" not in tape.columns:
+        raise tape.lacks("rating", *_borrowers(tape))
+    rating, pds = matrix_ratings(tape), np.append(np.asarray(moves.matrix)[:-1, -1], np.nan)
+    return {"rating": rating, "transitions": moves}, pds[rating.positions(moves.ratings)]
+
+
+def _rated_curves(tape: Tape, rating: Text, curve: np.ndarray, is_own: np.ndarray) -> np.ndarray:
+    """The matrix's curves. Under migration it gives their ends alone, which undoes any rounding."""
+    moves, times = tape.layout.transitions, tape.layout.times
+    places = rating.positions(moves.ratings)
+    wanted = pds_by_year(moves, times[-1:] if tape.migrates else times)[places]
+    own, last = curve[:, -1], wanted[:, -1]
+    is_odd = is_own & (places >= 0) & (abs(own - last) > _SAME_PD * last)
+    tape.refuse(tape.series.get("pd", ["the PD at the horizon"])[-1:], own, is_odd, _OTHER_PD)
+    return curve * (last / np.where(own > 0, own, 1.0))[:, None] if tape.migrates else wanted
 
 
 def share_pds(tape: Tape, book: dict[str, Any]) -> dict[str, Any]:
@@ -125,9 +93,14 @@ def share_pds(tape: Tape, book: dict[str, Any]) -> dict[str, Any]:
     return {name: curve.reshape(book[name].shape)}
 
 
-def _single_pds(tape: Tape, rows: np.ndarray | bool = True) -> np.ndarray:
+def _single_pds(tape: Tape, rows: np.ndarray) -> np.ndarray:
     """From a column, a rating table or `fill`. Outside these rows a missing one stays NaN."""
     if not tape.has("pd") and "pd" not in tape.layout.fill:
+        if tape.parts.is_mixed:
+            name = tape.series.get("pd", [tape.columns.get("hazard") or tape.columns["rating"]])[0]
+            need = "a rating" if name == tape.columns.get("rating") else "a number here"
+            remedy = f"every row needs {need}, or else a column pd or {fill_example('pd')}"
+            raise tape.table.cell_error(name, int(rows.argmax()), remedy)
         ways = [argument(ratings=FILE), argument(transitions=FILE)] * ("rating" in tape.columns)
         if tape.layout.times is not None:
             ways += ["cumulative PDs in columns pd_<time>", "a column hazard"]
@@ -178,21 +151,14 @@ def _question_horizon(tape: Tape) -> None:
         )
 
 
-def _curves(tape: Tape) -> tuple[str, np.ndarray, np.ndarray] | None:
-    """`Portfolio`'s "pd_curve" or "hazard", if the table has either, and the one-year PDs."""
-    if "pd" in tape.series:
-        curve = _pd_curve(tape)
-        return "pd_curve", curve, _one_year_pd(curve, tape.layout.times)
-    if "hazard" not in tape.columns:
-        return None
-    hazard = tape.complete("hazard", _hazards(tape))
-    return "hazard", hazard, -np.expm1(-hazard)
-
-
-def _hazards(tape: Tape) -> np.ndarray:
+def _own_curves(tape: Tape) -> np.ndarray:
+    """Rows by times, from the columns pd_<time> or else a hazard rate; NaN where there is none."""
     hazard = tape.fractions("hazard")
-    tape.refuse([tape.columns["hazard"]], hazard, hazard < 0, ": give a rate of 0 or more")
-    return hazard
+    tape.refuse([tape.columns.get("hazard", "")], hazard, hazard < 0, ": give a rate of 0 or more")
+    curve = -np.expm1(-np.outer(hazard, tape.layout.times or [1.0]))
+    return (
+        np.where(np.isnan(given := _pd_curve(tape)), curve, given) if "pd" in tape.series else curve
+    )
 
 
 def _pd_curve(tape: Tape) -> np.ndarray:
@@ -225,8 +191,19 @@ def _one_year_pd(curve: np.ndarray, times: Sequence[float]) -> np.ndarray:
     return 1 - before * survival ** ((1 - start) / (times[place] - start))
 
 
-def _question_other_pds(tape: Tape, used: list[np.ndarray], source: str) -> None:
-    """Ask about each further column of PDs, unless it agrees with those that are used."""
+def _question_other_pds(tape: Tape, whole: np.ndarray, yearly: np.ndarray) -> None:
+    """Ask about further PDs, unless they are those used: over the matrix's period, or a year."""
+    if tape.parts.is_mixed:
+        own = tape.fractions("pd")
+        is_odd = np.all([abs(own - pd) > _SAME_PD * pd for pd in (whole, yearly)], axis=0)
+        return tape.refuse([tape.columns.get("pd", "")], own, is_odd, _OTHER_PD)
+    source = "the hazard" if "hazard" in tape.columns else "the columns pd_<time>"
+    others = ["a filled PD"] * ("pd" in tape.layout.fill and not tape.layout.is_shared)
+    if tape.layout.transitions is not None:
+        source = "the transition matrix"
+        others += [part for part in ("pd", "hazard") if part in tape.columns]
+    if others:
+        raise tape.table.error(f"the PDs come from {source}, so {others[0]} has no use: drop one")
     free = [*tape.parts.free, *filter(None, [tape.columns.get("pd")])]
     single = usual_names(free, "pd")
     timed = [] if "pd" in tape.series else timed_columns(free, "pd")
@@ -236,7 +213,7 @@ def _question_other_pds(tape: Tape, used: list[np.ndarray], source: str) -> None
             own = tape.fractions("pd", name) if name in single else np.inf
         except ValueError:
             own = np.inf
-        unused += [name] * all(np.any(np.abs(own - pd) > _SAME_PD * pd) for pd in used)
+        unused += [name] * all(np.any(np.abs(own - pd) > _SAME_PD * pd) for pd in (whole, yearly))
     if unused and tape.layout.columns.get("pd", "not set aside"):
         tape.table.ask(
             f"both {source} and {unused[0]!r} give the PDs, and they differ: to use {source}, give "

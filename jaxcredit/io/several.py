@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 from jaxcredit.book.combining import joined
 from jaxcredit.book.messages import quoted
@@ -11,7 +10,7 @@ from jaxcredit.io.assembly import read_book
 from jaxcredit.io.layout import Layout
 from jaxcredit.io.names import usual_names
 from jaxcredit.io.opening import UNIT_KEYS
-from jaxcredit.io.parts import find_parts
+from jaxcredit.io.parts import Parts, find_parts
 from jaxcredit.io.reading import Reading
 from jaxcredit.io.series import timed_columns, value_columns
 from jaxcredit.io.table import Table
@@ -63,35 +62,34 @@ def read_books(sources: Sequence[str], layout: Layout, reading: Reading) -> Port
 
 def _for_tape(table: Table, layout: Layout) -> Layout:
     """The layout without what this tape has no columns for."""
-    headers = list(table.columns)
-    own = dataclasses.replace(
+    layout = dataclasses.replace(
         layout,
         columns={part: x for part, x in layout.columns.items() if not x or table.get(x)},
         labels=list(filter(table.get, layout.labels)),
         factors=layout.factors if all(map(table.get, layout.factors or ())) else None,
     )
-    parts = find_parts(table, own)
+    asked = len(table.reading.questions)
+    parts = find_parts(table, layout)
     # What is unclear only under a setting that is not for this tape needs no answer.
-    table.reading.questions.clear()
-    has, off = {*parts.columns, *parts.series}, dict[str, Any]()
-    is_bonds = "rating" in has and "coupon" in has
+    del table.reading.questions[asked:]
+    needs = {"contagion": "parent", "guarantees": "guarantor", "ratings": "rating"}
+    unused = {name for name, part in needs.items() if part not in parts.columns}
     if layout.transitions is not None:
-        has_values = bool(value_columns(headers, layout.transitions.ratings))
-        free = [x for x in headers if x not in own.labels]
-        has_pds = (
-            usual_names(free, "pd") or usual_names(free, "hazard") or timed_columns(free, "pd")
-        )
-        if has_values or not is_bonds:
-            off["curves"] = None
-        if has_values or is_bonds:
-            # Its horizon is the matrix's, and `combine` refuses another.
-            off |= {} if parts.is_mixed and has_pds else {"times": None}
-        elif "rating" not in has or has_pds or own.columns.get("pd") or layout.has("ratings"):
-            off |= {"transitions": None, "period": None}
-    off |= {x: False for x in ("contagion", "guarantees") if _NEEDS[x] not in has}
-    off |= {} if "rating" in has else {"ratings": None}
-    own = dataclasses.replace(own, **off)
-    unread = [part for part in own.columns if not own.asks_for(part)]
-    return dataclasses.replace(
-        own, columns={k: x for k, x in own.columns.items() if k not in unread}
-    )
+        unused |= _unused_for_ratings(table, layout, parts)
+    layout = dataclasses.replace(layout, **{name: getattr(Layout, name) for name in unused})
+    columns = {part: x for part, x in layout.columns.items() if layout.asks_for(part)}
+    return dataclasses.replace(layout, columns=columns)
+
+
+def _unused_for_ratings(table: Table, layout: Layout, parts: Parts) -> set[str]:
+    """A transition matrix is for a tape of bonds, or for one whose PDs come from nowhere else."""
+    headers = [name for name in table.columns if name not in layout.labels]
+    has_pds = bool(layout.columns.get("pd") or timed_columns(headers, "pd"))
+    has_pds |= any(usual_names(headers, part) for part in ("pd", "hazard"))
+    has_values = bool(value_columns(headers, layout.transitions.ratings))
+    if has_values or {"rating", "coupon"} <= parts.columns.keys():
+        # Bonds alone have the matrix's horizon, so that `combine` refuses times that end elsewhere.
+        unused = set() if parts.is_mixed and has_pds else {"times"}
+        return unused | ({"curves"} if has_values else set())
+    needs_matrix = "rating" in parts.columns and not has_pds and not layout.has("ratings")
+    return {"curves"} if needs_matrix else {"curves", "transitions"}

@@ -80,7 +80,7 @@ def test_the_refusal_comes_under_a_cap_on_memory():
         lambda: jc.Portfolio(**ONE | {"ead": -1.0}, ids=[LONG]),
         lambda: jc.Portfolio(**ONE, ids=[LONG, LONG]),
         lambda: jc.Portfolio(**ONE, sector=LONG, correlation=[[1.0]], factors=[LONG + "y"]),
-        lambda: jc.Portfolio(**ONE, parent=LONG, contagion=0.5),
+        lambda: jc.expected_loss(jc.Portfolio(**ONE, parent=LONG, contagion=0.5)),
         lambda: jc.Portfolio(**ONE, times=[1], maturity=1, repayment=LONG),
         lambda: jc.Portfolio(**ONE, times=np.zeros(2000)),
         lambda: jc.Portfolio(**ONE, shorts=LONG),

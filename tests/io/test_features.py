@@ -264,7 +264,7 @@ REFUSALS = [
     (CURVE | {"pd_2": [0.03, 0.01, 0.01]}, TIMED, "pd_2 is 0.01 in row 2, less .* cumulative"),
     ({"pd_1": [0.2, 0.5, 0.9], "pd_2": [0.5, 0.9, 2]}, TIMED, "pd_2 is 2 in row 3.* percent"),
     ({"pd_1": PD["pd"], "pd_2 (%)": [5] * 3}, TIMED, "different units"),
-    (CURVE, TIMED | {"fill": {"pd": 0.1}}, "both 'pd_1' and 'fill' give the PDs"),
+    (CURVE, TIMED | {"fill": {"pd": 0.1}}, "from the columns pd_<time>, so a filled PD has no use"),
     (PD | {"hazard": [0.1] * 3}, TIMED, "both the hazard and 'pd' give the PDs"),
     ({"hazard": [0.1, 2, 0.1]}, TIMED, "hazard is 2 in row 2, as if in percent"),
     (PD | {"profile_1": [1] * 3}, TIMED, "no column 'profile_2'"),
