@@ -99,7 +99,7 @@ class LargeNames(NamedTuple):
 
 
 def shifted_poisson(
-    mean: Array, variance: Array, third: Array, x: Array, *, signed: bool = False
+    mean: Array, variance: Array, third: Array, x: Array, lowest: float = 0.0
 ) -> Array:
     """The tail and the stop-loss at each x of a + j N, for a Poisson N with these cumulants.
 
@@ -109,8 +109,8 @@ def shifted_poisson(
 
     where W² = 2 (u log(u / λ) - u + λ) and U = (u - λ) / √λ. The first is Barndorff-Nielsen's form
     of the saddlepoint formula, which stays in [0, 1]. Both hold at half-integers, even for a
-    small λ, and pass smoothly between them. Below u = 1/2 the tail is flat. Unless the
-    sum is `signed`, it exceeds any negative x.
+    small λ, and pass smoothly between them. Below u = 1/2 the tail is flat. The sum exceeds
+    any x below its `lowest` value.
     """
     mean, variance, third = mean[None], variance[None] + 1e-60, third[None]
     jump = jnp.maximum(third / variance, _LEAST_SKEWNESS * jnp.sqrt(variance))
@@ -123,6 +123,6 @@ def shifted_poisson(
     tail = normal_cdf(-w - jnp.where(near, 1 / (6 * root), jnp.log(u_over_w) / w))
     phi = jnp.exp(-w * w / 2) / math.sqrt(2 * math.pi)
     excess = root * u_over_w * (phi - w * normal_cdf(-w)) + (u - place) * tail
-    certain = (place < 0) & (x < mean) | (x < 0) & (not signed)
+    certain = (place < 0) & (x < mean) | (x < lowest)
     excess = jnp.where(certain, mean - x, jnp.maximum(jump * excess, mean - x))
     return jnp.stack([jnp.where(certain, 1.0, tail), excess])

@@ -169,6 +169,6 @@ def _of_first_rows(given: Any, loss: Array) -> Amounts:
 def _either_skew(mean: Array, variance: Array, third: Array, x: Array) -> Array:
     """`shifted_poisson`; or where the skewness is negative, its mirror image."""
     sign = jnp.where(third < 0, -1.0, 1.0)
-    tail, excess = shifted_poisson(sign * mean, variance, sign * third, sign[None] * x, signed=True)
+    tail, excess = shifted_poisson(sign * mean, variance, sign * third, sign[None] * x, -np.inf)
     mirrored = 1 - tail, jnp.maximum(excess + mean[None] - x, 0.0)
     return jnp.where((third < 0)[None, None], jnp.stack(mirrored), jnp.stack([tail, excess]))

@@ -193,11 +193,11 @@ def _segments(lines: _Lines, x: Array, edges: np.ndarray) -> _Segment:
         )
 
         def residual(t: Array) -> tuple[Array, Array]:
-            mean, slope = lines.with_slope(t)
-            if lines.problem.loans.signed:
-                return sign * (mean - x), sign * slope
-            size = jnp.abs(jnp.log((mean + 1e-300) / (x + 1e-300)))
-            return sign * jnp.where(mean > x, size, -size), sign * slope / mean
+            """The log of the mean over x, with both counted from the lowest loss."""
+            (mean, slope), lowest = lines.with_slope(t), lines.problem.loans.lowest_loss
+            own, wanted = (jnp.maximum(loss - lowest, 0.0) + 1e-300 for loss in (mean, x))
+            size = jnp.abs(jnp.log(own / wanted))
+            return sign * jnp.where(mean > x, size, -size), sign * slope / own
 
         middle = (ends[0] + ends[1]) / 2
         root = increasing_root(residual, middle, (ends[0], ends[1]), _CROSSING_TOLERANCE)

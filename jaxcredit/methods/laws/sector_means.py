@@ -37,12 +37,12 @@ class SectorMeans(NamedTuple):
     Attributes:
         coefficients: Powers by sectors by cells of the grid.
         error: The largest error of their sum, estimated from the grid's sixth differences.
-        least: 0, below which only ripples would take a mean; with gains, -∞.
+        least: The book's lowest loss, below which only ripples would take a mean.
     """
 
     coefficients: Array
     error: Array
-    least: float
+    least: Array
 
     @classmethod
     def of(cls, problem: Problem) -> "SectorMeans | None":
@@ -59,7 +59,7 @@ class SectorMeans(NamedTuple):
         windows = values[:, cells[:, None] + np.arange(len(_STENCIL))]
         error = _REMAINDER * jnp.abs(jnp.diff(values, len(_STENCIL))).max(axis=1).sum()
         coefficients = jnp.einsum("kj,scj->ksc", _TO_COEFFICIENTS, windows)
-        return cls(coefficients, error, -math.inf if loans.signed else 0.0)
+        return cls(coefficients, error, loans.lowest_loss)
 
     def at(self, economy: Economy) -> Array:
         """Each mₛ(Zₛ), sectors by states. Past an end of the grid, it keeps its value there."""

@@ -1,11 +1,12 @@
 """Which nodes need no conditional law, because their tail is 0 or 1.
 
 Huang (2009), Algorithm 2.1, finds them by walking along one monotone factor. Chernoff's bound finds
-them under any model, for all nodes at once: log E[exp(θL)] ≤ Σ n p (exp(θ w) - 1), which is a
+them under any model, for all nodes at once: log E[exp(θL)] ≤ Σ n (E[exp(θ w Y)] - 1). By convexity
+that is largest if each severity Y lies at one of its two bounds, with the same mean. So it is a
 matrix product for a grid of θ.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,18 +25,14 @@ class Chernoff(NamedTuple):
     """The bound at threshold `x`. A node that moves the tail by less than `floor` is skipped.
 
     Attributes:
-        growth: n (exp(θw) - 1), tilts by rows.
+        growth: n (exp(θwY) - 1) at the lowest and at the highest Y, each tilts by rows.
         offset: θx for each tilt.
-        exponents: With gains, θw in rows by tilts. `growth` is then n alone.
-        rounding: With gains, exp((θ · step)² / 8) for each tilt: Hoeffding's bound for splitting.
     """
 
     x: Array
     floor: Array
-    growth: Array
+    growth: tuple[Array, Array]
     offset: Array
-    exponents: Any = None
-    rounding: Any = None
 
     @classmethod
     def at(cls, book: SortedBook, x: Array, floor: Array, step: Array | None = None) -> "Chernoff":
@@ -43,32 +40,29 @@ class Chernoff(NamedTuple):
 
         With a `step` above 0, it is for losses that are split between multiples of that step.
         """
-        loans, tilt = book.problem.loans, _TILTS / jnp.maximum(x, book.smallest_loss / 2)
-        if loans.signed:
-            tilt = _TILTS / jnp.maximum(jnp.abs(x), jnp.abs(loans.expected_losses.sum()) + 1)
-            rounding = None if step is None else jnp.exp(jnp.minimum((tilt * step) ** 2 / 8, 300))
-            return cls(x, floor, loans.number, tilt * x, jnp.outer(loans.loss, tilt), rounding)
+        loans = book.problem.loans
+        # With gains x may be near 0, where it tells nothing of the law's scale.
+        scale = jnp.minimum(-loans.lowest_loss, jnp.abs(loans.expected_losses.sum()) + 1)
+        tilt = _TILTS / jnp.maximum(jnp.abs(x), jnp.maximum(scale, book.smallest_loss / 2))
 
         def grown(loss: Array) -> Array:
-            return jnp.expm1(jnp.minimum(tilt[:, None] * loss[None], 600.0))
+            return loans.number[None] * jnp.expm1(jnp.minimum(tilt[:, None] * loss[None], 600.0))
 
-        if step is None:
-            growth = grown(loans.loss)
-        else:
-            up = ratio(loans.loss, step) % 1
-            below = loans.loss - up * step
-            growth = (1 - up)[None] * grown(below) + up[None] * grown(below + step)
-        return cls(x, floor, growth * loans.number[None], tilt * x)
+        def growth(loss: Array) -> Array:
+            if step is None:
+                return grown(loss)
+            up = ratio(loss, step) % 1
+            below = loss - up * step
+            return (1 - up)[None] * grown(below) + up[None] * grown(below + step)
+
+        lowest, highest = (growth(loans.loss * y) for y in loans.severity_range)
+        return cls(x, floor, (lowest, highest), tilt * x)
 
     def undecided(self, given: ConditionalLoss, weights: Array) -> Array:
         """Whether each node needs the law."""
-        if self.exponents is None:
-            # A random fraction spreads the loss less than losing all or nothing with the same mean.
-            logs = self.growth @ given.mean
-        else:
-            each = given.growth_bound(self.exponents)
-            if self.rounding is not None:
-                each += (each + given.p[:, None]) * (self.rounding - 1)[None, :, None]
-            logs = jnp.tensordot(self.growth, each, 1)
+        p, mean, width = given.p, given.mean, given.highest - given.lowest
+        chances = given.highest * p - mean, mean - given.lowest * p
+        low, high = (jnp.maximum(ratio(x, width), 0.0) for x in chances)
+        logs = self.growth[0] @ low + self.growth[1] @ high
         exponent = jnp.minimum(jnp.min(logs - self.offset[:, None], axis=0), 0.0)
         return jnp.abs(weights) * jnp.exp(exponent) > self.floor

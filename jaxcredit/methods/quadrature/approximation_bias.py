@@ -160,7 +160,7 @@ def _staircase(book: SortedBook, query: Query, x: Array) -> tuple[Array, Array]:
     2π / s: by exp(-Σ n p (1 - p) (1 - cos(2π loss / s))).
     """
     loans = book.problem.loans
-    own = jnp.where((x > 0) | loans.signed, book.lattice_step, 0.0)
+    own = jnp.where(x > loans.lowest_loss, book.lattice_step, 0.0)
     off_middle = own * jnp.abs(jnp.where(query.at_level, 0.0, ratio(x, own) % 1) - 0.5)
     if loans.marginal.step is None:
         return own, off_middle

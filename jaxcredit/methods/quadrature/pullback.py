@@ -20,6 +20,8 @@ from jaxcredit.runtime.stage import hot_stage
 
 # Named contributions need not add up, but if they miss by this much their formula has failed.
 _MISMATCH = 0.1
+# A quantile that is this close to an atom, in relative terms, is that atom.
+_SAME_LOSS = 1e-8
 
 
 class _RowSums(NamedTuple):
@@ -168,17 +170,14 @@ def _one_pass(
 
 
 def _at_jump(loans: Loans, query: Query, point: Point, sums: _RowSums) -> Array:
-    """Shares where the quantile is an atom: all losses, one name's, or else like the tail's."""
-    x, tail = point.threshold, 1 - query.argument
-    alone = jnp.where(jnp.abs(loans.loss - x) < 1e-8 * x, loans.number * loans.pd, 0.0)
-    like = jnp.where(sums.beyond @ loans.loss > 0, sums.beyond, loans.number * loans.pd)
+    """Shares where the quantile is an atom: an end of the range, one name's, or like the tail's."""
+    x, tail, gap = point.threshold, 1 - query.argument, _SAME_LOSS * query.size(point.threshold)
+    alone = jnp.where(jnp.abs(loans.loss - x) < gap, loans.number * loans.pd, 0.0)
+    like = jnp.where(sums.beyond.any(), sums.beyond, loans.number * loans.marginal.mean[:, 0])
     edge = jnp.where(alone.any(), alone, like)
-    edge *= ratio(x, edge @ loans.loss)
-    worst = jnp.where(loans.at_risk, loans.number * loans.severity_range[1], 0.0)
-    edge = jnp.where(x > loans.largest_loss * (1 - 1e-8), worst, edge)
-    if loans.signed:
-        # These laws see atoms only at a flat conditional mean, and at both ends of the range.
-        options = jnp.stack([loans.marginal.mean[:, 0], *loans.severity_range]) * loans.number[None]
-        edge = options[jnp.argmin(jnp.abs(options @ loans.loss - x))]
+    edge += jnp.abs(edge) * ratio(x - edge @ loans.loss, jnp.abs(edge) @ loans.loss)
+    lowest, highest = (loans.number * y for y in loans.severity_range)
+    edge = jnp.where(x <= loans.lowest_loss + gap, lowest, edge)
+    edge = jnp.where(x > loans.largest_loss - gap, loans.at_risk * highest, edge)
     mean = (sums.beyond + (tail - sums.implied_tail) * edge) / tail
     return jnp.where(query.splits_mean, mean, edge)
