@@ -28,6 +28,13 @@ _LARGEST_CORRECTION = 0.5
 _CGF_AT_ZERO = 1e-6
 # A value counts as clipped if that moved it by more than this part, which rounding does not.
 _CLIPPED = 1e-12
+# Each measure from x, the tail and the stop-loss; and its limits from x and the mean.
+_MEASURES: dict[str, tuple[Callable, Callable]] = {
+    "tail": (lambda x, tail, excess: tail, lambda x, mean: (0.0, 1.0)),
+    "stop_loss": (lambda x, tail, excess: excess, lambda x, mean: (jnp.maximum(mean - x, 0), None)),
+    "partial_mean": (lambda x, tail, excess: excess + x * tail, lambda x, mean: (None, None)),
+    "tail_mean": (lambda x, tail, excess: x + excess / tail, lambda x, mean: (x, None)),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,7 +112,7 @@ class SaddlepointLaw:
             x: The threshold: one, or an array.
             formula: 1 to 4, for the thesis's P₁ to P₄.
         """
-        return self._measure(x, formula, _tail, _unit_interval)
+        return self._measure(x, formula, "tail")
 
     def stop_loss(self, x: Any, *, formula: int = 4) -> Estimate:
         """E[(X - x)⁺].
@@ -114,7 +121,7 @@ class SaddlepointLaw:
             x: The threshold: one, or an array.
             formula: 1 to 4, for the thesis's C₁ to C₄.
         """
-        return self._measure(x, formula, lambda x, tail, excess: excess, _jensen_bound)
+        return self._measure(x, formula, "stop_loss")
 
     def partial_mean(self, x: Any, *, formula: int = 4) -> Estimate:
         """E[X; X ≥ x]. With `formula=3` it is J₃ of eqs. 7.44 and 7.59.
@@ -123,7 +130,7 @@ class SaddlepointLaw:
             x: The threshold: one, or an array.
             formula: 1 to 4, for both parts of C + x P.
         """
-        return self._measure(x, formula, lambda x, tail, excess: excess + x * tail, _unbounded)
+        return self._measure(x, formula, "partial_mean")
 
     def tail_mean(self, x: Any, *, formula: int = 4) -> Estimate:
         """E[X | X ≥ x], as x + C / P.
@@ -132,9 +139,7 @@ class SaddlepointLaw:
             x: The threshold: one, or an array.
             formula: 1 to 4, for both the stop-loss C and the tail probability P.
         """
-        return self._measure(
-            x, formula, lambda x, tail, excess: x + excess / tail, lambda x, mean: (x, None)
-        )
+        return self._measure(x, formula, "tail_mean")
 
     def partial_exp_mean(self, x: Any, *, formula: int = 4) -> Estimate:
         """E[exp(X); X ≥ x], for a log-return X. Formulas 1 and 2 are eq. 7.32 and its next order.
@@ -148,15 +153,14 @@ class SaddlepointLaw:
         at_one = jnp.where(self.domain[1] > 1, self.cgf(jnp.ones(())), jnp.inf)
         if (known := concrete(at_one)) is not None and not np.isfinite(known):
             raise ValueError("cgf(1) is not finite, so neither is the mean of exp(X): rescale X")
-        tail = self._measure(x, formula, _tail, _unit_interval, tilt=1.0)
+        tail = self._measure(x, formula, "tail", tilt=1.0)
         scale = jnp.exp(at_one)
         error = lax.stop_gradient(tail.error * scale)
         return dataclasses.replace(tail, value=tail.value * scale, error=error)
 
-    def _measure(
-        self, x: Any, formula: int, combine: Callable, limits: Callable, tilt: float = 0.0
-    ) -> Estimate:
-        """`combine(x, tail, stop-loss)` under the law tilted by `tilt`, in `limits(x, mean)`."""
+    def _measure(self, x: Any, formula: int, name: str, tilt: float = 0.0) -> Estimate:
+        """One of `_MEASURES`, under the law tilted by `tilt`."""
+        combine, limits = _MEASURES[name]
         choice("formula", formula, tuple(_COMPANION))
         x = _checked(x)
         points = self._saddlepoints(jnp.ceil(x) if self.lattice else x, tilt)
@@ -172,22 +176,6 @@ class SaddlepointLaw:
         cgf, parameters = jax.closure_convert(Snapshot(self.cgf, self.cgf, zero), zero)
         domain = jnp.asarray(self.domain, dtype=float) - tilt
         return find_saddlepoints(x, domain, tilt, parameters, cgf=cgf)
-
-
-def _tail(x: Array, tail: Array, stop_loss: Array) -> Array:
-    return tail
-
-
-def _unit_interval(x: Array, mean: Array) -> tuple[float, float]:
-    return 0.0, 1.0
-
-
-def _jensen_bound(x: Array, mean: Array) -> tuple[Array, None]:
-    return jnp.maximum(mean - x, 0), None
-
-
-def _unbounded(x: Array, mean: Array) -> tuple[None, None]:
-    return None, None
 
 
 def _checked(x: Any) -> Array:

@@ -18,12 +18,15 @@ from jaxcredit.book.labelled import in_order
 from jaxcredit.book.portfolio import Portfolio, check_book, row_name
 from jaxcredit.measures.status import Status, warn_of
 from jaxcredit.runtime.stage import hot_stage
-from jaxcredit.runtime.tracing import concrete
+from jaxcredit.runtime.tracing import concrete, refusing_derivatives
 
 # A start has converged when a step of unit length would move no entry by more than this.
 _STATIONARY = 1e-6
 # All starts go this far, and only the best goes on.
 _SCREENING = 400
+_without_derivative = refusing_derivatives(
+    "a factorization has no derivative in its matrix: factorize outside grad, or use stop_gradient"
+)
 
 
 @jax.tree_util.register_dataclass
@@ -148,19 +151,6 @@ def reduce_factors(book: Portfolio, factors: int | Factorization) -> Portfolio:
         )
     sector = book.labels.get("sector")
     return book.replace(rho=None, loadings=loadings, correlation=None, factors=None, sector=sector)
-
-
-@jax.custom_jvp
-def _without_derivative(matrix: Array) -> Array:
-    return matrix
-
-
-@_without_derivative.defjvp
-def _refuse(*_: Any) -> Any:
-    raise NotImplementedError(
-        "a factorization has no derivative in its matrix: factorize outside grad, or use "
-        "stop_gradient"
-    )
 
 
 class _Descent(NamedTuple):

@@ -5,6 +5,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import erfcx, gammaln, log_ndtr, logsumexp, ndtr, ndtri
 
 from jaxcredit.calibration.default_history import History
@@ -116,7 +117,6 @@ def _without_default(
 
     The years' factors have the law that the other grades give them.
     """
-    from scipy.optimize import brentq
 
     def excess(threshold: float) -> float:
         score = threshold * math.hypot(1, spread) - spread * posterior.nodes

@@ -22,6 +22,7 @@ from jax import Array, lax
 
 _SQRT_2PI = math.sqrt(2 * math.pi)
 # From here on Mills' ratio comes from its asymptotic series, well before erfc underflows.
+# JAX's erfcx changes over too late, and is 0 from 26.54 to 26.64.
 _ASYMPTOTIC = 25.0
 
 

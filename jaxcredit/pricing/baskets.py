@@ -21,13 +21,14 @@ from jaxcredit.measures.status import Status, unless, warn_of
 from jaxcredit.methods.auto.budget import DEFAULT_RTOL
 from jaxcredit.methods.base import Method
 from jaxcredit.methods.integrated import Exact
+from jaxcredit.methods.solve.report import QuadratureReport
 from jaxcredit.models.base import Model
 from jaxcredit.pricing.basket_integral import NEGLIGIBLE, ROUNDING, Integral, Integration, integrate
 from jaxcredit.pricing.basket_legs import STRIDES, Basket
 from jaxcredit.pricing.schedule import PROBABILITY, Schedule, one_period, pds_at, schedule_of
 from jaxcredit.runtime.machine import Footprint, Machine
 from jaxcredit.runtime.stage import stage
-from jaxcredit.runtime.tracing import concrete, is_traced, pytree
+from jaxcredit.runtime.tracing import concrete, is_traced
 
 # The periods between payments are cut into at least so many steps in all. The first period gets so
 # many more, which shorten toward 0: under a copula, the earliest defaults come in close succession.
@@ -176,15 +177,6 @@ def _ends_at_once(basket: Basket, found: Integral, ranks: Any, *, names: int) ->
     return pays & (found.premium < basket.notional * basket.dates[1])
 
 
-@pytree
-class _Report:
-    integrator: str = dataclasses.field(metadata={"static": True})
-    nodes: Array
-
-    def describe(self) -> str:
-        return f"recursion over the names, at {self.nodes:,} {self.integrator} nodes"
-
-
 @stage
 def _estimate(
     found: Integral, how: Integration, valid: Array, at_once: Array, *, shape: Any
@@ -205,6 +197,8 @@ def _estimate(
     status = jnp.where(at_once, int(Status.INFINITE), status)
     value, error = jnp.where(at_once, jnp.inf, found.spread), jnp.where(at_once, 0.0, error)
     status = jnp.where(valid, status, int(Status.INVALID_INPUT)).astype(jnp.int32)
-    report = _Report(type(how.integrator).__name__, jnp.full(len(spread), mesh.size))
+    words = f"recursion over the names, at {{nodes:,}} {type(how.integrator).__name__} nodes"
+    nodes = jnp.full(len(spread), mesh.size)
+    report = QuadratureReport(words, nodes, nodes, 0 * nodes)
     estimate = Estimate(value * poison(valid), error * poison(valid), status, report)
     return jax.tree.map(lambda x: x.reshape(shape), estimate)

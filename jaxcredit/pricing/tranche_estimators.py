@@ -23,7 +23,7 @@ from jaxcredit.book.portfolio import Portfolio
 from jaxcredit.measures.estimate import Estimate, without_proposal
 from jaxcredit.measures.status import Status, deferred_warnings
 from jaxcredit.methods.base import Method
-from jaxcredit.numerics.blocks import take
+from jaxcredit.numerics.blocks import choose, take
 from jaxcredit.runtime.stage import stage
 from jaxcredit.runtime.tracing import concrete, is_traced
 
@@ -119,7 +119,7 @@ def _difference(stop_losses: Estimate, points: Array, method: Method) -> tuple[E
     valid = (width > 0) & (points[0] >= 0)
     status = jnp.where(valid, status, int(Status.INVALID_INPUT)).astype(jnp.int32)
     value = (value + lax.stop_gradient(bounded - value)) * poison(valid)
-    report = jax.tree.map(lambda a, b: jnp.where(points[0] > 0, a, b), low._report, high._report)
+    report = choose(points[0] > 0, low._report, high._report)
     found = Estimate(value, lax.stop_gradient(error) * poison(valid), status, report)
 
     return found, valid & (bounded - 2 * error < _THIN * low.value)
@@ -148,7 +148,7 @@ def _by_all_panels(
 ) -> Estimate:
     """The better estimate from T at every node for the `steep` tranches, and else `coarse`."""
     tails = jax.tree.map(lambda x, y: jnp.concatenate([x[:1], y, x[1:]]), ends, inside)
-    return _where(steep, _better(difference, _trapezoid(tails, points), steep), coarse)
+    return choose(steep, _better(difference, _trapezoid(tails, points), steep), coarse)
 
 
 def _trapezoid(tails: Estimate, points: Array) -> Estimate:
@@ -171,7 +171,7 @@ def _trapezoid(tails: Estimate, points: Array) -> Estimate:
 
 def _better(difference: Estimate, integral: Estimate, thin: Array) -> Estimate:
     chosen = thin & jnp.isfinite(integral.value) & ~_is_enough(difference, integral, integral.error)
-    return _where(chosen, integral, difference)
+    return choose(chosen, integral, difference)
 
 
 def _is_enough(difference: Estimate, integral: Estimate, error: Array) -> Array:
@@ -182,7 +182,3 @@ def _is_enough(difference: Estimate, integral: Estimate, error: Array) -> Array:
     gap = jnp.abs(difference.value - integral.value)
     agrees = gap <= _IMPLAUSIBLE * (integral.error + difference.error)
     return agrees & (difference.status <= integral.status) & (difference.error <= error)
-
-
-def _where(chosen: Array, first: Estimate, second: Estimate) -> Estimate:
-    return jax.tree.map(lambda x, y: jnp.where(chosen, x, y), first, second)

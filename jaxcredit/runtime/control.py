@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
+from jaxcredit.numerics.blocks import take
 from jaxcredit.runtime import programs
 from jaxcredit.runtime.progress import report_progress
 from jaxcredit.runtime.stage import EndOfRehearsal, is_eager, is_rehearsing
@@ -91,7 +92,7 @@ def is_single(items: Any) -> bool:
 def for_each(function: Callable[..., T], items: Any, /, *shared: Any, **static: Any) -> T:
     """Stack `function(item, *shared, **static)` over the first axis of `items`."""
     if not is_eager((items, shared)):
-        return _mapped(function, tuple(static.items()))(items, shared)
+        return _mapped(function, tuple(static.items()), batches=False)(items, shared)
     if is_single(items):
         return function(items, *shared, **static)
     columns, structure = jax.tree.flatten(jax.device_get(items))
@@ -106,7 +107,7 @@ def for_each_alike(function: Callable[..., T], items: Any, *shared: Any, **stati
     """`for_each`, for a function whose work is always the same. A caller's `vmap` batches it."""
     if is_eager((items, shared)):
         return for_each(function, items, *shared, **static)
-    return _batchable(function, tuple(static.items()))(items, shared)
+    return _mapped(function, tuple(static.items()), batches=True)(items, shared)
 
 
 def for_each_prepared(
@@ -130,15 +131,11 @@ def for_each_prepared(
     results: dict[int, T] = {}
     count = sum(map(len, groups.values()))
     for members in groups.values():
-        prepared = prepare(_row(aims, members[0]), *shared)
+        prepared = prepare(take(aims, members[0]), *shared)
         for i in members:
-            results[i], prepared = function(_row(items, i), prepared, *shared)
+            results[i], prepared = function(take(items, i), prepared, *shared)
             report_progress(lambda: len(results) / count)
     return _stacked([results[i] for i in range(count)])
-
-
-def _row(tree: T, index: Any) -> T:
-    return jax.tree.map(lambda x: x[index], tree)
 
 
 def _stacked(results: list[T]) -> T:
@@ -156,32 +153,27 @@ def _mapped_prepared(prepare: Callable[..., Any], function: Callable[..., Any]) 
 
         def step(prepared: Any, turn: tuple[Array, Array]) -> tuple[Any, Any]:
             i, is_new = turn
-            prepared = lax.cond(is_new, lambda: prepare(_row(aims, i), *shared), lambda: prepared)
-            return function(_row(items, i), prepared, *shared)[::-1]
+            prepared = lax.cond(is_new, lambda: prepare(take(aims, i), *shared), lambda: prepared)
+            return function(take(items, i), prepared, *shared)[::-1]
 
-        blank = placeholder(lambda: prepare(_row(aims, 0), *shared))
+        blank = placeholder(lambda: prepare(take(aims, 0), *shared))
         results = lax.scan(step, blank, (order, jnp.append(True, changes)))[1]
-        return _row(results, jnp.argsort(order))
+        return take(results, jnp.argsort(order))
 
     return jax.jit(mapped)
 
 
 @functools.cache
-def _batchable(function: Callable[..., Any], static: tuple[Any, ...]) -> Callable[..., Any]:
+def _mapped(function: Callable[..., Any], static: tuple[Any, ...], *, batches: bool) -> Any:
     def mapped(items: Any, shared: tuple[Any, ...]) -> Any:
         def one(item: Any) -> Any:
             return function(item, *shared, **dict(static))
 
         return one(items) if is_single(items) else lax.map(one, items)
 
-    return jax.jit(mapped)
-
-
-@functools.cache
-def _mapped(function: Callable[..., Any], static: tuple[Any, ...]) -> Callable[..., Any]:
     # A caller's `vmap` becomes a loop too. Batched, every adaptive loop would run for as long as
     # its slowest member, and memory would grow with the batch.
-    return jax.jit(sequential_vmap(_batchable(function, static).__wrapped__))  # type: ignore[attr-defined]
+    return jax.jit(mapped if batches else sequential_vmap(mapped))
 
 
-programs.on_forgetting += [x.cache_clear for x in (_batchable, _mapped, _mapped_prepared)]
+programs.on_forgetting += [_mapped.cache_clear, _mapped_prepared.cache_clear]

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from typing import Any, ClassVar, Self
 
 import jax
@@ -73,7 +74,7 @@ class Mesh(abc.ABC):
 
     def errors(self, sums: Array) -> Array:
         """The error of each quantity."""
-        return jnp.linalg.norm(sums, axis=0)
+        return jnp.linalg.norm(sums.reshape(-1, sums.shape[-1]), axis=0)
 
     def refined(self, sums: Array) -> tuple[Self, Array]:
         """A finer mesh if the errors of these sums are above 1, and whether it is new."""
@@ -83,8 +84,16 @@ class Mesh(abc.ABC):
 class Integrator:
     """A way to integrate over the common factors. Subclasses are pytrees of their settings."""
 
+    # The most factors that it takes, and what to use on more.
+    _limit: ClassVar[tuple[float, str]] = math.inf, ""
+
     def _check(self, dimension: int) -> None:
-        """Raise if there are too many factors."""
+        most, remedy = self._limit
+        if dimension > most:
+            raise ValueError(
+                f"{type(self).__name__} takes at most {most} factors, and this book and model need "
+                f"{dimension}: use {remedy}"
+            )
 
     def _store_checked(self, *rules: Rule, kind: Any = lambda number: number) -> None:
         """Check the settings that the rules name, and keep each as a number of this kind."""

@@ -190,9 +190,6 @@ class Boxes(Mesh):
         found = jnp.sum(self._nulls(block)[..., None] * values[:, None], axis=2)
         return lax.dynamic_update_slice_in_dim(sums, found, block * self.chunk, 0)
 
-    def errors(self, sums: Array) -> Array:
-        return jnp.sqrt(jnp.sum(sums**2, axis=(0, 1)))
-
     def null_rules(self, block: Array) -> Array:
         # Random signs keep the sum of squares, in the mean.
         nulls = self._nulls(block)
@@ -218,11 +215,6 @@ class Subdividing(Integrator, abc.ABC):
             self._store_checked(RTOL)
         if self.max_evaluations is not None:
             self._store_checked(_BUDGET, kind=int)
-
-    @property
-    def _window(self) -> int | None:
-        """The number of splits over which the estimate must have settled, if that stops it."""
-        return None
 
     @abc.abstractmethod
     def _rule(self, dimension: int) -> BoxRule:

@@ -23,8 +23,6 @@ from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.runtime.tracing import settings_pytree, static_field
 
-# A product rule's nodes grow as the power of the dimension: the first mesh in 4 has 140 million.
-_MOST_FACTORS = 3
 _NODES = whole_number_between("nodes", 4, 4096)
 # The edges of the first panels, as fractions of the bound. Along the direction of losses they are
 # closer around 3 standard deviations, where the usual quantiles lie. Across it they are even.
@@ -61,18 +59,13 @@ class GaussLegendre(MeshIntegrator):
     max_evaluations: int = dataclasses.field(default=2**22, kw_only=True)
 
     _adapts = True
+    # A product rule's nodes grow as a power of the dimension: the first mesh in 4 has 140 million.
+    _limit = 3, "GenzMalik or Sobol"
 
     def __post_init__(self) -> None:
         self._store_checked(RTOL, BOUND, whole_number("max_evaluations", WIDTH))
         if self.nodes is not None:
             self._store_checked(_NODES, kind=int)
-
-    def _check(self, dimension: int) -> None:
-        if dimension > _MOST_FACTORS:
-            raise ValueError(
-                f"GaussLegendre takes at most {_MOST_FACTORS} factors, and this book and model "
-                f"need {dimension}: use GenzMalik or Sobol"
-            )
 
     def _mesh_for(self, book: SortedBook, query: Query, key: Array) -> tuple[Mesh, Array]:
         direction = main_direction(book.problem)

@@ -15,8 +15,6 @@ from jaxcredit.draws.integrators.substitution import UNIFORM, Substitution
 from jaxcredit.numerics.blocks import ratio
 from jaxcredit.runtime.tracing import settings_pytree, static_field
 
-# The rule has more than 2^d points in each box: 1,245 in ten dimensions.
-_MOST_FACTORS = 10
 # 0, then ±λ₂, ±λ₃ (which is also λ₄) and ±λ₅.
 _PLACES = np.append(0.0, np.outer(np.sqrt([9 / 70, 9 / 10, 9 / 19]), [1, -1]))
 # A little wider than the normal, so that the outer points reach further into its tails.
@@ -140,23 +138,15 @@ class GenzMalik(Subdividing):
 
     window: int | None = static_field(None)
 
+    # The rule has more than 2^d points in each box: 1,245 in ten dimensions.
+    _limit = 10, "AdaptiveMonteCarlo or Sobol, or reduce_factors"
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.window is not None:
             if self.rtol is None:
                 raise ValueError("window needs rtol: give the change over it that is negligible")
             self._store_checked(whole_number("window", 1), kind=int)
-
-    @property
-    def _window(self) -> int | None:
-        return self.window
-
-    def _check(self, dimension: int) -> None:
-        if dimension > _MOST_FACTORS:
-            raise ValueError(
-                f"GenzMalik takes at most {_MOST_FACTORS} factors, and this book and model need "
-                f"{dimension}: use AdaptiveMonteCarlo or Sobol, or reduce_factors"
-            )
 
     def _rule(self, dimension: int) -> BoxRule:
         return _GenzMalikRule(dimension, _TEMPERED if self.transform else UNIFORM)

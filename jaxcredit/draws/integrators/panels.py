@@ -112,7 +112,7 @@ class Panels(Mesh):
         return jnp.sqrt(sums[:, :, 0] ** 2 + sums[:, :, 1] ** 2 + unseen**2)
 
     def errors(self, sums: Array) -> Array:
-        return jnp.sqrt(jnp.sum(self._panel_errors(sums) ** 2, axis=(0, 1)))
+        return super().errors(self._panel_errors(sums))
 
     def null_rules(self, block: Array) -> Array:
         return jnp.asarray(_rule(self.order)[2])[:2, self._locate(block)[1]].reshape(-1, WIDTH)

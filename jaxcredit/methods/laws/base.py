@@ -140,9 +140,9 @@ class LawEstimate(NamedTuple):
     status: Array
     margin: Array
     step: Array
+    implied_tail: Array
     seen: tuple[Array, Array] | None = None
     reach: Any = 0.0
-    implied_tail: Array | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -249,8 +249,7 @@ class Law:
         bias, status = self.bias_and_status(query, point, total)
         moved = point.threshold - threshold
         implied_tail = total.implied_tail - jnp.where(moved == 0, 0.0, moved * total.density)
-        parts = point.threshold, point, step, bias, status, zero, zero
-        return LawEstimate(*parts, implied_tail=implied_tail)
+        return LawEstimate(point.threshold, point, step, bias, status, zero, zero, implied_tail)
 
     def bias_and_status(self, query: Query, point: Point, total: TailValues) -> tuple[Array, Array]:
         """The bias and the status of a law that knows them. An approximation is judged later."""

@@ -189,8 +189,7 @@ class Quadrature(Estimator):
         noise = jnp.where(stays, 0.0, jnp.maximum(jnp.hypot(noise, slip), found.reach / _STAYS))
         nodes = query.active * mesh.size, evaluated.astype(int) * mesh.width
         report = QuadratureReport(self.description, *nodes, step * book.currency)
-        implied_tail = total.implied_tail if found.implied_tail is None else found.implied_tail
-        state = MeshSolved(plan, found.threshold, implied_tail, step)
+        state = MeshSolved(plan, found.threshold, found.implied_tail, step)
         errors = bias, tolerance, status
         return TailEstimate(point, noise, state, report, *errors, slope, found.seen, quantile)
 

@@ -78,9 +78,10 @@ def loop_for(integrator: Subdividing, dimension: int, rows: int, law: Law) -> tu
     nodes = COSTLY_BLOCK if law.costly or law.lines else max(_CHEAP_BLOCK // rows, COSTLY_BLOCK)
     batch = min(integrator.batch, capacity // 2)
     chunk = 2 ** (min(max(nodes // points, 1), 2 * batch).bit_length() - 1)
-    trusted = _TRUSTED if rtol is None or integrator._window else rtol
+    window = getattr(integrator, "window", None)
+    trusted = _TRUSTED if rtol is None or window else rtol
     goal = Goal(budget, _ENOUGH if rtol is None else rtol, trusted, integrator.bound)
-    return Loop(rule, capacity, batch, chunk, integrator._window), goal
+    return Loop(rule, capacity, batch, chunk, window), goal
 
 
 def _split_cost(rule: BoxRule, law: Law) -> int:
