@@ -6,7 +6,7 @@ asks `argument` for it.
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 # A message quotes so many characters of a cell, and lists so many names.
@@ -62,6 +62,11 @@ def listed(names: Iterable[Any]) -> str:
     """The first few names, each in quotes."""
     names = list(names)
     return ", ".join(map(quoted, names[:_MOST_LISTED])) + ", ..." * (len(names) > _MOST_LISTED)
+
+
+def in_words(names: Sequence[str]) -> str:
+    """As in "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def _cut(text: str, length: int) -> str:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 import jaxcredit as jc
+from jaxcredit.cli.book import status_of
 from jaxcredit.cli.hardware import add_hardware, chosen_hardware, describe_hardware, print_hardware
 from jaxcredit.io.examples.synthetic import dense_book, sector_book
 from jaxcredit.measures.status import deferred_warnings
@@ -94,5 +95,5 @@ def _time(name: str, rows: int, settings: dict[str, Any]) -> dict[str, Any]:
         "cpu": cpu,
         "value": float(total.value),
         "error": float(total.error),
-        "status": jc.Status(int(total.status)).name.lower(),
+        "status": status_of(total),
     }

@@ -260,6 +260,11 @@ def as_flags(name: str, value: Any) -> str:
     return " ".join(f"--{flag} {shlex.quote(str(word))}" for word in words)
 
 
+def status_of(result: Any) -> str:
+    """A result's status, as the JSON object has it."""
+    return jc.Status(int(result.status)).name.lower()
+
+
 def tell(kind: str, message: str) -> str:
     """Print one line on standard error, and return it."""
     message = printable(" ".join(message.splitlines()))

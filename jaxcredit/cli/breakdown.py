@@ -8,6 +8,7 @@ import numpy as np
 
 import jaxcredit as jc
 from jaxcredit.api.capital import less_expected_loss
+from jaxcredit.cli.book import status_of
 from jaxcredit.cli.inputs import Inputs, describe_estimate, value_and_error
 from jaxcredit.report.breakdown import (
     Linked,
@@ -36,7 +37,9 @@ def breakdown(
     if book.rating is not None:
         split = default_and_migration(book, slopes, es)
         inputs.warn_of(f"default and migration at {level:g}", split["migration"], known=es.status)
-        found["es_split"] = {name: _with_status(x) for name, x in split.items()}
+        found["es_split"] = {
+            k: value_and_error(x) | {"status": status_of(x)} for k, x in split.items()
+        }
     if book.times is not None:
         found["horizons"] = _horizons(inputs, level, totals, capital)
     for link, key in (("parent", "contagion"), ("guarantor", "guarantees")):
@@ -81,12 +84,4 @@ def _linked(link: str, found: Linked) -> dict[str, Any]:
         {"id": found.names[i], "row": int(found.rows[i]) + 1, **entry(i)}
         for i in np.argsort(-abs(values[:-1]), kind="stable")
     ]
-    return entry(-1) | {"status": _status(found.es), f"{link}s": causes}
-
-
-def _with_status(estimate: jc.Estimate) -> dict[str, Any]:
-    return value_and_error(estimate) | {"status": _status(estimate)}
-
-
-def _status(estimate: jc.Estimate) -> str:
-    return jc.Status(int(estimate.status)).name.lower()
+    return entry(-1) | {"status": status_of(found.es), f"{link}s": causes}

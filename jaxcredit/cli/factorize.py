@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import jaxcredit as jc
-from jaxcredit.cli.book import add_reading, tell
+from jaxcredit.cli.book import add_reading, status_of, tell
 from jaxcredit.cli.settings import chosen_key
 from jaxcredit.io.matrix import read_matrix
 from jaxcredit.io.output import check_outputs, whole_file, write_csv
@@ -76,5 +76,5 @@ def describe_fit(matrix: Any, found: jc.Factorization) -> dict[str, Any]:
         "rank": loadings.shape[1],
         "residual": float(found.residual),
         "largest_change": float(np.abs(np.asarray(matrix) - loadings @ loadings.T).max()),
-        "status": jc.Status(int(found.status)).name.lower(),
+        "status": status_of(found),
     }

@@ -11,7 +11,15 @@ from jaxcredit.api.evaluation import LEVEL
 from jaxcredit.book.columns import label_of
 from jaxcredit.book.messages import quoted
 from jaxcredit.book.portfolio import factor_count, loan_sizes
-from jaxcredit.cli.book import add_book, book_features, chosen_book, numbers_in, supplied, tell
+from jaxcredit.cli.book import (
+    add_book,
+    book_features,
+    chosen_book,
+    numbers_in,
+    status_of,
+    supplied,
+    tell,
+)
 from jaxcredit.cli.factorize import describe_fit, factorized
 from jaxcredit.cli.settings import add_settings, chosen_key, chosen_settings, describe_model
 
@@ -129,8 +137,7 @@ def value_and_error(estimate: jc.Estimate) -> dict[str, Any]:
 
 def describe_estimate(estimate: jc.Estimate) -> dict[str, Any]:
     """A total, for the JSON object."""
-    status = jc.Status(int(estimate.status)).name.lower()
-    entry = value_and_error(estimate) | {"status": status, "method": estimate.method}
+    entry = value_and_error(estimate) | {"status": status_of(estimate), "method": estimate.method}
     if estimate.effective_samples is not None:
         entry["effective_samples"] = float(estimate.effective_samples)
     return entry

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcredit.api.concentration import herfindahl_index
 from jaxcredit.book.filled import describe_filled
+from jaxcredit.book.messages import in_words
 from jaxcredit.book.portfolio import Portfolio, factor_count, features, loan_sizes
 from jaxcredit.measures.display import escaped, optional, percent, places_for, table
 from jaxcredit.measures.estimate import Contributions, Estimate, LossDistribution
@@ -103,7 +104,7 @@ class _Writer:
         found, book, level = self.found, self.found.book, percent(self.level)
         factors = factor_count(book)
         yield f"<h1>{escaped(found.title)}</h1>"
-        kinds, exposure = _in_words(features(book)), self.amount(self.sizes.sum())
+        kinds, exposure = in_words(features(book)), self.amount(self.sizes.sum())
         if book.shorts:
             exposure += f" net and {self.amount(np.abs(self.sizes).sum())} gross"
         until = f" to year {book.times[-1]:g}" if book.times else ""
@@ -157,7 +158,7 @@ class _Writer:
             "correlations. Each line drops a further assumption. No PD floor or maturity "
             "adjustment is applied, and expected loss is not subtracted.</p>"
         )
-        if kinds := _in_words(features(book := self.found.book)):
+        if kinds := in_words(features(book := self.found.book)):
             horizon = (
                 f", at their full exposure and up to time {min(book.times[-1], 1):g}"
                 if book.times
@@ -240,10 +241,6 @@ def _set_margins(figure: Any, ax: Any) -> None:
     right = _EDGE if legend is None else widest(legend.get_texts()) + 3 * _LINE
     box = left / width, 2 * _LINE / height, 1 - right / width, 1 - _EDGE / 2 / height
     figure.subplots_adjust(*box)
-
-
-def _in_words(names: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

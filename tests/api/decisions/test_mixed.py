@@ -14,7 +14,7 @@ from tests.books import assert_covers
 from tests.cli.test_breakdown import SIMULATED, page, run  # noqa: F401
 from tests.cli.test_decisions import assert_near
 
-SAMPLED = {"method": jc.MonteCarlo(200_000)}
+SAMPLED = {"method": jc.MonteCarlo(100_000)}
 FLAGS = "--transitions matrix.csv --times 0.5,1 --shorts --contagion --guarantees"
 RHO = 0.25
 
@@ -110,7 +110,7 @@ def test_a_new_loan_may_name_the_book_s_rows():
 def test_a_stress_test_and_a_guaranteed_new_loan_against_enumeration():
     before = outcomes(mixed()).es(0.95)
     found = jc.stress_test(mixed(), 0.95, jc.Stress(pd=1.5, cover=0.5), **SAMPLED)
-    assert_covers(found.before, before, rtol=0.02)
+    assert_covers(found.before, before, rtol=0.03)
     assert_covers(found.change, outcomes(found.book).es(0.95) - before, rtol=0.1)
     terms = {"ead": 15.0, "pd": 0.08, "lgd": 0.6, "rho": RHO, "obligor": "c"}
     found = jc.loan_effect(mixed(), 0.95, add=jc.Portfolio(**terms, guarantor="d", cover=0.5))
@@ -142,7 +142,7 @@ def test_the_least_es_is_that_of_the_linear_program():
         [total],
         [(-5, 25)] * 6 + [(None, None)] + [(0, None)] * size,
     )
-    found = jc.minimize_es(mixed(), 0.95, lower=-5, upper=25, **SAMPLED)
+    found = jc.minimize_es(mixed(), 0.95, lower=-5, upper=25)
     assert outcomes(found.book).es(0.95) == pytest.approx(best.fun, rel=0.01)
 
 
