@@ -75,6 +75,13 @@ def spectral_gradient(
     tail, stop_loss = state.filter.series(length).kernels(found.place)
     kernel = add(scaled(tail, by_tail + 0j), scaled(stop_loss, by_stop_loss + 0j))
     s = frequencies(np.arange(length))[None]
+    if not exposures_only:
+        # The sharp filter blurs an atom at the quantile into the stop-loss, where it must count for
+        # nothing however its mass moves. These are the terms that take it out of the value.
+        is_root = query.at_level & ~query.is_zero(found.point.threshold) & state.filter.sharp
+        lever = found.place - found.point.threshold + state.filter.bandwidth**2 * s[0]
+        blur = jnp.where(is_root, by_stop_loss, 0.0) * lever * tail.transform
+        kernel = kernel._replace(transform=kernel.transform + blur)
     both = kernel.transform[None] * jnp.concatenate([1 + 0 * s, s])
     if exposures_only:
         # On a lattice the transform is periodic, and its derivative in a loss is s times periodic.
