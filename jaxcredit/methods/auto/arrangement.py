@@ -9,7 +9,7 @@ from jax import Array
 from jaxcredit.draws.proposals.guesses import may_have_several_causes
 from jaxcredit.methods.auto.base import SobolEstimator
 from jaxcredit.methods.auto.layout import BAND, SHORT_BOOK
-from jaxcredit.methods.auto.row_sample import SAMPLED_FROM
+from jaxcredit.methods.auto.row_sample import SAMPLE_ROWS, SAMPLED_FROM
 from jaxcredit.methods.auto.sector_table import has_table, table_serves, too_steep
 from jaxcredit.models.base import Problem
 from jaxcredit.models.sorted_book import SortedBook, sort_book
@@ -45,8 +45,9 @@ class Routes(NamedTuple):
 
 def _possible(problem: Problem) -> Routes:
     """What the book's shape allows."""
-    is_long = len(problem.loans.loss) > SHORT_BOOK
-    return Routes(has_table(problem), is_long, problem.factors.dimension > 1)
+    # A sample of the rows can stand for the fates of far fewer names than it has rows.
+    can_sample = len(problem.loans.loss) > SHORT_BOOK and problem.factors.width < SAMPLE_ROWS // 8
+    return Routes(has_table(problem), can_sample, problem.factors.dimension > 1)
 
 
 def arranged(problem: Problem) -> tuple[SortedBook, Array]:

@@ -52,6 +52,7 @@ _FAR_FROM_GOAL = 2.5
 
 _PER_FACTOR = 40.0  # The work of a draw for each factor, each shift and each sector of a table.
 _PER_ROW = 10.0  # That of a Bernoulli row's cumulants.
+_LINKED = 2.5  # What links multiply that by.
 _PER_LOADING = 0.1  # What each of its loadings adds.
 _PER_FREQUENCY = 40.0  # That of a frequency, before any exact row.
 _PER_POOL = 25.0  # That of a pool's power at a frequency.
@@ -117,7 +118,8 @@ def draw_cost(problem: Problem, rest: SmallRows, most_rows: Real = math.inf) -> 
     shifts, sectors = start_count(factors), (problem.factors.sector_count or 0) * rest.tabulated
     rows = jnp.where(rest.tabulated, 0, jnp.minimum(rest.stop - rest.start + BLOCK, most_rows))
     per_row = _PER_ROW * problem.loans.marginal.relative_time + _PER_LOADING * factors
-    return _PER_FACTOR * (factors + shifts + sectors) + (rows + 2 * problem.factors.width) * per_row
+    per_row *= 1 if problem.loans.links is None else _LINKED
+    return _PER_FACTOR * (factors + shifts + sectors) + (rows + problem.factors.width) * per_row
 
 
 def frequency_cost(problem: Problem, exact: Array) -> Array:

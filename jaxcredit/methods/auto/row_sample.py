@@ -32,8 +32,8 @@ class RowSample(NamedTuple):
         So it has the book's conditional mean at z. Similar rows are put side by side first, which
         keeps the two close elsewhere.
         """
-        loans = problem.loans
-        given = loans.given(from_normals(problem.factors, z[None])[0])
+        loans, factors = problem.loans, problem.averaged().factors
+        given = loans.given(from_normals(factors, z[None])[0])
         order = _similar_together(problem, mean := given.mean[:, 0].astype(float))
         if loans.signed:
             # Upgrades can cancel a row's mean at z, but not elsewhere.
@@ -54,7 +54,10 @@ class RowSample(NamedTuple):
 
 
 def _similar_together(problem: Problem, mean: Array) -> Array:
-    """The rows by sector, or else by their two most distinctive factors; and then by `mean`."""
+    """The rows by sector, or else by their two most distinctive factors; and then by `mean`.
+
+    Those that depend on one parent or guarantor are kept together.
+    """
     response, dimension = problem.loans.response, problem.factors.dimension
     if (group := response.sector) is None:
         slopes = unit(problem.factors.directions(response, jnp.eye(dimension)))
@@ -62,6 +65,8 @@ def _similar_together(problem: Problem, mean: Array) -> Array:
         first = jnp.argmax(slopes, axis=1)
         second = jnp.argmax(jnp.where(np.arange(dimension)[None] == first[:, None], 0, slopes), 1)
         group = jnp.minimum(first, second) * dimension + jnp.maximum(first, second)
+    if (links := problem.loans.links) is not None:
+        group = (links.names.max(axis=1) * dimension + group) % 2**20
     if problem.loans.signed:
         group, mean = 2 * group + (mean < 0), jnp.abs(mean)
     # One key holds the group in 21 bits, the mean's first 19, and the position in 23.

@@ -11,7 +11,6 @@ That is linear, and so also holds for the probabilities of all three given the f
 import dataclasses
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,7 +20,7 @@ from jaxcredit.models.links.graph import GUARANTORS, OWN, PARENT, LinkGraph
 from jaxcredit.models.links.rows import LEAST_CHANCE, Fates, Links
 from jaxcredit.models.loans import Loans, Response
 from jaxcredit.models.losses.base import Economy
-from jaxcredit.numerics.blocks import moved, ratio, take
+from jaxcredit.numerics.blocks import gather, moved, ratio, take
 from jaxcredit.numerics.special import normal_cdf, quick_log
 from jaxcredit.numerics.variates import uniforms
 from jaxcredit.runtime.tracing import pytree, static_field
@@ -29,8 +28,10 @@ from jaxcredit.runtime.tracing import pytree, static_field
 # So many names, those with most at stake, have a normal each, in which Sobol points are stratified.
 # The digits of one more normal seed the uniforms of all others.
 _STRATIFIED = 6
+# So many at most are not small, and so have a part in the weights.
+_WEIGHTED = 256
 # The most draws, as a part of all, in which some name's fate is forced. It bounds the weights.
-_FORCED = 0.5
+_FORCED = 0.25
 # A book's standard deviation is taken to be at least this part of its expected loss.
 _SYSTEMATIC = 0.3
 # A name with less at stake than this part of that deviation acts linearly, to about 1%.
@@ -42,6 +43,7 @@ class Names(NamedTuple):
 
     Attributes:
         is_real: 0 for nobody and for padding, and else 1.
+        rank: Its place by what is at stake, from 0.
         forced: The part of the draws in which all of the name's fates are equally likely.
         is_small: Whether its chances get their derivatives through its rows, as if those moved
             in proportion. Through the weights they are unbiased, but in so small a name mere noise.
@@ -50,6 +52,7 @@ class Names(NamedTuple):
     response: Response
     links: Links
     is_real: Array
+    rank: Array
     forced: Array
     is_small: Array
 
@@ -60,6 +63,7 @@ class LinkedFactors(Factors):
 
     Attributes:
         ancestors: As in `LinkGraph`, and so is `periods`.
+        largest: The first `_WEIGHTED` names by rank.
         normals: The number of further normals.
         averages: Whether the fates are probabilities. If not, they need those normals.
     """
@@ -67,6 +71,7 @@ class LinkedFactors(Factors):
     own: Factors
     names: Names
     ancestors: Array
+    largest: Array | None = None
     periods: int = static_field(1)
     normals: int = static_field(0)
     averages: bool = static_field(True)
@@ -77,7 +82,9 @@ class LinkedFactors(Factors):
         assert loans.links is not None
         rows = take((loans.response, loans.links), graph.borrower)
         none = jnp.zeros(len(graph.borrower))
-        names = Names(*rows, jnp.where(graph.borrower >= 0, 1.0, 0.0), none, none > 0)
+        names = Names(
+            *rows, jnp.where(graph.borrower >= 0, 1.0, 0.0), none.astype(int), none, none == 0
+        )
         return cls(own, names, jnp.asarray(graph.ancestors), periods=graph.periods)
 
     def treated(self, loans: Loans, graph: LinkGraph) -> Self:
@@ -89,9 +96,12 @@ class LinkedFactors(Factors):
         forced = _FORCED * ratio(squares, squares.sum() + deviation**2)
         # A power of two stays the same in a book that differs a little, and so do the draws.
         forced = 2 ** jnp.round(jnp.log2(forced))
-        is_small = ~graph.is_drawn | (stake < _SMALL * deviation)
-        names = self.names._replace(forced=forced, is_small=is_small)
-        return dataclasses.replace(self, names=names, normals=_STRATIFIED + 1, averages=False)
+        order = jnp.argsort(-forced, stable=True)
+        rank = jnp.zeros_like(order).at[order].set(jnp.arange(len(order)))
+        is_small = ~graph.is_drawn | (stake < _SMALL * deviation) | (rank >= _WEIGHTED)
+        names = self.names._replace(rank=rank, forced=forced * ~is_small, is_small=is_small)
+        changes: Any = {"names": names, "largest": order[:_WEIGHTED], "normals": _STRATIFIED + 1}
+        return dataclasses.replace(self, **changes, averages=False)
 
     def _stakes(self, loans: Any) -> tuple[Array, Array]:
         """About what each name's default adds to the loss, and the loss's standard deviation."""
@@ -173,40 +183,40 @@ class LinkedFactors(Factors):
     def _descend(self, a: Array, b: Array) -> Array:
         """The x that is a + b · x of the name's parent. Each step doubles the chain's length."""
         for up in self.ancestors:
-            a, b = a + b * a[up], b * b[up]
+            a, b = a + b * gather(a, up), b * gather(b, up)
         return a
 
     def _drawn(self, chances: Array, normals: Array) -> tuple[Fates, Array]:
         """The fates, and the log of their true probability over that with which they are drawn."""
+        normals, rank = lax.stop_gradient(normals), self.names.rank[:, None, None]
         # In float32, so that programs which round differently draw the same fates.
-        normals = lax.stop_gradient(normals)
-        seeds = lax.bitcast_convert_type(normals[-1].astype(jnp.float32), jnp.uint32).astype(
-            jnp.uint64
-        )
-        u = jax.vmap(lambda seed: uniforms(seed, (2, len(chances), 1)), out_axes=-1)(seeds)
-        largest = jnp.argsort(-self.names.forced, stable=True)[:_STRATIFIED]
-        first = u[0].at[largest, 0].set(normal_cdf(normals[:-1]))
-        fallen, log_weight = self._picked(chances, first)
+        seeds = lax.bitcast_convert_type(normals[-1].astype(jnp.float32), jnp.uint32)
+        u, v = (uniforms(seeds.astype(jnp.uint64)[None, None], rank.shape, k) for k in range(2))
+        stratified = gather(normal_cdf(normals), jnp.minimum(rank[:, 0], _STRATIFIED))
+        fallen, log_weight = self._picked(chances, jnp.where(rank < _STRATIFIED, stratified, u))
         if len(self.ancestors):
-            passes, more = self._picked(self._contagion, u[1])
+            passes, more = self._picked(self._contagion, v)
             fallen = self._descend(fallen, (1 - fallen) * passes)
-            log_weight += more * lax.stop_gradient(fallen[self.ancestors[0], -1])
-        return Fates(fallen), jnp.ones(len(chances)) @ log_weight
+            log_weight += more * lax.stop_gradient(fallen[self.ancestors[0, self.largest], -1])
+        return Fates(fallen), log_weight.sum(axis=0)
 
     def _picked(self, chances: Array, u: Array) -> tuple[Array, Array]:
-        """Whether each of these events or an earlier one happens, and the names' log weights."""
+        """Whether each of these events or an earlier one happens, and the `largest`'s weights."""
         count = chances.shape[1]
         forced, is_small = (x[:, None, None] for x in (self.names.forced, self.names.is_small))
         until = chances if count == 1 else jnp.cumsum(chances, axis=1)
         evenly = np.arange(1, count + 1)[None, :, None] / (count + 1)
-        happened = 1.0 * (u < (1 - forced) * until + forced * evenly)
-        which = happened if count == 1 else jnp.diff(happened, axis=1, prepend=0.0)
-        chance = jnp.sum(which * chances, axis=1, keepdims=True)
-        chance += (1 - happened[:, -1:]) * (1 - until[:, -1:])
+        happened = u < (1 - forced) * until + forced * evenly
+        fallen = happened + is_small * (until - lax.stop_gradient(until))
+
+        parts = until, 1.0 * (lax.stop_gradient(fallen) > 0), forced, is_small
+        until, happened, forced, is_small = take(parts, self.largest)
+        cells, which = (jnp.diff(x, axis=1, prepend=0.0, append=1.0) for x in (until, happened))
+        chance = jnp.sum(cells * which, axis=1, keepdims=True)
         fixed = lax.stop_gradient(jnp.maximum(chance, LEAST_CHANCE))
         log_weight = quick_log(fixed / ((1 - forced) * fixed + forced / (count + 1)))
-        log_weight += jnp.where(is_small, 0.0, chance - lax.stop_gradient(chance)) / fixed
-        return jnp.where(is_small, moved(until, happened), happened), log_weight[:, 0]
+        log_weight += ~is_small * (chance - lax.stop_gradient(chance)) / fixed
+        return fallen, log_weight[:, 0]
 
     def directions(self, response: Any, frame: Array) -> Array:
         return self.own.directions(response, frame[: self.own.dimension])

@@ -75,14 +75,14 @@ class Links(NamedTuple):
             defaults, survives, weight = self._given_own(defaults, survives, known[:, OWN])
         others *= survives / jnp.maximum(1 - own[:, -1:], LEAST_CHANCE)
 
-        split = defaults
-        for k in range(GUARANTORS, self.names.shape[1]):
-            fell: Any = 0.0 if known is None else known[:, k, -1:]
+        table = defaults
+        for k in range(self.names.shape[1] - GUARANTORS):
+            fell: Any = 0.0 if known is None else known[:, GUARANTORS + k, -1:]
             if is_averaged and self.meets is not None:
                 together = exposed * self._until_ends(self._covariance(fates, k))
-                fell = jnp.tile(fell + ratio(_steps(together), defaults), (1, 2 ** (k - 2), 1))
-            split = jnp.concatenate([split * (1 - fell), split * fell], axis=1)
-        table = jnp.concatenate([split, others], axis=1)
+                fell = jnp.tile(fell + ratio(_steps(together), defaults), (1, 2**k, 1))
+            table = jnp.concatenate([table * (1 - fell), table * fell], axis=1)
+        table = jnp.concatenate([table, others], axis=1)
         return table[:, 0] if is_flat and table.shape[1] == 1 else table, weight
 
     def by_period(self, defaults: Array, periods: int) -> Array:
@@ -115,14 +115,16 @@ class Links(NamedTuple):
         return defaults, survives, weight[:, 0]
 
     def _covariance(self, fates: Any, k: int) -> Array:
-        """That of the parent's default by each period with the default of the name in column k.
+        """That of the parent's default by each period with the default of guarantor k.
 
         It is the variance in the name where their chains meet, as far as both inherit it.
         """
         assert self.meets is not None
-        meet = self.meets[:, k - GUARANTORS]
+        meet = self.meets[:, k]
         fallen, above = fates.fallen[meet], fates.passed[meet]
-        parent, guarantor = (fates.passed[self.names[:, j]] - above for j in (PARENT, k))
+        parent, guarantor = (
+            fates.passed[self.names[:, j]] - above for j in (PARENT, GUARANTORS + k)
+        )
         return jnp.exp(parent + guarantor[:, -1:]) * fallen * (1 - fallen[:, -1:])
 
 
