@@ -111,8 +111,8 @@ def _single_pds(tape: Tape, rows: np.ndarray) -> np.ndarray:
         if tape.layout.times is not None and "pd" not in source.parts.chosen:
             _question_horizon(source)
     pd = tape.given("pd", rows)
-    if name := tape.columns.get("pd"):
-        _refuse_high(tape, name, pd)
+    if "pd" in tape.columns:
+        _refuse_high(tape, tape.columns["pd"], pd)
     return np.where(rows, tape.complete("pd", np.where(rows, pd, 0.0)), pd)
 
 
@@ -194,9 +194,9 @@ def _one_year_pd(curve: np.ndarray, times: Sequence[float]) -> np.ndarray:
 def _question_other_pds(tape: Tape, whole: np.ndarray, yearly: np.ndarray) -> None:
     """Ask about further PDs, unless they are those used: over the matrix's period, or a year."""
     if tape.parts.is_mixed:
-        own = tape.fractions("pd")
-        is_odd = np.all([abs(own - pd) > _SAME_PD * pd for pd in (whole, yearly)], axis=0)
-        return tape.refuse([tape.columns.get("pd", "")], own, is_odd, _OTHER_PD)
+        given = tape.fractions("pd")
+        is_odd = np.all([abs(given - pd) > _SAME_PD * pd for pd in (whole, yearly)], axis=0)
+        return tape.refuse([tape.columns.get("pd", "")], given, is_odd, _OTHER_PD)
     source = "the hazard" if "hazard" in tape.columns else "the columns pd_<time>"
     others = ["a filled PD"] * ("pd" in tape.layout.fill and not tape.layout.is_shared)
     if tape.layout.transitions is not None:

@@ -8,11 +8,13 @@ from scipy import optimize, stats
 
 import jaxcredit as jc
 from jaxcredit.api.decisions.loans import with_loans
+from jaxcredit.pricing.schedule import one_period
 from tests.api.decisions.kinds import MATRIX, MOVES, VALUES, Outcomes, bonds
 from tests.api.decisions.test_kinds import applied
 from tests.books import assert_covers
 from tests.cli.test_breakdown import SIMULATED, page, run  # noqa: F401
 from tests.cli.test_decisions import assert_near
+from tests.marks import DEAR
 
 SAMPLED = {"method": jc.MonteCarlo(100_000)}
 FLAGS = "--transitions matrix.csv --times 0.5,1 --shorts --contagion --guarantees"
@@ -73,8 +75,8 @@ def test_a_pd_stress_reaches_ratings_and_curves_alike():
     np.testing.assert_allclose(found.pd_curve, 2 * np.asarray(mixed().pd_curve))
     np.testing.assert_allclose(found.pd, [0.04, 0.04, 0.1, 0.16, 0.1, 0.18])
     np.testing.assert_allclose(found.cover, [0, 0, 0, 1, 0, 0.8])
-    one_period = mixed().replace(times=None, pd_curve=None, profile=None, pd=mixed().pd)
-    found = applied(one_period, pd=3, where={"obligor": ["a", "c"]})
+    untimed = mixed().replace(times=None, pd_curve=None, profile=None, pd=mixed().pd)
+    found = applied(untimed, pd=3, where={"obligor": ["a", "c"]})
     np.testing.assert_allclose(found.pd, [0.06, 0.06, 0.05, 0.24, 0.05, 0.09])
 
 
@@ -98,6 +100,15 @@ def test_a_fixed_factor_moves_the_thresholds_of_every_kind_of_row():
     np.testing.assert_allclose(found.pd_curve, given(mixed().pd_curve))
     worse = np.cumsum(np.asarray(found.transitions)[found.rating[0], :0:-1])
     np.testing.assert_allclose(worse, given(np.cumsum(MATRIX[1, :0:-1])))
+
+
+def test_a_priced_book_keeps_its_links_and_a_basket_refuses_guarantees():
+    links = {"parent": [-1, 0], "contagion": 0.5, "guarantor": [-1, 0], "cover": 0.5}
+    book = jc.Portfolio(ead=1.0, rho=RHO, times=[1, 2], pd=0.1, **links)
+    dated = one_period(book, np.array([[0.2, 0.3]]))
+    assert dated.times is None and dated.parent[1] == dated.guarantor[1] == 0
+    with pytest.raises(ValueError, match="leave the guarantees out"):
+        jc.nth_to_default_spread(book, 1, [1.0])
 
 
 def test_a_new_loan_may_name_the_book_s_rows():
@@ -130,6 +141,7 @@ def test_the_sensitivities_against_enumeration():
     assert (heads["values"], heads["pd_curve"]) == (["A", "B"], ["0.5", "1"])
 
 
+@DEAR
 @pytest.mark.slow
 def test_the_least_es_is_that_of_the_linear_program():
     law = outcomes(mixed())
