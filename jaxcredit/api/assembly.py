@@ -132,7 +132,7 @@ def _estimate(
             estimate = dataclasses.replace(estimate, _replicates=deviations)
     else:
         multiple = closed_multiple(loans, queries, known.value)
-        exact = multiple[:, None] * loans.expected_losses[None]
+        exact = multiple[:, None] * loans.expected_losses[None] + known.defaults
         by_row = parts.shares, parts.error, parts.own_error
         slope, error, own = jax.vmap(choose)(active, by_row, zeros_like(by_row))
         scale = factor[:, None] * loans.loss[None]

@@ -170,7 +170,9 @@ def _solution_by(
     problem = on_machine(problem, method, estimator)
     # A single query has no axis, so that its results can stay on the device as they come.
     is_single = not asked.shape and not estimator.serves_all
-    screened = _screen(problem, asked.queries, valid, single=is_single)
+    screened = _screen(
+        problem, asked.queries, valid, single=is_single, smooth=bool(method._cumulants)
+    )
     gradient = None
     with progress_line():
         if by_row:
@@ -223,7 +225,9 @@ _bind, _hot_bind = stage(_bound), hot_stage(_bound)
 
 
 @stage
-def _screen(problem: Problem, queries: Any, valid: Array, *, single: bool) -> tuple[Any, Array]:
+def _screen(
+    problem: Problem, queries: Any, valid: Array, *, single: bool, smooth: bool
+) -> tuple[Any, Array]:
     """Switch off the queries that are invalid or have a closed form."""
     valid = valid[None]
     if isinstance(queries, StandardDeviation):
@@ -235,6 +239,6 @@ def _screen(problem: Problem, queries: Any, valid: Array, *, single: bool) -> tu
     else:
         least = -jnp.inf if queries.form.rule is None else 0.0
         valid &= (queries.limit > least) & (queries.limit < jnp.inf)
-    active = valid & ~closed_form(problem, queries).applies
+    active = valid & ~closed_form(problem, queries, smooth).applies
     screened = with_extent(problem, queries._replace(active=active)), valid
     return take(screened, 0) if single else screened

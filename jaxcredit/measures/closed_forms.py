@@ -14,18 +14,31 @@ from jaxcredit.models.base import Problem
 from jaxcredit.models.loans import Loans
 from jaxcredit.numerics.blocks import ratio
 
+# What rounding leaves in 1 - level.
+_TIE = 2e-16
+# A row whose PD is steeper than this in the factors has a `rho` of 1, or all but.
+_STEEPEST = 100.0
+
 
 class ClosedForm(NamedTuple):
-    """For each query: whether the answer is known, its status, its value and its error."""
+    """For each query: whether the answer is known, its status, its value and its error.
+
+    Attributes:
+        defaults: For a VaR that one set of defaults gives, their losses: queries by rows.
+    """
 
     applies: Array
     status: Array
     value: Array
     error: Any = 0.0
+    defaults: Any = 0.0
 
 
-def closed_form(problem: Problem, queries: Any) -> ClosedForm:
-    """The known answers, differentiable in the book and in the level or loss."""
+def closed_form(problem: Problem, queries: Any, smooth: bool = False) -> ClosedForm:
+    """The known answers, differentiable in the book and in the level or loss.
+
+    A method that takes the law to be `smooth`, as the large pool does, knows of no gaps in it.
+    """
     loans = problem.loans
     certain = jnp.all(~loans.at_risk | loans.loses_for_certain)
     if isinstance(queries, StandardDeviation):
@@ -52,13 +65,33 @@ def closed_form(problem: Problem, queries: Any) -> ClosedForm:
         below &= ~(queries.allocate & ~queries.splits_mean) | (x < lowest * (1 + ROUNDING))
 
     zero = jnp.zeros_like(x)
-    threshold = jnp.where(is_stop_loss, x, 0.0)
+    defaults = zero[:, None] if smooth else _below_a_gap(loans, queries)
+    in_gap = defaults.any(axis=1)
+    threshold = jnp.where(is_stop_loss, x, defaults.sum(axis=1))
     stop_loss = jnp.where(beyond, 0.0, loans.expected_losses.sum() - threshold)
     point = Point(threshold, jnp.where(beyond, 0.0, zero + 1), stop_loss, zero)
     no_such_loss = (beyond | below & (x != 0)) & queries.allocate & ~queries.splits_mean
     status = unless(Status.UNDEFINED, ~(beyond & queries.splits_mean | no_such_loss))
     error = jnp.where(below & queries.uses_stop_loss, loans.mean_error, 0.0)
-    return ClosedForm(below | beyond | is_zero | splits_zero, status, queries.value(point), error)
+    applies = below | beyond | is_zero | splits_zero | in_gap
+    return ClosedForm(applies, status, queries.value(point), error, defaults)
+
+
+def _below_a_gap(loans: Loans, queries: Any) -> Array:
+    """The other rows' losses, if a VaR's level is the chance that a name above their sum survives.
+
+    The tail is then 1 - level all across the gap, which no estimate of it could show.
+    """
+    is_plain = loans.marginal.all_or_nothing and loans.mean is None and loans.links is None
+    if not (is_plain and loans.is_bounded):
+        return jnp.zeros((len(queries.argument), 1))
+    losses = jnp.where(loans.pd > 0, loans.number * loans.loss, 0.0)
+    is_giant = loans.at_risk & (loans.number == 1) & (2 * losses > losses.sum())
+    pd, wanted = jnp.sum(jnp.where(is_giant, loans.pd, 0.0)), 1 - queries.argument
+    ties = queries.asks(Kind.VALUE_AT_RISK) & (jnp.abs(pd - wanted) <= _TIE + ROUNDING * wanted)
+    # Where the factors alone settle a row's fate, the others may never all default without it.
+    ties &= is_giant.any() & jnp.all(~loans.at_risk | (loans.response.steepness < _STEEPEST))
+    return jnp.outer(ties, jnp.where(is_giant, 0.0, losses))
 
 
 def _shortfall(problem: Problem, query: Shortfall, certain: Array) -> ClosedForm:

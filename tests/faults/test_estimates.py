@@ -111,6 +111,40 @@ def test_a_level_that_equals_a_step_of_the_law(ead, sectors, level, pd):
     assert_covers(jc.value_at_risk(book, level), ead[1] + ead[2], rtol=1e-12, floor=1e-12)
 
 
+def giant(pd=0.01, rho=0.2):
+    """One name of 1,000, beside 40 that can lose 303.4 together."""
+    return jc.Portfolio(
+        ead=np.r_[1000, np.arange(1, 41) * 0.37], pd=np.r_[pd, [0.02] * 40], rho=rho
+    )
+
+
+@pytest.mark.parametrize(("level", "pd"), [(0.99, 0.01), (0.999999, 1e-6)])
+def test_a_giant_whose_pd_is_the_level_s_tail_leaves_the_var_at_the_sum_of_the_rest(level, pd):
+    book = giant(pd)
+    assert_covers(jc.value_at_risk(book, level), 303.4, rtol=0, floor=1e-12)
+    rest = np.r_[0, book.ead[1:]]
+    assert_covers(jc.var_contributions(book, level), rest, rtol=0, floor=1e-12)
+
+
+@pytest.mark.slow
+def test_such_a_var_has_its_gradient_and_does_not_reach_other_laws():
+    slopes = jax.grad(lambda book: jc.value_at_risk(book, 0.99).value)(giant())
+    assert slopes.ead.tolist() == [0.0] + [1.0] * 40
+    book, factor = giant(), stats.norm.ppf(0.99)
+    stressed = stats.norm.cdf((stats.norm.ppf(book.pd) + 0.2**0.5 * factor) / 0.8**0.5)
+    assert_covers(jc.value_at_risk(book, 0.99, method=jc.LargePool()), book.ead @ stressed)
+    # With a rho of 1, a row that is safer than the giant never defaults without it.
+    nested = jc.Portfolio(ead=[1000.0, 30, 20], pd=[0.01, 0.02, 0.005], rho=1.0)
+    with pytest.warns(jc.AccuracyWarning):
+        found = jc.value_at_risk(nested, 0.99)
+    assert abs(found.value - 30) < 3 * found.error
+
+
+@pytest.mark.slow
+def test_a_loss_far_beyond_the_largest_under_exact():
+    assert jc.stop_loss(lumpy(), 1e100, method=jc.Exact()).value == 0
+
+
 @pytest.mark.parametrize(("method", "rtol"), [(jc.Auto(), 1e-12), (LOOP, 0.002)])
 def test_a_name_that_defaults_in_the_whole_tail_has_a_contribution_with_a_small_error(method, rtol):
     book = jc.Portfolio(ead=[123456.789, 100], pd=0.02, lgd=0.45, rho=0.2)

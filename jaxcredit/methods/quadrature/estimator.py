@@ -69,7 +69,8 @@ class MeshPlan(NamedTuple):
     def first(cls, book: SortedBook, query: Query, mesh: Any, guess: Array) -> "MeshPlan":
         guess = jnp.clip(guess, book.problem.loans.lowest_loss, book.problem.loans.largest_loss)
         tail = jnp.where(query.at_level, 1 - query.argument, _GUESSED_TAIL)
-        threshold = jnp.where(query.at_level, guess, query.argument)
+        # A loss far beyond the largest has a closed form, and would overflow a lattice's index.
+        threshold = jnp.where(query.at_level | ~query.active, guess, query.argument)
         return cls(mesh, threshold, tail, Resolution.finest(precise=False))
 
     @property
