@@ -34,6 +34,8 @@ from .api.scenarios import sample_scenarios as sample_scenarios
 from .api.sensitivities import Sensitivities as Sensitivities
 from .api.sensitivities import sensitivities as sensitivities
 from .api.shortfall_risk import shortfall_risk as shortfall_risk
+from .api.spectral import spectral_contributions as spectral_contributions
+from .api.spectral import spectral_risk as spectral_risk
 from .book.basel import irb_capital as irb_capital
 from .book.basel import irb_correlation as irb_correlation
 from .book.bonds import bond_values as bond_values

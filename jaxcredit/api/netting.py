@@ -92,7 +92,9 @@ def netted(shares: Contributions, book: Arrays, model: Model) -> Contributions:
         split = jax.vmap(split)
     value, error, own = split(shares.value, shares._by_borrower)
     column = shares._sources.column[..., index]
-    sources = ErrorSources(shares._sources.deviations, column, size + 0 * error, own)
+    sources = ErrorSources(
+        shares._sources.deviations, column, jnp.broadcast_to(size, error.shape), own
+    )
     return dataclasses.replace(
         shares, value=value, error=error, _sources=sources, _by_borrower=None
     )
