@@ -75,8 +75,7 @@ def bind(book: Portfolio, model: Model, method: Method = AUTO) -> tuple[Problem,
     Known numbers must be valid.
     """
     check_book(book)
-    if not isinstance(model, Model):
-        raise ValueError(f"model is {model!r}: give one such as Gaussian() or StudentT(df=6)")
+    check_model(model)
     if not isinstance(method, Method):
         raise ValueError(f"method is {method!r}: give one such as Auto() or MonteCarlo()")
     if not is_eager((book, model)):
@@ -92,6 +91,12 @@ def bind(book: Portfolio, model: Model, method: Method = AUTO) -> tuple[Problem,
         if fault := model._fault(problem):
             raise ValueError(fault)
     return problem, valid
+
+
+def check_model(model: Model) -> None:
+    """Raise if it is no model."""
+    if not isinstance(model, Model):
+        raise ValueError(f"model is {model!r}: give one such as Gaussian() or StudentT(df=6)")
 
 
 def check_method(method: Method, key: Array | None) -> Array:

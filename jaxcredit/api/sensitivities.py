@@ -234,6 +234,6 @@ def _named(part: Any, name: str = "") -> Iterator[tuple[str, Estimate]]:
     elif dataclasses.is_dataclass(part):
         for field in dataclasses.fields(part):
             yield from _named(getattr(part, field.name), f"{name}.{field.name}".lstrip("."))
-    elif isinstance(part, list | tuple):
-        for i, each in enumerate(part):
+    elif isinstance(part, list | tuple | dict):
+        for i, each in part.items() if isinstance(part, dict) else enumerate(part):
             yield from _named(each, f"{name}[{i}]")

@@ -81,6 +81,10 @@ class Model(abc.ABC):
         """The model's own numbers for each row, which are padded and merged with the book's."""
         return None
 
+    def _for_copies(self, book: Portfolio, copies: int) -> "Model":
+        """The model for a book that has all the rows of this one so many times."""
+        return self
+
     def _for(self, book: Portfolio) -> "Model":
         """The model as it binds this book. Raises if the two do not fit."""
         model = self._with_lgd_of(book)

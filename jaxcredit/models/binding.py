@@ -145,7 +145,7 @@ def _ordered(
 ) -> tuple[Array, ConditionalLoss]:
     """Each row's largest loss or gain for a unit of `ead`, and the law of the fraction of it."""
     if lgd is not None:
-        outcomes = outcomes.with_exposed().times(jnp.ones_like(top), top)
+        outcomes = outcomes.with_severity(top, None if lgd.factor is None else lgd.factor.top)
     tails, downs = outcomes.of_rows(outcomes.tails), outcomes.downs
     fixed = jnp.zeros_like(outcomes.exposed) if outcomes.fixed is None else outcomes.fixed
     full = fixed if lgd is None else outcomes.with_lgd(jnp.ones(len(tails))).fixed

@@ -79,12 +79,14 @@ class Outcomes(NamedTuple):
             return jnp.ones((len(self.of_rows(self.tails)), 1))
         return self.ends[..., 0 if periods == 1 else 1]
 
-    def with_exposed(self) -> "Outcomes":
-        """With the whole loss in default as `exposed`, if that is None."""
-        if self.exposed is not None:
-            return self
-        size = self.defaults * self.copies
-        return self._replace(fixed=self.fixed.at[:, :size].set(0.0), exposed=self.fixed[:, :size])
+    def with_severity(self, top: Array, factor: Array | None) -> "Outcomes":
+        """For an LGD of up to `top`, which includes a `factor` on all of the loss in default."""
+        fixed, exposed, size = self.fixed, self.exposed, self.defaults * self.copies
+        if exposed is None:
+            fixed, exposed = fixed.at[:, :size].set(0.0), fixed[:, :size]
+        elif fixed is not None and factor is not None:
+            fixed = fixed.at[:, :size].multiply(factor[:, None])
+        return self._replace(fixed=fixed, exposed=exposed * top[:, None])
 
     def with_lgd(self, lgd: Array) -> "Outcomes":
         """The same outcomes, if the LGD is fixed."""

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcredit.api.assembly import poison
-from jaxcredit.api.evaluation import AUTO, bind, check_method
+from jaxcredit.api.evaluation import AUTO, bind, check_method, check_model
 from jaxcredit.api.risk import GAUSSIAN
 from jaxcredit.book.borrowers import Borrowers
 from jaxcredit.book.checks import Rule, as_floats, require_float64
@@ -105,16 +105,17 @@ def nth_to_default_spread(
     ranks = _checked_ranks(n, counts.sum())
     _NOTIONAL.enforce(notional := jnp.dot(book.count, book.ead) / counts.sum())
 
-    if isinstance(model, Model):
-        # The book's own rows go first, so that a refusal names them.
-        model._suited_to(one_period(book, schedule.pds[-1:]))
+    # The book's own rows go first, so that a refusal names them.
+    check_model(model)
+    model._for(one_period(book, schedule.pds[-1:]))
 
     periods, coarsest = len(schedule.times), STRIDES[-1]
     for factor in _REFINEMENTS:
         parts = factor * coarsest * math.ceil(_LEAST_STEPS / (coarsest * periods))
         grid = _grid(schedule, parts=parts, early=factor * _EARLY_STEPS)
         _check_memory(len(book), len(grid[0]), int(ranks.max()), method)
-        problem, valid = bind(one_period(book, pds_at(schedule, grid[0][1:])), model, Exact())
+        copies = one_period(book, pds_at(schedule, grid[0][1:]))
+        problem, valid = bind(copies, model._for_copies(book, len(grid[0]) - 1), Exact())
         how = Integration.of(method, problem.factors.dimension)
         basket = Basket(problem, *grid, notional * schedule.accrual)
         found = integrate(basket, how, key, len(counts), tuple(ranks.ravel().tolist()))

@@ -1,4 +1,4 @@
-"""The manual's tables of what combines: a "yes" gives the right value, and a "no" is refused.
+"""What combines: each of the manual's exceptions is refused, and all else gives the right value.
 
 Each cell compiles programs of its own, which for all cells takes too long. So values are
 checked for `CHECKED`, which meets every row and every column, and the other cells are only traced.
@@ -8,16 +8,20 @@ To check the value of every cell, set the environment variable EVERY_CELL=1.
 import functools
 import itertools
 import os
+import re
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 import jaxcredit as jc
+from experiments.models import combined
 from tests.books import assert_covers
 from tests.lgd_truth import Curve
+from tests.linked_truth import Described, student
+from tests.marks import dear
 from tests.methods import mixtures
 from tests.models.losses.test_ordered import BOOKS
 
@@ -175,60 +179,76 @@ CHECKED = {
 }
 
 
-KINDS = {
-    "short rows": "hedged",
-    "rating migration": "bonds",
-    "default times": "term",
-    "contagion": "groups",
-}
+REFUSED = {("a random LGD", "Exact"), ("a random LGD", "boxes")}
+REFUSED |= {("sample_scenarios", x) for x in METHODS if x != "samplers"}
+REFUSED |= {("adapted_mesh", x) for x in METHODS if x != "boxes"}
+ROWS = [*MODELS, *MEASURES]
 
 
-def cells(of_books=False):
-    text = (Path(__file__).parents[2] / "docs/choosing.md").read_text(encoding="utf-8")
-    lines = text.partition("## What combines")[2].replace("`", "").splitlines()
-    rows = [[x.strip() for x in line.split("|")[1:-1]] for line in lines if line.startswith("| ")]
-    rows = [row for row in rows if (row[0] in KINDS) == of_books or row is rows[0]]
-    rows = [row for row in rows if row[0] != "Book"]
-    return [
-        (row[0], method, verdict, turn)
-        for turn, row in enumerate(rows)
-        if row[1:] != rows[0][1:]
-        for method, verdict in zip(rows[0][1:], row[1:], strict=True)
-    ]
-
-
-def test_the_tables_are_whole():
-    assert [x[:2] for x in cells()] == list(itertools.product(MODELS | MEASURES, METHODS))
+def test_the_checked_cells_meet_every_row_and_column():
     checked = {(row, column) for row, columns in CHECKED.items() for column in columns}
-    assert checked <= {(row, column) for row, column, verdict, _ in cells() if verdict == "yes"}
-    assert [set(x) for x in zip(*checked, strict=True)] == [set(MODELS | MEASURES), set(METHODS)]
+    assert not checked & REFUSED
+    assert [set(x) for x in zip(*checked, strict=True)] == [set(ROWS), set(METHODS)]
 
 
-@pytest.mark.parametrize(("row", "column", "verdict", "turn"), cells(of_books=True))
-def test_each_kind_of_book(row, column, verdict, turn):
-    """Their values are checked in `tests/models/losses` and `tests/methods/laws`."""
-    method = jc.Direct() if column == "samplers" else METHODS[column][turn % len(METHODS[column])]
-
-    def call(book):
-        return jc.expected_shortfall(book, LEVEL, method=method)
-
-    if verdict == "yes":
-        assert jax.eval_shape(call, BOOKS[KINDS[row]]).value.shape == ()
-    else:
-        with pytest.raises(ValueError, match="use "):
-            call(BOOKS[KINDS[row]])
-
-
-@pytest.mark.parametrize(("row", "column", "verdict", "turn"), cells())
-def test_each_cell(row, column, verdict, turn):
+@pytest.mark.parametrize(("row", "column"), list(itertools.product(ROWS, METHODS)))
+def test_each_cell(row, column):
     """The members of a column take turns."""
-    method = METHODS[column][turn % len(METHODS[column])]
+    method = METHODS[column][(ROWS.index(row) + 1 + (row in MEASURES)) % len(METHODS[column])]
     by_value = column in CHECKED[row] or bool(os.environ.get("EVERY_CELL"))
     cell = Cell(row if row in MODELS else "Gaussian", method, by_value)
     check = MEASURES.get(row, expected_shortfall)
-    if verdict == "yes":
+    if (row, column) not in REFUSED:
         check(cell)
     else:
-        assert verdict == "no"
         with pytest.raises(ValueError, match=r"use|give"):
             check(cell)
+
+
+def test_the_manual_has_each_refusal_that_is_tried_here():
+    links, hedged, custom = BOOKS["groups"], BOOKS["hedged"], jc.CustomModel(lambda pd, *_: pd)
+    named = jc.Saddlepoint(contributions="simplified")
+    refusals = {
+        "CreditRiskPlus": (SHARES.replace(shorts=True), {"model": jc.CreditRiskPlus(VARIANCE)}),
+        "DoubleT": (SHARES, {"model": jc.DoubleT(5, 5)}),
+        "Exact": (BOOK.replace(lgd_std=0.1), {"method": jc.Exact()}),
+        "boxes": (BOOK, {"model": custom, "method": METHODS["boxes"][0]}),
+        "GaussLegendre": (links, {"method": jc.Normal(jc.GaussLegendre())}),
+        "Saddlepoint": (hedged, {"method": named}),
+    }
+    for book, settings in refusals.values():
+        with pytest.raises(ValueError, match=r"use|give"):
+            jc.expected_shortfall(book, LEVEL, **settings)
+    text = (Path(__file__).parents[2] / "docs/choosing.md").read_text(encoding="utf-8")
+    listed = re.findall(r"^\| `?(\w+)", text.partition("## What combines")[2], re.MULTILINE)
+    assert listed[1:] == [*refusals, "sample_scenarios", "adapted_mesh"]
+
+
+def shifted_gamma(below, rho, z, scale):
+    common = stats.gamma.isf(stats.norm.cdf(z), SHAPE * rho)
+    return stats.gamma.sf(stats.gamma.isf(below, SHAPE) - common, SHAPE * (1 - rho))
+
+
+# For a book with every kind of row and link: each model, and the arguments of its true law.
+ON_MIXED = {
+    "StudentT": (jc.StudentT(DF), (student(DF), DF)),
+    "ShiftedGamma": (jc.ShiftedGamma(SHAPE), (shifted_gamma,)),
+    "FactorModel": (jc.FactorModel(None, None), ()),
+    "CustomModel": (jc.CustomModel(combined.gaussian), ()),
+}
+ALWAYS = {("ShiftedGamma", "Auto"), ("FactorModel", "samplers")}
+
+
+@pytest.mark.parametrize(
+    ("name", "column"),
+    [
+        cell if cell in ALWAYS else dear(*cell)
+        for cell in itertools.product(ON_MIXED, ["Auto", "Exact", "samplers", "Normal"])
+    ],
+)
+def test_each_model_on_a_book_of_every_kind(name, column):
+    """The standard deviation, which is exact under the normal law too, and needs no lattice."""
+    (model, truth), described = ON_MIXED[name], Described.random(2)
+    law, settings = described.law(*truth), {"model": model, "method": METHODS[column][0]}
+    found = jc.standard_deviation(described.book(), **settings)
+    assert_covers(found, law.std_contributions().sum(), rtol=0.03, floor=1e-3)

@@ -168,15 +168,36 @@ def test_a_function_with_a_step_is_not_tabulated():
 
 
 @slow
-@pytest.mark.parametrize("method", [jc.Auto(), jc.MonteCarlo(10**6)], ids=["Auto", "MonteCarlo"])
-def test_a_severity_multiplies_the_loss_in_default_of_a_bond(method):
-    """A downgrade loses 10, and a default 100 · (1.05 - 0.6) · exp(-own / 4)."""
+@pytest.mark.parametrize(
+    ("method", "lgd_std"), [(jc.Auto(), None), (jc.Auto(), 0.2), (jc.MonteCarlo(10**6), 0.2)]
+)
+def test_a_severity_multiplies_the_loss_in_default_of_a_bond(method, lgd_std):
+    """A downgrade loses 10, and a default 100 · (0.05 + LGD) · exp(-own / 4)."""
     moves = jc.Transitions([[0.9, 0.07, 0.03], [0.1, 0.8, 0.1], [0, 0, 1]], ["A", "B", "D"])
     bond = jc.Portfolio(
         ead=100.0, lgd=0.4, rho=0.3, rating="A", transitions=moves, values=[1.05, 0.95]
     )
-    z = np.linspace(-8, 8, 16001)
+    z = np.linspace(-8, 8, 4001)
     p = stats.norm.cdf((stats.norm.ppf(0.03) - np.sqrt(0.3) * z) / np.sqrt(0.7))
-    truth = (p * np.maximum(45 * np.exp(-z / 4) - 50, 0)) @ stats.norm.pdf(z) * 1e-3
-    model = jc.CustomModel(combined.gaussian, severity=combined.wrong_way)
-    assert_covers(jc.stop_loss(bond, 50.0, model=model, method=method), truth, rtol=0.01)
+    lgd = stats.beta.ppf((np.arange(2000) + 0.5) / 2000, 2, 3) if lgd_std else [0.4]
+    lost, weights = 100 * np.outer(np.add(0.05, lgd), np.exp(-z / 4)), p * stats.norm.pdf(z) / 250
+    bond, model = (
+        bond.replace(lgd_std=lgd_std),
+        jc.CustomModel(combined.gaussian, severity=combined.wrong_way),
+    )
+    found = jc.stop_loss(bond, 50.0, model=model, method=method)
+    assert_covers(found, np.maximum(lost - 50, 0).mean(axis=0) @ weights, rtol=0.015, floor=1e-4)
+    assert_covers(
+        jc.expected_loss(bond, model=model), 0.7 + lost.mean(axis=0) @ weights, floor=1e-4
+    )
+
+
+@slow
+def test_a_basket_under_the_gaussian_copula_by_hand():
+    names = jc.Portfolio(ead=1.0, pd=[0.01, 0.02, 0.03], lgd=0.6, rho=[0.2, 0.3, 0.4])
+    model = jc.CustomModel(
+        lambda pd, draw, row, _: combined.gaussian(pd, draw, {"rho": row["own"]}, None),
+        columns={"own": names.rho},
+    )
+    found = jc.nth_to_default_spread(names.replace(rho=0.1), 2, [1.0, 2.0], model=model)
+    assert_covers(found, jc.nth_to_default_spread(names, 2, [1.0, 2.0]).value, floor=1e-5)

@@ -87,7 +87,7 @@ def _for_choices(problem: Problem) -> Problem:
 @jax.jit
 def conditional_moments(problem: Problem, z: Array) -> tuple[Array, Array]:
     """The mean and variance of the loss at each of the normal points `z`."""
-    loans, factors = problem.averaged()
+    loans, factors = problem
     mean, variance = loans.moments(loans.given(from_normals(factors, z)[0]))
     return mean + _TINY, variance + _TINY**2
 

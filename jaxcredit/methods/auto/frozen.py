@@ -219,7 +219,7 @@ def frozen_from(
 def stress(problem: Problem, proposal: Proposal) -> Array:
     """The conditional mean loss plus two standard deviations, averaged over the main shifts."""
     share, z = centres(proposal, problem.factors.dimension)
-    return share @ stressed_loss(problem, z)
+    return share @ stressed_loss(problem.averaged(), z)
 
 
 def gross(problem: Problem) -> Array:

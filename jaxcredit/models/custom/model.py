@@ -111,12 +111,14 @@ class CustomModel(ThresholdModel):
                 borrowers.check(name, x, functools.partial(row_name, book))
         return columns
 
+    def _for_copies(self, book: Portfolio, copies: int) -> Model:
+        columns = self._columns_for(book)
+        return dataclasses.replace(
+            self, columns={k: jnp.concatenate([x] * copies) for k, x in columns.items()}
+        )
+
     def _suited_to(self, book: Portfolio) -> Model:
         check_loadings(book)
-        if self.severity is not None and self.lgd is not None and book.values is not None:
-            raise ValueError(
-                "under rating migration, a severity and a random LGD do not combine: drop one"
-            )
         number = jax.ShapeDtypeStruct((), float)
         row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), self.columns)
         params = jax.tree.map(functools.partial(_as_column, "params"), self.params)

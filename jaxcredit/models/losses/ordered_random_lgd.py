@@ -1,4 +1,7 @@
-"""Ordered outcomes, of which the defaults lose a random LGD X: Y = fixed + exposed · X."""
+"""Ordered outcomes, of which the defaults lose a random LGD X: Y = fixed + exposed · X.
+
+If X has a `factor`, that multiplies the fixed part of a default too.
+"""
 
 import dataclasses
 import math
@@ -75,9 +78,20 @@ class OrderedRandomLGD(ConditionalLoss):
         return self.fixed.chances[:, : self.exposed.shape[1]]
 
     @property
+    def _offsets(self) -> Array:
+        """The fixed parts, rows by outcomes by draws or by 1."""
+        severity = self.fixed.severity[:, :, None]
+        if self.lgd.factor is None:
+            return severity
+        return severity * jnp.where(self._columns[2][:, :, None], self.lgd.scale[:, None], 1.0)
+
+    @property
     def mean(self) -> Array:
         x = self.lgd.mean_severity[:, None] if self.average is None else self.average[:, :, None]
-        return self.fixed.mean + jnp.sum(self._defaults * self.exposed[:, :, None] * x, axis=1)
+        lost = self.exposed[:, :, None] * x
+        if self.lgd.factor is not None:
+            lost += (self._offsets - self.fixed.severity[:, :, None])[:, : lost.shape[1]]
+        return self.fixed.mean + jnp.sum(self._defaults * lost, axis=1)
 
     @property
     def mean_severity(self) -> Array:
@@ -112,7 +126,7 @@ class OrderedRandomLGD(ConditionalLoss):
     def _mixed(self, shares: Array, of_x: Sequence[Array]) -> list[Array]:
         """The moments of Y, from the outcomes' shares and the moments of X in the defaults."""
         size = self.exposed.shape[1]
-        a, b = self.fixed.severity[:, :, None], self.exposed[:, :, None]
+        a, b = self._offsets, self.exposed[:, :, None]
 
         def moment(k: int) -> Array:
             terms = (
@@ -128,7 +142,7 @@ class OrderedRandomLGD(ConditionalLoss):
             return self.lgd.tilted_severity(t * exposed[:, None], order)
 
         log_x, *of_x = jax.vmap(tilted, 1, 1)(self.exposed)
-        exponent = t[:, None] * self.fixed.severity[:, :, None] + self._padded(log_x)
+        exponent = t[:, None] * self._offsets + self._padded(log_x)
         log, shares = self.fixed.tilted_shares(exponent)
         return log, *self._mixed(shares, of_x)
 
@@ -138,7 +152,10 @@ class OrderedRandomLGD(ConditionalLoss):
         ends = (self._at(x).severity[:, None, :size] * t[:, :, None] for x in (0.0, 1.0))
         low, high = (jnp.exp(jnp.minimum(x, SATURATED)) for x in ends)
         x = self.lgd.mean_severity[:, None]
-        return self.fixed.growth_bound(t) + x * ((high - low) @ self._defaults)
+        bound = self.fixed.growth_bound(t) + x * ((high - low) @ self._defaults)
+        if self.lgd.factor is None:
+            return bound
+        return bound + (self.lgd.scale[:, None] - 1) * ((low - 1) @ self._defaults)
 
     def transforms(
         self, loss: Array, s: Array, noise: Noise, *, sloped: bool = False
@@ -146,12 +163,18 @@ class OrderedRandomLGD(ConditionalLoss):
         # Gains elsewhere in the book can offset any loss, so none may be capped.
         cap = np.inf if self.signed else LOSS_CAP
 
-        def of_default(chance: Array, fixed: Array, exposed: Array) -> tuple[Array, Array, Array]:
+        def of_default(chance: Array, fixed: Array, exposed: Array) -> tuple[Array, ...]:
             law = self.lgd.with_p(chance)
             ((real, imag),), mean = law.transforms(loss * exposed, s, noise, sloped=sloped, cap=cap)
-            turn = exponentials(loss * fixed, s).T
+            turn = exponentials(jnp.ravel(loss * fixed * self.lgd.scale[0]), s).T
             a, b = turn.real, turn.imag
-            return a * real - b * imag, a * imag + b * real, exposed[:, None] * mean
+            terms = a * real - b * imag, a * imag + b * real, exposed[:, None] * mean
+            if self.lgd.factor is None:
+                return terms
+            move, more = turn - exponentials(loss * fixed, s).T, fixed[0] * (self.lgd.scale - 1)
+            return tuple(
+                x + chance * y for x, y in zip(terms, (move.real, move.imag, more), strict=True)
+            )
 
         parts = self._defaults, self.fixed.severity[:, : self.exposed.shape[1]], self.exposed
         real, imag, mean = (x.sum(axis=0) for x in jax.vmap(of_default, 1)(*parts))
@@ -159,9 +182,16 @@ class OrderedRandomLGD(ConditionalLoss):
         return [(a + real, b + imag)], fixed_mean + mean
 
     def draw_severities(self, key: Array, row: Array, draw: Array) -> Array:
-        a, b = self.fixed.drawn(key, row, draw, self.fixed.severity, self._padded(self.exposed))
+        a, b, is_default = self.fixed.drawn(key, row, draw, *self._columns)
         row, draw = jnp.broadcast_arrays(row, draw)
+        if self.lgd.factor is not None:
+            a *= jnp.where(is_default, self.lgd.scale[row, draw], 1.0)
         return a + b * self.lgd.draw_severities(jax.random.fold_in(key, 1), row, draw)
+
+    @property
+    def _columns(self) -> tuple[Array, ...]:
+        """For each row and outcome: the two parts, and whether it is a default."""
+        return self.fixed.severity, *map(self._padded, (self.exposed, jnp.ones_like(self.exposed)))
 
     def unbiased_outcomes(self, key: Array) -> list[Outcome]:
         return self._outcomes(*self.lgd.with_p(jnp.ones_like(self.p)).unbiased_outcomes(key)[0])
@@ -172,7 +202,9 @@ class OrderedRandomLGD(ConditionalLoss):
     def _outcomes(self, x: Array, weights: Array) -> list[Outcome]:
         """Each default with each of these X, which are stacked; and then the other outcomes."""
         ((a, chances),), size = self.fixed.quadrature(), self.exposed.shape[1]
-        severity = a[:size, None] + self.exposed.T[:, None, :, None] * x[None]
+        severity = (
+            self._offsets.swapaxes(0, 1)[:size, None] + self.exposed.T[:, None, :, None] * x[None]
+        )
         parts = severity, chances[:size, None] * weights[None]
         defaults = Outcome(*(part.reshape(-1, *self.p.shape) for part in parts))
         return [defaults, *[Outcome(a[size:], chances[size:])] * (size < len(a))]
@@ -181,7 +213,8 @@ class OrderedRandomLGD(ConditionalLoss):
         if counts is not None:
             return super().sample(key, counts)
         u = uniforms(seed_of(key), self.p.shape)
-        a, b = self.fixed.picked(u, self.fixed.severity, self._padded(self.exposed))
+        a, b, is_default = self.fixed.picked(u, *self._columns)
+        a *= jnp.where(is_default, self.lgd.scale, 1.0)
         total = a + b * self.lgd.with_severities(key, 1.0 * (b != 0)).total
         return Sample(1.0 * (u < self.p), total, total)
 

@@ -83,14 +83,20 @@ class RandomSeverity(ConditionalLoss):
 
     @property
     def negligible(self) -> Any:  # type: ignore[override]
-        return ConditionalLoss.negligible * self._scaled(1.0)
+        return ConditionalLoss.negligible * self.scale
 
-    def _scaled(self, x: Any, power: int = 1) -> Any:
+    @property
+    def scale(self) -> Array:
+        """The `factor`, rows by draws; its typical value before they are given; or ones."""
+        if self.factor is None:
+            return jnp.ones((len(self.p), 1))
+        return getattr(self.factor, "typical", self.factor)
+
+    def _scaled(self, x: Array, power: int = 1) -> Array:
         """Times a power of the factor, along the last two axes."""
         if self.factor is None:
             return x
-        factor = getattr(self.factor, "typical", self.factor) ** power
-        return x * jnp.expand_dims(factor, range(max(jnp.ndim(x) - 2, 0)))
+        return x * jnp.expand_dims(self.scale**power, range(x.ndim - 2))
 
     def given(self, p: Array, economy: Economy) -> Self:
         factor = None if self.factor is None else self.factor.at(economy)
