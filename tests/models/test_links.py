@@ -82,7 +82,7 @@ def test_samplers_take_every_link(method):
 
 @slow
 def test_exact_takes_every_link():
-    found = jc.expected_shortfall(MIXED.book(), LEVEL, method=jc.Exact(points=512))
+    found = jc.expected_shortfall(MIXED.book(), LEVEL, method=jc.Exact(points=1024))
     assert_covers(found, MIXED.law().es(LEVEL), rtol=0.01)
 
 
@@ -109,7 +109,7 @@ def test_slopes_in_the_chances_of_linked_names(method, rtol):
     gradient = jax.grad(lambda x: jc.expected_shortfall(x, LEVEL, method=method).value)(
         LOANS.book()
     )
-    for name, names in (("pd", [0, 1, 3]), ("contagion", [2, 4])):
+    for name, names in (("pd", [0, 2, 3]), ("contagion", [2, 4])):
         found = np.bincount(LOANS.owner, getattr(gradient, name))[names]
         np.testing.assert_allclose(found, [slope(name, i) for i in names], rtol=rtol)
 
