@@ -22,7 +22,7 @@ from jaxcredit.measures.status import deferred_warnings, warn_of
 from jaxcredit.methods.base import Method
 from jaxcredit.models.base import Model, Problem
 from jaxcredit.models.means import with_means
-from jaxcredit.models.padding import trimmed
+from jaxcredit.models.padding import rounded_up, trimmed
 from jaxcredit.runtime.stage import stage
 from jaxcredit.runtime.tracing import is_traced
 
@@ -95,8 +95,12 @@ def expected_losses(book: Portfolio, model: Model) -> Array:
     """Each row's E[Lᵢ]. A borrower's is split between its loans as its contributions are."""
     problem = bind(book, model)[0]
     if is_netted(book):
-        return trimmed(netted_expected_losses(*padded_for(book, model, AUTO)), len(book))
-    means = _expected_losses(with_means(problem), *padded_loans(book, len(problem.loans.loss)))
+        # Only an integral's program depends on the number of rows.
+        rows = 0 if problem.loans.mean is None else rounded_up(len(book))
+        return trimmed(netted_expected_losses(*padded_for(book, model, AUTO), rows=rows), len(book))
+    means = _expected_losses(
+        with_means(problem, len(book)), *padded_loans(book, len(problem.loans.loss))
+    )
     return trimmed(means, len(book))
 
 

@@ -143,7 +143,7 @@ def solution_of(
 ) -> tuple[Estimate, Any, Solution]:
     """For a bound book: the estimate, with `by_row` its contributions, and the driver's answer."""
     if problem.loans.mean is not None and _needs_mean(asked.queries):
-        problem = with_means(problem)
+        problem = with_means(problem, len(book))
     usual = method._estimator(problem, asked.queries)
     known = is_known((problem, asked.queries, method, key))
     rest = problem, valid, asked, method, key, by_row, is_netted(book)

@@ -53,11 +53,12 @@ def floats_of(gradient: Loans, loans: Loans) -> list[Array]:
 
 
 @hot_stage
-def netted_expected_losses(book: Arrays, model: Model) -> Array:
-    """Each loan's expected loss."""
+def netted_expected_losses(book: Arrays, model: Model, *, rows: int) -> Array:
+    """Each loan's expected loss. `rows` is as for `with_means`."""
 
     def whole(ead: Array) -> Array:
-        return with_means(model._problem(book._replace(ead=ead))[0]).loans.expected_losses.sum()
+        problem = model._problem(book._replace(ead=ead))[0]
+        return with_means(problem, rows).loans.expected_losses.sum()
 
     return book.ead * jax.grad(whole)(book.ead)
 

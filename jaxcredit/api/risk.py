@@ -230,7 +230,7 @@ def expected_loss(
     """
     check_method(method, key)
     problem, valid = bind(book, model, method)
-    return _expected_loss(with_means(problem), valid)
+    return _expected_loss(with_means(problem, len(book)), valid)
 
 
 def loss_distribution(

@@ -103,7 +103,7 @@ def read_inputs(options: argparse.Namespace) -> Inputs:
     book, reading = chosen_book(options)
     if options.by is not None:
         label_of(book.labels, options.by)
-    expected_loss = float(jc.expected_loss(book, **settings).value)
+    mean = value_and_error(jc.expected_loss(book, **settings))
     notes, doubts, changes = list(reading.notes), list(reading.doubts), supplied(book, reading)
     if "sector" in book.labels and book.rho is not None and book.correlation is None:
         notes.append("all sectors share one factor: give --correlation to tell them apart")
@@ -123,7 +123,8 @@ def read_inputs(options: argparse.Namespace) -> Inputs:
         "model": options.model,
         "model_settings": describe_model(options),
         "seed": options.seed,
-        "expected_loss": expected_loss,
+        "expected_loss": mean["value"],
+        **({"expected_loss_error": mean["error"]} if mean["error"] else {}),
         **book_features(book),
         **changes,
     }

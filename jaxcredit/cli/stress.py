@@ -215,11 +215,12 @@ def _fixed_factors(words: list[str], book: jc.Portfolio) -> dict[Any, float]:
 
 
 def _capital(inputs: Inputs, found: jc.Comparison) -> jc.Comparison:
-    """The same comparison less the expected losses, which are exact and so add no error."""
+    """The same comparison less the expected losses."""
     model = inputs.settings["model"]
     before = jax.device_get(less_expected_loss(found.before, inputs.book, model))
     after = jax.device_get(less_expected_loss(found.after, found.book, model))
-    change = change_between(
-        before, after, np.subtract(after.value, before.value), found.change.error
-    )
+    # The errors of the expected losses, if they have any.
+    added = before.error**2 - found.before.error**2 + after.error**2 - found.after.error**2
+    error = np.sqrt(found.change.error**2 + np.maximum(added, 0))
+    change = change_between(before, after, np.subtract(after.value, before.value), error)
     return jc.Comparison(before, after, change, found.book)

@@ -75,6 +75,8 @@ class _Printer:
         )
         self.line(f"{rows}, {factors}, model {result['model']}{settings}, seed {result['seed']}")
         exposure, mean = self.amount(result["exposure"]), self.amount(result["expected_loss"])
+        if error := result.get("expected_loss_error"):
+            mean += f" ± {error:.2g}"
         until = f" to year {result['times'][-1]:g}" if "times" in result else ""
         self.line(f"Exposure {exposure}, expected loss {mean}{until}")
         for line in describe_supplied(result):

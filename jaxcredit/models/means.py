@@ -8,7 +8,8 @@ from jax import Array, lax
 from jaxcredit.models.base import Problem
 from jaxcredit.models.gamma_axes import from_normals
 from jaxcredit.models.loans import Mean
-from jaxcredit.numerics.blocks import power_of_two
+from jaxcredit.models.padding import extended, rounded_up
+from jaxcredit.numerics.blocks import power_of_two, ratio, take
 from jaxcredit.numerics.errors import deviations_of
 from jaxcredit.numerics.sobol import scrambles, sobol_points
 from jaxcredit.numerics.variates import normals_from
@@ -22,24 +23,29 @@ _POINTS = 2**7, 2**13
 _MOST_CELLS = 2**27
 # The points in a block.
 _BLOCK = 64
+# Defaults mostly happen about so many standard deviations into a bad economy.
+_SHIFT = 1.0
 
 
-def with_means(problem: Problem) -> Problem:
-    """The problem with accurate `Loans.expected_losses`."""
-    return problem if problem.loans.mean is None else problem.with_loans(mean=_integrated(problem))
+def with_means(problem: Problem, rows: int) -> Problem:
+    """The problem with accurate `Loans.expected_losses`. After so many rows, all is padding."""
+    if problem.loans.mean is None:
+        return problem
+    rows = min(rounded_up(rows, _BLOCK), len(problem.loans.loss))
+    return problem.with_loans(mean=_integrated(problem, rows=rows))
 
 
 @hot_stage
-def _integrated(problem: Problem) -> Mean:
+def _integrated(problem: Problem, *, rows: int) -> Mean:
     """If the mean without links is known, only what the links add is integrated."""
-    assert problem.loans.mean is not None
-    known = problem.loans.mean.if_none_falls
-    factors, loans = problem.factors.for_means(problem.loans)
-    dimension, rows = factors.dimension, len(loans.loss)
+    factors, loans = problem.factors.for_means(take(problem.loans, slice(rows)))
+    assert loans.mean is not None
+    dimension, known = factors.dimension, loans.mean.if_none_falls
     affordable = power_of_two(_MOST_CELLS // (_REPLICATES * rows * loans.marginal.relative_time))
     points = max(min(_POINTS[0] * 8 ** (dimension - 1), _POINTS[1], affordable), _POINTS[0])
-    # Wider normals reach the rare economies in which safe names default.
-    width = 1 + 1 / dimension
+    # Wider and shifted normals reach the rare economies in which safe names default.
+    width, slope = 1 + 1 / dimension, factors.directions(loans.response, jnp.eye(dimension)).sum(0)
+    shift = lax.stop_gradient(_SHIFT * ratio(slope, jnp.linalg.norm(slope)))[None]
 
     @jax.checkpoint
     def block(scramble: Array, first: Array) -> Array:
@@ -49,8 +55,8 @@ def _integrated(problem: Problem) -> Mean:
             # Evenly spaced points with one random shift converge much faster.
             u = (index[:, None] + sobol_points(scramble, 0 * index)) / points
         z = normals_from(u)
-        economy, log_weight = from_normals(factors, width * z)
-        log_weight += dimension * np.log(width) - (width**2 - 1) / 2 * jnp.sum(z * z, axis=1)
+        economy, log_weight = from_normals(factors, moved := shift + width * z)
+        log_weight += dimension * np.log(width) + jnp.sum(z * z - moved * moved, axis=1) / 2
         mean = loans.given(economy).mean
         if known is not None:
             mean -= loans.given(economy._replace(fates=None)).mean
@@ -62,4 +68,5 @@ def _integrated(problem: Problem) -> Mean:
 
     each = lax.map(replicate, scrambles(jax.random.key(0), _REPLICATES, dimension))
     fraction = each.mean(axis=0) + (0.0 if known is None else known)
-    return Mean(None, fraction, lax.stop_gradient(deviations_of(each).T))
+    found = Mean(None, fraction, lax.stop_gradient(deviations_of(each).T))
+    return jax.tree.map(lambda x: extended(x, len(problem.loans.loss) - rows), found)

@@ -159,8 +159,9 @@ def covered_stop_loss(x, loans):
     ("count", "rows", "method", "bias"),
     [
         (1, 2000, jc.Auto(rtol=0.01), 0),
-        (1000, 2, jc.Normal(), 0.01),
-        (1000, 2, jc.Saddlepoint(), 0.01),
+        (1000, 2, jc.TwoStep(), 0),
+        (1000, 2, jc.Normal(jc.Sobol(16384)), 0.01),
+        (1000, 2, jc.Saddlepoint(jc.Sobol(16384)), 0.01),
     ],
 )
 def test_a_tail_that_only_a_safe_guarantors_default_reaches(count, rows, method, bias):

@@ -145,9 +145,7 @@ def _stressed(problem: Problem, cap: Array, z: Array) -> Array:
 def tail_proposal(book: SortedBook, query: Query, scramble: Array) -> tuple[Mixture, Array]:
     """A proposal fitted to the Poisson approximation's tail and density, and its threshold."""
     problem, least = book.problem, book.smallest_loss / 2
-    # The pilots see any defaults that are drawn with the factors, which a smooth search cannot.
-    many = mean_shift.at_most(problem) if problem.factors.is_smooth else problem
-    loans = problem.loans
+    many, loans = mean_shift.at_most(problem, smooth=False), problem.loans
     least = loans.lowest_loss if loans.signed else least
 
     def refit(_: Array, state: tuple[Mixture, Array]) -> tuple[Mixture, Array]:

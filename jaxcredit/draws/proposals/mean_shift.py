@@ -61,27 +61,31 @@ class Directions(NamedTuple):
     is_backup: Array
 
 
-def representative_rows(problem: Problem, rows: int = _SAMPLE_ROWS) -> Problem:
-    """A systematic sample of the rows, with counts that keep sums over the book unbiased."""
+def representative_rows(problem: Problem, rows: int = _SAMPLE_ROWS, smooth: bool = True) -> Problem:
+    """A systematic sample of the rows, with counts that keep sums over the book unbiased.
+
+    A search needs it `smooth`. A pilot does not, and then sees the names that are drawn.
+    """
     loans = problem.loans
     size = loans.sizes + _TINY * loans.number
     edges = jnp.cumsum(size)
     marks = (jnp.arange(rows) + 0.5) / rows * edges[-1]
     index = jnp.searchsorted(edges, marks)
     count = loans.number[index] / size[index] * edges[-1] / rows
-    return _for_choices(problem._replace(loans=take(loans, index)._replace(counts=count)))
+    return _for_choices(problem._replace(loans=take(loans, index)._replace(counts=count)), smooth)
 
 
-def at_most(problem: Problem, rows: int = _MANY_ROWS) -> Problem:
+def at_most(problem: Problem, rows: int = _MANY_ROWS, smooth: bool = True) -> Problem:
     """The book itself, or if it is larger a sample of this size. For choices, never for results."""
     small = len(problem.loans.loss) <= rows
-    return _for_choices(problem) if small else representative_rows(problem, rows)
+    return _for_choices(problem, smooth) if small else representative_rows(problem, rows, smooth)
 
 
-def _for_choices(problem: Problem) -> Problem:
-    """Smooth; and in float64, since rounding could tip a choice and so move the whole result."""
+def _for_choices(problem: Problem, smooth: bool) -> Problem:
+    """In float64, since rounding could tip a choice and so move the result by its whole error."""
     machine = dataclasses.replace(problem.loans.machine, single=False)
-    return problem.with_loans(machine=machine).averaged()
+    problem = problem.with_loans(machine=machine)
+    return problem.averaged() if smooth else problem
 
 
 @jax.jit

@@ -10,17 +10,18 @@ from jax.scipy.special import log_ndtr
 
 from jaxcredit.draws.proposals import mean_shift, modes
 from jaxcredit.draws.proposals.contract import weighted_draws
-from jaxcredit.draws.proposals.guesses import first_guess
+from jaxcredit.draws.proposals.guesses import first_guess, tail_proposal
 from jaxcredit.draws.proposals.poisson_approximation import poisson_score
 from jaxcredit.draws.proposals.twisting import twist_for
 from jaxcredit.measures.queries import Kind, Query
 from jaxcredit.methods.simulation.shifted import STRATA, Shifts
 from jaxcredit.models.base import Problem
-from jaxcredit.models.gamma_axes import coordinates
+from jaxcredit.models.gamma_axes import coordinates, weighted_state
 from jaxcredit.models.loans import Loans
 from jaxcredit.models.losses.base import Economy
 from jaxcredit.models.sorted_book import SortedBook
 from jaxcredit.numerics.roots import increasing_root
+from jaxcredit.numerics.sobol import scrambles
 from jaxcredit.numerics.special import normal_cdf
 from jaxcredit.numerics.variates import seed_of, uniforms
 
@@ -61,18 +62,23 @@ def shifts_toward(
     """
     book = SortedBook.in_file_order(problem)
     scaled, no = book.problem, jnp.array(False)
-    sample = mean_shift.representative_rows(scaled)
+    sample = mean_shift.representative_rows(scaled, smooth=False)
     kind = jnp.where(jnp.isnan(loss), int(Kind.VALUE_AT_RISK), int(Kind.TAIL_PROBABILITY))
     given = jnp.nan_to_num(loss / book.currency)
     given = given if scaled.loans.signed else jnp.maximum(given, book.smallest_loss)
-    mixture, x = first_guess(book, sample, Query(kind, level, no, no, no), given)
+    if is_smooth := problem.factors.is_smooth:
+        mixture, x = first_guess(book, sample, Query(kind, level, no, no, no), given)
+    else:
+        # No search for modes sees a tail that a drawn name's default makes. Pilots do.
+        query = Query(kind, jnp.where(jnp.isnan(loss), level, given), no, no, no)
+        mixture, x = tail_proposal(book, query, scrambles(key, 1, problem.factors.dimension)[0])
     x = jnp.minimum(x, _HIGHEST_AIM * scaled.loans.largest_loss)
 
     order = jnp.argsort(-(mixture.share + 2 * (mixture.least_share > 0)))
     starts, share = (mixture.direction * mixture.location[:, None])[order], mixture.share[order]
     scaled = mean_shift.at_most(scaled, _MODE_ROWS)
     location = _location_of(problem, starts)
-    found = _modes(scaled, x, location[:_MODES], objective)
+    found = _modes(scaled, x, location[:_MODES], objective) if is_smooth else location[:_MODES]
     is_cause = mixture.least_share[order] > 0
     found = jnp.where(is_cause[: len(found), None], found, location[:_MODES])
     location = location.at[:_MODES].set(found)
@@ -89,7 +95,7 @@ def shifts_toward(
 def refitted_toward(problem: Problem, proposal: Any, loss: Array, key: Array) -> Any:
     """A user's proposal, after its own `refit` to pilots of the rough P(L > `loss` | factors)."""
     book = SortedBook.in_file_order(problem)
-    sample = mean_shift.representative_rows(book.problem)
+    sample = mean_shift.representative_rows(book.problem, smooth=False)
     shape = _PILOT_DRAWS, problem.factors.dimension
 
     def refit(turn: Array, proposal: Any) -> Any:
@@ -183,7 +189,8 @@ def _fit_to_pilot(sample: Problem, broad: Shifts, x: Array, least: Array, key: A
     def pilot(shifts: Shifts, key: Array) -> tuple[Array, Array]:
         """A draw's term in that moment is mass / (densities @ shares)². Returns those two."""
         log_gammas, normals, log_weight = shifts.points(sample.factors, key, _PILOT_DRAWS, STRATA)
-        tail = _rough_tail(loans, sample.factors.state(log_gammas, normals), x)
+        economy, log_weight = weighted_state(sample.factors, log_gammas, normals, log_weight)
+        tail = _rough_tail(loans, economy, x)
         logs = shifts.log_densities(sample.factors, log_gammas, normals)
         top = jnp.max(jnp.where(shifts.share[None] > 0, logs, -jnp.inf), axis=1)
         # A draw's second moment lies between its rough tail's square and that tail itself.

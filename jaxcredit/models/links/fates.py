@@ -182,9 +182,13 @@ class LinkedFactors(Factors):
 
     def _descend(self, a: Array, b: Array) -> Array:
         """The x that is a + b · x of the name's parent. Each step doubles the chain's length."""
-        for up in self.ancestors:
-            a, b = a + b * gather(a, up), b * gather(b, up)
-        return a
+
+        def double(pair: tuple[Array, Array], up: Array) -> tuple[tuple[Array, Array], None]:
+            a, b = pair
+            return (a + b * gather(a, up), b * gather(b, up)), None
+
+        # Unrolled, the steps would fuse into a kernel that repeats each earlier one twice.
+        return lax.scan(double, (a, b), self.ancestors)[0][0]
 
     def _drawn(self, chances: Array, normals: Array) -> tuple[Fates, Array]:
         """The fates, and the log of their true probability over that with which they are drawn."""
