@@ -48,6 +48,8 @@ def test_a_family_of_methods_imports_only_what_all_share(family):
 def test_no_method_knows_a_kind_of_loss_or_a_model(folder):
     names = {name.rpartition(".")[2] for _, name in imported(folder)}
     kinds = {"Bernoulli", "Poisson", "RandomSeverity", "RandomLGD", "Family"}
+    kinds |= {"OrderedOutcomes", "OrderedRandomLGD", "Links", "LinkedFactors", "CustomFactors"}
+    kinds |= {"features", "is_plain", "is_signed", "is_netted"}
     models = {
         "Copula",
         "CopulaFactors",

@@ -291,5 +291,5 @@ def curve_grid(book: Portfolio, end: Any, points: int) -> Any:
 def _expected_loss(problem: Problem, valid: Array) -> Estimate:
     status = unless(Status.INVALID_INPUT, valid).astype(jnp.int32)
     value = problem.loans.expected_losses.sum() * poison(valid)
-    how = "closed form" if problem.loans.mean is None else "integrated at Sobol points"
+    how = "closed form" if problem.loans.mean is None else "an integral over the factors"
     return Estimate(value, problem.loans.mean_error * poison(valid), status, Label(how, valid))

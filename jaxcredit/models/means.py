@@ -25,6 +25,8 @@ _MOST_CELLS = 2**27
 _BLOCK = 64
 # Defaults mostly happen about so many standard deviations into a bad economy.
 _SHIFT = 1.0
+# A grid reaches so many standard deviations, and needs so many points along each axis.
+_REACH, _LEAST_SIDE = 8.0, 32
 
 
 def with_means(problem: Problem, rows: int) -> Problem:
@@ -43,24 +45,16 @@ def _integrated(problem: Problem, *, rows: int) -> Mean:
     dimension, known = factors.dimension, loans.mean.if_none_falls
     affordable = power_of_two(_MOST_CELLS // (_REPLICATES * rows * loans.marginal.relative_time))
     points = max(min(_POINTS[0] * 8 ** (dimension - 1), _POINTS[1], affordable), _POINTS[0])
-    # Wider and shifted normals reach the rare economies in which safe names default.
-    width, slope = 1 + 1 / dimension, factors.directions(loans.response, jnp.eye(dimension)).sum(0)
-    shift = lax.stop_gradient(_SHIFT * ratio(slope, jnp.linalg.norm(slope)))[None]
+    slope = lax.stop_gradient(factors.directions(loans.response, jnp.eye(dimension)).sum(axis=0))
 
     @jax.checkpoint
     def block(scramble: Array, first: Array) -> Array:
-        index = first + np.arange(_BLOCK)
-        u = sobol_points(scramble, index)
-        if dimension == 1:
-            # Evenly spaced points with one random shift converge much faster.
-            u = (index[:, None] + sobol_points(scramble, 0 * index)) / points
-        z = normals_from(u)
-        economy, log_weight = from_normals(factors, moved := shift + width * z)
-        log_weight += dimension * np.log(width) + jnp.sum(z * z - moved * moved, axis=1) / 2
+        z, log_ratio = _normals(scramble, first + np.arange(_BLOCK), points, slope)
+        economy, log_weight = from_normals(factors, z)
         mean = loans.given(economy).mean
         if known is not None:
             mean -= loans.given(economy._replace(fates=None)).mean
-        return mean @ jnp.exp(log_weight) / points
+        return mean @ jnp.exp(log_weight + log_ratio) / points
 
     def replicate(scramble: Array) -> Array:
         firsts = jnp.arange(0, points, _BLOCK)
@@ -70,3 +64,17 @@ def _integrated(problem: Problem, *, rows: int) -> Mean:
     fraction = each.mean(axis=0) + (0.0 if known is None else known)
     found = Mean(None, fraction, lax.stop_gradient(deviations_of(each).T))
     return jax.tree.map(lambda x: extended(x, len(problem.loans.loss) - rows), found)
+
+
+def _normals(scramble: Array, index: Array, points: int, slope: Array) -> tuple[Array, Array]:
+    """These of so many points, and their log weights. PDs rise along `slope`."""
+    dimension = len(slope)
+    if (side := round(points ** (1 / dimension))) >= _LEAST_SIDE and side**dimension == points:
+        # On a smooth function, a grid with one random shift converges geometrically.
+        cells = jnp.stack(jnp.unravel_index(index, (side,) * dimension), axis=1)
+        z = _REACH * (2 * (cells + sobol_points(scramble, 0 * index)) / side - 1)
+        return z, dimension * np.log(2 * _REACH / np.sqrt(2 * np.pi)) - jnp.sum(z * z, axis=1) / 2
+    # Wider and shifted normals reach the rare economies in which safe names default.
+    width, plain = 1 + 1 / dimension, normals_from(sobol_points(scramble, index))
+    z = width * plain + _SHIFT * ratio(slope, jnp.linalg.norm(slope))[None]
+    return z, dimension * np.log(width) + jnp.sum(plain * plain - z * z, axis=1) / 2

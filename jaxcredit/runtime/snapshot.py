@@ -8,14 +8,14 @@ compiled in. So the key also holds a digest of what the function computes now.
 import dataclasses
 import hashlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxcredit.runtime.tracing import pytree
+from jaxcredit.runtime.tracing import is_traced, pytree
 
 
 class Snapshot:
@@ -47,10 +47,11 @@ class Snapshot:
 
 
 class _Program(Snapshot):
-    """What a function computed when it was traced. It is the same for any arrays it closes over."""
+    """What a function computed when it was traced, but for any traced numbers that it read."""
 
-    def __init__(self, jaxpr: Any) -> None:
-        self.owner, self._key = jaxpr, _digest(jaxpr)
+    def __init__(self, jaxpr: Any, known: list[Any]) -> None:
+        self.owner, self.known = jaxpr, known
+        self._key = _digest(jaxpr, [x for x in known if x is not None])
 
     def __repr__(self) -> str:
         return f"<program {self._key.hex()[:16]}>"
@@ -58,30 +59,28 @@ class _Program(Snapshot):
 
 @pytree
 class Traced:
-    """A user's function of pytrees with one result. Its leaves are the arrays that it closes over.
-
-    So those may change or be differentiated with no new compiling, and any other edit is seen.
-    """
+    """A user's function with one result. Its leaves are the traced numbers that it closes over."""
 
     program: _Program = dataclasses.field(metadata={"static": True})
-    constants: list[Any]
+    moving: list[Any]
 
     def __call__(self, *arguments: Any) -> Any:
-        return jax.core.eval_jaxpr(self.program.owner, self.constants, *jax.tree.leaves(arguments))[
-            0
-        ]
+        moving = iter(self.moving)
+        constants = [next(moving) if x is None else x for x in self.program.known]
+        return jax.core.eval_jaxpr(self.program.owner, constants, *jax.tree.leaves(arguments))[0]
 
 
 def traced(function: Callable[..., Any], *arguments: Any) -> tuple[Traced, Any]:
     """The function as it is now, for arguments like these; and the shape of its result."""
     found, result = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
-    return Traced(_Program(found.jaxpr), list(found.consts)), result
+    known = [None if is_traced(x) else x for x in found.consts]
+    return Traced(_Program(found.jaxpr, known), list(filter(is_traced, found.consts))), result
 
 
-def _digest(program: Any) -> Any:
+def _digest(program: Any, more: Sequence[Any] = ()) -> Any:
     """Of a jaxpr's text and numbers. With a number that is being traced, it equals no other."""
-    digest, constants = hashlib.sha256(str(program).encode()), _constants(program)
-    if any(isinstance(x, jax.core.Tracer) for x in constants):
+    digest, constants = hashlib.sha256(str(program).encode()), [*_constants(program), *more]
+    if is_traced(constants):
         return os.urandom(32)
     for constant in constants:
         is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)

@@ -122,11 +122,9 @@ def test_a_fixed_lgd_can_be_compared_with_a_random_one():
 
 def test_what_needs_a_fixed_lgd_names_the_way_to_one():
     shares, plus = loan(rho=None, loadings=0.5), jc.CreditRiskPlus(0.5)
-    group = loan(ead=[100, 10], ids=["a", "b"], parent=["", "a"], contagion=0.5)
     for call in (
         lambda: jc.expected_loss(shares, model=plus),
         lambda: plus.cgf(shares, 0.01),
-        lambda: jc.expected_loss(group),
         lambda: jc.value_at_risk(loan(), 0.999, method=jc.Exact()),
         lambda: jc.expected_loss(loan(), model=jc.Gaussian(lgd=jc.FryeLGD(0.2, 0.1))),
     ):

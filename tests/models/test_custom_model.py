@@ -42,7 +42,9 @@ def test_the_mean_is_the_functions_own_and_has_its_slopes():
     assert gradient.params == pytest.approx(
         (mean(SCALE + 1e-5) - mean(SCALE - 1e-5)) / 2e-5, rel=1e-5
     )
-    assert gradient.columns["beta"] @ BETA == pytest.approx(SCALE * float(gradient.params), rel=1e-9)
+    assert gradient.columns["beta"] @ BETA == pytest.approx(
+        SCALE * float(gradient.params), rel=1e-9
+    )
 
 
 def test_labelled_columns_are_matched_to_the_rows():

@@ -36,7 +36,7 @@ class Draw(NamedTuple):
 
 
 class Functions(NamedTuple):
-    """The two functions, each a pytree of the arrays that it closes over; and `params`."""
+    """The two functions, each as a `Traced`; and `params`."""
 
     conditional_pd: Any
     severity: Any
