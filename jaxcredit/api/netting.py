@@ -68,7 +68,7 @@ def netted(shares: Contributions, book: Arrays, model: Model) -> Contributions:
     """From the borrowers' contributions, with their `BorrowerSlopes`, to those of the loans.
 
     As far as a loan's losses are a multiple of its borrower's, so is its error. The rest of its
-    contribution gets the relative error that is typical of the book.
+    contribution gets the relative error of its borrower's loans, or if that is larger the book's.
     """
     assert book.borrowers is not None
     index, total = book.borrowers.index, book.borrowers.total
@@ -82,6 +82,7 @@ def netted(shares: Contributions, book: Arrays, model: Model) -> Contributions:
         each = book.ead * pull(found.slopes)[0]
         each += ratio(value - total(each), loss)[index] * size
         typical = ratio(jnp.linalg.norm(loss * found.error), jnp.linalg.norm(value))
+        typical = jnp.maximum(typical, ratio(loss * found.error, total(jnp.abs(each))))[index]
         rest = lax.stop_gradient(typical * (each - found.slopes[0][index] * size))
         return (
             each,

@@ -57,13 +57,15 @@ def test_each_loans_expected_loss_is_exact(seed):
 @pytest.mark.parametrize(
     ("seed", "kinds"),
     [
-        (1, KINDS),
+        (0, KINDS),
         (2, KINDS),
-        (3, ("loan",)),
+        dear(3, ("loan",)),
+        dear(1, KINDS),
         *(dear(x, KINDS) for x in range(3, 9)),
     ],
 )
 def test_random_books(seed, kinds):
+    """In the first, one name is drawn and the others are summed."""
     described = Described.random(seed, kinds)
     law, found = described.law(), jc.risk_measures(described.book(), LEVEL, contributions=True)
     assert_covers(found.var, law.var(LEVEL), rtol=0.03)
@@ -160,6 +162,7 @@ def covered_stop_loss(x, loans):
     [
         (1, 2000, jc.Auto(rtol=0.01), 0),
         (1000, 2, jc.TwoStep(), 0),
+        (1000, 2, jc.Auto(), 0),
         (1000, 2, jc.Normal(jc.Sobol(16384)), 0.01),
         (1000, 2, jc.Saddlepoint(jc.Sobol(16384)), 0.01),
     ],

@@ -24,10 +24,14 @@ _SMALL = 1e-3
 _ROUGH = 2.0
 # The rows that are tried at a time.
 _BLOCK = 512
-_FAULTS = (
-    "conditional_pd returns a NaN {where}: make it a number for any normals from -9 to 9",
+_NAN = "conditional_pd returns a NaN {where}: make it a number for any normals from -9 to 9"
+_NO_CHANCE = (
     "conditional_pd returns {value:.6g} {where}, outside [0, 1]: make it a probability for any "
-    "normals from -9 to 9, if need be with jnp.clip",
+    "normals from -9 to 9, if need be with jnp.clip"
+)
+# The first two are looked for at the threshold of default, and at all thresholds.
+_FAULTS = (
+    *(_NAN, _NAN, _NO_CHANCE, _NO_CHANCE),
     "conditional_pd falls with pd {where}: make it rise with pd",
     "severity returns a NaN or an infinity {where}: make it finite for any normals from -9 to 9",
     "severity returns {value:.6g} {where}, which is negative: make it 0 or more",
@@ -75,11 +79,12 @@ def probe(functions: Functions, rows: Any, below: Array, defaults: int, shared: 
         pd = pds[defaults - 1, None]
         p, severity = chances(pd, everywhere), factors(everywhere)
         each, higher = jnp.split(chances(jnp.append(pds, pds + pds * (1 - pds) / 8), few), 2, 1)
-        falls = (higher < each - SLACK) | (jnp.diff(each, axis=1, append=1.0) < -SLACK)
+        falls = (higher < each - SLACK) | (jnp.diff(each, axis=1, append=jnp.inf) < -SLACK)
+        seen = (p, pd, everywhere), (each, pds, few)
         tests = (
-            (jnp.isnan(p), p, pd, everywhere),
-            (jnp.abs(p - 0.5) > 0.5 + SLACK, p, pd, everywhere),
-            (falls | jnp.isnan(each), each, pds, few),
+            *((jnp.isnan(x[0]), *x) for x in seen),
+            *((jnp.abs(x[0] - 0.5) > 0.5 + SLACK, *x) for x in seen),
+            (falls, each, pds, few),
             (~jnp.isfinite(severity)[:, None], severity[:, None], pd, everywhere),
             (severity[:, None] < 0, severity[:, None], pd, everywhere),
         )
