@@ -40,10 +40,13 @@ FIRST_CALLS = {
     "a beta LGD, contributions": ("long", BETA, 6),
     "MonteCarlo, ES": ("long", "expected_shortfall(book, 0.999, method=jc.MonteCarlo())", 3),
 }
+MIXED = "import jaxcredit as jc; print(jc.es_contributions(jc.read_example('mixed'), 0.999).value)"
 EXAMPLE = ["-m", "jaxcredit", "risk", "--example", "bank"]
 # The most bare starts for each process, and the most that --report may multiply the command by.
 TARGETS = {"a small book, first run": 5, "another small book": 2, "the command, second run": 1.8}
 TARGETS |= {name: most for name, (*_, most) in FIRST_CALLS.items()}
+# That of bonds, and 1.5 for each of three further parts.
+TARGETS["a mixed book, contributions"] = 10.5
 REPORT_TARGET = 2
 
 
@@ -54,6 +57,7 @@ def processes(flags, folder):
         "a bare start": ["-c", BARE],
         "a small book, first run": ["-c", SCRIPT.format([100, 250, 70], [0.01, 0.02, 0.03])],
         "another small book": ["-c", SCRIPT.format([80, 30, 55, 120], [0.02, 0.05, 0.01, 0.004])],
+        "a mixed book, contributions": ["-c", MIXED],
         "the command, first run": example,
         "the command, second run": example,
         "with --report, first run": report,

@@ -14,7 +14,7 @@ from experiments.models import combined
 from jaxcredit.models.links.graph import OWN, PARENT, Treatment, graph_of
 from tests.books import assert_covers
 from tests.linked_truth import KINDS, Described, student
-from tests.marks import dear
+from tests.marks import DEAR, dear
 from tests.ordered_truth import nodes
 
 LEVEL = 0.99
@@ -43,7 +43,9 @@ def test_each_link_lies_within_one_group_or_leads_to_a_drawn_name(seed, names):
     assert np.array_equal(graph.slots > 0, is_summed) and graph.slots.max() == graph.summed <= 4
 
 
-@pytest.mark.parametrize("seed", [2, pytest.param(5, marks=slow), pytest.param(9, marks=slow)])
+@pytest.mark.parametrize(
+    "seed", [2, pytest.param(5, marks=slow), pytest.param(9, marks=[slow, DEAR])]
+)
 def test_each_loans_expected_loss_is_exact(seed):
     described = Described.random(seed)
     law, book = described.law(), described.book()
@@ -58,10 +60,8 @@ def test_each_loans_expected_loss_is_exact(seed):
     ("seed", "kinds"),
     [
         (0, KINDS),
-        (2, KINDS),
         dear(3, ("loan",)),
-        dear(1, KINDS),
-        *(dear(x, KINDS) for x in range(3, 9)),
+        *(dear(x, KINDS) for x in range(1, 9)),
     ],
 )
 def test_random_books(seed, kinds):
@@ -74,7 +74,7 @@ def test_random_books(seed, kinds):
 
 @slow
 @pytest.mark.parametrize(
-    "method", [jc.MonteCarlo(), jc.TwoStep(), jc.GeometricShortcut(20_000)], ids=repr
+    "method", [jc.MonteCarlo(), dear(jc.TwoStep()), dear(jc.GeometricShortcut(20_000))], ids=repr
 )
 def test_samplers_take_every_link(method):
     assert_covers(
@@ -89,6 +89,7 @@ def test_exact_takes_every_link():
 
 
 @slow
+@DEAR
 def test_the_t_copula_takes_every_link():
     law = MIXED.law(student(5), df=5)
     found = jc.standard_deviation(MIXED.book(), model=jc.StudentT(5))
@@ -96,7 +97,7 @@ def test_the_t_copula_takes_every_link():
 
 
 @slow
-@pytest.mark.parametrize(("method", "rtol"), [(jc.Auto(), 0.005), (jc.MonteCarlo(10**6), 0.1)])
+@pytest.mark.parametrize(("method", "rtol"), [(jc.Auto(), 0.005), dear(jc.MonteCarlo(10**6), 0.1)])
 def test_slopes_in_the_chances_of_linked_names(method, rtol):
     """`Auto` sums over the fates, and a sampler draws them."""
 
@@ -164,7 +165,7 @@ def covered_stop_loss(x, loans):
         (1000, 2, jc.TwoStep(), 0),
         (1000, 2, jc.Auto(), 0),
         (1000, 2, jc.Normal(jc.Sobol(16384)), 0.01),
-        (1000, 2, jc.Saddlepoint(jc.Sobol(16384)), 0.01),
+        dear(1000, 2, jc.Saddlepoint(jc.Sobol(16384)), 0.01),
     ],
 )
 def test_a_tail_that_only_a_safe_guarantors_default_reaches(count, rows, method, bias):
