@@ -12,6 +12,7 @@ from matplotlib import pyplot
 
 import jaxcredit as jc
 from notebooks.execute import NOTEBOOKS, execute
+from tests.marks import dear
 
 ROOT = Path(__file__).parents[1]
 
@@ -71,8 +72,15 @@ def test_notebooks_are_stored_with_their_outputs(path):
     assert_reads_well(nbformat.read(path, as_version=4))
 
 
+# These take a minute or more each, and repeat what the manual's pages run.
+LONG = "choosing_a_method", "optimizing_a_portfolio", "hedges_and_migration"
+LONG += "hessians_and_stress_surfaces", "default_times_and_contagion"
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", [dear(x) if x.stem in LONG else x for x in NOTEBOOKS], ids=lambda path: path.stem
+)
 def test_notebooks_run_in_a_kernel(path):
     assert_reads_well(execute(path))
 

@@ -236,7 +236,7 @@ ON_MIXED = {
     "FactorModel": (jc.FactorModel(None, None), ()),
     "CustomModel": (jc.CustomModel(combined.gaussian), ()),
 }
-ALWAYS = {("ShiftedGamma", "Auto"), ("FactorModel", "samplers")}
+ALWAYS = {("FactorModel", "samplers")}
 
 
 @pytest.mark.parametrize(

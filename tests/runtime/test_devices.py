@@ -23,6 +23,7 @@ ROOT = Path(__file__).parents[2]
 BOOK = "id,ead,pd,lgd,rho\n" + "".join(f"{i},{1 + i**1.5},0.02,1,0.2\n" for i in range(40))
 # These share out the same loops as other cases.
 ALIKE = "auto-t", "auto-beta", "polynomial", "double-t", "saddlepoint", "direct"
+ALIKE += "geometric-shortcut", "adaptive-monte-carlo", "large-pool", "exact"
 
 
 @pytest.mark.parametrize("name", [dear(x) if x in ALIKE else x for x in CASES])

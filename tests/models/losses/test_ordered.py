@@ -174,7 +174,7 @@ def two_states(pd):
 
 
 @slow
-@pytest.mark.parametrize("model", [jc.Gaussian(), jc.Gaussian(lgd=jc.BetaLGD(3.0, -0.3))])
+@pytest.mark.parametrize("model", [jc.Gaussian(), dear(jc.Gaussian(lgd=jc.BetaLGD(3.0, -0.3)))])
 @pytest.mark.parametrize("kind", [two_states, lambda pd: {"times": [1], "pd_curve": pd}])
 def test_two_states_or_one_period_are_the_default_model(kind, model):
     ead = np.random.default_rng(0).lognormal(0, 0.5, 40)
