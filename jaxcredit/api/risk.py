@@ -221,7 +221,7 @@ def expected_loss(
 
     Returns:
         An `Estimate` of one number, in currency, with an error of 0. Under a `CustomModel`, or
-        with parents or guarantors, it is an integral over the factors and has that one's error.
+        with parents or guarantors, it may be an integral over the factors, with an error.
 
     Example:
         >>> pool = Portfolio(ead=1.0, pd=0.01, rho=0.2, count=100)
@@ -291,5 +291,7 @@ def curve_grid(book: Portfolio, end: Any, points: int) -> Any:
 def _expected_loss(problem: Problem, valid: Array) -> Estimate:
     status = unless(Status.INVALID_INPUT, valid).astype(jnp.int32)
     value = problem.loans.expected_losses.sum() * poison(valid)
-    how = "closed form" if problem.loans.mean is None else "an integral over the factors"
+    how = (
+        "closed form" if getattr(problem.loans.mean, "deviations", None) is None else "an integral"
+    )
     return Estimate(value, problem.loans.mean_error * poison(valid), status, Label(how, valid))

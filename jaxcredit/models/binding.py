@@ -16,6 +16,7 @@ from jaxcredit.models.base import Model, Problem, Traits
 from jaxcredit.models.factors import Factors
 from jaxcredit.models.lgd.base import RandomLGD, Systematic, as_random_lgd
 from jaxcredit.models.links.fates import LinkedFactors
+from jaxcredit.models.links.graph import PARENT
 from jaxcredit.models.links.groups import Groups
 from jaxcredit.models.links.rows import Links
 from jaxcredit.models.loans import Loans, Mean, Response
@@ -44,6 +45,8 @@ class Latent(NamedTuple):
             factor; and whether that was found accurately.
         severity: A factor on each row's loss in default, with its bound `top`, or None.
         keeps_pds: Whether the mean of each conditional probability is the book's.
+        only_other: If it has a closed form: from another row for each row, the probability that
+            the other defaults from its own cause and this one does not.
     """
 
     factors: Factors
@@ -53,6 +56,7 @@ class Latent(NamedTuple):
     valid: Array
     severity: Any = None
     keeps_pds: bool = True
+    only_other: Callable[[Array], Array] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,7 +104,7 @@ class ThresholdModel(Model):
         if not latent.keeps_pds:
             problem = problem.with_loans(mean=Mean())
         if book.links is not None:
-            problem = _linked(problem, book, outcomes)
+            problem = _linked(problem, book, outcomes, latent)
         return problem, latent.valid & valid & sound
 
     def _severity(self, book: Arrays, outcomes: Outcomes, latent: Latent) -> tuple[Any, ...]:
@@ -167,7 +171,7 @@ def _ordered(
     return size[:, 0], OrderedRandomLGD(law.p, law, outcomes.exposed / size, lgd, average)
 
 
-def _linked(problem: Problem, book: Arrays, outcomes: Outcomes) -> Problem:
+def _linked(problem: Problem, book: Arrays, outcomes: Outcomes, latent: Latent) -> Problem:
     """The problem with its links. The rows' marginal laws are then rough: as if rho were 0."""
     loans, graph = problem.loans, book.links
     tails = outcomes.of_rows(outcomes.tails)[:, :, None]
@@ -176,6 +180,10 @@ def _linked(problem: Problem, book: Arrays, outcomes: Outcomes) -> Problem:
         graph.names, graph.meets, contagion, outcomes.ends_in(graph.periods), outcomes.downs
     )
     mean = loans.mean or Mean(if_none_falls=loans.marginal.mean[:, 0])
+    if latent.only_other and loans.marginal.all_or_nothing and not len(graph.ancestors):
+        # With one level of parents, and no other link, each mean needs only a pair of rows.
+        parent = graph.borrower[graph.names[:, PARENT]]
+        mean = Mean(fraction=book.pd + (parent >= 0) * book.contagion * latent.only_other(parent))
     loans = loans._replace(links=links, mean=mean)
     factors = LinkedFactors.of(problem.factors, loans, graph)
     table = links.chances(tails, factors.mean_fates(tails[graph.borrower]), None)[0]

@@ -22,6 +22,7 @@ from jaxcredit.models.binding import Latent, ThresholdModel, pds_inside
 from jaxcredit.models.copula_factors import CopulaFactors, CopulaResponse
 from jaxcredit.models.lgd.base import Systematic
 from jaxcredit.models.outcomes import Outcomes
+from jaxcredit.numerics.bivariate import above_countermonotone
 from jaxcredit.numerics.blocks import moved
 from jaxcredit.numerics.special import normal_quantile, t_quantile
 from jaxcredit.runtime.tracing import concrete, is_known
@@ -68,7 +69,13 @@ class Copula(ThresholdModel):
         def systematic(pd: Array, threshold: Array) -> tuple[Systematic, bool]:
             return Systematic(rows.direction, rows.sector, rows.size, threshold, df), True
 
-        return Latent(CopulaFactors(rows.root, df), response, thresholds, systematic, rows.valid)
+        def only_other(other: Array) -> Array:
+            pair = thresholds[:, 0], thresholds[other, 0], rows.correlation_with(other)
+            chance = jnp.minimum(book.pd[other], 1 - book.pd) - above_countermonotone(*pair, df)
+            return moved(chance, jnp.maximum(chance, 0.0))
+
+        parts = CopulaFactors(rows.root, df), response, thresholds, systematic, rows.valid
+        return Latent(*parts, only_other=only_other)
 
 
 class Loadings(NamedTuple):
@@ -109,6 +116,14 @@ class Loadings(NamedTuple):
         return cls(
             root, loadings, sector, variance, size, direction, valid & _VARIANCE.flag(variance)
         )
+
+    def correlation_with(self, other: Array) -> Array:
+        """That of each row's latent variable with the one of the row at `other`."""
+        if (sector := self.sector) is None:
+            scaled = self.loadings @ self.root
+            return jnp.sum(scaled * scaled[other], axis=1)
+        between = (self.root @ self.root.T)[sector, sector[other]]
+        return self.loadings[:, 0] * self.loadings[other, 0] * between
 
 
 def check_loadings(book: Portfolio) -> None:

@@ -31,11 +31,11 @@ class Response(Protocol):
 
 
 class Mean(NamedTuple):
-    """Each row's mean fraction of its `loss`, where that has no closed form. See `with_means`.
+    """Each row's mean fraction of its `loss`, where `marginal` does not have it. See `with_means`.
 
     Attributes:
         if_none_falls: What it is if no parent or guarantor defaults, if that has one.
-        fraction: Once it has been integrated; with the `deviations` of replicates, rows first.
+        fraction: Once it is known; if by an integral, with the replicates' `deviations`.
     """
 
     if_none_falls: Array | None = None

@@ -31,7 +31,7 @@ _REACH, _LEAST_SIDE = 8.0, 32
 
 def with_means(problem: Problem, rows: int) -> Problem:
     """The problem with accurate `Loans.expected_losses`. After so many rows, all is padding."""
-    if problem.loans.mean is None:
+    if problem.loans.mean is None or problem.loans.mean.fraction is not None:
         return problem
     rows = min(rounded_up(rows, _BLOCK), len(problem.loans.loss))
     return problem.with_loans(mean=_integrated(problem, rows=rows))
