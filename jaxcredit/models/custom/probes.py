@@ -81,7 +81,7 @@ def probe(functions: Functions, rows: Any, below: Array, defaults: int, shared: 
         each, higher = jnp.split(chances(jnp.append(pds, pds + pds * (1 - pds) / 8), few), 2, 1)
         falls = (higher < each - SLACK) | (jnp.diff(each, axis=1, append=jnp.inf) < -SLACK)
         seen = (p, pd, everywhere), (each, pds, few)
-        tests = (
+        tests: Any = (
             *((jnp.isnan(x[0]), *x) for x in seen),
             *((jnp.abs(x[0] - 0.5) > 0.5 + SLACK, *x) for x in seen),
             (falls, each, pds, few),
