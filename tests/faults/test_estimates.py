@@ -71,14 +71,10 @@ def test_a_tail_that_every_draw_missed_shows_in_the_error():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::jaxcredit.AccuracyWarning")
-def test_the_loop_s_error_spans_a_gap_in_which_the_tail_is_one_less_the_level():
+def test_the_loop_needs_no_draw_in_a_gap_in_which_the_tail_is_one_less_the_level():
     book = jc.Portfolio(ead=[100.0, 10, 5], pd=[0.01, 0.03, 0.02], rho=0.2)
-    method = jc.Auto(exact=False, max_evaluations=2**14)
-    keys = map(jax.random.key, range(8))
-    found = [jc.value_at_risk(book, 0.99, method=method, key=key) for key in keys]
-    misses = np.array([abs(x.value - 15) / x.error for x in found])
-    assert not any(x.ok for x in found) and misses.max() < 5 and np.median(misses) < 2
+    found = jc.value_at_risk(book, 0.99, method=LOOP)
+    assert found.ok and found.error == 0 and float(found.value) == pytest.approx(15, rel=1e-12)
 
 
 @pytest.mark.filterwarnings("ignore::jaxcredit.AccuracyWarning")
